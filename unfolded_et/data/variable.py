@@ -1,0 +1,85 @@
+"""What a file's header says about one variable, whatever the container."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+COMPLEX_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"))
+
+
+def shape_text(shape: Iterable[int]) -> str:
+    return f"[{','.join(map(str, shape))}]"
+
+
+@dataclass(frozen=True)
+class Unusable:
+    """A variable that is no array of numbers. It is listed in messages and never loaded."""
+
+    name: str
+    kind: str
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.kind})"
+
+
+@dataclass(frozen=True)
+class Array:
+    """An array of numbers that has not been loaded yet."""
+
+    name: str  # with the structs or groups around it, joined by dots
+    shape: tuple[int, ...]  # as the program that saved it shows it
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+    from_matlab: bool = False  # then it has two axes or more, and no trailing ones of length one beyond those
+    struct_bytes: int = 0  # the size of the struct that has to be loaded to get at it
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_complex(self) -> bool:
+        return self.dtype.kind == "c"
+
+    @property
+    def complex_dtype(self) -> np.dtype:
+        """complex64 for single precision or less; complex128 for the rest, integers included."""
+        single = self.dtype.kind in "fc" and np.finfo(self.dtype).bits <= 32
+        return np.dtype(np.complex64 if single else np.complex128)
+
+    def __str__(self) -> str:
+        return f"{self.name} ({'complex' if self.is_complex else 'real'} {shape_text(self.shape)})"
+
+
+Variable = Array | Unusable
+
+
+def stored_variable(
+    name: str,
+    shape: tuple[int, ...],
+    dtype: np.dtype,
+    load: Callable[[], np.ndarray],
+    from_matlab: bool = False,
+) -> Variable:
+    """Classify by the stored type; a record of a real and an imaginary part counts as complex."""
+    if dtype.kind in "biufc":
+        return Array(name, shape, dtype, load, from_matlab)
+    fields = {field.lower(): field for field in dtype.names or () if dtype[field].kind in "iuf"}
+    for real, imaginary in COMPLEX_PARTS:
+        if fields.keys() == {real, imaginary}:
+            break
+    else:
+        kinds = {"O": "object array", "S": "text", "U": "text", "V": "record array"}
+        return Unusable(name, kinds.get(dtype.kind, f"{dtype} array"))
+    part = dtype[fields[real]]
+    joined_dtype = np.dtype(np.complex64 if part.kind == "f" and part.itemsize <= 4 else np.complex128)
+
+    def load_joined() -> np.ndarray:
+        records = load()
+        joined = np.empty(records.shape, joined_dtype)
+        joined.real, joined.imag = records[fields[real]], records[fields[imaginary]]
+        return joined
+
+    return Array(name, shape, joined_dtype, load_joined, from_matlab)
