@@ -186,9 +186,7 @@ def test_pilots_too_large_for_memory_are_refused(save, container, monkeypatch):
 
 @every_container
 def test_newer_format_is_refused(save, container):
-    assert "format_version 2" in refusal(
-        read_channels, save(container, H=noise(2, 3, 4, 5), format_version=2)
-    )
+    assert "format_version 2" in refusal(read_channels, save(container, H=noise(2, 3, 4, 5), format_version=2))
 
 
 @pytest.mark.parametrize("version", ["6.1_SOL2", "6.5.1_GLNX86", "7.4_GLNX86"])
@@ -326,9 +324,7 @@ def test_pilots_read_alike_and_take_the_precision_of_y(save, container, sizes):
         ((1, B, T, M), (1, 1, M, N, 1), (B, T, M), (1, 1, M, N)),
     ],
 )
-def test_shared_phi_stays_small_and_real_values_turn_complex(
-    save, container, y_stored, phi_stored, y_shape, phi_shape
-):
+def test_shared_phi_stays_small_and_real_values_turn_complex(save, container, y_stored, phi_stored, y_shape, phi_shape):
     y, phi = noise(*y_stored).real, noise(*phi_stored).real
     pilots = read_pilots(save(container, y=y, phi=phi, noise_var=np.empty((0, 0))))
     assert_same(pilots.y, y.reshape(y_shape) + 0j)

@@ -1,0 +1,1 @@
+"""Simulators, sounding, and reading and writing files."""

@@ -17,9 +17,7 @@ SPELLINGS = {
 }
 CHANNEL_AXES = tuple(SPELLINGS)
 OPTIONAL_AXES = {"trajectory", "antenna"}
-AXIS_BY_NAME = {
-    name + plural: axis for axis, names in SPELLINGS.items() for name in names for plural in ("", "s")
-}
+AXIS_BY_NAME = {name + plural: axis for axis, names in SPELLINGS.items() for name in names for plural in ("", "s")}
 PRESETS = {"quadriga": "rx,tx,subcarrier,time", "sionna": "batch,rx,rx_ant,tx,tx_ant,time,subcarrier"}
 
 

@@ -39,9 +39,7 @@ def read_channels(path: Path, axes: str | None = None, variable: str | None = No
             "remove them, or store a lost packet as zeros"
         )
     if not stored.any():
-        raise InputError(
-            f"{path}: {array} is zero everywhere; check the export, or pick another with --variable"
-        )
+        raise InputError(f"{path}: {array} is zero everywhere; check the export, or pick another with --variable")
     return np.ascontiguousarray(to_channel_order(stored.reshape(shape), stored_axes), array.complex_dtype)
 
 
@@ -58,9 +56,7 @@ def _choose_array(container: Container, variable: str | None) -> Array:
             )
     candidates = [member for member in scope if isinstance(member, Array) and member.is_complex]
     if len(candidates) > 1:
-        raise InputError(
-            f"{place} holds several complex arrays: {listing(candidates)}; pick one with --variable"
-        )
+        raise InputError(f"{place} holds several complex arrays: {listing(candidates)}; pick one with --variable")
     if not candidates:
         # A real array may be magnitudes, or real and imaginary parts along an axis: it has to be asked for.
         has_real = any(isinstance(member, Array) for member in scope)

@@ -117,9 +117,7 @@ def _reporting_damage(path: Path) -> Iterator[None]:
     except InputError:
         raise
     except (FileNotFoundError, NotADirectoryError, PermissionError) as error:
-        raise InputError(
-            f"cannot read {path}: {error.strerror}; check the path and its permissions"
-        ) from error
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path and its permissions") from error
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory; split it by trajectory or epoch") from error
     except Exception as error:  # on damaged bytes the parsers raise a dozen unrelated types

@@ -104,9 +104,7 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
         if field == "y" or not isinstance(stored, Array) or stored.size
     }
     if ("phi" in arrays) == ("pilot_index" in arrays):
-        raise InputError(
-            f"{path} holds {listing(beside_y)}; save exactly one of phi and pilot_index beside y"
-        )
+        raise InputError(f"{path} holds {listing(beside_y)}; save exactly one of phi and pilot_index beside y")
     for field, array in arrays.items():
         if array.is_complex and field not in COMPLEX_FIELDS:
             raise InputError(f"{path}: {array} must be real; save its real part")
@@ -132,9 +130,7 @@ def _grid(values: np.ndarray) -> tuple[int, int]:
 def _bins(arrays: dict[str, Array], grid: tuple[int, int] | None) -> int:
     if "phi" not in arrays:
         if grid is None:
-            raise InputError(
-                "pilot_index needs the grid that it points into; add grid = [antennas, subcarriers]"
-            )
+            raise InputError("pilot_index needs the grid that it points into; add grid = [antennas, subcarriers]")
         return math.prod(grid)
     bins = (1, *without_ones(arrays["phi"].shape))[-1]
     if grid is not None and math.prod(grid) != bins:
@@ -171,9 +167,7 @@ def _checked_pilots(
         fields["noise_var"] = _noise_var(values["noise_var"], np.asarray(mask.any(axis=-1)), real_dtype)
     for field, field_dtype in (("x0", dtype), ("v0", real_dtype)):
         if field in values:
-            require_memory(
-                shape[0] * bins * dtype.itemsize, f"{field} for every trajectory", "split the file"
-            )
+            require_memory(shape[0] * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
             fields[field] = np.broadcast_to(values[field], (shape[0], bins)).astype(field_dtype, order="C")
             fix = f"values must be finite in {field_dtype}, the precision of y"
             _require(np.isfinite(fields[field]), values[field], field, fix)

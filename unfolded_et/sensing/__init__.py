@@ -1,0 +1,1 @@
+"""The pilot operator and the angle-delay grid."""

@@ -1,0 +1,1 @@
+"""Sparse and Gaussian solvers. They know nothing of twins."""

@@ -1,0 +1,1 @@
+"""The electromagnetic twin: predict, measure, correct, store, query."""

@@ -1,0 +1,82 @@
+"""Sparse on-grid channels with gain changes, path swaps and blockage: the tracking protocol."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.settings import require, require_within
+
+
+class Trajectories(NamedTuple):
+    """True channels, with what a receiver knows of them at the start."""
+
+    x: Tensor  # [B, T, N] angle-delay bins
+    x0: Tensor | None  # [B, N] a channel knowledge map; None starts cold
+    grid: Grid
+
+
+def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> np.ndarray:
+    return rng.standard_normal(2 * size).view(np.complex128) * math.sqrt(variance / 2)
+
+
+@dataclass(frozen=True)
+class SparseScenario:
+    """Epochs count from 1. The channel has unit energy just before the first."""
+
+    grid: Grid = (16, 8)
+    epochs: int = 50
+    paths: int = 10
+    changing_paths: int = 3
+    change_std: float = 0.06
+    swap_epochs: tuple[int, ...] = (15, 39)
+    swapped_paths: int = 2
+    birth_variance: float = 0.1
+    blockage_epochs: tuple[int, ...] = (28,)
+    blocked_paths: int = 5
+    blockage_gain: float = 0.25
+    blockage_turn: float = math.pi / 2
+    start_error_db: float = -20.0
+
+    def __post_init__(self) -> None:
+        require(min(self.grid) >= 1, f"grid is {list(self.grid)}; both sizes must be at least 1")
+        require_within(self, 1, math.inf, "epochs")
+        require_within(self, 0, self.paths, "changing_paths", "swapped_paths", "blocked_paths")
+        require_within(self, 1, math.prod(self.grid) - self.swapped_paths, "paths")
+        require_within(self, 0, math.inf, "change_std", "birth_variance", "blockage_gain")
+
+    @property
+    def event_epochs(self) -> list[int]:
+        return sorted({epoch for epoch in self.swap_epochs + self.blockage_epochs if 1 <= epoch <= self.epochs})
+
+    def draw(self, trajectories: int, seed: int) -> Trajectories:
+        """A trajectory depends on the seed and its own position only."""
+        x = torch.empty(trajectories, self.epochs + 1, math.prod(self.grid), dtype=torch.complex64)
+        for index in range(trajectories):
+            x[index] = torch.from_numpy(self._trajectory(np.random.default_rng([seed, index])))
+        return Trajectories(x[:, 1:], x[:, 0], self.grid)
+
+    def _trajectory(self, rng: np.random.Generator) -> np.ndarray:
+        """[1 + T, N]: the map, then the epochs."""
+        bins = math.prod(self.grid)
+        rows = np.zeros((self.epochs + 1, bins), np.complex128)
+        support = rng.choice(bins, self.paths, replace=False)
+        gains, error = (draw / np.linalg.norm(draw) for draw in (complex_normal(rng, self.paths) for _ in range(2)))
+        rows[0, support] = gains + error * 10 ** (self.start_error_db / 20)
+        for epoch in range(1, self.epochs + 1):
+            order = rng.permutation(self.paths)
+            if epoch in self.blockage_epochs:
+                gains[order[: self.blocked_paths]] *= self.blockage_gain
+                gains *= np.exp(1j * self.blockage_turn)
+            elif epoch in self.swap_epochs:
+                swapped = order[: self.swapped_paths]
+                support[swapped] = rng.choice(np.setdiff1d(np.arange(bins), support), len(swapped), replace=False)
+                gains[swapped] = complex_normal(rng, len(swapped), self.birth_variance)
+            else:
+                gains[order[: self.changing_paths]] += complex_normal(rng, self.changing_paths, self.change_std**2)
+            rows[epoch, support] = gains
+        return rows

@@ -1,0 +1,40 @@
+"""The unitary transform between antenna-subcarrier channels and angle-delay bins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.tensors import phasor, power
+
+Grid = tuple[int, int]  # antennas, subcarriers
+
+
+def to_bins(channel: Tensor) -> Tensor:
+    """[..., antenna, subcarrier] -> [..., N], flattened antenna-major."""
+    return torch.fft.ifft(torch.fft.fft(channel, dim=-2, norm="ortho"), dim=-1, norm="ortho").flatten(-2)
+
+
+def to_channel(bins: Tensor, grid: Grid) -> Tensor:
+    """[..., N] -> [..., antenna, subcarrier]."""
+    return torch.fft.fft(torch.fft.ifft(bins.unflatten(-1, grid), dim=-2, norm="ortho"), dim=-1, norm="ortho")
+
+
+def delay_ramp(delay: Tensor, subcarriers: int) -> Tensor:
+    """Phase slope [..., subcarrier] of a delay [...] in bins, turning about the band's centre."""
+    offset = torch.arange(subcarriers, dtype=delay.dtype, device=delay.device) - (subcarriers - 1) / 2
+    return phasor(delay[..., None] * offset * (-2 * math.pi / subcarriers))
+
+
+def delayed(bins: Tensor, delay: Tensor, grid: Grid) -> Tensor:
+    """The channel [..., N] arriving `delay` [...] bins later."""
+    spectrum = torch.fft.fft(bins.unflatten(-1, grid)) * delay_ramp(delay, grid[1])[..., None, :]
+    return torch.fft.ifft(spectrum).flatten(-2)
+
+
+def delayed_variance(variance: Tensor, delay: Tensor, grid: Grid) -> Tensor:
+    """Per-bin variance [..., N] of independent errors after `delayed`."""
+    leakage = torch.fft.fft(power(torch.fft.ifft(delay_ramp(delay, grid[1]))))
+    mixed = torch.fft.ifft(torch.fft.fft(variance.unflatten(-1, grid)) * leakage[..., None, :])
+    # A mixture cannot fall below its smallest part; the FFT's rounding can.
+    return mixed.real.flatten(-2).maximum(variance.amin(-1, keepdim=True))

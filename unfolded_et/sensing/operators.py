@@ -1,0 +1,225 @@
+"""The pilot matrix Φ, as the solvers see it. `...` stands for any batch axes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.sensing.grid import Grid, delay_ramp, to_bins, to_channel
+from unfolded_et.sensing.tensors import energy, phasor, positive, power
+
+
+class PilotOperator(ABC):
+    """A batch of M x N matrices."""
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, ...]:
+        """(..., M, N)."""
+
+    @abstractmethod
+    def apply(self, x: Tensor) -> Tensor:
+        """Φx: [..., N] -> [..., M]."""
+
+    @abstractmethod
+    def adjoint(self, r: Tensor) -> Tensor:
+        """Φᴴr: [..., M] -> [..., N]."""
+
+    @property
+    @abstractmethod
+    def column_energy(self) -> Tensor:
+        """Squared column norms, [..., N]."""
+
+    @abstractmethod
+    def spectral_norm_squared(self) -> Tensor:
+        """‖Φ‖₂², [...]."""
+
+    @abstractmethod
+    def columns(self, index: Tensor) -> Tensor:
+        """The columns at `index` [..., K], as [..., M, K]."""
+
+    @abstractmethod
+    def dense(self) -> Tensor:
+        """The matrix itself, [..., M, N]."""
+
+    @abstractmethod
+    def at(self, key: int | slice | tuple[int | slice, ...]) -> "PilotOperator":
+        """Index the batch axes and then the rows, as on a tensor."""
+
+    @abstractmethod
+    def reordered(self, order: Tensor) -> "PilotOperator":
+        """The rows at `order` [..., M]."""
+
+    @abstractmethod
+    def scaled(self, gain: Tensor) -> "PilotOperator":
+        """Each row times its `gain` [..., M or 1]."""
+
+    @abstractmethod
+    def delayed(self, delay: Tensor, grid: Grid) -> "PilotOperator":
+        """The operator that measures a channel `delay` [...] bins late."""
+
+    @abstractmethod
+    def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """zᴴy and ‖z‖², both [..., S], for the pilots z of x under each of `ramps` [S, subcarrier]."""
+
+    def band_position(self) -> Tensor | None:
+        """Each row's place along the band, [..., M], where a row has one."""
+        return None
+
+
+@dataclass(frozen=True)
+class DenseOperator(PilotOperator):
+    matrix: Tensor  # [..., M, N]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.matrix.shape)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return (x.unsqueeze(-2) @ self.matrix.mT).squeeze(-2)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        # Conjugating the vectors spares a conjugated copy of the matrix.
+        return (r.conj().unsqueeze(-2) @ self.matrix).squeeze(-2).conj_physical()
+
+    @cached_property
+    def column_energy(self) -> Tensor:
+        return torch.linalg.vecdot(self.matrix, self.matrix, dim=-2).real
+
+    def spectral_norm_squared(self) -> Tensor:
+        rows, bins = self.shape[-2:]
+        gram = self.matrix @ self.matrix.mH if rows <= bins else self.matrix.mH @ self.matrix
+        if gram.is_cpu:
+            return torch.linalg.eigvalsh(gram)[..., -1]
+        return largest_eigenvalue(gram)
+
+    def columns(self, index: Tensor) -> Tensor:
+        return self.matrix.gather(-1, index.unsqueeze(-2).expand(*self.shape[:-1], -1))
+
+    def dense(self) -> Tensor:
+        return self.matrix
+
+    def at(self, key: int | slice | tuple[int | slice, ...]) -> "DenseOperator":
+        return DenseOperator(self.matrix[key])
+
+    def reordered(self, order: Tensor) -> "DenseOperator":
+        return DenseOperator(self.matrix.take_along_dim(order.unsqueeze(-1), -2))
+
+    def scaled(self, gain: Tensor) -> "DenseOperator":
+        return DenseOperator(self.matrix * gain.unsqueeze(-1).to(self.matrix.dtype))
+
+    def delayed(self, delay: Tensor, grid: Grid) -> "DenseOperator":
+        ramp = delay_ramp(delay, grid[1])[..., None, None, :]
+        return DenseOperator(torch.fft.fft(torch.fft.ifft(self.matrix.unflatten(-1, grid)) * ramp).flatten(-2))
+
+    def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        spectrum = torch.fft.fft(x.unflatten(-1, grid)).unsqueeze(-3)
+        by_subcarrier = (torch.fft.ifft(self.matrix.unflatten(-1, grid)) * spectrum).sum(-2)
+        expected = ramps @ by_subcarrier.mT
+        return torch.linalg.vecdot(expected, y.unsqueeze(-2)), energy(expected)
+
+
+@dataclass(frozen=True)
+class SubsampledDFT(PilotOperator):
+    """Pilots that read single antenna-subcarrier entries. Products cost N log N and never form Φ."""
+
+    index: Tensor  # [..., M] flat antenna-major positions
+    gain: Tensor  # [..., M] complex; zero for a missing pilot
+    grid: Grid
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.index.shape, self.grid[0] * self.grid[1])
+
+    def _spread(self, values: Tensor) -> Tensor:
+        return values.new_zeros(*self.shape[:-2], self.shape[-1]).scatter_add(-1, self.index, values)
+
+    def apply(self, x: Tensor) -> Tensor:
+        return to_channel(x, self.grid).flatten(-2).gather(-1, self.index) * self.gain
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return to_bins(self._spread(r * self.gain.conj()).unflatten(-1, self.grid))
+
+    @cached_property
+    def column_energy(self) -> Tensor:
+        bins = self.shape[-1]
+        return (energy(self.gain) / bins).unsqueeze(-1).expand(*self.shape[:-2], bins)
+
+    def spectral_norm_squared(self) -> Tensor:
+        return self._spread(power(self.gain)).amax(-1)
+
+    def columns(self, index: Tensor) -> Tensor:
+        antennas, subcarriers = self.grid
+        row, column = self.index.unsqueeze(-1), index.unsqueeze(-2)
+        real = self.gain.dtype.to_real()
+        across_array = ((row // subcarriers) * (column // subcarriers) % antennas).to(real) / antennas
+        across_band = ((row % subcarriers) * (column % subcarriers) % subcarriers).to(real) / subcarriers
+        scale = self.gain.unsqueeze(-1) / self.shape[-1] ** 0.5
+        return phasor(2 * torch.pi * (across_array - across_band)) * scale
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return self.columns(torch.arange(self.shape[-1], device=self.index.device))
+
+    def dense(self) -> Tensor:
+        return self._matrix
+
+    def at(self, key: int | slice | tuple[int | slice, ...]) -> "SubsampledDFT":
+        return SubsampledDFT(self.index[key], self.gain[key], self.grid)
+
+    def reordered(self, order: Tensor) -> "SubsampledDFT":
+        return SubsampledDFT(self.index.gather(-1, order), self.gain.gather(-1, order), self.grid)
+
+    def scaled(self, gain: Tensor) -> "SubsampledDFT":
+        return SubsampledDFT(self.index, self.gain * gain, self.grid)
+
+    def delayed(self, delay: Tensor, grid: Grid) -> "SubsampledDFT":
+        return self.scaled(delay_ramp(delay, grid[1]).gather(-1, self.index % grid[1]))
+
+    def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        expected = self.apply(x)
+        by_subcarrier = self._spread(expected.conj() * y).unflatten(-1, grid).sum(-2)
+        match = by_subcarrier @ ramps.mH
+        return match, energy(expected).unsqueeze(-1).expand(match.shape)
+
+    def band_position(self) -> Tensor:
+        antennas, subcarriers = self.grid
+        return self.index % subcarriers * antennas + self.index // subcarriers
+
+
+def as_operator(phi: Tensor | PilotOperator) -> PilotOperator:
+    return phi if isinstance(phi, PilotOperator) else DenseOperator(phi)
+
+
+def stack_rows(values: Sequence[Tensor]) -> Tensor:
+    """Stack per-epoch [B, M, ...] tensors into [B, L, M, ...], padding short epochs with zero rows."""
+    rows = max(value.shape[1] for value in values)
+    return torch.stack([pad(v, [0, 0] * (v.ndim - 2) + [0, rows - v.shape[1]]) for v in values], 1)
+
+
+def stack_epochs(operators: Sequence[PilotOperator]) -> PilotOperator:
+    """Stack per-epoch operators [B, M, N] into a window [B, L, M, N]."""
+    sampled = [operator for operator in operators if isinstance(operator, SubsampledDFT)]
+    if len(sampled) < len(operators):
+        return DenseOperator(stack_rows([operator.dense() for operator in operators]))
+    index, gain = stack_rows([s.index for s in sampled]), stack_rows([s.gain for s in sampled])
+    return SubsampledDFT(index, gain, sampled[0].grid)
+
+
+def largest_eigenvalue(gram: Tensor, squarings: int = 24) -> Tensor:
+    """Top eigenvalue of Gram matrices [..., M, M] by repeated squaring.
+
+    `eigvalsh` makes an accelerator report its status to the host; this does not.
+    """
+
+    def unit_trace(matrix: Tensor) -> Tensor:
+        return matrix * positive(matrix.diagonal(0, -2, -1).real.sum(-1)).reciprocal()[..., None, None]
+
+    projector = unit_trace(gram.detach())
+    for _ in range(squarings):
+        projector = unit_trace(projector @ projector.mH)
+    return (projector.conj() * gram).real.sum((-2, -1))

@@ -1,0 +1,163 @@
+"""Read YAML files and turn their mappings into checked, frozen dataclasses."""
+
+import codecs
+import dataclasses
+import difflib
+import math
+import re
+import types
+import typing
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+import yaml
+
+from unfolded_et.atomic import replacing
+from unfolded_et.errors import InputError
+
+CONFIG_VERSION = 1
+Settings = TypeVar("Settings")
+
+
+def shipped(folder: str) -> Path:
+    """`configs` or `checkpoints`: inside an installed wheel, or beside the package in a checkout."""
+    package = Path(__file__).resolve().parent
+    bundled = package / "shipped" / folder
+    return bundled if bundled.is_dir() else package.parent / folder
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        for position, (key, _) in enumerate(node.value):
+            if key.value in keys[:position]:
+                raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 reads 1e-3 as text.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+0123456789.")
+)
+
+
+def read_text(path: Path) -> str:
+    """Decode a config as editors save it: UTF-8 or UTF-16, with or without a byte-order mark."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """The mapping in a config file, without its `format_version`."""
+    try:
+        content = yaml.load(read_text(path), _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        place = f"{path}, line {mark.line + 1}" if mark else str(path)
+        raise InputError(f"{place}: {getattr(error, 'problem', 'not text')}; correct the YAML") from error
+    if not isinstance(content, dict):
+        raise InputError(f"{path} holds no 'key: value' lines; start from a copy of a shipped config")
+    check_version(content.pop("format_version", CONFIG_VERSION), CONFIG_VERSION, path)
+    return content
+
+
+def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
+    text = yaml.safe_dump({"format_version": CONFIG_VERSION, **content}, sort_keys=False, allow_unicode=True)
+    with replacing(path) as scratch:
+        scratch.write_text("".join(f"# {line}\n" for line in comment.splitlines()) + text, encoding="utf-8")
+
+
+def check_version(found: object, newest: int, path: Path) -> None:
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(f"{path} has format version {found!r} and this release reads up to {newest}; upgrade")
+
+
+def require(condition: bool, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def require_within(settings: object, low: float, high: float, *names: str, strict: bool = False) -> None:
+    """Check that the named fields lie in [low, high], or in (low, high) if `strict`."""
+    for name in names:
+        value = getattr(settings, name)
+        if not (low < value < high if strict else low <= value <= high):
+            bounds = f"{'above' if strict else 'at least'} {low}"
+            if high < math.inf:
+                bounds += f" and {'below' if strict else 'at most'} {high}"
+            raise InputError(f"{name} is {value}; it must be {bounds}")
+
+
+def build(kind: type[Settings], values: object, place: str = "") -> Settings:
+    """An instance of the dataclass `kind` from a mapping; `place` prefixes keys in messages."""
+    if not isinstance(values, dict):
+        raise InputError(f"{place.rstrip('.')} is {values!r}; it must hold 'key: value' lines")
+    hints = typing.get_type_hints(kind)
+    for key in values:
+        if key not in hints:
+            near = difflib.get_close_matches(str(key), hints, 1)
+            fix = f"did you mean '{near[0]}'?" if near else f"use one of {', '.join(hints)}"
+            raise InputError(f"unknown key '{place}{key}'; {fix}")
+    for field in dataclasses.fields(kind):  # type: ignore[arg-type]
+        if field.name not in values and field.default is field.default_factory:
+            raise InputError(f"key '{place}{field.name}' is missing; add it")
+    converted = {key: _convert(hints[key], value, f"{place}{key}") for key, value in values.items()}
+    try:
+        return kind(**converted)
+    except InputError as error:
+        raise InputError(f"{place}{error}") from error
+
+
+def _convert(hint: Any, value: Any, key: str) -> Any:
+    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
+    if origin in (types.UnionType, typing.Union):
+        return None if value is None else _convert(arguments[0], value, key)
+    if dataclasses.is_dataclass(hint):
+        return build(typing.cast(type, hint), value, f"{key}.")
+    if origin is Literal:
+        require(value in arguments, f"{key} is {value!r}; use one of {', '.join(map(str, arguments))}")
+        return value
+    if origin is tuple:
+        require(isinstance(value, list | tuple), f"{key} is {value!r}; write it as a [list]")
+        parts = arguments[:1] * len(value) if arguments[-1] is Ellipsis else arguments
+        require(len(parts) == len(value), f"{key} has {len(value)} entries; give {len(parts)}")
+        return tuple(_convert(part, item, key) for part, item in zip(parts, value, strict=True))
+    if hint in (int, float):
+        number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+        wanted = "a whole number" if hint is int else "a finite number, with a decimal point"
+        require(number and hint(value) == value, f"{key} is {value!r}; it must be {wanted}")
+        return hint(value)
+    require(isinstance(value, hint), f"{key} is {value!r}; it must be {'true or false' if hint is bool else 'text'}")
+    return value
+
+
+def as_mapping(settings: Any) -> Any:
+    """The inverse of `build`: plain dicts, lists and scalars."""
+    if dataclasses.is_dataclass(settings):
+        return {field.name: as_mapping(getattr(settings, field.name)) for field in dataclasses.fields(settings)}
+    return [as_mapping(item) for item in settings] if isinstance(settings, tuple) else settings
+
+
+def changed(settings: Settings, changes: dict[str, Any]) -> Settings:
+    """A checked copy of `settings` with dotted keys replaced, such as {"gate.risk": 0.01}."""
+    values = as_mapping(settings)
+    for key, value in changes.items():
+        *parents, last = key.split(".")
+        section = values
+        for parent in parents:
+            section = section.get(parent)
+            require(isinstance(section, dict), f"unknown key '{key}'; these settings have no '{parent}' section")
+        section[last] = value
+    return build(type(settings), values)

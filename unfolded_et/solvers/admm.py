@@ -1,0 +1,202 @@
+"""ET-ADMM, unrolled."""
+
+import math
+from collections.abc import Collection
+from typing import Literal, get_args
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from unfolded_et.errors import InputError
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape
+from unfolded_et.sensing.operators import PilotOperator, as_operator
+from unfolded_et.sensing.tensors import energy, may_be_set, pick
+from unfolded_et.settings import require, require_within
+from unfolded_et.solvers.factors import Factors
+from unfolded_et.solvers.result import WindowResult
+from unfolded_et.solvers.shrinkage import raised, soft_threshold
+from unfolded_et.solvers.window import LinearStep, Window, block_cholesky_step, matrix_free_step, woodbury_step
+
+FACTOR_BOUNDS = {"lam_s": 6.0, "lam_d": 6.0, "mu": 4.0, "rho": 5.0, "weight_exponent": 1.5}
+# "auto" factors a system of up to this many unknowns, and iterates on a larger one.
+DIRECT_LIMIT = 1024
+
+Method = Literal["auto", "direct", "cg"]
+
+
+class ETADMM(nn.Module):
+    """Minimise, over a window x_1..x_L (eq:persistent-problem),
+
+        Σ ‖y_τ - Φ_τ x_τ‖² / (2σ_τ²) + λ_s ‖x_τ‖₁ + λ_d ‖w_τ ⊙ d_τ‖₁ + ½ d_τᴴ R_τ d_τ,
+
+    where d_1 = x_1 - anchor and d_τ = x_τ - F_τ x_{τ-1}. Each layer is one ADMM iteration whose
+    λ_s, λ_d, μ, ρ and exponent on w are the analytic values times factors that start at one.
+
+    Args:
+        layers: The number of iterations, or their limit if `tol` is above zero.
+        tol: Relative tolerance on both residuals, tested per problem; 0 runs every layer.
+        abs_tol: Absolute tolerance per entry; `tol` / 100 by default.
+        method: "direct" factors the linear system, "cg" never forms it, "auto" goes by size.
+        cg_iterations: Conjugate-gradient steps per layer.
+        trainable: Any of "lam_s", "lam_d", "mu", "rho", "weight_exponent". The others stay frozen.
+        tied: Share one factor among all layers.
+    """
+
+    def __init__(
+        self,
+        layers: int = 30,
+        lam_s: float = 0.6,
+        lam_d: float = 1.7,
+        mu: float = 0.4,
+        rho: float = 5.0,
+        tol: float = 0.0,
+        *,
+        abs_tol: float | None = None,
+        method: Method = "auto",
+        cg_iterations: int = 15,
+        trainable: Collection[str] = (),
+        tied: bool = False,
+    ) -> None:
+        super().__init__()
+        self.layers, self.lam_s, self.lam_d, self.mu, self.rho = layers, lam_s, lam_d, mu, rho
+        self.tol, self.abs_tol = tol, tol / 100 if abs_tol is None else abs_tol
+        self.method, self.cg_iterations = method, cg_iterations
+        require_within(self, 1, math.inf, "layers", "cg_iterations")
+        require_within(self, 0, math.inf, "lam_s", "lam_d", "mu", "tol", "abs_tol")
+        require_within(self, 0, math.inf, "rho", strict=True)
+        require(method in get_args(Method), f"method is {method!r}; use auto, direct or cg")
+        self.factors = Factors(FACTOR_BOUNDS, layers, trainable, tied)
+        self._analytic = torch.tensor([lam_s, lam_d, mu, rho, 1.0], dtype=torch.float64)[:, None].repeat(1, layers)
+
+    def analytic_schedule(self) -> Tensor:
+        """The paper's λ_s, λ_d, μ, ρ and weight exponent: [5, layer]."""
+        return self._analytic
+
+    def schedule(self, like: Tensor) -> Tensor:
+        """The values in use, [5, layer], in the real precision and on the device of `like`."""
+        factors = self.factors.table(like)
+        return factors * self._analytic.to(factors, non_blocking=True)
+
+    def forward(
+        self,
+        y: Tensor,
+        phi: Tensor | PilotOperator,
+        noise_var: Tensor,
+        anchor: Tensor,
+        weights: Tensor,
+        *,
+        transition: Tensor | complex | None = None,
+        transition_matrix: Tensor | None = None,
+        ridge: Tensor | None = None,
+        warm_start: Tensor | None = None,
+    ) -> WindowResult:
+        """y [B,L,M], phi [B,L,M,N], noise_var [B] or [B,L], anchor [B,N], weights [B,L,N] -> solution [B,L,N].
+
+        Args:
+            transition: Diagonal F between neighbouring epochs, broadcast to [B,L-1,N]. Default: 1.
+            transition_matrix: Full F instead, broadcast to [B,L-1,N,N].
+            ridge: R = μ diag(ridge), broadcast to [B,L,N]. Default: 1.
+            warm_start: [B,L,N]. Default: zeros.
+        """
+        check_complex("y", y)
+        check_shape("y", y.shape, "BLM")
+        batch, length, rows = y.shape
+        check_shape("phi", phi.shape, "BLMN", B=batch, L=length, M=rows)
+        bins = phi.shape[-1]
+        check_shape("noise_var", noise_var.shape, "B" if noise_var.ndim < 2 else "BL", B=batch, L=length)
+        check_shape("anchor", anchor.shape, "BN", B=batch, N=bins)
+        check_shape("weights", weights.shape, "BLN", B=batch, L=length, N=bins)
+        require(transition is None or transition_matrix is None, "give transition or transition_matrix, not both")
+        if isinstance(phi, Tensor):
+            precision = torch.promote_types(y.dtype, phi.dtype)
+            y, phi = y.to(precision), phi.to(precision)
+            if y.is_cpu:
+                check_finite("phi", phi)
+
+        def fitted(name: str, value: Tensor | complex | None, *shape: int, real: bool = False) -> Tensor:
+            tensor = value if isinstance(value, Tensor) else y.new_full((), 1 if value is None else value)
+            if value is not None and y.is_cpu:
+                check_positive(name, tensor, name != "noise_var") if real else check_finite(name, tensor)
+            try:
+                return (tensor.real.to(y.dtype.to_real()) if real else tensor.to(y.dtype)).expand(shape)
+            except RuntimeError:
+                raise InputError(f"{name} has shape {list(tensor.shape)}; it must broadcast to {list(shape)}") from None
+
+        if transition_matrix is not None:
+            transition_matrix = fitted("transition_matrix", transition_matrix, batch, length - 1, bins, bins)
+        window = Window(
+            y=fitted("y", y, *y.shape),
+            phi=as_operator(phi),
+            noise_var=fitted("noise_var", noise_var.reshape(batch, -1), batch, length, real=True),
+            offset=pad(fitted("anchor", anchor, batch, bins).unsqueeze(1), (0, 0, 0, length - 1)),
+            weights=fitted("weights", weights, batch, length, bins, real=True),
+            ridge=fitted("ridge", ridge, batch, length, bins, real=True),
+            transition=fitted("transition", transition, batch, length - 1, bins),
+            transition_matrix=transition_matrix,
+        )
+        return self.solve(window, None if warm_start is None else fitted("warm_start", warm_start, *weights.shape))
+
+    def solve(self, window: Window, warm_start: Tensor | None = None) -> WindowResult:
+        """`forward` without its checks."""
+        zeros = torch.zeros_like(window.offset)
+        x = z = zeros if warm_start is None else warm_start
+        u = zeros if warm_start is None else window.difference(x) - window.offset
+        # The duals are kept unscaled, so that they stay valid when ρ changes between layers.
+        dual_z = dual_u = zeros
+        iterations = torch.zeros(len(x), dtype=torch.int64, device=x.device)
+        converged = torch.zeros(len(x), dtype=torch.bool, device=x.device)
+        solution, residuals = x, window.noise_var.new_zeros(len(x), 2)
+        schedule = self.schedule(x)
+        shared = self._shares_one_system()
+        for layer, (lam_s, lam_d, mu, rho, exponent) in enumerate(schedule.T, 1):
+            if layer == 1 or not shared:
+                coupling = mu * window.ridge + rho
+                linear_step = self._linear_step(window, coupling, rho)
+            x = linear_step(
+                rho * z - dual_z + window.difference_adjoint(coupling * window.offset + rho * u - dual_u), x
+            )
+            differences = window.difference(x)
+            change = differences - window.offset
+            previous_z, z = z, soft_threshold(x + dual_z / rho, lam_s / rho)
+            previous_u, u = u, soft_threshold(change + dual_u / rho, lam_d / rho * raised(window.weights, exponent))
+            dual_z, dual_u = dual_z + rho * (x - z), dual_u + rho * (change - u)
+            if self.tol > 0 or layer == self.layers:
+                solution = pick(converged, solution, x)
+                with torch.no_grad():
+                    primal = _norm(x - z, change - u)
+                    dual = rho * _norm(z - previous_z, window.difference_adjoint(u - previous_u))
+                    primal_scale = _norm(x, differences).maximum(_norm(z, u)).maximum(_norm(window.offset))
+                    dual_scale = _norm(dual_z + window.difference_adjoint(dual_u))
+                    floor = self.abs_tol * math.sqrt(x[0].numel())
+                    residuals = pick(converged, residuals, torch.stack([primal, dual], -1))
+                    iterations = torch.where(converged, iterations, layer)
+                    primal_met = primal <= math.sqrt(2) * floor + self.tol * primal_scale
+                    converged = converged | (primal_met & (dual <= floor + self.tol * dual_scale))
+                if not may_be_set(~converged):
+                    break
+        return WindowResult(solution, iterations, converged, *residuals.unbind(-1))
+
+    def _shares_one_system(self) -> bool:
+        """Whether every layer has the same μ and ρ, so that one factorisation serves them all."""
+        mu, rho = self.factors.get_parameter("mu"), self.factors.get_parameter("rho")
+        if len(mu) == 1:
+            return True
+        if (torch.is_grad_enabled() and (mu.requires_grad or rho.requires_grad)) or not mu.is_cpu:
+            return False
+        return bool((mu == mu[0]).all() and (rho == rho[0]).all())
+
+    def solves_directly(self, window: Window) -> bool:
+        length, rows, bins = window.phi.shape[1:]
+        size = length * rows if window.transition_matrix is None else bins
+        return self.method == "direct" or (self.method == "auto" and size <= DIRECT_LIMIT)
+
+    def _linear_step(self, window: Window, coupling: Tensor, rho: Tensor) -> LinearStep:
+        if not self.solves_directly(window):
+            return matrix_free_step(window, coupling, rho, self.cg_iterations)
+        return (woodbury_step if window.transition_matrix is None else block_cholesky_step)(window, coupling, rho)
+
+
+def _norm(*parts: Tensor) -> Tensor:
+    """The norm [B] of windows [B,L,N] laid end to end."""
+    return energy(torch.cat(parts, 1).flatten(1)).sqrt()

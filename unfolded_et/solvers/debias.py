@@ -1,0 +1,44 @@
+"""Choose a support and remove shrinkage bias on it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.tensors import power
+
+
+class Support(NamedTuple):
+    index: Tensor  # [B, K] distinct bins
+    active: Tensor  # [B, K] which of them belong to the support
+
+
+def select_support(solution: Tensor, threshold: float, limit: int) -> Support:
+    """The at most `limit` largest bins of `solution` [B,N] above `threshold` times its peak (eq:support-rule)."""
+    strength, index = power(solution.detach()).topk(min(limit, solution.shape[-1]))
+    return Support(index, (strength >= threshold**2 * strength[:, :1]) & (strength > 0))
+
+
+def restrict(solution: Tensor, support: Support) -> Tensor:
+    """`solution` [B,N] with every bin outside the support set to zero."""
+    kept = solution.gather(-1, support.index) * support.active
+    return torch.zeros_like(solution).scatter(-1, support.index, kept)
+
+
+def least_squares(columns: Tensor, r: Tensor) -> Tensor:
+    """columns⁺ r for columns [B,M,K] and r [B,M], where columns may be zero or repeat.
+
+    A ridge at rounding level gives the minimum-norm answer on every device; CUDA's `lstsq`
+    is wrong on rank-deficient input.
+    """
+    gram = columns.mH @ columns
+    scale = gram.detach().diagonal(0, -2, -1).real
+    ridge = torch.where(scale > 0, 8 * torch.finfo(r.dtype).eps * scale.sum(-1, keepdim=True), 1)
+    return torch.linalg.solve_ex(gram + ridge.diag_embed(), columns.mH @ r.unsqueeze(-1))[0].squeeze(-1)
+
+
+def debias(r: Tensor, phi: PilotOperator, support: Support) -> Tensor:
+    """The least-squares fit of r [B,M] on the support, as [B,N] (eq:debias)."""
+    gains = least_squares(phi.columns(support.index) * support.active.unsqueeze(-2), r)
+    return r.new_zeros(len(r), phi.shape[-1]).scatter(-1, support.index, gains)

@@ -1,0 +1,130 @@
+"""UET-FISTA, unrolled."""
+
+import math
+from collections.abc import Collection, Iterator
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape
+from unfolded_et.sensing.operators import PilotOperator, as_operator
+from unfolded_et.sensing.tensors import energy, may_be_set, pick
+from unfolded_et.settings import require_within
+from unfolded_et.solvers.factors import Factors
+from unfolded_et.solvers.result import SolverResult
+from unfolded_et.solvers.shrinkage import raised, soft_threshold
+
+FACTOR_BOUNDS = {"lam": 5.0, "mu": 6.0, "weight_exponent": 1.5, "step": 1.8, "momentum": 0.7}
+# Per-bin coefficients are built for this many layers at once: few operations, bounded memory.
+LAYERS_PER_BLOCK = 16
+
+
+def nesterov_momenta(layers: int) -> list[float]:
+    """(β_q - 1) / β_{q+1} for each layer, from β_0 = 1."""
+    momenta, beta = [], 1.0
+    for _ in range(layers):
+        following = (1 + math.sqrt(1 + 4 * beta**2)) / 2
+        momenta.append((beta - 1) / following)
+        beta = following
+    return momenta
+
+
+class UETFISTA(nn.Module):
+    """Minimise ‖r - Φu‖² / (2σ²) + λ ‖w ⊙ u‖₁ + (μ/2) ‖u‖² over u (eq:online-problem).
+
+    Each layer is one FISTA iteration whose λ, μ, exponent on w, step and momentum are the
+    analytic values times factors that start at one.
+
+    Args:
+        layers: The number of iterations, or their limit if `tol` is above zero.
+        tol: Each problem stops once its relative change in u is at most this; 0 runs every layer.
+        trainable: Any of "lam", "mu", "weight_exponent", "step", "momentum". The others stay frozen.
+        tied: Share one factor among all layers.
+    """
+
+    def __init__(
+        self,
+        layers: int = 100,
+        lam: float = 1.7,
+        mu: float = 0.4,
+        tol: float = 0.0,
+        *,
+        trainable: Collection[str] = (),
+        tied: bool = False,
+    ) -> None:
+        super().__init__()
+        self.layers, self.lam, self.mu, self.tol = layers, float(lam), float(mu), float(tol)
+        require_within(self, 1, math.inf, "layers")
+        require_within(self, 0, math.inf, "lam", "mu", "tol")
+        self.factors = Factors(FACTOR_BOUNDS, layers, trainable, tied)
+        # No buffer: `.float()` would round it, and double-precision runs would stop being exact.
+        self._analytic = torch.tensor(
+            [[lam, mu, 1.0, 1.0, momentum] for momentum in nesterov_momenta(layers)], dtype=torch.float64
+        ).T.contiguous()
+
+    def analytic_schedule(self) -> Tensor:
+        """The paper's λ, μ, weight exponent, step times L, and momentum: [5, layer]."""
+        return self._analytic
+
+    def schedule(self, like: Tensor) -> Tensor:
+        """The values in use, [5, layer], in the real precision and on the device of `like`."""
+        factors = self.factors.table(like)
+        return (factors * self._analytic.to(factors, non_blocking=True))[:, : self.layers]
+
+    def forward(self, r: Tensor, phi: Tensor | PilotOperator, noise_var: Tensor, weights: Tensor) -> SolverResult:
+        """r [B,M], phi [B,M,N], noise_var [B], weights [B,N] -> solution [B,N], before debiasing."""
+        check_complex("r", r)
+        check_shape("r", r.shape, "BM")
+        check_shape("phi", phi.shape, "BMN", B=r.shape[0], M=r.shape[1])
+        check_shape("noise_var", noise_var.shape, "B", B=r.shape[0])
+        check_shape("weights", weights.shape, "BN", B=r.shape[0], N=phi.shape[-1])
+        if isinstance(phi, Tensor):
+            precision = torch.promote_types(r.dtype, phi.dtype)
+            r, phi = r.to(precision), phi.to(precision)
+        if r.is_cpu:
+            check_finite("r", r)
+            if isinstance(phi, Tensor):
+                check_finite("phi", phi)
+            check_positive("noise_var", noise_var)
+            check_positive("weights", weights, or_zero=True)
+        real = r.dtype.to_real()
+        return self.solve(r, as_operator(phi), noise_var.to(real), weights.to(real))
+
+    def solve(
+        self, r: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None
+    ) -> SolverResult:
+        """`forward` without its checks. `ridge` [B, N or 1] multiplies μ bin by bin."""
+        current = extrapolated = r.new_zeros(weights.shape)
+        iterations = torch.zeros(len(r), dtype=torch.int64, device=r.device)
+        converged = torch.zeros(len(r), dtype=torch.bool, device=r.device)
+        layers = self._layer_coefficients(self.schedule(r), phi, noise_var, weights, ridge)
+        for layer, (keep, gain, threshold, momentum) in enumerate(layers, 1):
+            descended = torch.addcmul(keep * extrapolated, gain, phi.adjoint(r - phi.apply(extrapolated)))
+            following = soft_threshold(descended, threshold)
+            if self.tol > 0:
+                following = pick(converged, current, following)
+            change = following - current
+            current, extrapolated = following, torch.addcmul(following, momentum, change)
+            if self.tol > 0 or layer == self.layers:
+                iterations = torch.where(converged, iterations, layer)
+                converged = energy(change.detach()) <= self.tol**2 * energy(current.detach())
+                if not may_be_set(~converged):
+                    break
+        return SolverResult(current, iterations, converged)
+
+    @staticmethod
+    def _layer_coefficients(
+        schedule: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
+        """Per layer: the factors on z and on Φᴴ(r - Φz), the threshold and the momentum."""
+        curvature = (phi.spectral_norm_squared() / noise_var).unsqueeze(-1)
+        for block in schedule.split(LAYERS_PER_BLOCK, 1):
+            lam, mu, exponent, step_factor, momentum = block[..., None, None]
+            if ridge is not None:
+                mu = mu * ridge
+            lipschitz = curvature + mu
+            step = step_factor / torch.where(lipschitz > 0, lipschitz, 1)
+            # A step beyond 1/L suits sparse iterates, but the ridge term alone would overshoot.
+            keep = (1 - step * mu).clamp_min(0)
+            threshold = lam * step * raised(weights, exponent)
+            yield from zip(keep, step / noise_var.unsqueeze(-1), threshold, momentum, strict=True)

@@ -1,0 +1,95 @@
+"""The posterior of u in r = Φu + n, for a zero-mean Gaussian prior and noise of unit power."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.solvers.cg import conjugate_gradient
+
+CG_ITERATIONS = 12
+MEAN_FIELD_ITERATIONS = 6
+
+
+class Posterior(NamedTuple):
+    """S below is the residual's covariance. The log-likelihood's slope in a bin's prior variance is
+    |score|² - precision, which is what adapts that variance."""
+
+    mean: Tensor  # [B, N]
+    variance: Tensor  # [B, N]
+    covariance: Tensor | None  # [B, N, N]
+    score: Tensor  # [B, N] ΦᴴS⁻¹r
+    precision: Tensor  # [B, N] diagonal of ΦᴴS⁻¹Φ
+    surprise: Tensor  # [B] rᴴS⁻¹r, whose mean is the pilot count under a calibrated prior
+
+
+def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
+    """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
+    if matrix is None:
+        return diagonal.to(diagonal.dtype.to_complex()).diag_embed()
+    return matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + diagonal, 0, -2, -1)
+
+
+def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
+    """ΦP [B,M,N] and the Cholesky factor of S = ΦPΦᴴ + I, for P = covariance + diag(variance)."""
+    cross = phi * variance.unsqueeze(-2)
+    if covariance is not None:
+        cross = torch.baddbmm(cross, phi, covariance)
+    spread = cross @ phi.mH
+    rounding = 2 * torch.finfo(phi.dtype).eps * spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
+    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, 1 + rounding))[0]
+
+
+def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:
+    """The `mean` of `exact_posterior` alone, at under half its cost."""
+    cross, factor = _factor(phi.dense(), variance, covariance)
+    half = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
+    return (torch.linalg.solve_triangular(factor.mH, half, upper=True).mH @ cross).squeeze(-2).conj_physical()
+
+
+def exact_posterior(
+    r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None = None, *, full: bool = False
+) -> Posterior:
+    """For r [B,M] and the prior covariance [B,N,N] + diag(variance [B,N]); `full` also returns a covariance."""
+    matrix = phi.dense()
+    cross, factor = _factor(matrix, variance, covariance)
+    identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
+    whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
+    white_r, white_phi, gain = whiten @ r.unsqueeze(-1), whiten @ matrix, whiten @ cross
+    prior = variance if covariance is None else variance + covariance.diagonal(0, -2, -1).real
+    # The subtraction below cancels; this much of the prior covers its rounding and keeps P definite.
+    rounding = 32 * torch.finfo(r.dtype).eps * prior.detach()
+    remaining = (prior - torch.linalg.vecdot(gain, gain, dim=-2).real).clamp_min(0) + rounding
+    updated = None
+    if full:
+        updated = -gain.mH @ gain if covariance is None else torch.baddbmm(covariance, gain.mH, gain, alpha=-1)
+        # Unless it is kept Hermitian, a covariance turns indefinite on long runs.
+        updated = (updated + updated.mH).mul_(0.5)
+        updated.diagonal(0, -2, -1).copy_(remaining)
+    return Posterior(
+        mean=(white_r.mH @ gain).squeeze(-2).conj_physical(),
+        variance=remaining,
+        covariance=updated,
+        score=(white_r.mH @ white_phi).squeeze(-2).conj_physical(),
+        precision=torch.linalg.vecdot(white_phi, white_phi, dim=-2).real,
+        surprise=energy(white_r.squeeze(-1)),
+    )
+
+
+def iterative_posterior(r: Tensor, phi: PilotOperator, variance: Tensor, pilots: Tensor) -> Posterior:
+    """The same for a diagonal prior and `pilots` [B] rows in use, from products with Φ alone.
+
+    The mean comes from conjugate gradients. The variances treat the other bins' errors as
+    extra noise, at the level that is self-consistent for a large random Φ.
+    """
+    dual = conjugate_gradient(lambda z: z + phi.apply(variance * phi.adjoint(z)), r, CG_ITERATIONS)
+    score = phi.adjoint(dual)
+    visible, rows = variance * phi.column_energy, pilots.clamp_min(1).unsqueeze(-1)
+    level = 1 + visible.sum(-1, keepdim=True) / rows
+    for _ in range(MEAN_FIELD_ITERATIONS):
+        level = 1 + (visible / (1 + visible / level)).sum(-1, keepdim=True) / rows
+    kept = 1 / (1 + visible / level)
+    surprise = torch.linalg.vecdot(r, dual).real.clamp_min(NEGLIGIBLE)
+    return Posterior(variance * score, variance * kept, None, score, phi.column_energy * kept / level, surprise)

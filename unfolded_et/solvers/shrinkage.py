@@ -1,0 +1,18 @@
+"""The proximal step of the weighted l1 norm."""
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.tensors import positive, power
+
+
+def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
+    """max(0, 1 - threshold / |z|) z, with finite gradients at z = 0 (eq:complex-soft)."""
+    # The gradient holds floor^-1.5, which this floor keeps just inside the type's range.
+    floor = torch.finfo(z.dtype).tiny ** 0.62
+    return z * (1 - threshold * power(z).clamp_min(floor).rsqrt()).relu()
+
+
+def raised(weights: Tensor, exponent: Tensor) -> Tensor:
+    """weights^exponent, exact at exponent 1 and differentiable at weight 0."""
+    return weights * torch.where(weights > 0, positive(weights), 1) ** (exponent - 1)

@@ -1,0 +1,44 @@
+"""Let held-out pilots choose among update, refresh and hold."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.tensors import energy
+from unfolded_et.settings import require_within
+from unfolded_et.twin.state import DECISION_NAMES
+
+
+@dataclass(frozen=True)
+class GateSettings:
+    """The `incumbent` stands unless another candidate is significantly better; "hold" is the paper's rule.
+
+    With `margin: predictive` the margin also counts the twin's predicted error as noise. It is
+    then never smaller than the paper's, so `risk` still bounds the chance of a wrong override.
+    """
+
+    incumbent: Literal["hold", "update"] = "hold"
+    risk: float = 0.05  # α_v
+    held_out_share: float = 8 / 34
+    margin: Literal["noise", "predictive"] = "noise"
+
+    def __post_init__(self) -> None:
+        require_within(self, 0, 1, "risk", strict=True)
+        require_within(self, 0, 0.5, "held_out_share", strict=True)
+
+
+def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:
+    """The decision [B] of eq:gate-decision, from the held-out residuals [B,3,M_v] of update, refresh and hold.
+
+    Scores and margins are those of eq:normalized-validation and eq:calibrated-margin times M_v σ².
+    """
+    incumbent = DECISION_NAMES.index(settings.incumbent)
+    quantile = NormalDist().inv_cdf(1 - settings.risk / 2)
+    errors = energy(residuals)
+    margins = math.sqrt(2) * quantile * (noise_var * energy(residuals - residuals[:, incumbent, None])).sqrt()
+    eligible = errors + margins < errors[:, incumbent, None]
+    return torch.where(eligible.any(-1), torch.where(eligible, errors, math.inf).argmin(-1), incumbent)

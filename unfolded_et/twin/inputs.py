@@ -1,0 +1,124 @@
+"""Check a user's arguments and bring them to one form."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.errors import InputError
+from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
+from unfolded_et.settings import require
+
+
+class Observation(NamedTuple):
+    """Pilots with axes [B,T,...] for whole trajectories, or [B,...] for one epoch."""
+
+    y: Tensor  # [..., M]
+    phi: Tensor | None  # [..., M, N]
+    noise_var: Tensor | None  # [...]
+    pilot_index: Tensor | None = None  # [..., M]
+    mask: Tensor | None = None  # [..., M]
+    grid: Grid | None = None
+
+    @property
+    def bins(self) -> int:
+        if self.phi is not None:
+            return self.phi.shape[-1]
+        assert self.grid is not None
+        return self.grid[0] * self.grid[1]
+
+    def epoch(self, t: int) -> "Observation":
+        return self._replace(**{name: v[:, t] for name, v in self._asdict().items() if isinstance(v, Tensor)})
+
+    def operator(self) -> PilotOperator:
+        if self.phi is not None:
+            phi = self.phi.to(self.y.dtype)
+            return DenseOperator(phi if self.mask is None else torch.where(self.mask.unsqueeze(-1), phi, 0))
+        assert self.pilot_index is not None and self.grid is not None
+        return SubsampledDFT(self.pilot_index, torch.ones_like(self.y), self.grid)
+
+
+def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tensor:
+    if isinstance(value, Tensor):
+        if device is not None and value.device != device and value.ndim > 0:
+            raise InputError(f"{name} is on {value.device} and y on {device}; move them to one device")
+        return value if device is None else value.to(device)
+    try:
+        # A Python float is a double; torch would round it to single.
+        return torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None, device=device)
+    except (TypeError, ValueError, RuntimeError):
+        raise InputError(f"{name} is a {type(value).__name__} that is no numeric array; pass a tensor") from None
+
+
+def check_observation(leading: str, check_values: bool, *arguments: Any) -> Observation:
+    """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared."""
+    given = Observation(*arguments)
+    y = given.y
+    check_shape("y", y.shape, f"{leading}M")
+    sizes = dict(zip(f"{leading}M", y.shape, strict=True))
+    require((given.phi is None) != (given.pilot_index is None), "give either phi or pilot_index, and only one")
+
+    def shared(name: str, value: Any, trailing: str) -> Tensor:
+        """Accept a value that trajectories, or trajectories and epochs, have in common."""
+        tensor, axes = as_tensor(name, value, y.device), leading + trailing
+        shape = (1,) * (len(axes) - tensor.ndim) + tuple(tensor.shape)
+        full = tuple(sizes[a] if n == 1 and a in leading else n for a, n in zip(axes, shape, strict=False))
+        try:
+            check_shape(name, full if len(trailing) <= tensor.ndim <= len(axes) else (), axes, **sizes)
+        except InputError:
+            check_shape(name, tensor.shape, axes, **sizes)
+        return tensor if tensor.shape == full else tensor.expand(full)
+
+    mask = None if given.mask is None else shared("mask", given.mask, "M").bool()
+    phi = None if given.phi is None else shared("phi", given.phi, "MN")
+    precision = torch.promote_types(y.dtype if phi is None else torch.promote_types(y.dtype, phi.dtype), torch.cfloat)
+    y = y.to(precision) if mask is None else torch.where(mask, y.to(precision), 0)
+    grid = _check_grid(given.grid, None if phi is None else phi.shape[-1])
+    index = None
+    if phi is None:
+        require(grid is not None, "pilot_index needs the grid; pass grid=(antennas, subcarriers)")
+        index = shared("pilot_index", given.pilot_index, "M")
+        require(not index.is_floating_point() and not index.is_complex(), "pilot_index must hold integers")
+        index = index.long() if mask is None else torch.where(mask, index.long(), 0)
+    noise_var = None
+    if given.noise_var is not None:
+        noise_var = as_tensor("noise_var", given.noise_var, y.device)
+        require(not noise_var.is_complex(), "noise_var is complex; give real values")
+        if noise_var.ndim == 1 and leading == "BT":
+            check_shape("noise_var", noise_var.shape, "B", **sizes)
+            noise_var = noise_var.unsqueeze(-1)
+        noise_var = shared("noise_var", noise_var, "").to(precision.to_real())
+        if mask is not None:
+            noise_var = torch.where(mask.any(-1), noise_var, 1)
+    checked = Observation(y, phi, noise_var, index, mask, grid)
+    if check_values:
+        _check_values(checked)
+    return checked
+
+
+def _check_grid(grid: Any, bins: int | None) -> Grid | None:
+    if grid is None:
+        return None
+    try:
+        antennas, subcarriers = (int(size) for size in grid)
+    except (TypeError, ValueError):
+        raise InputError(f"grid is {grid!r}; pass (antennas, subcarriers)") from None
+    if min(antennas, subcarriers) < 1 or bins not in (None, antennas * subcarriers):
+        raise InputError(f"grid is {antennas} x {subcarriers}; give positive sizes whose product is N={bins}")
+    return antennas, subcarriers
+
+
+def _check_values(observation: Observation) -> None:
+    check_finite("y", observation.y)
+    if observation.phi is not None:
+        row_sums = observation.phi.detach().sum(-1)
+        check_finite("phi", row_sums if observation.mask is None else torch.where(observation.mask, row_sums, 0))
+    if observation.noise_var is not None:
+        check_positive("noise_var", observation.noise_var)
+    if observation.pilot_index is not None:
+        low, high = (int(extreme) for extreme in observation.pilot_index.aminmax())
+        if low < 0 or high >= observation.bins:
+            last = observation.bins - 1
+            raise InputError(f"pilot_index runs from {low} to {high}; positions are 0-based, from 0 to {last}")

@@ -1,0 +1,167 @@
+"""What a tracker carries from one epoch to the next.
+
+Inside a tracker everything is in *working units*, in which the noise has unit power and the
+pilot matrix has unit columns, and in the tracker's own *timing frame*. One set of constants
+then serves data of any scale. `TwinState` converts back for queries.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from unfolded_et.errors import InputError
+from unfolded_et.sensing.grid import Grid, delayed, delayed_variance, to_channel
+from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+
+UPDATE, REFRESH, HOLD = 0, 1, 2
+DECISION_NAMES = ("update", "refresh", "hold")
+
+
+class Belief(NamedTuple):
+    """Knowledge of the channel, in working units. A tracker fills the optional parts that it uses."""
+
+    mean: Tensor  # [B, N]
+    variance: Tensor  # [B, N]
+    confidence: Tensor  # [B, N]
+    power: Tensor | None = None  # [B, N] running mean of each bin's power
+    covariance: Tensor | None = None  # [B, N, N]
+    doppler: Tensor | None = None  # [B, N] phase turn per epoch
+    drift: Tensor | None = None  # [B, N] change per epoch that the turn does not explain
+    memory: Tensor | None = None  # [B, N, C] the controller's own, free of units
+
+    def rescaled(self, ratio: Tensor) -> "Belief":
+        """In units 1 / `ratio` [B] times as large."""
+        amplitude = ratio.unsqueeze(-1)
+        square = amplitude.square()
+        return self._replace(
+            mean=self.mean * amplitude,
+            variance=self.variance * square,
+            power=None if self.power is None else self.power * square,
+            covariance=None if self.covariance is None else self.covariance * square.unsqueeze(-1),
+            drift=None if self.drift is None else self.drift * amplitude,
+        )
+
+
+class Alignment(NamedTuple):
+    """What is known of the receiver's phase and timing jumps."""
+
+    timing: Tensor  # [B] delay, in bins, of the last packet against the tracker's frame
+    phase_jitter: Tensor  # [B] running variance of the common phase's steps
+    jump_rate: Tensor  # [B] running share of packets whose timing jumped
+
+
+class EpochRecord(NamedTuple):
+    """One epoch as the smoother needs it, in that epoch's working units."""
+
+    y: Tensor  # [B, M]
+    phi: PilotOperator  # [B, M, N]
+    unit: Tensor  # [B]
+    timing: Tensor  # [B]
+    refreshed: Tensor  # [B]
+    estimate: Tensor  # [B, N] the online result
+    anchor: Tensor  # [B, N] where a window that starts here is tied
+    anchor_ridge: Tensor  # [B, N] how tightly
+    transition: Tensor  # [B, N] the prediction is transition * previous + offset
+    offset: Tensor  # [B, N]
+    ridge: Tensor  # [B, N] how tightly this epoch is tied to the one before
+    weights: Tensor  # [B, N]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TwinState:
+    """A tracker's state after an epoch. Read `x_hat`, `variance`, `confidence`, `age`, `decision`,
+    `smoothed`, `csi()` and `beam()`; the other fields are the tracker's own."""
+
+    belief: Belief
+    unit: Tensor  # [B] the size of one working unit in the user's units
+    age: Tensor  # [B] epochs since the last refresh
+    decision: Tensor  # [B] 0 update, 1 refresh, 2 hold
+    started: Tensor  # [B] false until the first pilots or map
+    noise_weight: Tensor  # [B] how many epochs back the noise level that `unit` implies
+    alignment: Alignment | None = None
+    window: tuple[EpochRecord, ...] = ()
+    smoothed: Tensor | None = None  # [B, lag + 1 at most, N] the latest epochs as known now, oldest first
+    grid: Grid | None = None
+
+    @property
+    def x_hat(self) -> Tensor:
+        """The channel in angle-delay bins, [B,N]."""
+        mean = self.belief.mean
+        if self.alignment is not None and self.grid is not None:
+            mean = delayed(mean, self.alignment.timing, self.grid)
+        return mean * self.unit.unsqueeze(-1)
+
+    @property
+    def variance(self) -> Tensor:
+        """The error variance that the tracker claims for each bin, [B,N]."""
+        return self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
+
+    @property
+    def confidence(self) -> Tensor:
+        """How surely each bin holds a path, from 0 to 1, [B,N]."""
+        return self._in_packet_timing(self.belief.confidence).clamp(0, 1)
+
+    def csi(self, grid: Grid | None = None) -> Tensor:
+        """The channel as [B, antenna, subcarrier]."""
+        grid = grid or self.grid
+        if grid is None or grid[0] * grid[1] != self.belief.mean.shape[-1]:
+            raise InputError(f"pass grid=(antennas, subcarriers) with product {self.belief.mean.shape[-1]}")
+        return to_channel(self.x_hat, grid)
+
+    def beam(self) -> Tensor:
+        """The unit-norm matched beam w [B,N], for the gain |wᴴx|²; zero while nothing is known."""
+        size = energy(self.belief.mean).clamp_min(NEGLIGIBLE).sqrt() * self.unit
+        return self.x_hat / size.unsqueeze(-1)
+
+    def detach(self) -> "TwinState":
+        """The same state cut from the autograd graph."""
+        return map_tensors(Tensor.detach, self)
+
+    def like(self, example: Tensor) -> "TwinState":
+        """The same state in the precision and on the device of the complex `example`."""
+
+        def converted(tensor: Tensor) -> Tensor:
+            if tensor.is_floating_point():
+                return tensor.to(example.device, example.dtype.to_real())
+            return tensor.to(example.device, example.dtype if tensor.is_complex() else tensor.dtype)
+
+        return map_tensors(converted, self)
+
+    def _in_packet_timing(self, per_bin: Tensor) -> Tensor:
+        if self.alignment is None or self.grid is None:
+            return per_bin
+        return delayed_variance(per_bin, self.alignment.timing, self.grid)
+
+    def __repr__(self) -> str:
+        batch, bins = self.belief.mean.shape
+        return f"TwinState(B={batch}, N={bins}, {self.belief.mean.dtype}, {self.unit.device})"
+
+
+class Track(NamedTuple):
+    """A tracker's results over whole trajectories."""
+
+    x_hat: Tensor  # [B, T, N]
+    variance: Tensor  # [B, T, N]
+    confidence: Tensor  # [B, T, N]
+    age: Tensor  # [B, T]
+    decision: Tensor  # [B, T] 0 update, 1 refresh, 2 hold
+    x_smoothed: Tensor | None  # [B, T, N] row t as known `lag` epochs later, or at its segment's end
+    state: TwinState  # after the last epoch
+
+
+def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    """Apply `function` to matching tensors of states, or of their parts, that share one structure."""
+    if isinstance(first, Tensor):
+        return function(first, *others)
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = [field.name for field in dataclasses.fields(first)]
+        parts = {name: map_tensors(function, *(getattr(each, name) for each in (first, *others))) for name in names}
+        return type(first)(**parts)
+    if isinstance(first, tuple):
+        items = [map_tensors(function, *group) for group in zip(first, *others, strict=True)]
+        return type(first)(*items) if hasattr(first, "_fields") else tuple(items)
+    return first
