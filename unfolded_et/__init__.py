@@ -1,0 +1,26 @@
+"""Track a wireless channel from few pilots with an electromagnetic twin."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from unfolded_et.errors import InputError
+
+if TYPE_CHECKING:
+    from unfolded_et.models.loading import load
+    from unfolded_et.solvers.admm import ETADMM
+    from unfolded_et.solvers.fista import UETFISTA
+
+__all__ = ["ETADMM", "UETFISTA", "InputError", "load"]
+
+# Imported on first use, so that the command line can answer --help without loading torch.
+_HOMES = {"load": "models.loading", "ETADMM": "solvers.admm", "UETFISTA": "solvers.fista"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -26,6 +26,12 @@ def shipped(folder: str) -> Path:
     return bundled if bundled.is_dir() else package.parent / folder
 
 
+def shipped_models() -> dict[str, Path]:
+    """The file behind each shipped model name."""
+    paths = [*(shipped("configs") / "models").glob("*.yaml"), *shipped("checkpoints").glob("*.pt")]
+    return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         keys = [key.value for key, _ in node.value]
@@ -157,7 +163,17 @@ def changed(settings: Settings, changes: dict[str, Any]) -> Settings:
         *parents, last = key.split(".")
         section = values
         for parent in parents:
-            section = section.get(parent)
-            require(isinstance(section, dict), f"unknown key '{key}'; these settings have no '{parent}' section")
+            if section.get(parent) is None:
+                section[parent] = {}
+            section = section[parent]
+            require(isinstance(section, dict), f"unknown key '{key}'; '{parent}' is a value and has no keys")
         section[last] = value
     return build(type(settings), values)
+
+
+def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested mappings as one mapping with dotted keys."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
+    return flat

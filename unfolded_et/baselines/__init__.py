@@ -1,0 +1,1 @@
+"""Other trackers, behind the twin's step interface."""

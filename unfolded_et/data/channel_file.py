@@ -45,6 +45,8 @@ def read_channels(path: Path, axes: str | None = None, variable: str | None = No
 
 def _choose_array(container: Container, variable: str | None) -> Array:
     scope, place = container.variables, str(container.path)
+    if variable is None and container.find("format_version") and container.find("H"):
+        variable = "H"  # `simulate` wrote this file, with the pilots beside the channels
     if variable is not None:
         if named := container.find(variable):
             return container.numbers(named)

@@ -19,6 +19,9 @@ class Trajectories(NamedTuple):
     x0: Tensor | None  # [B, N] a channel knowledge map; None starts cold
     grid: Grid
 
+    def part(self, rows: slice) -> "Trajectories":
+        return Trajectories(self.x[rows], None if self.x0 is None else self.x0[rows], self.grid)
+
 
 def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> np.ndarray:
     return rng.standard_normal(2 * size).view(np.complex128) * math.sqrt(variance / 2)

@@ -1,0 +1,1 @@
+"""Compare, estimate, tune and reproduce, with their reports."""

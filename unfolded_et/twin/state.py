@@ -117,6 +117,18 @@ class TwinState:
         size = energy(self.belief.mean).clamp_min(NEGLIGIBLE).sqrt() * self.unit
         return self.x_hat / size.unsqueeze(-1)
 
+    def check_fits(self, trajectories: int, bins: int, grid: Grid | None) -> None:
+        """Refuse to go on with pilots from another link."""
+        if self.grid is not None and grid is not None and self.grid != grid:
+            held, given = (f"{antennas} x {subcarriers}" for antennas, subcarriers in (self.grid, grid))
+            raise InputError(f"the state is for grid {held} and the pilots for grid {given}; start a new state")
+        held_trajectories, held_bins = self.belief.mean.shape
+        if (held_trajectories, held_bins) != (trajectories, bins):
+            raise InputError(
+                f"the state has {held_trajectories} trajectories on a grid of {held_bins} bins and the pilots "
+                f"{trajectories} on {bins}; use the state that belongs to these pilots, or start a new one"
+            )
+
     def detach(self) -> "TwinState":
         """The same state cut from the autograd graph."""
         return map_tensors(Tensor.detach, self)

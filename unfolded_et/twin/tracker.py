@@ -1,7 +1,9 @@
 """The interface that the twin and every baseline share."""
 
+import os
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -16,6 +18,7 @@ from unfolded_et.twin.inputs import Observation, as_tensor, check_observation
 from unfolded_et.twin.noise import estimate_noise
 from unfolded_et.twin.pilots import SplitPilots, split_pilots
 from unfolded_et.twin.state import HOLD, REFRESH, Belief, Track, TwinState
+from unfolded_et.twin.state_file import read_state, write_state
 
 MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
 MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bins
@@ -151,6 +154,14 @@ class Tracker(nn.Module, ABC):
         x_hat, variance, confidence, age, decision = (torch.stack(column, 1) for column in zip(*rows, strict=True))
         return Track(x_hat, variance, confidence, age, decision, torch.stack(smoothed, 1) if lag else None, state)
 
+    def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
+        """Replace the file at `path` with `state`, in one step."""
+        write_state(Path(path), state, self.name, self.settings, self)
+
+    def load_state(self, path: str | os.PathLike[str]) -> TwinState:
+        """Read a state that this model saved."""
+        return read_state(Path(path), self.name, self.settings, self)
+
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
         """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
         state, pilots = self._to_working_units(state, observation)
@@ -165,14 +176,8 @@ class Tracker(nn.Module, ABC):
         if state is None:
             state = self.initial_state(y.new_zeros(len(y), bins))
         require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")
+        state.check_fits(len(y), bins, observation.grid)
         mean = state.belief.mean
-        if mean.shape != (len(y), bins):
-            raise InputError(
-                f"the state holds {len(mean)} trajectories of {mean.shape[1]} bins and the pilots {len(y)} of {bins};"
-                " use the state that belongs to these pilots"
-            )
-        if state.grid not in (None, observation.grid):
-            raise InputError(f"the state has grid {state.grid} and the pilots {observation.grid}; start a new state")
         if lag and not self.smooths:
             self.smooth(state)
         if mean.dtype != y.dtype or mean.device != y.device:

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PIP := $(BIN)/pip install --quiet --constraint constraints.txt
+
+.PHONY: compare test lint benchmark presets
+
+compare: $(VENV)/.run
+	$(BIN)/unfolded-et compare --out runs/compare
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/.run
+	$(PIP) --editable '.[bench]'
+	$(BIN)/python -m benchmarks --out runs/benchmark
+
+# Refit every shipped analytic preset in place. TUNE_DATA is an off-grid channel file: see docs/reproduction.md.
+PRESETS ?= kalman sbl kf-cs static-omp et-omp static-fista paper
+presets: $(VENV)/.run
+	@test -f "$(TUNE_DATA)" || { echo "Give a channel file: make presets TUNE_DATA=FILE"; exit 2; }
+	for model in $(PRESETS); do \
+	  $(BIN)/unfolded-et tune --model $$model --evaluations 120 --out configs/models/$$model.yaml && \
+	  $(BIN)/unfolded-et tune "$(TUNE_DATA)" --axes antenna,subcarrier,epoch,trajectory \
+	    --model $$model-offgrid --evaluations 120 --out configs/models/$$model-offgrid.yaml || exit; \
+	done
+
+$(VENV)/.run: pyproject.toml constraints.txt
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(PIP) --editable '.[fast]'
+	touch $@
+
+$(VENV)/.test: $(VENV)/.run
+	$(PIP) --editable '.[fast,sionna,test]'
+	touch $@

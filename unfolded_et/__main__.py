@@ -1,0 +1,3 @@
+from unfolded_et.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,57 @@
+"""Sequential sparse Bayesian learning."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+
+from unfolded_et.baselines.base import Filter, process_noise
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
+from unfolded_et.settings import require_within
+from unfolded_et.solvers.gaussian import exact_posterior
+from unfolded_et.twin.align import AlignSettings
+from unfolded_et.twin.pilots import Pilots
+from unfolded_et.twin.state import Belief
+from unfolded_et.twin.tracker import activity
+
+
+@dataclass(frozen=True)
+class SBLSettings:
+    predictor: AlignSettings = field(default_factory=AlignSettings)
+    iterations: int = 5
+    forgetting: float = 0.01  # the share of the channel's power that does not carry over
+    change: float = 0.01  # least process variance over a bin's tracked power
+    birth: float = 0.001  # and over the mean tracked power
+    power_rate: float = 0.3
+    start: float = 0.3  # the share of the unexplained residual that the learned variances start from
+    sparsity: float = 2.0  # a variance grows while its bin's normalised score exceeds this
+
+    def __post_init__(self) -> None:
+        require_within(self, 1, math.inf, "iterations")
+        require_within(self, 0, 1, "forgetting", "power_rate")
+        require_within(self, 0, math.inf, "change", "birth", "start")
+        require_within(self, 0, math.inf, "sparsity", strict=True)
+
+
+class SBL(Filter):
+    """Each epoch, learns the variance of every bin's change by fixed-point evidence maximisation,
+    on top of the variance that the last epoch left. Only variances carry over, not covariances."""
+
+    settings: SBLSettings
+
+    def __init__(self, settings: SBLSettings) -> None:
+        super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
+
+    def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
+        assert predicted.power is not None
+        s, r = self.settings, pilots.residual(predicted.mean)
+        known = predicted.variance + process_noise(predicted.power, s.change, s.birth)
+        unexplained = (energy(r) - pilots.present - known.sum(-1)).maximum(0.1 * pilots.present)
+        learned = (s.start * unexplained / known.shape[-1]).unsqueeze(-1)
+        found = exact_posterior(r, pilots.phi, known + learned)
+        for _ in range(s.iterations - 1):
+            learned = learned * power(found.score) / (s.sparsity * found.precision + NEGLIGIBLE)
+            found = exact_posterior(r, pilots.phi, known + learned)
+        mean = predicted.mean + found.mean
+        tracked = torch.lerp(predicted.power, power(mean) + found.variance, s.power_rate)
+        return Belief(mean, found.variance, activity(mean), tracked)

@@ -1,0 +1,98 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from unfolded_et.errors import InputError
+
+EXPERIMENTS = ("pilot-ratio", "state-accuracy", "bound", "tracking", "gate", "smoothing", "runtime", "physical")
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def build_parser() -> Parser:
+    parser = Parser(prog="unfolded-et", description="Track a wireless channel from few pilots.", allow_abbrev=False)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, more: str = "") -> argparse.ArgumentParser:
+        description = f"{summary[0].upper()}{summary[1:]}. {more}"
+        return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
+
+    compare = command("compare", "run models on the same pilots; write a table, plots and TensorBoard runs")
+    _add_source(compare)
+    compare.add_argument("--models", metavar="A,B", help="names or files (default: learned, paper and three baselines)")
+    compare.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help="default: %(default)s")
+    compare.add_argument(
+        "--settings",
+        choices=("on-grid", "off-grid"),
+        help="for the baselines (default: off-grid, except on the simulator)",
+    )
+    compare.add_argument("--estimate-noise", action="store_true", help="do not tell the models the noise level")
+    _add_running(compare)
+
+    estimate = command("estimate", "track from recorded pilots")
+    estimate.add_argument("pilots", type=Path, metavar="PILOTS", help="a .npz, .mat or HDF5 pilot file")
+    estimate.add_argument("--model", default="learned", help="a name, YAML config or checkpoint (default: %(default)s)")
+    estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
+    estimate.add_argument(
+        "--state", type=Path, metavar="FILE", help="continue from this file if present; then write it"
+    )
+    estimate.add_argument("--variable", metavar="NAME", help="the struct or group that holds the fields")
+    _add_running(estimate)
+
+    simulate = command("simulate", "write channels and their pilots to a file")
+    _add_source(simulate)
+    simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
+    simulate.add_argument("--channels-only", action="store_true", help="leave the pilots out")
+
+    tune = command("tune", "fit an analytic model's constants and write its YAML", "Protocols use their tuning seed.")
+    _add_source(tune)
+    tune.add_argument("--model", required=True, help="the name or YAML config to start from")
+    tune.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .yaml file")
+    tune.add_argument("--evaluations", type=int, default=80, metavar="N", help="at most (default: %(default)s)")
+    tune.add_argument("--keys", metavar="A,B", help="dotted settings to fit (default: all that suit the model)")
+
+    command(
+        "train",
+        "train a twin with Lightning, as train.py does",
+        "Usage: unfolded-et train {fit,validate,test} --config FILE. For all options: unfolded-et train fit --help",
+    )
+
+    reproduce = command("reproduce", "rerun the paper's experiments")
+    reproduce.add_argument("name", choices=("all", *EXPERIMENTS), metavar="NAME", help=f"all, {', '.join(EXPERIMENTS)}")
+    reproduce.add_argument(
+        "--out", type=Path, default=Path("runs/reproduce"), metavar="DIR", help="default: %(default)s"
+    )
+    reproduce.add_argument("--quick", action="store_true", help="small sizes, for a look")
+    reproduce.add_argument("--seed", type=int, help="default: the tracking protocol's")
+    reproduce.add_argument("--data", type=Path, metavar="FILE", help="test channels of the physical experiment")
+    reproduce.add_argument("--tune-data", type=Path, metavar="FILE", help="channels to tune its models on first")
+    reproduce.add_argument(
+        "--axes", default="antenna,subcarrier,epoch,trajectory", help="of both files (default: %(default)s)"
+    )
+    reproduce.add_argument("--variable", metavar="NAME", help="the array to read in both files")
+    return parser
+
+
+def _add_source(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("channels")
+    group.add_argument("channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat or HDF5 file")
+    group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
+    group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
+    group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
+    group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
+    group = parser.add_argument_group("pilots")
+    group.add_argument("--pilots", type=int, metavar="M", help="per epoch (default: 34 for every 128 bins)")
+    group.add_argument("--snr", type=float, metavar="DB", help="per pilot (default: 10)")
+    group.add_argument("--pilot-kind", choices=("gaussian", "random", "comb"), help="default: gaussian")
+    group.add_argument("--noise", choices=("per-epoch", "fixed"), help="hold the SNR, or the noise floor, constant")
+    group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--lag", type=int, default=0, metavar="K", help="also smooth each epoch with K later ones")
+    parser.add_argument("--device", help="cpu, cuda or cuda:1 (default: cuda where present)")

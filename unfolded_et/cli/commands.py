@@ -1,0 +1,83 @@
+"""Hand parsed arguments to the experiments. Each command imports only what it runs."""
+
+from argparse import Namespace
+
+import torch
+
+from unfolded_et.errors import InputError
+from unfolded_et.experiments.source import Source, open_source
+
+
+def pick_device(name: str | None) -> torch.device:
+    """CUDA where present. MPS solves complex systems wrongly, so it is used only when asked for."""
+    if name is None:
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        torch.zeros(1, device=name).cpu()
+    except (RuntimeError, AssertionError, ImportError):
+        raise InputError(f"device '{name}' is not available here; use --device cpu") from None
+    return torch.device(name)
+
+
+def _names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _source(arguments: Namespace, tuning: bool = False) -> Source:
+    a = arguments
+    flags = {"pilots": a.pilots, "snr_db": a.snr, "kind": a.pilot_kind, "noise": a.noise}
+    sounding = {key: value for key, value in flags.items() if value is not None}
+    return open_source(
+        a.channels,
+        a.axes,
+        a.variable,
+        protocol=a.protocol,
+        sounding=sounding,
+        trajectories=a.trajectories,
+        seed=a.seed,
+        tuning=tuning,
+    )
+
+
+def _compare(a: Namespace) -> None:
+    from unfolded_et.experiments.compare import compare
+
+    off_grid, device = None if a.settings is None else a.settings == "off-grid", pick_device(a.device)
+    compare(
+        _source(a),
+        _names(a.models),
+        a.out,
+        off_grid=off_grid,
+        lag=a.lag,
+        known_noise=not a.estimate_noise,
+        device=device,
+    )
+
+
+def _estimate(a: Namespace) -> None:
+    from unfolded_et.experiments.estimate import estimate
+
+    estimate(a.pilots, a.model, a.out, lag=a.lag, state_file=a.state, variable=a.variable, device=pick_device(a.device))
+
+
+def _simulate(a: Namespace) -> None:
+    from unfolded_et.experiments.simulate import simulate
+
+    simulate(_source(a), a.out, with_pilots=not a.channels_only)
+
+
+def _tune(a: Namespace) -> None:
+    from unfolded_et.experiments.tune import tune_to_file
+
+    tune_to_file(_source(a, tuning=True), a.model, a.out, a.evaluations, _names(a.keys))
+
+
+def _reproduce(a: Namespace) -> None:
+    from unfolded_et.experiments.reproduce.runner import reproduce
+
+    reproduce(
+        a.name, a.out, quick=a.quick, seed=a.seed, data=a.data, tune_data=a.tune_data, axes=a.axes, variable=a.variable
+    )
+
+
+COMMANDS = {"compare": _compare, "estimate": _estimate, "simulate": _simulate, "tune": _tune, "reproduce": _reproduce}

@@ -1,0 +1,78 @@
+"""`compare`: run models on the same pilots and report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from unfolded_et.atomic import check_writable
+from unfolded_et.experiments.console import progress
+from unfolded_et.experiments.report import print_summary, write_report
+from unfolded_et.experiments.scoring import CPU, score_all
+from unfolded_et.experiments.source import Source
+from unfolded_et.models.kinds import describe
+from unfolded_et.models.loading import load
+from unfolded_et.settings import require, shipped_models, write_yaml
+from unfolded_et.twin.tracker import Tracker
+
+OFF_GRID = "-offgrid"
+DEFAULT_MODELS = ("learned", "paper", "sbl", "kalman", "kf-cs")
+
+
+class Lineup(NamedTuple):
+    trackers: dict[str, Tracker]
+    settings: dict[str, str]  # which variant each label stands for
+
+
+def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
+    """Load `models`. A shipped baseline takes the settings that suit the channels; `paper` is always itself."""
+    known, lineup = shipped_models(), Lineup({}, {})
+    for model in dict.fromkeys(models):
+        has_both = model + OFF_GRID in known
+        chosen = model + OFF_GRID if off_grid and has_both and model != "paper" else model
+        label = model if model in known else Path(model).stem
+        while label in lineup.trackers or (label in models and label != model):
+            label += "+"
+        lineup.trackers[label] = load(chosen)
+        variant = "off-grid" if chosen.endswith(OFF_GRID) else "on-grid" if has_both else "-"
+        lineup.settings[label] = variant if model in known else "file"
+    return lineup
+
+
+def compare(
+    source: Source,
+    models: Sequence[str] | None,
+    out: Path,
+    *,
+    off_grid: bool | None = None,
+    lag: int = 0,
+    known_noise: bool = True,
+    device: torch.device = CPU,
+) -> None:
+    """Print a table and fill `out`. By default only simulated sparse channels count as on the grid."""
+    off_grid = source.scenario is None if off_grid is None else off_grid
+    if models is None:
+        models = [model + OFF_GRID * (off_grid and model == "paper") for model in DEFAULT_MODELS]
+    require(len(models) > 0, "--models is empty; give names such as learned,paper")
+    require(lag >= 0, f"--lag is {lag}; give 0 or more")
+    check_writable(out / "summary.csv")
+    trackers, settings = line_up(models, off_grid)
+    print(f"{source}{'' if known_noise else '; noise level estimated'}", flush=True)
+    with progress("Tracking", len(trackers) * len(source.truth.x)) as advance:
+        options = {"lag": lag, "known_noise": known_noise}
+        results = score_all(
+            trackers,
+            source.truth,
+            source.sounding,
+            source.seed,
+            lag=lag,
+            known_noise=known_noise,
+            device=device,
+            advance=advance,
+        )
+    print_summary(results, source, settings)
+    write_report(out, results, source, settings)
+    described = {label: {"name": tracker.name, **describe(tracker)} for label, tracker in trackers.items()}
+    write_yaml(out / "config.yaml", {**source.resolved(), **options, "device": str(device), "models": described})
+    print(f"Plots, CSV and config are in {out}. For the overlaid curves: tensorboard --logdir {out}")

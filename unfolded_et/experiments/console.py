@@ -1,0 +1,55 @@
+"""Progress bars and tables in the terminal, and tables as CSV."""
+
+import csv
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import Progress, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from unfolded_et.analysis.metrics import Interval
+from unfolded_et.atomic import replacing
+
+
+@contextmanager
+def progress(description: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """Yields a function that advances the bar. Outside a terminal nothing is drawn."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+def plus_minus(value: Interval, digits: int = 2) -> str:
+    if math.isnan(value.mean):
+        return "-"
+    return f"{value.mean:.{digits}f}" + ("" if math.isnan(value.ci95) else f" ±{value.ci95:.{digits}f}")
+
+
+def print_table(rows: Sequence[Mapping[str, str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(rows[0]):
+        table.add_column(name, justify="right" if position else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*map(Text, row.values()))
+    # A narrow terminal wraps the lines; rich would cut digits off.
+    Console(width=200).print(table)
+
+
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """NaN becomes an empty cell."""
+
+    def cell(value: Any) -> Any:
+        return ("" if math.isnan(value) else f"{value:.6g}") if isinstance(value, float) else value
+
+    with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
+        writer.writeheader()
+        writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)

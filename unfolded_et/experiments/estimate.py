@@ -1,0 +1,96 @@
+"""`estimate`: track from a file of recorded pilots."""
+
+from contextlib import ExitStack
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.atomic import check_writable, replacing
+from unfolded_et.data.output_file import check_output, write_arrays
+from unfolded_et.data.pilot_file import PilotFile, read_pilots
+from unfolded_et.experiments.console import progress
+from unfolded_et.experiments.scoring import CPU
+from unfolded_et.memory import chunks, require_memory
+from unfolded_et.models.loading import load
+from unfolded_et.sensing.grid import to_channel
+from unfolded_et.settings import require
+from unfolded_et.twin.state import DECISION_NAMES, TwinState, map_tensors
+from unfolded_et.twin.tracker import Tracker
+
+
+def estimate(
+    pilots: Path,
+    model: str,
+    out: Path,
+    *,
+    lag: int = 0,
+    state_file: Path | None = None,
+    variable: str | None = None,
+    device: torch.device = CPU,
+) -> None:
+    """Write the estimates to `out`. `state_file` is read if it exists, and written afterwards."""
+    check_output(out)
+    files = [path.resolve() for path in (pilots, out, state_file) if path is not None]
+    require(len(set(files)) == len(files), "the pilot file, --out and --state must differ; choose another name")
+    if state_file is not None:
+        check_writable(state_file)
+    tracker = load(model).to(device)
+    recorded = read_pilots(pilots, variable)
+    state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
+    results, final = track_file(tracker, recorded, state, lag, device)
+    with ExitStack() as stack:
+        # The state moves on only once the estimates are safe; otherwise a rerun would skip these epochs.
+        if state_file is not None:
+            tracker.save_state(final, stack.enter_context(replacing(state_file)))
+        write_arrays(out, results)
+    count, epochs, rows = recorded.y.shape
+    shares = ", ".join(f"{name} {np.mean(results['decision'] == code):.0%}" for code, name in enumerate(DECISION_NAMES))
+    start = f"continued from {state_file}" if state else "cold start" if recorded.x0 is None else "started from x0"
+    print(f"{tracker.name}: {count} trajectories x {epochs} epochs x {rows} pilots; {start}; {shares}")
+    if recorded.noise_var is None:
+        print("The file has no noise_var, so the noise level was estimated; the gate's risk is then approximate.")
+    print(f"Wrote {', '.join(results)} to {out}")
+
+
+@torch.no_grad()
+def track_file(
+    tracker: Tracker, recorded: PilotFile, state: TwinState | None, lag: int, device: torch.device
+) -> tuple[dict[str, np.ndarray], TwinState]:
+    """The output file's arrays and the final state, worked out a few trajectories at a time."""
+    (count, epochs, rows), bins = recorded.y.shape, recorded.bins
+    grid = recorded.grid or (state.grid if state else None)
+    if state is not None:
+        state.check_fits(count, bins, grid)
+    precision = recorded.y.itemsize / 8
+    each = 8 * 4 * epochs * bins * precision
+    require_memory(2 * count * each, "the output", "split the file in time and link the runs with --state")
+    working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, lag) * precision + 2 * each
+    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", "use --model learned, with pilot_index")
+    results: dict[str, np.ndarray] = {}
+    finals = []
+    with progress("Tracking", count) as advance:
+        for part in parts:
+            fields = ["y", "phi", "noise_var", "pilot_index", "mask", *(["x0", "v0"] if state is None else [])]
+            given = {name: _rows(getattr(recorded, name), part, device) for name in fields}
+            track = tracker(**given, state=state and map_tensors(itemgetter(part), state), grid=grid, lag=lag)
+            outputs = {name: value for name, value in track._asdict().items() if isinstance(value, Tensor)}
+            if grid is not None:
+                outputs["H_hat"] = to_channel(track.x_hat, grid)
+            for name, value in outputs.items():
+                array = value.cpu().numpy()
+                if name not in results:
+                    results[name] = np.empty((count, *array.shape[1:]), array.dtype)
+                results[name][part] = array
+            finals.append(map_tensors(Tensor.cpu, track.state))
+            advance(len(track.x_hat))
+    return results, map_tensors(lambda *pieces: torch.cat(pieces), *finals)
+
+
+def _rows(array: np.ndarray | None, part: slice, device: torch.device) -> Tensor | None:
+    """The chunk's trajectories of `array`, or all of it where trajectories share it."""
+    if array is None:
+        return None
+    return torch.from_numpy(np.require(array if len(array) == 1 else array[part], requirements="CW")).to(device)

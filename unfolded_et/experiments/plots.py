@@ -1,0 +1,58 @@
+"""PNG figures. They are drawn without pyplot, so no display is needed."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from unfolded_et.analysis.metrics import decibels
+from unfolded_et.atomic import replacing
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.tensors import positive, power
+
+IMAGE_RANGE_DB = 30
+LINE_STYLES = ("-", "--", ":")
+
+
+def save(figure: Figure, path: Path) -> None:
+    with replacing(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+
+
+def curves(
+    x: Any, lines: Mapping[str, Any], xlabel: str, ylabel: str, events: Sequence[int] = (), marker: str = ""
+) -> Figure:
+    """One line per name over a shared x, with a grey rule at each event."""
+    figure = Figure((8, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for event in events:
+        axes.axvline(event, color="0.85", linewidth=3, zorder=0)
+    for position, (name, values) in enumerate(lines.items()):
+        style = LINE_STYLES[position // 10 % len(LINE_STYLES)]
+        axes.plot(x, np.asarray(values), style, marker=marker or ("o" if len(x) == 1 else ""), label=name)
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
+def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
+    """The power of channels [N] side by side, in dB below the peak of the first."""
+    columns = min(len(channels), 5)
+    rows = -(-len(channels) // columns)
+    figure = Figure((1.2 + 2.1 * columns, 3.2 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
+    peak = positive(power(next(iter(channels.values()))).max())
+    for panel, (name, x) in zip(panels, channels.items(), strict=False):
+        level = decibels(positive(power(x) / peak)).reshape(grid)
+        image = panel.imshow(level.numpy(), vmin=-IMAGE_RANGE_DB, vmax=0, aspect="auto", interpolation="nearest")
+        panel.set(title=name, xlabel="delay bin")
+    for panel in panels[len(channels) :]:
+        panel.set_axis_off()
+    panels[0].set_ylabel("angle bin")
+    panels[0].yaxis.get_major_locator().set_params(integer=True)
+    figure.colorbar(image, ax=panels, label="dB")
+    return figure

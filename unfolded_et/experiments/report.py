@@ -1,0 +1,117 @@
+"""Tables, plots and TensorBoard runs of a comparison."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db
+from unfolded_et.experiments import plots
+from unfolded_et.experiments.console import plus_minus, print_table, write_csv
+from unfolded_et.experiments.scoring import Scores
+from unfolded_et.experiments.source import Source
+from unfolded_et.twin.state import DECISION_NAMES
+
+# Marks the event files that a later comparison in the same folder may replace.
+EVENT_SUFFIX = ".compare"
+IMAGE_EPOCHS = 5
+HEADINGS = {
+    "nmse_db": "NMSE dB",
+    "smooth_nmse_db": "smooth dB",
+    "blockage_nmse_db": "blockage dB",
+    "lagged_nmse_db": "lagged dB",
+    "f1": "F1",
+    "rate": "rate",
+    "mrt_rate": "MRT rate",
+}
+
+
+def summary(scores: Scores, source: Source) -> dict[str, Interval]:
+    smooth, blockage = source.smooth_epochs(), source.blockage_epochs()
+    values = {"nmse_db": interval_db(scores.nmse)}
+    if smooth and len(smooth) < scores.nmse.shape[1]:
+        values["smooth_nmse_db"] = interval_db(scores.nmse[:, smooth])
+    if blockage:
+        values["blockage_nmse_db"] = interval_db(scores.nmse[:, blockage])
+    values["lagged_nmse_db"] = interval_db(scores.lagged_nmse)
+    values["claimed_nmse_db"] = interval_db(scores.claimed_nmse)
+    values |= {name: interval(getattr(scores, name)) for name in ("f1", "rate", "mrt_rate")}
+    return values | {name: interval(scores.decision == code) for code, name in enumerate(DECISION_NAMES)}
+
+
+def per_epoch(scores: Scores) -> dict[str, Tensor]:
+    """Means over trajectories, [T] each."""
+    values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ("nmse", "lagged_nmse")}
+    values |= {name: getattr(scores, name).nanmean(0) for name in ("f1", "rate", "mrt_rate")}
+    return values | {name: (scores.decision == code).float().mean(0) for code, name in enumerate(DECISION_NAMES)}
+
+
+def milliseconds(scores: Scores) -> float:
+    return 1e3 * float(scores.seconds.mean())
+
+
+def print_summary(results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> None:
+    hidden = {"mrt_rate"} if source.scenario else {"f1", "rate"}
+    if all(scores.lagged_nmse.isnan().all() for scores in results.values()):
+        hidden.add("lagged_nmse_db")
+    rows = []
+    for name, scores in results.items():
+        values = summary(scores, source)
+        shown = {HEADINGS[key]: plus_minus(values[key]) for key in HEADINGS if key in values.keys() - hidden}
+        gate = "/".join(f"{100 * values[decision].mean:.0f}" for decision in DECISION_NAMES)
+        rows.append(
+            {"model": name, "settings": settings[name], **shown, "U/R/H %": gate, "ms": f"{milliseconds(scores):.2f}"}
+        )
+    print_table(rows)
+    print("± is the 95% interval over trajectories. Rates are in bit/s/Hz. U/R/H: update, refresh, hold.")
+    print("ms is the time per epoch and trajectory, run as a batch.")
+
+
+def write_per_epoch(path: Path, results: Mapping[str, Scores]) -> None:
+    rows: list[dict[str, Any]] = []
+    for name, scores in results.items():
+        columns = {key: values.tolist() for key, values in per_epoch(scores).items()}
+        for t in range(scores.nmse.shape[1]):
+            rows.append({"model": name, "epoch": t + 1, **{key: values[t] for key, values in columns.items()}})
+    write_csv(path, rows)
+
+
+def plot_per_epoch(path: Path, results: Mapping[str, Scores], source: Source, key: str, label: str) -> None:
+    lines = {name: per_epoch(scores)[key] for name, scores in results.items()}
+    events = source.scenario.event_epochs if source.scenario else []
+    plots.save(plots.curves(range(1, source.truth.x.shape[1] + 1), lines, "epoch", label, events), path)
+
+
+def write_report(out: Path, results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> None:
+    rows = []
+    for name, scores in results.items():
+        row: dict[str, Any] = {"model": name, "settings": settings[name]}
+        for key, value in summary(scores, source).items():
+            row |= {key: value.mean, f"{key}_ci95": value.ci95}
+        rows.append(row | {"ms_per_epoch": milliseconds(scores)})
+    write_csv(out / "summary.csv", rows)
+    write_per_epoch(out / "per_epoch.csv", results)
+    plot_per_epoch(out / "nmse.png", results, source, "nmse_db", "NMSE (dB)")
+    rate = ("rate", "effective rate") if source.scenario else ("mrt_rate", "effective MRT rate")
+    plot_per_epoch(out / "rate.png", results, source, rate[0], f"{rate[1]} (bit/s/Hz)")
+    last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
+    plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
+    for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
+        earlier.unlink()
+    for name, scores in results.items():
+        _write_events(out / "tensorboard" / name, name, scores, source)
+
+
+def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> None:
+    """Every model uses the same tags, so that TensorBoard overlays them."""
+    epochs = scores.nmse.shape[1]
+    with SummaryWriter(str(folder), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
+        for key, values in per_epoch(scores).items():
+            tag = f"gate/{key}" if key in DECISION_NAMES else f"accuracy/{key}"
+            for t in values.isfinite().nonzero()[:, 0].tolist():
+                writer.add_scalar(tag, float(values[t]), t + 1)
+        for t in sorted({round(k * (epochs - 1) / (IMAGE_EPOCHS - 1)) for k in range(IMAGE_EPOCHS)}):
+            pair = {"truth": source.truth.x[0, t], name: scores.example[t]}
+            writer.add_figure("angle_delay", plots.angle_delay_images(pair, source.truth.grid), t + 1, close=False)

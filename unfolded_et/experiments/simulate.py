@@ -1,0 +1,28 @@
+"""`simulate`: write channels and their pilots to a file."""
+
+from pathlib import Path
+
+from torch import Tensor
+
+from unfolded_et.data.output_file import check_output, write_arrays
+from unfolded_et.data.sounding import whole
+from unfolded_et.experiments.source import Source
+from unfolded_et.memory import require_memory
+from unfolded_et.sensing.grid import to_channel
+
+
+def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
+    """Write `H`, which `compare` reads, and a pilot file's fields with the true bins `x`, which `estimate` reads."""
+    check_output(out)
+    truth, (count, epochs, bins) = source.truth, source.truth.x.shape
+    arrays = {"H": to_channel(truth.x, truth.grid)}
+    if with_pilots:
+        columns = bins if source.sounding.kind == "gaussian" else 4
+        size = 3 * truth.x.element_size() * count * epochs * source.sounding.rows(bins) * columns
+        require_memory(size, "this pilot file", "use fewer --trajectories, --pilot-kind random, or --channels-only")
+        pilots = whole(source.sounding.epochs(truth.x, truth.grid, source.seed))
+        fields = {**pilots._asdict(), "x0": truth.x0, "x": truth.x}
+        arrays |= {name: value for name, value in fields.items() if isinstance(value, Tensor)}
+        arrays["grid"] = truth.x.new_tensor(truth.grid).real.long()
+    write_arrays(out, {name: value.numpy() for name, value in arrays.items()})
+    print(f"{source}\nWrote {', '.join(arrays)} to {out}")

@@ -1,0 +1,1 @@
+"""Build trackers from names, YAML configs and checkpoints."""

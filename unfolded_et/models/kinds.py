@@ -1,0 +1,36 @@
+"""The kinds of tracker that a config or a checkpoint can describe."""
+
+from typing import Any
+
+from unfolded_et.baselines.kalman import Kalman, KalmanSettings
+from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
+from unfolded_et.baselines.sbl import SBL, SBLSettings
+from unfolded_et.baselines.static import LeastSquares, LeastSquaresSettings, Stale, Static, StaticSettings
+from unfolded_et.settings import as_mapping, build, require
+from unfolded_et.twin.tracker import Tracker
+from unfolded_et.twin.twin import Twin, TwinSettings
+
+KINDS: dict[str, tuple[Any, type]] = {
+    "twin": (Twin, TwinSettings),
+    "static": (Static, StaticSettings),
+    "stale": (Stale, StaticSettings),
+    "least-squares": (LeastSquares, LeastSquaresSettings),
+    "kalman": (Kalman, KalmanSettings),
+    "kf-cs": (KFCS, KFCSSettings),
+    "sbl": (SBL, SBLSettings),
+}
+
+
+def from_description(description: dict[str, Any]) -> Tracker:
+    """A new tracker from a `kind` and that kind's settings."""
+    settings = dict(description)
+    kind = settings.pop("kind", None)
+    require(kind in list(KINDS), f"key 'kind' is {kind!r}; use one of {', '.join(KINDS)}, or give a 'base' model")
+    tracker, settings_type = KINDS[kind]
+    return tracker(build(settings_type, settings))
+
+
+def describe(tracker: Tracker) -> dict[str, Any]:
+    """The inverse of `from_description`, in plain values."""
+    kind = next(name for name, (tracker_type, _) in KINDS.items() if type(tracker) is tracker_type)
+    return {"kind": kind, **as_mapping(tracker.settings)}
