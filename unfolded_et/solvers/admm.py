@@ -13,6 +13,7 @@ from unfolded_et.sensing.checks import check_complex, check_finite, check_positi
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_set, pick
 from unfolded_et.settings import require, require_within
+from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.result import WindowResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
@@ -139,6 +140,8 @@ class ETADMM(nn.Module):
 
     def solve(self, window: Window, warm_start: Tensor | None = None) -> WindowResult:
         """`forward` without its checks."""
+        if (result := compiled_admm(self, window, warm_start)) is not None:
+            return result
         zeros = torch.zeros_like(window.offset)
         x = z = zeros if warm_start is None else warm_start
         u = zeros if warm_start is None else window.difference(x) - window.offset

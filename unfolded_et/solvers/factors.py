@@ -29,8 +29,12 @@ class Factors(nn.Module):
         for name in bounds:
             self.register_parameter(name, nn.Parameter(torch.zeros(1 if tied else layers), name in trainable))
 
+    def raw(self) -> list[Tensor]:
+        """The parameters p, by name; several times quicker than `parameters`."""
+        return [parameter for parameter in self._parameters.values() if parameter is not None]
+
     def table(self, like: Tensor) -> Tensor:
         """All factors, [name, layer], in the real precision and on the device of `like`."""
-        raw = torch.stack(list(self.parameters())).to(like.device, like.dtype.to_real())
+        raw = torch.stack(self.raw()).to(like.device, like.dtype.to_real())
         bounds = self.bounds.to(raw)
         return (bounds * (raw / bounds).tanh()).exp().expand(-1, self.layers)

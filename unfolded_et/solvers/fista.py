@@ -10,6 +10,7 @@ from unfolded_et.sensing.checks import check_complex, check_finite, check_positi
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_set, pick
 from unfolded_et.settings import require_within
+from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.result import SolverResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
@@ -94,6 +95,8 @@ class UETFISTA(nn.Module):
         self, r: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None
     ) -> SolverResult:
         """`forward` without its checks. `ridge` [B, N or 1] multiplies μ bin by bin."""
+        if (result := compiled_fista(self, r, phi, noise_var, weights, ridge)) is not None:
+            return result
         current = extrapolated = r.new_zeros(weights.shape)
         iterations = torch.zeros(len(r), dtype=torch.int64, device=r.device)
         converged = torch.zeros(len(r), dtype=torch.bool, device=r.device)
