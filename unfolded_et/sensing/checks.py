@@ -1,5 +1,6 @@
 """Checks on tensors that a user hands in."""
 
+import cmath
 from collections.abc import Sequence
 
 import torch
@@ -10,8 +11,7 @@ from unfolded_et.errors import InputError
 
 def check_shape(name: str, shape: Sequence[int], axes: str, **sizes: int) -> None:
     """`axes` spells the expected axes, such as "BMN"; `sizes` fixes those already known."""
-    wanted = [sizes.get(axis) for axis in axes]
-    if len(shape) != len(axes) or any(size not in (None, found) for size, found in zip(wanted, shape, strict=True)):
+    if len(shape) != len(axes) or tuple(shape) != tuple(map(sizes.get, axes, shape)):
         known = ", ".join(f"{axis}={sizes[axis]}" for axis in axes if axis in sizes)
         expected = f"[{','.join(axes)}]" + (f" with {known}" if known else "")
         raise InputError(f"{name} has shape {list(shape)}; reshape it to {expected}")
@@ -25,9 +25,8 @@ def check_complex(name: str, value: Tensor) -> None:
 
 
 def check_finite(name: str, value: Tensor) -> None:
-    value = value.detach()
     # A finite sum proves every term finite, and costs far less than testing each.
-    if not torch.isfinite(value.sum()) and not torch.isfinite(value).all():
+    if not cmath.isfinite(value.sum().item()) and not torch.isfinite(value).all():
         position = (~torch.isfinite(value)).nonzero()[0].tolist()
         raise InputError(f"{name} holds NaN or Inf at {position}; remove or replace those values")
 
@@ -35,7 +34,7 @@ def check_finite(name: str, value: Tensor) -> None:
 def check_positive(name: str, value: Tensor, or_zero: bool = False) -> None:
     if value.is_complex():
         raise InputError(f"{name} is complex; give real values")
-    low, high = (float(extreme) for extreme in value.detach().aminmax())
+    low, high = map(Tensor.item, value.detach().aminmax())
     if not ((low >= 0 if or_zero else low > 0) and high < float("inf")):
         check_finite(name, value)
         raise InputError(f"{name} holds {low:g}; every value must be {'0 or more' if or_zero else 'above 0'}")

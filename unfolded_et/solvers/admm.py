@@ -111,7 +111,7 @@ class ETADMM(nn.Module):
         require(transition is None or transition_matrix is None, "give transition or transition_matrix, not both")
         if isinstance(phi, Tensor):
             precision = torch.promote_types(y.dtype, phi.dtype)
-            y, phi = y.to(precision), phi.to(precision)
+            y, phi = y.to(dtype=precision), phi.to(dtype=precision)
             if y.is_cpu:
                 check_finite("phi", phi)
 
@@ -120,7 +120,7 @@ class ETADMM(nn.Module):
             if value is not None and y.is_cpu:
                 check_positive(name, tensor, name != "noise_var") if real else check_finite(name, tensor)
             try:
-                return (tensor.real.to(y.dtype.to_real()) if real else tensor.to(y.dtype)).expand(shape)
+                return (tensor.real.to(dtype=y.dtype.to_real()) if real else tensor.to(dtype=y.dtype)).expand(shape)
             except RuntimeError:
                 raise InputError(f"{name} has shape {list(tensor.shape)}; it must broadcast to {list(shape)}") from None
 

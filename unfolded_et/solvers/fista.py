@@ -79,7 +79,7 @@ class UETFISTA(nn.Module):
         check_shape("phi", phi.shape, "BMN", B=r.shape[0], M=r.shape[1])
         check_shape("noise_var", noise_var.shape, "B", B=r.shape[0])
         check_shape("weights", weights.shape, "BN", B=r.shape[0], N=phi.shape[-1])
-        if isinstance(phi, Tensor):
+        if isinstance(phi, Tensor) and phi.dtype != r.dtype:
             precision = torch.promote_types(r.dtype, phi.dtype)
             r, phi = r.to(precision), phi.to(precision)
         if r.is_cpu:
@@ -89,7 +89,7 @@ class UETFISTA(nn.Module):
             check_positive("noise_var", noise_var)
             check_positive("weights", weights, or_zero=True)
         real = r.dtype.to_real()
-        return self.solve(r, as_operator(phi), noise_var.to(real), weights.to(real))
+        return self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
 
     def solve(
         self, r: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None

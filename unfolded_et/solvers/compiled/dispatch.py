@@ -20,10 +20,10 @@ from unfolded_et.sensing.operators import DenseOperator, PilotOperator, Subsampl
 from unfolded_et.solvers.result import SolverResult, WindowResult
 from unfolded_et.solvers.window import Window
 
-# Beyond this many entries in one problem's Φ, torch's blocked products are as fast.
-DENSE_LIMIT = 2**18
-# A subsampled DFT is written out only up to this many bins, and entries per problem.
-DFT_BINS, DFT_LIMIT = 512, 2**16
+# These limits are per problem, so that the batch size never changes the path, or with it the rounding.
+DENSE_LIMIT = 2**17  # entries of Φ; on more, torch's blocked products catch up
+FFT_FROM = 2**14  # entries of a subsampled DFT; on more, FISTA is faster by FFT
+DFT_BINS = 512  # larger grids are never written out
 # Starting a thread pays from about this many entries of Φ times layers.
 WORK_PER_THREAD = 2**21
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
@@ -35,17 +35,20 @@ def compiled_fista(
     solver: Any, r: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
 ) -> SolverResult | None:
     """`UETFISTA.solve`."""
-    rows, bins = phi.shape[-2:]
+    (rows, bins), is_dense = phi.shape[-2:], isinstance(phi, DenseOperator)
+    if not is_dense and rows * bins > FFT_FROM:
+        return None
     kernel = _kernel_for("fista", solver, phi, rows * bins, r, noise_var, weights, *([] if ridge is None else [ridge]))
     if kernel is None:
         return None
     batch, (complex_, real) = r.shape[0], PRECISIONS[r.dtype]
-    results = np.empty((batch, bins), complex_), np.empty(batch, np.int64), np.empty(batch, np.bool_)
+    results = _empty_results(complex_, batch, bins)
     _run(
         kernel,
         (_schedule(solver, r), float(solver.tol)),
         _array(r, complex_, batch, rows),
         _matrix(phi, complex_, batch, rows, bins),
+        np.zeros(batch, real) if is_dense else _array(phi.spectral_norm_squared(), real, batch),
         _array(noise_var, real, batch),
         _array(weights, real, batch, bins),
         np.ones((batch, bins), real) if ridge is None else _array(ridge, real, batch, bins),
@@ -65,8 +68,8 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     if kernel is None:
         return None
     shape, (complex_, real) = (batch, length, bins), PRECISIONS[y.dtype]
-    results = np.empty(shape, complex_), np.empty(batch, np.int64), np.empty(batch, np.bool_)
-    residuals = np.empty((batch, 2), real)
+    results = _empty_results(complex_, *shape)
+    residuals: Array = np.empty((batch, 2), real)
     _run(
         kernel,
         (_schedule(solver, y), float(solver.tol), float(solver.abs_tol), warm_start is not None),
@@ -84,12 +87,18 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     return WindowResult(*map(torch.from_numpy, (*results, *residuals.T)))
 
 
+def _empty_results(dtype: type, *shape: int) -> tuple[Array, Array, Array]:
+    return np.empty(shape, dtype), np.empty(shape[0], np.int64), np.empty(shape[0], np.bool_)
+
+
 def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Tensor, *others: Tensor) -> Any:
-    if _is_transformed() or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or y.dtype not in PRECISIONS:
+    if _is_transformed() or os.environ.get("UNFOLDED_ET_COMPILE") == "0":
         return None
-    if type(phi) is DenseOperator and entries <= DENSE_LIMIT:
+    if entries > DENSE_LIMIT or y.dtype not in PRECISIONS:
+        return None
+    if type(phi) is DenseOperator:
         values = phi.matrix
-    elif type(phi) is SubsampledDFT and entries <= DFT_LIMIT and phi.shape[-1] <= DFT_BINS:
+    elif type(phi) is SubsampledDFT and phi.shape[-1] <= DFT_BINS:
         values = phi.gain
     else:
         return None
@@ -125,8 +134,8 @@ def _load(name: str) -> Callable[..., None] | None:
 
 def _schedule(solver: Any, like: Tensor) -> Array:
     """`solver.schedule`, as [layer, 5]. It is remembered by the values it came from, so no edit can outdate it."""
-    sources = solver.analytic_schedule(), *solver.factors.raw()
-    key = like.dtype, solver.layers, [_array(source).tobytes() for source in sources]
+    parameters = torch.cat(solver.factors.raw())
+    key = like.dtype, solver.layers, _array(solver.analytic_schedule()).tobytes(), _array(parameters).tobytes()
     known = _schedules.get(solver)
     if known is None or known[0] != key:
         known = _schedules[solver] = key, np.ascontiguousarray(_array(solver.schedule(like).T))
@@ -134,7 +143,10 @@ def _schedule(solver: Any, like: Tensor) -> Array:
 
 
 def _array(tensor: Tensor, dtype: type | None = None, *shape: int) -> Array:
-    array = (tensor.float() if tensor.dtype is torch.bfloat16 else tensor).numpy(force=True)
+    try:
+        array = tensor.resolve_conj().resolve_neg().numpy()
+    except TypeError:  # parameters in bfloat16, which NumPy lacks
+        array = tensor.float().numpy()
     return array if dtype is None else _fitted(array, dtype, shape)
 
 

@@ -1,7 +1,5 @@
 """The kernel behind `UETFISTA.solve`."""
 
-import math
-
 import numpy as np
 from numpy import ndarray as Array
 
@@ -21,6 +19,7 @@ from unfolded_et.solvers.compiled.lanes import (
     complex_lanes,
     entry,
     flush_denormals,
+    nonzero_bits,
     power,
     real_lanes,
     restore_float_mode,
@@ -36,6 +35,7 @@ def solve(
     tol: float,
     r: Array,
     phi: Array,
+    known_norm: Array,
     noise_var: Array,
     weights: Array,
     ridge: Array,
@@ -43,51 +43,57 @@ def solve(
     iterations: Array,
     converged: Array,
 ) -> None:
-    """Fill the last three arrays. `schedule` is [layer, 5]."""
+    """Fill the last three arrays. `schedule` is [layer, 5]; `known_norm` is ‖Φ‖₂², or 0 to compute it."""
     batch, rows, bins = phi.shape
     row_blocks, blocks, limits = blocks_for(rows), blocks_for(bins), np.finfo(weights.dtype)
     floor = limits.tiny**0.62
     forward, adjoint = np.zeros((bins, row_blocks), complex_lanes(r)), np.zeros((rows, blocks), complex_lanes(r))
     raised, bin_ridge = np.zeros(blocks, real_lanes(r)), np.zeros(blocks, real_lanes(r))
+    inverse_lipschitz = np.zeros(blocks, real_lanes(r))
     every_row, support = index_range(rows), index_range(bins)
     mode = flush_denormals()
     for problem in range(batch):
         pilots, residual = np.zeros(row_blocks, complex_lanes(r)), np.zeros(row_blocks, complex_lanes(r))
         current, extrapolated = np.zeros(blocks, complex_lanes(r)), np.zeros(blocks, complex_lanes(r))
-        descent = np.zeros(blocks, complex_lanes(r))
+        descent, occupied = np.zeros(blocks, complex_lanes(r)), np.zeros(blocks, np.uint8)
         pack(pilots, r[problem])
         pack(bin_ridge, ridge[problem])
         pack_operator(forward, adjoint, phi[problem])
         precision = 1 / noise_var[problem]
-        curvature = spectral_norm_squared(forward, adjoint, limits.eps) * precision
+        norm = known_norm[problem] if known_norm[problem] > 0 else spectral_norm_squared(forward, adjoint, limits.eps)
         # With no pilots the iterates stay zero at any finite step.
-        curvature = 1.0 if curvature == 0 else curvature
-        active, exponent = 0, math.nan
+        curvature = 1.0 if norm == 0 else norm * precision
+        active = 0
         for layer in range(len(schedule)):
-            lam, mu, layer_exponent, step_factor, momentum = schedule[layer]
-            if layer_exponent != exponent:
-                exponent = layer_exponent
-                pack_raised(raised, weights[problem], layer_exponent)
+            lam, mu, exponent, step_factor, momentum = schedule[layer]
+            if layer == 0 or exponent != schedule[layer - 1, 2]:
+                pack_raised(raised, weights[problem], exponent)
+            if layer == 0 or mu != schedule[layer - 1, 1]:
+                for block in range(blocks):
+                    inverse_lipschitz[block] = 1 / (curvature + mu * bin_ridge[block])
             multiply(residual, forward, extrapolated, support[:active], np.intp(0))
             for block in range(row_blocks):
                 residual[block] = (pilots[block] - residual[block]) * precision
             multiply(descent, adjoint, residual, every_row, np.intp(0))
             moved = size = zero(raised)
+            support_changed = False
             for block in range(blocks):
-                bin_mu = mu * bin_ridge[block]
-                step = step_factor / (curvature + bin_mu)
-                descended = at_least(1 - step * bin_mu, 0) * extrapolated[block] + step * descent[block]
+                step = step_factor * inverse_lipschitz[block]
+                descended = at_least(1 - step * mu * bin_ridge[block], 0) * extrapolated[block] + step * descent[block]
                 following = soft_threshold(descended, lam * step * raised[block], floor)
                 change = following - current[block]
                 current[block], extrapolated[block] = following, following + momentum * change
                 moved, size = moved + power(change), size + power(following)
+                bits = nonzero_bits(extrapolated[block])
+                support_changed, occupied[block] = support_changed | (bits != occupied[block]), bits
             iterations[problem], converged[problem] = layer + 1, total(moved) <= tol**2 * total(size)
             if tol > 0 and converged[problem]:
                 break
-            # The iterates are sparse, so Φz needs few columns. The list is built without branches.
-            active = 0
-            for index in range(bins):
-                support[active] = index
-                active += entry(extrapolated, index) != 0
+            # The iterates are sparse, so Φz needs few columns, and they soon stay the same ones.
+            if support_changed:
+                active = 0
+                for index in range(bins):
+                    support[active] = index
+                    active += entry(extrapolated, index) != 0
         unpack(solution[problem], current)
     restore_float_mode(mode)

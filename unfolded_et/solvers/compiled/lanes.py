@@ -11,7 +11,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped, import-not-found, unused-ignore]
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -167,6 +167,17 @@ real_lanes, complex_lanes = _lanes_dtype(1), _lanes_dtype(2)
 def zero(typing: Any, array: Any) -> Any:
     """Zero, as one element of an array of lanes."""
     return array.dtype(array), lambda context, *_: context.get_value_type(array.dtype)(None)
+
+
+@intrinsic
+def nonzero_bits(typing: Any, lanes: Any) -> Any:
+    """One bit per complex lane, set where it is not zero."""
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        parts = [builder.fcmp_unordered("!=", part, part.type(None)) for part in cgutils.unpack_tuple(builder, *values)]
+        return builder.bitcast(builder.or_(*parts), ir.IntType(WIDTH))
+
+    return types.uint8(lanes), lower
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> Parts:
