@@ -1,0 +1,1 @@
+"""`reproduce`: rerun the paper's experiments."""

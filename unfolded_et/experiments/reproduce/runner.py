@@ -1,0 +1,89 @@
+"""Run the chosen experiments, and set their results beside the paper's."""
+
+import math
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from unfolded_et.analysis.metrics import Interval
+from unfolded_et.atomic import check_writable
+from unfolded_et.experiments.console import plus_minus, print_table, write_csv
+from unfolded_et.experiments.reproduce.bound import against_bounds
+from unfolded_et.experiments.reproduce.physical import on_physical_channels, open_channels
+from unfolded_et.experiments.reproduce.plan import Measured, read_plan
+from unfolded_et.experiments.reproduce.runtime import time_solvers
+from unfolded_et.experiments.reproduce.single_update import against_pilot_ratio, against_state_accuracy
+from unfolded_et.experiments.reproduce.smoothing import smooth
+from unfolded_et.experiments.reproduce.study import Study
+from unfolded_et.experiments.reproduce.tracking import gate, track
+from unfolded_et.settings import as_mapping, require, write_yaml
+
+
+@torch.no_grad()
+def reproduce(
+    name: str,
+    out: Path,
+    *,
+    quick: bool = False,
+    seed: int | None = None,
+    data: Path | None = None,
+    tune_data: Path | None = None,
+    axes: str | None = None,
+    variable: str | None = None,
+) -> None:
+    """Fill `out` with summary.csv and a folder for the experiment `name`, or for each if it is "all"."""
+    plan = read_plan(out, quick, seed)
+    study = Study(plan)
+    experiments: dict[str, Callable[[], Measured]] = {
+        "pilot-ratio": lambda: against_pilot_ratio(plan),
+        "state-accuracy": lambda: against_state_accuracy(plan),
+        "bound": lambda: against_bounds(plan),
+        "tracking": lambda: track(study),
+        "gate": lambda: gate(study),
+        "smoothing": lambda: smooth(study),
+        "runtime": lambda: time_solvers(study),
+        "physical": lambda: on_physical_channels(plan, channels),
+    }
+    require(name in ("all", *experiments), f"no experiment '{name}'; use all or one of {', '.join(experiments)}")
+    chosen = list(experiments) if name == "all" else [name]
+    require(data is not None or tune_data is None, "--tune-data is given without --data; name the test channels too")
+    require(data is None or "physical" in chosen, f"'{name}' reads no channel file; use --data with physical or all")
+    for path in (out / "summary.csv", *(out / experiment / "raw.npz" for experiment in chosen)):
+        check_writable(path)
+    channels = None if data is None else open_channels(plan, data, tune_data, axes, variable)
+
+    rows: list[dict[str, Any]] = []
+    for experiment in chosen:
+        print(f"Running {experiment}", flush=True)
+        start, measured = time.perf_counter(), experiments[experiment]()
+        new = _summary_rows(experiment, plan.paper[experiment], measured)
+        if measured:
+            print_table([_printed(row) for row in new if not plan.paper[experiment] or not math.isnan(row["paper"])])
+            print(f"{time.perf_counter() - start:.0f} s\n", flush=True)
+        rows += new
+    write_csv(out / "summary.csv", rows)
+    run = {"experiments": chosen, "quick": quick, "seed": plan.seed}
+    write_yaml(out / "config.yaml", {**run, "sizes": as_mapping(plan.sizes), "protocol": as_mapping(plan.protocol)})
+    if quick:
+        print("--quick used small sizes and hardly any tuning, so expect figures to differ from the paper's.")
+    print(f"Figures and raw results are in {out}; summary.csv there has these rows and more.")
+
+
+def _summary_rows(experiment: str, paper: dict[str, float], measured: Measured) -> list[dict[str, Any]]:
+    """One row for each quantity that either side has; NaN stands for an empty cell."""
+    rows = []
+    for quantity in {**measured, **paper}:
+        value = measured.get(quantity, math.nan)
+        mean, ci95 = value if isinstance(value, Interval) else (value, math.nan)
+        reported = paper.get(quantity, math.nan)
+        rows.append({"experiment": experiment, "quantity": quantity, "paper": reported, "measured": mean, "ci95": ci95})
+    return rows
+
+
+def _printed(row: dict[str, Any]) -> dict[str, str]:
+    digits = 0 if isinstance(row["measured"], int) else 2 if row["quantity"].endswith("(dB)") else 3
+    paper, measured = Interval(row["paper"], math.nan), Interval(row["measured"], row["ci95"])
+    return {"quantity": row["quantity"], "paper": plus_minus(paper, digits), "measured": plus_minus(measured, digits)}

@@ -1,0 +1,95 @@
+"""Independent single updates: drawing them, and running and tuning a method on them."""
+
+import math
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.analysis.metrics import Interval, decibels, interval_db, nmse
+from unfolded_et.data.simulator import SparseScenario
+from unfolded_et.data.sounding import whole
+from unfolded_et.experiments import plots
+from unfolded_et.experiments.console import write_csv
+from unfolded_et.experiments.reproduce.plan import METHODS, Plan
+from unfolded_et.experiments.tune import pattern_search, search_ranges
+from unfolded_et.models.kinds import describe
+from unfolded_et.models.loading import load, with_changes
+from unfolded_et.settings import flattened
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.tracker import Tracker
+from unfolded_et.twin.twin import Twin
+
+# With no gate and no second epoch, no other setting has any effect.
+ACTING = ("recovery.", "update.", "prior.confidence_share", "prior.weight_floor")
+
+# Linear NMSE [B] by method, at each point of a sweep.
+Sweep = dict[float, dict[str, Tensor]]
+
+
+class Trials(NamedTuple):
+    x: Tensor  # [B, N] the channel
+    before: Tensor  # [B, N] the channel before it changed; for oracles only
+    stored: Tensor  # [B, N] what the receiver holds of `before`
+    pilots: Observation  # [B, 1, ...]
+
+
+def one_epoch(plan: Plan, **changes: Any) -> SparseScenario:
+    """The tracking protocol cut to one ordinary epoch."""
+    changing = plan.sizes.single_update.changing_paths
+    return replace(plan.scenario, epochs=1, swap_epochs=(), blockage_epochs=(), changing_paths=changing, **changes)
+
+
+def draw_trials(plan: Plan, scenario: SparseScenario, pilot_ratio: float, tuning: bool = False) -> Trials:
+    sizes = plan.sizes.single_update
+    count, seed = (sizes.tuning_trials, plan.protocol.tuning_seed) if tuning else (sizes.trials, plan.seed)
+    truth, exact = scenario.draw(count, seed), replace(scenario, start_error_db=-math.inf).draw(count, seed)
+    assert truth.x0 is not None and exact.x0 is not None
+    sounding = replace(plan.protocol.sounding, pilots=round(pilot_ratio * truth.x.shape[-1]))
+    return Trials(truth.x[:, 0], exact.x0, truth.x0, whole(sounding.epochs(truth.x, truth.grid, seed)))
+
+
+def errors(tracker: Tracker, trials: Trials) -> Tensor:
+    """Linear NMSE [B]. A twin fits all pilots and accepts the update: these experiments have no gate."""
+    with tracker.ungated() if isinstance(tracker, Twin) else nullcontext():
+        return nmse(tracker(**trials.pilots._asdict(), x0=trials.stored).x_hat[:, 0], trials.x)
+
+
+def tuned(method: str, trials: Trials, evaluations: int) -> tuple[Tracker, dict[str, Any]]:
+    """The shipped model refitted to tuning `trials`, and the constants found."""
+    tracker = load(METHODS[method])
+    ranges = {key: bounds for key, bounds in search_ranges(tracker).items() if key.startswith(ACTING)}
+    if method == "stale" or not ranges:
+        return tracker, {}
+
+    def objective(values: dict[str, Any]) -> float:
+        return interval_db(errors(with_changes(tracker, values), trials)).mean
+
+    start = flattened(describe(tracker))
+    values = pattern_search(objective, {key: start[key] for key in ranges}, ranges, evaluations).values
+    return with_changes(tracker, values), values
+
+
+def report_sweep(plan: Plan, experiment: str, sweep: Sweep, axis: str, label: str, config: dict[str, Any]) -> None:
+    """Write the figure, the curves as CSV, and the raw NMSE [point, trial] of each method."""
+    raw = {name: torch.stack([point[name] for point in sweep.values()]) for name in next(iter(sweep.values()))}
+    lines = {name: decibels(values.mean(-1)) for name, values in raw.items()}
+    plots.save(plots.curves(list(sweep), lines, label, "NMSE (dB)", marker="o"), plan.out / experiment / "nmse.png")
+    rows = [
+        {"method": name, axis: at, **dict(zip(("nmse_db", "ci95"), interval_db(sweep[at][name]), strict=True))}
+        for name in raw
+        for at in sweep
+    ]
+    write_csv(plan.out / experiment / "curves.csv", rows)
+    arrays = {f"{name}_nmse": values for name, values in raw.items()}
+    plan.save(experiment, arrays | {axis: torch.tensor(list(sweep), dtype=torch.float64)}, config)
+
+
+def quoted(sweep: Sweep, pilot_ratio: float) -> dict[str, Interval]:
+    return {quantity(name, pilot_ratio): interval_db(values) for name, values in sweep[pilot_ratio].items()}
+
+
+def quantity(method: str, pilot_ratio: float) -> str:
+    return f"{method} NMSE at {pilot_ratio:.0%} pilots (dB)"
