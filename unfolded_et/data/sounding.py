@@ -44,11 +44,13 @@ class Sounding:
         require(self.kind == "gaussian" or rows <= bins, f"{rows} pilots do not fit a grid of {bins}; ask for fewer")
         return rows
 
-    def epochs(self, x: Tensor, grid: Grid, seed: int, first: int = 0) -> Iterator[Observation]:
+    def epochs(
+        self, x: Tensor, grid: Grid, seed: int, first: int = 0, snr_db: Tensor | None = None
+    ) -> Iterator[Observation]:
         """The pilots of each epoch of x [B,T,N].
 
         A trajectory's pilots depend on the seed and on its position `first` + b only, so that
-        working in chunks changes nothing.
+        working in chunks changes nothing. `snr_db` [B] gives each trajectory its own SNR.
         """
         bins = x.shape[-1]
         rows = self.rows(bins)
@@ -59,6 +61,7 @@ class Sounding:
             # Single-precision draws, so that a file gives the same pilots in either precision.
             return torch.stack([torch.randn(shape, dtype=torch.cfloat, generator=g) for g in generators]).to(x)
 
+        noise_share = 10 ** (-(self.snr_db if snr_db is None else snr_db) / 10)
         average = power(x).mean((1, 2)) * (bins / rows if self.kind == "gaussian" else 1)
         for t in range(x.shape[1]):
             phi = index = None
@@ -74,9 +77,7 @@ class Sounding:
             signal = power(clean).mean(-1) if self.noise == "per-epoch" else average
             # An all-zero epoch is a lost packet: it stays zero, and its noise level is never used.
             received = (x[:, t] != 0).any(-1)
-            noise_var = torch.where(signal > 0, signal, torch.where(average > 0, average, 1)) * 10 ** (
-                -self.snr_db / 10
-            )
+            noise_var = torch.where(signal > 0, signal, torch.where(average > 0, average, 1)) * noise_share
             y = (clean + normal(rows) * noise_var.sqrt().unsqueeze(-1)) * received.unsqueeze(-1)
             yield unsounded._replace(y=y, noise_var=noise_var)
 

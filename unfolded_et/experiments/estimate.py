@@ -93,4 +93,4 @@ def _rows(array: np.ndarray | None, part: slice, device: torch.device) -> Tensor
     """The chunk's trajectories of `array`, or all of it where trajectories share it."""
     if array is None:
         return None
-    return torch.from_numpy(np.require(array if len(array) == 1 else array[part], requirements="CW")).to(device)
+    return torch.from_numpy(np.require(array if len(array) == 1 else array[part], requirements=["C", "W"])).to(device)

@@ -1,6 +1,6 @@
 """Choose a support and remove shrinkage bias on it."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import power
 
 
-class Support(NamedTuple):
+@dataclass(frozen=True)
+class Support:
     index: Tensor  # [B, K] distinct bins
     active: Tensor  # [B, K] which of them belong to the support
 

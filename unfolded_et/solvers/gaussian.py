@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.solvers.cg import conjugate_gradient
 
 CG_ITERATIONS = 12
@@ -27,9 +27,8 @@ class Posterior(NamedTuple):
 
 def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
     """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
-    if matrix is None:
-        return diagonal.to(diagonal.dtype.to_complex()).diag_embed()
-    return matrix.diagonal_scatter(matrix.diagonal(0, -2, -1) + diagonal, 0, -2, -1)
+    embedded = diagonal.to(diagonal.dtype.to_complex()).diag_embed()
+    return embedded if matrix is None else matrix + embedded
 
 
 def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -39,7 +38,7 @@ def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[T
         cross = torch.baddbmm(cross, phi, covariance)
     spread = cross @ phi.mH
     rounding = 2 * torch.finfo(phi.dtype).eps * spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
-    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, 1 + rounding))[0]
+    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, (1 + rounding).expand(-1, phi.shape[-2])))[0]
 
 
 def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:
@@ -64,10 +63,12 @@ def exact_posterior(
     remaining = (prior - torch.linalg.vecdot(gain, gain, dim=-2).real).clamp_min(0) + rounding
     updated = None
     if full:
-        updated = -gain.mH @ gain if covariance is None else torch.baddbmm(covariance, gain.mH, gain, alpha=-1)
-        # Unless it is kept Hermitian, a covariance turns indefinite on long runs.
-        updated = (updated + updated.mH).mul_(0.5)
-        updated.diagonal(0, -2, -1).copy_(remaining)
+        updated = torch.baddbmm(plus_diagonal(covariance, variance), gain.mH, gain, alpha=-1)
+        # Unless it is kept Hermitian, a covariance turns indefinite on long runs. This repairs
+        # rounding only, so it needs no gradient.
+        repaired = updated.detach()
+        repaired.add_(repaired.mT.conj_physical()).mul_(0.5)
+        repaired.diagonal(0, -2, -1).copy_(remaining.detach())
     return Posterior(
         mean=(white_r.mH @ gain).squeeze(-2).conj_physical(),
         variance=remaining,
@@ -78,18 +79,28 @@ def exact_posterior(
     )
 
 
-def iterative_posterior(r: Tensor, phi: PilotOperator, variance: Tensor, pilots: Tensor) -> Posterior:
-    """The same for a diagonal prior and `pilots` [B] rows in use, from products with Φ alone.
+def iterative_posterior(
+    r: Tensor, phi: PilotOperator, variance: Tensor, pilots: Tensor, shared: Tensor | None = None
+) -> Posterior:
+    """The same from products with Φ alone, for `pilots` [B] rows in use.
 
+    The prior is diag(variance) plus the outer product of each row of `shared` [B,K,N].
     The mean comes from conjugate gradients. The variances treat the other bins' errors as
     extra noise, at the level that is self-consistent for a large random Φ.
     """
-    dual = conjugate_gradient(lambda z: z + phi.apply(variance * phi.adjoint(z)), r, CG_ITERATIONS)
+
+    def prior(v: Tensor) -> Tensor:
+        if shared is None:
+            return variance * v
+        return variance * v + (torch.linalg.vecdot(shared, v.unsqueeze(-2)).unsqueeze(-2) @ shared).squeeze(-2)
+
+    dual = conjugate_gradient(lambda z: z + phi.apply(prior(phi.adjoint(z))), r, CG_ITERATIONS)
     score = phi.adjoint(dual)
-    visible, rows = variance * phi.column_energy, pilots.clamp_min(1).unsqueeze(-1)
+    marginal = variance if shared is None else variance + power(shared).sum(-2)
+    visible, rows = marginal * phi.column_energy, pilots.clamp_min(1).unsqueeze(-1)
     level = 1 + visible.sum(-1, keepdim=True) / rows
     for _ in range(MEAN_FIELD_ITERATIONS):
         level = 1 + (visible / (1 + visible / level)).sum(-1, keepdim=True) / rows
     kept = 1 / (1 + visible / level)
     surprise = torch.linalg.vecdot(r, dual).real.clamp_min(NEGLIGIBLE)
-    return Posterior(variance * score, variance * kept, None, score, phi.column_energy * kept / level, surprise)
+    return Posterior(prior(score), marginal * kept, None, score, phi.column_energy * kept / level, surprise)

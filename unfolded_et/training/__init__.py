@@ -1,0 +1,1 @@
+"""Training with Lightning. Nothing else in the package imports it."""

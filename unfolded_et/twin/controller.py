@@ -21,7 +21,7 @@ from unfolded_et.twin.state import HOLD, REFRESH, Belief
 from unfolded_et.twin.tracker import activity
 
 # Each output's value before training: the log of a scale, or the logit of a share.
-SCALES = {"change": -3.0, "birth": -5.0, "common": -3.0, "weight": 0.0, "ridge": 0.0, "growth": 0.0}
+SCALES = {"change": -3.0, "birth": -5.0, "common": -3.0, "recall": -2.0, "weight": 0.0, "ridge": 0.0, "growth": 0.0}
 SHARES = {"keep": 4.0, "power_rate": -1.5, "doppler_gain": -1.5, "follow": -2.0, "drift_gain": -3.0, "drift_keep": 1.0}
 LOG_RANGE = 10.0
 SLOWEST_MEMORY = 0.03  # everything is forgotten in the end, so a long run stays like a training run
@@ -33,13 +33,14 @@ PER_BIN, PER_LINK = 8, 10
 class ControllerSettings:
     width: int = 48
     memory: int = 10
+    history: int = 6  # past estimates that span the directions in which bins change together
     doppler: bool = True  # predict each bin's phase turn and drift
     # Up to this many bins the twin keeps their full covariance; beyond, variances only, at cost N log N.
     full_covariance_bins: int = 512
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "width", "memory")
-        require_within(self, 0, math.inf, "full_covariance_bins")
+        require_within(self, 0, math.inf, "history", "full_covariance_bins")
 
 
 class LearnedPrior(nn.Module):
@@ -47,7 +48,7 @@ class LearnedPrior(nn.Module):
 
     def __init__(self, settings: ControllerSettings) -> None:
         super().__init__()
-        self.settings = settings
+        self.settings, self.full_covariance_bins = settings, settings.full_covariance_bins
         kept, outputs = settings.memory + EVIDENCE, len(SCALES) + len(SHARES)
         self.per_bin = nn.Linear(PER_BIN + kept, settings.width)
         self.per_link = nn.Linear(PER_LINK + PER_BIN + kept, settings.width, bias=False)
@@ -59,6 +60,8 @@ class LearnedPrior(nn.Module):
         self.factors = Factors(
             dict.fromkeys(("spread", "growth", "weight"), 4.0), trainable=("spread", "growth", "weight")
         )
+
+        self.lags = Factors({"recall": 3.0}, settings.history, trainable=("recall",))
 
     def carry(self, belief: Belief) -> Tensor:
         if belief.doppler is None or belief.drift is None:
@@ -78,7 +81,9 @@ class LearnedPrior(nn.Module):
         outputs = self._network(*_features(belief, x, r, level, aligned, age), memory, tracked)
 
         scales, shares, proposal, rate = outputs.split([len(SCALES), len(SHARES), *[self.settings.memory] * 2], -1)
-        change, birth, common, weight, ridge, growth = scales.clamp(-LOG_RANGE - 4, LOG_RANGE / 2).exp().unbind(-1)
+        change, birth, common, recall, weight, ridge, growth = (
+            scales.clamp(-LOG_RANGE - 4, LOG_RANGE / 2).exp().unbind(-1)
+        )
         shares = shares.sigmoid()
         rate = SLOWEST_MEMORY + (1 - SLOWEST_MEMORY) * rate.sigmoid()
         hidden = torch.lerp(memory[..., : self.settings.memory], proposal.tanh(), rate)
@@ -91,30 +96,43 @@ class LearnedPrior(nn.Module):
         if belief.doppler is not None:
             transition = transition * phasor(belief.doppler)
         mean, carried_variance = keep * x, keep.square() * belief.variance
-        # Bins that move together, as the leakage of one path or a common gain does.
-        together = mean * (common.clamp_max(1) * heard)
-        process_total = process + power(together)
+        shared = self._shared_change(mean, belief.history, common * heard, recall * heard)
+        process_total = process + power(shared).sum(-2)
         variance = carried_variance + process_total
-        covariance, independent = None, variance
-        if x.shape[-1] <= self.settings.full_covariance_bins:
-            outer = (together.unsqueeze(-1), together.conj().unsqueeze(-2))
+        covariance, independent = None, carried_variance + process
+        if x.shape[-1] <= self.full_covariance_bins:
             if belief.covariance is None:
-                covariance, independent = outer[0] @ outer[1], carried_variance + process
+                covariance = shared.mT @ shared.conj()
             else:
                 moved = belief.covariance * (transition.unsqueeze(-1) @ transition.conj().unsqueeze(-2))
-                covariance, independent = torch.baddbmm(moved, *outer), process
+                covariance, independent = torch.baddbmm(moved, shared.mT, shared.conj()), process
         return Forecast(
             mean=mean,
             variance=variance,
             weights=weight * level.sqrt(),
             ridge=ridge,
             transition=transition,
+            exact=covariance is not None,
             covariance=covariance,
+            shared=shared,
             independent=independent,
             growth=growth,
             process=process_total,
             controls=torch.cat([shares[..., 1:], hidden], -1),
         )
+
+    def _shared_change(self, mean: Tensor, history: Tensor | None, common: Tensor, recall: Tensor) -> Tensor:
+        """Directions [B,K,N] in which bins change together, as the leakage of one off-grid path does.
+
+        A channel keeps to the span of its paths, and so do its past estimates. They enter without
+        their part along the prediction, which has its own gate.
+        """
+        along = (mean * common.clamp_max(1)).unsqueeze(-2)
+        if history is None:
+            return along
+        direction = (mean * (energy(mean) + NEGLIGIBLE).rsqrt().unsqueeze(-1)).detach().unsqueeze(-2)
+        across = history - direction * torch.linalg.vecdot(direction, history).unsqueeze(-1)
+        return torch.cat([along, across * (self.lags.table(mean).T * recall.clamp_max(3).unsqueeze(-2))], -2)
 
     def blank(self, pilots: Pilots) -> Forecast:
         """The prior of a refresh: the measured energy, spread evenly."""
@@ -125,6 +143,7 @@ class LearnedPrior(nn.Module):
         return flat._replace(
             variance=variance,
             weights=flat.weights * weight * level.sqrt(),
+            exact=pilots.phi.shape[-1] <= self.full_covariance_bins,
             independent=0.3 * spread * variance,
             growth=growth * flat.ridge,
         )
@@ -165,7 +184,10 @@ class LearnedPrior(nn.Module):
             doppler, drift = ((doppler + math.pi) % (2 * math.pi) - math.pi) * fresh, drift * fresh
         confidence = pick(decision == HOLD, belief.confidence, activity(outcome.mean.detach()))
         memory = memory * fresh.unsqueeze(-1)
-        return Belief(outcome.mean, outcome.variance, confidence, tracked, posterior.covariance, doppler, drift, memory)
+        history = x.new_zeros(len(x), self.settings.history, x.shape[-1]) if belief.history is None else belief.history
+        history = torch.cat([belief.mean.detach().unsqueeze(-2), history], -2)[:, :-1] * fresh.unsqueeze(-1)
+        known = outcome.mean, outcome.variance, confidence, tracked, posterior.covariance
+        return Belief(*known, doppler, drift, history, memory)
 
     def _network(self, per_bin: Tensor, per_link: Tensor, memory: Tensor, tracked: Tensor) -> Tensor:
         def layer(module: nn.Linear, x: Tensor) -> Tensor:

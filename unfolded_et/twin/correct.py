@@ -53,9 +53,9 @@ def universal_threshold(bins: int) -> float:
 class Corrector(nn.Module):
     """Algorithm 1 from the residual on. A flat forecast makes it static recovery."""
 
-    def __init__(self, settings: CorrectorSettings, full_covariance_bins: int = 0) -> None:
+    def __init__(self, settings: CorrectorSettings) -> None:
         super().__init__()
-        self.settings, self.full_covariance_bins = settings, full_covariance_bins
+        self.settings = settings
         self.solver = UETFISTA(
             settings.layers, settings.lam, settings.mu, settings.tol, trainable=settings.trainable, tied=settings.tied
         )
@@ -66,10 +66,10 @@ class Corrector(nn.Module):
         correction = self._sparse_correction(r, forecast, pilots)
         if self.settings.debias == "posterior":
             variance, _ = self._widened(forecast, correction)
-            if self._is_exact(pilots):
+            if forecast.exact:
                 correction = exact_mean(r, pilots.phi, variance, forecast.covariance)
             else:
-                correction = iterative_posterior(r, pilots.phi, variance, pilots.present).mean
+                correction = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared).mean
         return forecast.mean + correction
 
     def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:
@@ -80,14 +80,11 @@ class Corrector(nn.Module):
             return Estimate(self.propose(forecast, pilots), variance)
         r = pilots.residual(forecast.mean)
         variance, added = self._widened(forecast, self._sparse_correction(r, forecast, pilots))
-        if self._is_exact(pilots):
+        if forecast.exact:
             posterior = exact_posterior(r, pilots.phi, variance, forecast.covariance, full=True)
         else:
-            posterior = iterative_posterior(r, pilots.phi, variance, pilots.present)
+            posterior = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared)
         return Estimate(forecast.mean + posterior.mean, posterior.variance, posterior, added)
-
-    def _is_exact(self, pilots: Pilots) -> bool:
-        return pilots.phi.shape[-1] <= self.full_covariance_bins
 
     @staticmethod
     def _widened(forecast: Forecast, solution: Tensor) -> tuple[Tensor, Tensor]:

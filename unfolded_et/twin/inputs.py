@@ -30,7 +30,7 @@ class Observation(NamedTuple):
         return self.grid[0] * self.grid[1]
 
     def epoch(self, t: int) -> "Observation":
-        return self._replace(**{name: v[:, t] for name, v in self._asdict().items() if isinstance(v, Tensor)})
+        return self._make(part[:, t] if isinstance(part, Tensor) else part for part in self)
 
     def operator(self) -> PilotOperator:
         if self.phi is not None:

@@ -26,7 +26,9 @@ class Forecast(NamedTuple):
     ridge: Tensor  # [B, N or 1] multiplies μ
     transition: Tensor  # [B, N or 1] diagonal F
     # The Gaussian prior of `debias: posterior`: covariance + diag(independent + growth |solution|²).
+    exact: bool = False  # keep the covariance and factor the posterior, or else iterate on variances
     covariance: Tensor | None = None  # [B, N, N]
+    shared: Tensor | None = None  # [B, K, N] without a covariance, rows whose outer products stand for it
     independent: Tensor | None = None  # [B, N]
     growth: Tensor | None = None  # [B, N or 1]
     process: Tensor | None = None  # [B, N] the share of `variance` that this epoch added

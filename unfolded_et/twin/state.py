@@ -31,6 +31,7 @@ class Belief(NamedTuple):
     covariance: Tensor | None = None  # [B, N, N]
     doppler: Tensor | None = None  # [B, N] phase turn per epoch
     drift: Tensor | None = None  # [B, N] change per epoch that the turn does not explain
+    history: Tensor | None = None  # [B, K, N] the estimates before `mean`, newest first
     memory: Tensor | None = None  # [B, N, C] the controller's own, free of units
 
     def rescaled(self, ratio: Tensor) -> "Belief":
@@ -43,6 +44,7 @@ class Belief(NamedTuple):
             power=None if self.power is None else self.power * square,
             covariance=None if self.covariance is None else self.covariance * square.unsqueeze(-1),
             drift=None if self.drift is None else self.drift * amplitude,
+            history=None if self.history is None else self.history * amplitude.unsqueeze(-1),
         )
 
 
@@ -128,6 +130,9 @@ class TwinState:
                 f"the state has {held_trajectories} trajectories on a grid of {held_bins} bins and the pilots "
                 f"{trajectories} on {bins}; use the state that belongs to these pilots, or start a new one"
             )
+
+    def on_grid(self, grid: Grid | None) -> "TwinState":
+        return self if grid == self.grid else dataclasses.replace(self, grid=grid)
 
     def detach(self) -> "TwinState":
         """The same state cut from the autograd graph."""

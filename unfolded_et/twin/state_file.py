@@ -30,7 +30,7 @@ def write_state(path: Path, state: TwinState, name: str, settings: Any, model: n
             arrays[key] = value.numpy(force=True)
             return key
         if type(value) in PARTS.values():
-            names = value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]
+            names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
             return {"part": type(value).__name__, **{n: encode(getattr(value, n), f"{key}.{n}") for n in names}}
         return [encode(item, f"{key}.{i}") for i, item in enumerate(value)] if isinstance(value, tuple) else value
 

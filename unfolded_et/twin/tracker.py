@@ -182,7 +182,7 @@ class Tracker(nn.Module, ABC):
             self.smooth(state)
         if mean.dtype != y.dtype or mean.device != y.device:
             state = state.like(y)
-        return state if state.grid == observation.grid else replace(state, grid=observation.grid)
+        return state.on_grid(observation.grid)
 
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""

@@ -56,9 +56,8 @@ class Twin(Tracker):
         self.held_out_share = settings.gate.held_out_share
         controller = settings.controller
         self.prior = AnalyticPrior(settings.prior) if controller is None else LearnedPrior(controller)
-        self._covariance_bins = 0 if controller is None else controller.full_covariance_bins
-        self.update = Corrector(settings.update, self._covariance_bins)
-        self.refresh = Corrector(settings.refresh, self._covariance_bins)
+        self.update = Corrector(settings.update)
+        self.refresh = Corrector(settings.refresh)
         self.smoother = Smoother(settings.smoother)
         self.predictor: Callable[[Tensor], Tensor] | None = None
         self._gated = True
@@ -103,7 +102,7 @@ class Twin(Tracker):
         return self.update.propose(forecast, fitting), refresh, forecast.mean
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
-        keeps_covariance = bins <= self._covariance_bins
+        keeps_covariance = isinstance(self.prior, LearnedPrior) and bins <= self.prior.full_covariance_bins
         window = (lag + 1) * rows
         smoothing = (lag + 1) ** 2 * 16 * bins + (window <= 1024) * (3 * (lag + 1) * window * bins + 4 * window**2)
         extra = 256 * bins + keeps_covariance * 10 * bins**2 + (lag > 0) * (smoothing + dense * 4 * window * bins)

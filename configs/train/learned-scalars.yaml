@@ -1,0 +1,24 @@
+# Makes the shipped `learned-scalars`. Constants cannot adapt to a link, so it trains near the tracking protocol.
+format_version: 1
+model:
+  twin: learned-scalars-untrained
+  learning_rate: 0.04
+  truncation: 10
+  calibration: 0.1
+data:
+  batch_size: 16
+  trajectory_epochs: 40
+  batches: 50
+  simulator:
+    - {name: sparse}
+  conditions:
+    snr_db: [6, 14]
+    pilot_share: [0.22, 0.33]
+    nominal_share: 0.5
+    pilot_kinds: [gaussian]
+    cold_share: 0.1
+    lossy_share: 0.0
+    jumpy_share: 0.0
+trainer:
+  max_epochs: 6
+  default_root_dir: runs/learned-scalars

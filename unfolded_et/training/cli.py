@@ -1,0 +1,114 @@
+"""The LightningCLI behind `train.py` and `unfolded-et train`."""
+
+import json
+import logging
+import re
+import warnings
+from argparse import ArgumentError
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from unfolded_et.errors import InputError
+from unfolded_et.models.checkpoint import read_checkpoint
+from unfolded_et.settings import read_yaml, shipped
+from unfolded_et.training.callbacks import Charts, ExportBest
+from unfolded_et.training.data import TrajectoryData
+from unfolded_et.training.module import TwinTraining
+
+TRAINER_DEFAULTS = {
+    # "auto" would pick MPS, whose complex solves are wrong.
+    "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+    "devices": 1,
+    "max_epochs": 10,
+    "default_root_dir": "runs/train",
+    "num_sanity_val_steps": 0,
+    "log_every_n_steps": 1,
+    "use_distributed_sampler": False,
+    "enable_model_summary": False,
+    "enable_autolog_hparams": False,
+}
+EXPECTED_WARNINGS = (
+    ".*does not have many workers.*",
+    ".*exists and is not empty.*",
+    ".*LeafSpec.*",
+    ".*args parameter is intended.*",
+)
+
+
+class TwinCLI(LightningCLI):
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(Charts, "charts")
+
+    def _parse_ckpt_path(self) -> None:
+        """Keep the given options: Lightning would overwrite them with the checkpoint's, such as a lowered rate."""
+        path = self.config.get(f"{self.config.get('subcommand')}.ckpt_path")
+        if path is not None:
+            read_checkpoint(Path(path))
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self._get(self.config_init, "trainer")
+        root = Path(given.default_root_dir)
+        resumes = self.config.get("fit.ckpt_path") is not None
+        if self.subcommand == "fit" and not resumes and (root / "model.pt").exists():
+            raise InputError(
+                f"{root} holds an earlier run; resume it with --ckpt_path {root / 'last.ckpt'}, "
+                "or choose another --trainer.default_root_dir"
+            )
+        if given.logger is None:
+            kwargs["logger"] = TensorBoardLogger(root, name="", default_hp_metric=False)
+        callbacks = [*(given.callbacks or []), ExportBest()]
+        if given.enable_checkpointing is not False and not any(isinstance(c, ModelCheckpoint) for c in callbacks):
+            callbacks.append(ModelCheckpoint(root, "last", enable_version_counter=False))
+        return super().instantiate_trainer(**kwargs, callbacks=callbacks)
+
+
+def train(arguments: list[str]) -> None:
+    # Lightning's start-up notices would bury a one-line error.
+    for name in ("lightning.pytorch", "lightning.fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        for message in EXPECTED_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        try:
+            TwinCLI(
+                TwinTraining,
+                TrajectoryData,
+                args=_with_configs_read(arguments),
+                trainer_defaults=TRAINER_DEFAULTS,
+                seed_everything_default=0,
+                auto_configure_optimizers=False,
+                parser_kwargs={"exit_on_error": False, "prog": "unfolded-et train"},
+            )
+        except (ArgumentError, ValueError) as error:
+            cause: BaseException | None = error
+            while cause is not None and not isinstance(cause, InputError):
+                cause = cause.__cause__
+            if cause is not None:
+                raise cause from None
+            if not isinstance(error, ArgumentError):
+                raise
+            message = re.sub(r"\s+", " ", str(error))[:300]
+            raise InputError(f"{message}; see unfolded-et train fit --help") from error
+
+
+def _with_configs_read(arguments: list[str]) -> list[str]:
+    """Replace each --config by its content, so that it reads like every other config and may be a shipped name."""
+    result = [
+        part
+        for argument in arguments
+        for part in (argument.split("=", 1) if argument.startswith("--config=") else [argument])
+    ]
+    for position, argument in enumerate(result[:-1]):
+        if argument in ("--config", "-c"):
+            name = result[position + 1]
+            bundled = shipped("configs") / "train" / f"{name}.yaml"
+            result[position + 1] = json.dumps(
+                read_yaml(bundled if bundled.is_file() and "/" not in name else Path(name))
+            )
+    return result

@@ -1,0 +1,111 @@
+"""The Lightning data module."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from lightning import LightningDataModule
+from torch.utils.data import DataLoader, Dataset
+
+from unfolded_et.data.simulator import Trajectories
+from unfolded_et.settings import require, require_within
+from unfolded_et.training.batches import Batch, Conditions, draw_batch
+from unfolded_et.training.sources import ChannelSource, FileSource, SimulatorSource, SionnaSource, Split
+
+STREAMS = {"fit": 0, "validate": 1, "test": 2}
+
+
+class TrajectoryData(LightningDataModule):
+    """A weighted mix of channel sources, sounded afresh for every batch."""
+
+    def __init__(
+        self,
+        simulator: list[SimulatorSource] | None = None,
+        sionna: list[SionnaSource] | None = None,
+        files: list[str] | None = None,
+        axes: str | None = None,
+        variable: str | None = None,
+        file_weight: float = 1.0,
+        file_held_share: float = 0.1,
+        conditions: Conditions = Conditions(),  # noqa: B008 (frozen)
+        batch_size: int = 16,
+        trajectory_epochs: int = 40,
+        batches: int = 50,
+        held_trajectories: int = 24,
+        seed: int = 0,
+    ) -> None:
+        """
+        Args:
+            simulator: Sparse on-grid sources.
+            sionna: 3GPP sources; they need the `sionna` extra.
+            files: Channel files, split by trajectory.
+            axes: Their axes, as in `unfolded-et compare`.
+            variable: The array to read in them.
+            file_weight: Each file's weight in the mix.
+            file_held_share: The share of a file's trajectories kept for validation, and again for test.
+            conditions: SNR, pilots and receiver faults.
+            batch_size: Trajectories per batch and process.
+            trajectory_epochs: Channel epochs per training trajectory.
+            batches: Batches per process between validations (one Lightning epoch).
+            held_trajectories: The most trajectories per source in validation and test.
+            seed: Of all data.
+        """
+        super().__init__()
+        self.simulator, self.sionna, self.files = simulator or [], sionna or [], files or []
+        self.axes, self.variable, self.file_weight, self.file_held_share = axes, variable, file_weight, file_held_share
+        self.conditions, self.batch_size, self.trajectory_epochs = conditions, batch_size, trajectory_epochs
+        self.batches, self.held_trajectories, self.seed = batches, held_trajectories, seed
+        require_within(self, 1, math.inf, "batch_size", "trajectory_epochs", "batches", "held_trajectories")
+        require_within(self, 0, 0.5, "file_held_share", strict=True)
+        require_within(self, 0, math.inf, "seed")
+        self.sources: list[tuple[ChannelSource, float]] = [(s, s.weight) for s in self.simulator]
+        self.sources += [(s, s.weight) for s in self.sionna]
+        self.sources += [(FileSource(Path(f), axes, variable, file_held_share, seed), file_weight) for f in self.files]
+        require(len(self.sources) > 0, "there is no training data; add --data.files+=FILE, or a simulator source")
+        require(min(weight for _, weight in self.sources) > 0, "a source has weight 0 or less; raise it or remove it")
+        names = [source.name for source, _ in self.sources]
+        require(len(set(names)) == len(names), f"two sources share a name ({', '.join(names)}); rename one")
+        self._held: dict[Split, dict[str, Trajectories]] = {}
+
+    def batch(self, epoch: int, rank: int, index: int) -> Batch:
+        """Seeded by its arguments, so that every process has its own data and a resumed run repeats none."""
+        rng = np.random.default_rng([self.seed, STREAMS["fit"], epoch, rank, index])
+        return draw_batch(self.sources, self.batch_size, self.trajectory_epochs, self.conditions, rng)
+
+    def held_back(self, split: Split) -> dict[str, Trajectories]:
+        """Each source's validation or test trajectories, the same at every call."""
+        if split not in self._held:
+            rng = np.random.default_rng([self.seed, STREAMS[split]])
+            self._held[split] = {s.name: s.held_back(split, self.held_trajectories, rng) for s, _ in self.sources}
+        return self._held[split]
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(_FreshBatches(self), batch_size=None, collate_fn=_unchanged)
+
+    def val_dataloader(self) -> DataLoader[str]:
+        return self._source_names()
+
+    def test_dataloader(self) -> DataLoader[str]:
+        return self._source_names()
+
+    def _source_names(self) -> DataLoader[str]:
+        names: Any = [source.name for source, _ in self.sources]
+        return DataLoader(names, batch_size=None)
+
+
+class _FreshBatches(Dataset[Batch]):
+    def __init__(self, data: TrajectoryData) -> None:
+        self.data = data
+
+    def __len__(self) -> int:
+        return self.data.batches
+
+    def __getitem__(self, index: int) -> Batch:
+        trainer = self.data.trainer
+        assert trainer is not None
+        return self.data.batch(trainer.current_epoch, trainer.global_rank, index)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

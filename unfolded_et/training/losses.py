@@ -1,0 +1,43 @@
+"""What training minimises. All terms are natural logs, so that every SNR counts alike."""
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.tensors import energy, power
+
+# No gain below -60 dB is worth a gradient.
+FLOOR = 1e-6
+
+
+def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float) -> Tensor:
+    """For estimates, their claimed variance and the truth, all [B,T,N]. All-zero epochs are left out.
+
+    The log of the mean NMSE is what gets reported, and hard epochs rule it; the mean of the log
+    keeps the quiet epochs improving. The variance is held to the error by its likelihood, per bin
+    and in total.
+    """
+    size = energy(x)
+    known = size > 0
+    size = torch.where(known, size, 1).unsqueeze(-1)
+
+    def over_epochs(values: Tensor) -> Tensor:
+        return (values * known).sum(1) / known.sum(1).clamp_min(1)
+
+    def likelihood(claimed: Tensor, actual: Tensor) -> Tensor:
+        return claimed.log() + actual.detach() / claimed
+
+    errors, claimed = power(x_hat - x) / size, variance / size
+    nmse = errors.sum(-1) + FLOOR
+    accuracy = 0.6 * (over_epochs(nmse) + FLOOR).log() + 0.4 * over_epochs(nmse.log())
+    # Bins far below the mean error hardly matter, and their likelihood would swamp the rest.
+    slack = 0.3 * nmse.detach().unsqueeze(-1) / x.shape[-1]
+    per_bin = over_epochs(likelihood(claimed + slack, errors + slack).mean(-1))
+    in_total = likelihood(over_epochs(claimed.sum(-1)) + FLOOR, over_epochs(nmse))
+    return (accuracy + calibration * (0.2 * per_bin + in_total)).mean()
+
+
+def smoothing_loss(smoothed: Tensor, x: Tensor) -> Tensor:
+    """The log NMSE of a window [B,L,N], mostly of its oldest epoch, which is the one reported."""
+    size = energy(x)
+    logs = (energy(smoothed - x) / torch.where(size > 0, size, 1) + FLOOR).log() * (size > 0)
+    return 0.8 * logs[:, 0].mean() + 0.2 * logs.mean()

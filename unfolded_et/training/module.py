@@ -1,0 +1,207 @@
+"""The Lightning module: truncated backpropagation through the twin's own loop."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, cast
+
+import torch
+from lightning import LightningModule
+from pytorch_optimizer import SOAP
+from torch import Tensor, nn
+
+from unfolded_et.analysis.metrics import decibels, interval_db, nmse
+from unfolded_et.errors import InputError
+from unfolded_et.experiments.scoring import Scores, score_all
+from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
+from unfolded_et.models.loading import load, with_changes
+from unfolded_et.settings import flattened, require, require_within
+from unfolded_et.training.batches import Batch
+from unfolded_et.training.data import TrajectoryData
+from unfolded_et.training.losses import smoothing_loss, tracking_loss
+from unfolded_et.training.sources import Split
+from unfolded_et.twin.controller import LearnedPrior
+from unfolded_et.twin.state import DECISION_NAMES, TwinState
+from unfolded_et.twin.tracker import Tracker
+from unfolded_et.twin.twin import Twin
+
+WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
+HELD_BACK_SEED = 1
+TAGS = {"validate": "val", "test": "test"}
+
+
+def short_name(parameter: str) -> str:
+    """update.solver.factors.lam -> update.lam"""
+    return ".".join(part for part in parameter.split(".") if part not in ("solver", "factors"))
+
+
+class TwinTraining(LightningModule):
+    """Trains without the gate, whose decisions have no gradient, and validates with it."""
+
+    def __init__(
+        self,
+        twin: str = "learned-untrained",
+        changes: dict[str, Any] | None = None,
+        freeze: list[str] | None = None,
+        learning_rate: float = 0.01,
+        truncation: int = 10,
+        calibration: float = 0.1,
+        clip_norm: float = 1.0,
+        lag: int = 3,
+        diagonal_every: int = 7,
+    ) -> None:
+        """
+        Args:
+            twin: The twin to start from: a shipped name, a YAML config or a checkpoint.
+            changes: Its settings to replace, by dotted key.
+            freeze: Parameter groups to leave as they are, such as prior, smoother or update.lam.
+            learning_rate: The peak; it decays along a cosine over trainer.max_epochs.
+            truncation: Channel epochs per optimiser step. Gradients reach back no further.
+            calibration: The weight of the variance's likelihood in the loss.
+            clip_norm: The largest gradient norm.
+            lag: The smoother's lag.
+            diagonal_every: Every so many batches run without the full covariance, as large grids do. 0: none.
+        """
+        super().__init__()
+        self.save_hyperparameters(logger=False)
+        self.automatic_optimization = False
+        self.learning_rate, self.truncation, self.calibration = learning_rate, truncation, calibration
+        self.clip_norm, self.lag, self.diagonal_every = clip_norm, lag, diagonal_every
+        require_within(self, 0, math.inf, "learning_rate", "clip_norm", "truncation", strict=True)
+        require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every")
+        start = with_changes(load(twin), flattened(changes or {}))
+        if not isinstance(start, Twin):
+            raise InputError(f"{twin} is no twin and has nothing to train; fit it with `unfolded-et tune`")
+        self.twin = start
+        self._freeze(freeze or [])
+
+    def _freeze(self, groups: list[str]) -> None:
+        parameters = {short_name(name): value for name, value in self.twin.named_parameters()}
+        for group in groups:
+            members = [value for name, value in parameters.items() if f"{name}.".startswith(f"{group}.")]
+            known = ", ".join(dict.fromkeys(".".join(name.split(".")[:2]) for name in parameters))
+            require(len(members) > 0, f"freeze names '{group}', which this twin lacks; use a part or one of {known}")
+            for member in members:
+                member.requires_grad_(False)
+
+    @property
+    def data(self) -> TrajectoryData:
+        return cast(Any, self.trainer).datamodule
+
+    def setup(self, stage: str) -> None:
+        precision = self.trainer.precision
+        reason = "complex tensors have no half-precision solves, and the data are single precision"
+        require(precision == "32-true", f"precision {precision} is refused: {reason}; use --trainer.precision 32")
+        if stage == "fit":
+            require(len(self._trained()) > 0, "every parameter is frozen; list some under 'trainable', or freeze fewer")
+            require((self.trainer.max_epochs or 0) > 0, "the learning rate needs an end; set --trainer.max_epochs")
+
+    def _trained(self) -> list[nn.Parameter]:
+        return [parameter for parameter in self.parameters() if parameter.requires_grad]
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        # Steps are dear and weights few, so preconditioning costs nothing and learns faster than Adam.
+        return SOAP(self._trained(), self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
+
+    def training_step(self, batch: Batch, index: int) -> None:
+        starts = range(0, batch.x.shape[1], self.truncation)
+        # Under DDP every process must take equally many steps, whatever its trajectories' length.
+        steps = math.ceil(self.data.trajectory_epochs / self.truncation)
+        smoothed_step = index % len(starts) if any(p.requires_grad for p in self.twin.smoother.parameters()) else -1
+        state, errors = self.twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
+        with self.twin.ungated(), self._covariance_for(index):
+            for step in range(steps):
+                # This term gives every parameter a gradient, which DDP insists on.
+                loss = 0 * torch.stack([parameter.sum() for parameter in self._trained()]).sum()
+                if step < len(starts):
+                    state, stretch_loss, error = self._stretch(
+                        state.detach(), batch, starts[step], step == smoothed_step
+                    )
+                    loss = loss + stretch_loss
+                    errors.append(error)
+                self._descend(loss, (self.current_epoch + (index + step / steps) / self.trainer.num_training_batches))
+        self.log("train/nmse_db", decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+
+    def _stretch(self, state: TwinState, batch: Batch, start: int, smooth: bool) -> tuple[TwinState, Tensor, Tensor]:
+        """Run the epochs of one optimiser step: the state after them, the loss and their NMSE [B,T]."""
+        end = min(start + self.truncation, batch.x.shape[1])
+        means, variances = [], []
+        for t in range(start, end):
+            state = self.twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
+            means.append(state.x_hat)
+            variances.append(state.variance)
+        x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
+        loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration)
+        if state.window:
+            smoothed, _ = self.twin.smoother(state.detach())
+            loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
+        return state, loss, nmse(x_hat.detach(), x)
+
+    @contextmanager
+    def _covariance_for(self, index: int) -> Iterator[None]:
+        prior = self.twin.prior
+        if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
+            prior.full_covariance_bins = 0
+        try:
+            yield
+        finally:
+            if isinstance(prior, LearnedPrior):
+                prior.full_covariance_bins = prior.settings.full_covariance_bins
+
+    def _descend(self, loss: Tensor, epochs_done: float) -> None:
+        optimizer = cast(torch.optim.Optimizer, self.optimizers())
+        optimizer.zero_grad()
+        self.manual_backward(loss)
+        # The smoother is clipped apart, so that its occasional loss does not damp the tracker's step.
+        smoother = set(self.twin.smoother.parameters())
+        parts = ([p for p in self._trained() if (p in smoother) == wanted] for wanted in (False, True))
+        norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
+        if not (loss + norm).isfinite():
+            kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+            resume = f"the last good checkpoint is {kept}" if kept else "no checkpoint had been written yet"
+            raise InputError(
+                f"the loss is not finite at step {self.global_step}, so training stopped; {resume}; "
+                "lower --model.learning_rate or narrow the conditions"
+            )
+        done = epochs_done / cast(int, self.trainer.max_epochs)
+        decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
+        for group in optimizer.param_groups:
+            group["lr"] = self.learning_rate * min(1, 0.1 + done / WARM_UP) * decay
+        optimizer.step()
+
+    def scores(self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None) -> Scores:
+        """`tracker` on a source's held-back trajectories. Every call uses the same pilots."""
+        truth = self.data.held_back(split)[name].part(slice(most))
+        sounding = self.data.conditions.nominal(truth.x.shape[-1])
+        return score_all({name: tracker}, truth, sounding, HELD_BACK_SEED, lag=lag, device=self.device)[name]
+
+    def validation_step(self, name: str, index: int) -> None:
+        self._evaluate("validate", name, index)
+
+    def test_step(self, name: str, index: int) -> None:
+        self._evaluate("test", name, index)
+
+    def _evaluate(self, split: Split, name: str, index: int) -> None:
+        # Smoothing costs several times the tracking, so the first source stands for all.
+        scores = self.scores(self.twin, split, name, self.lag * (index == 0))
+        error = interval_db(scores.nmse).mean
+        values = {"nmse_db": error, "claimed_minus_actual_db": interval_db(scores.claimed_nmse).mean - error}
+        if self.lag and index == 0:
+            values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
+        values |= {
+            f"gate_{gate}": float((scores.decision == code).float().mean()) for code, gate in enumerate(DECISION_NAMES)
+        }
+        tag = TAGS[split]
+        self.log_dict({f"{tag}_{key}/{name}": value for key, value in values.items()}, batch_size=1, sync_dist=True)
+        self.log(f"{tag}/nmse_db", error, batch_size=1, prog_bar=True, sync_dist=True)
+
+    def training_record(self) -> dict[str, Any]:
+        hyperparameters = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
+        return {**hyperparameters, "steps": self.global_step, "sources": [s.name for s, _ in self.data.sources]}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(checkpoint_entry(self.twin, self.training_record()))
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        same = checkpoint.get(ENTRY, {}).get("weights", {}).keys() == self.twin.state_dict().keys()
+        require(same, "--ckpt_path holds another kind of twin; use the config that it was trained with")
