@@ -10,7 +10,7 @@ import unfolded_et as et
 from unfolded_et.settings import shipped_models
 
 GRID = (4, 8)
-MODELS = [name for name in shipped_models() if name == "paper-offgrid" or not name.endswith("-offgrid")]
+MODELS = [name for name in shipped_models() if name == "paper-offgrid" or not name.endswith(("-offgrid", "-untrained"))]
 
 
 @cache

@@ -116,9 +116,13 @@ def build(kind: type[Settings], values: object, place: str = "") -> Settings:
             near = difflib.get_close_matches(str(key), hints, 1)
             fix = f"did you mean '{near[0]}'?" if near else f"use one of {', '.join(hints)}"
             raise InputError(f"unknown key '{place}{key}'; {fix}")
+    values = dict(values)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if field.name not in values and field.default is field.default_factory:
             raise InputError(f"key '{place}{field.name}' is missing; add it")
+        if isinstance(values.get(field.name), dict) and callable(field.default_factory):
+            # A section that is given in part keeps this field's own defaults for the rest.
+            values[field.name] = as_mapping(field.default_factory()) | values[field.name]
     converted = {key: _convert(hints[key], value, f"{place}{key}") for key, value in values.items()}
     try:
         return kind(**converted)

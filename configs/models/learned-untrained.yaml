@@ -2,7 +2,7 @@
 format_version: 1
 kind: twin
 predictor: {common: phase, timing: true}
-controller: {width: 48, memory: 10, history: 6, doppler: true, full_covariance_bins: 512}
+controller: {width: 64, memory: 12, history: 6, doppler: true, full_covariance_bins: 512}
 update:
   layers: 6
   lam: 0.4
@@ -21,7 +21,7 @@ refresh:
   trainable: [lam, mu, step, momentum]
 gate: {incumbent: update, risk: 0.05, margin: predictive}
 smoother:
-  layers: 4
+  layers: 6
   lam_s: 0.02
   lam_d: 0.03
   mu: 1.0

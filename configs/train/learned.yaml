@@ -2,12 +2,14 @@
 format_version: 1
 model:
   twin: learned-untrained
-  learning_rate: 0.008
+  learning_rate: 0.005
+  factor_rate: 3.0
+  calibration: 0.15
   truncation: 8
 data:
   batch_size: 12
   trajectory_epochs: 40
-  batches: 150
+  batches: 125
   held_trajectories: 16
   simulator:
     - {name: sparse, weight: 0.2}
@@ -45,5 +47,5 @@ data:
       seed: 1100006
       scenario: {grid: [16, 16], speed_m_s: [0.1, 6.0], bandwidth_hz: [10.0e+6, 100.0e+6]}
 trainer:
-  max_epochs: 12
+  max_epochs: 10
   default_root_dir: runs/learned

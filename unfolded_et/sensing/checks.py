@@ -20,6 +20,8 @@ def check_shape(name: str, shape: Sequence[int], axes: str, **sizes: int) -> Non
 
 
 def check_complex(name: str, value: Tensor) -> None:
+    if not isinstance(value, Tensor):
+        raise InputError(f"{name} is a {type(value).__name__}; pass tensors, as torch.as_tensor makes them")
     if value.dtype not in (torch.complex64, torch.complex128):
         raise InputError(f"{name} is {value.dtype}; convert it to torch.complex64 or torch.complex128")
 
@@ -38,3 +40,8 @@ def check_positive(name: str, value: Tensor, or_zero: bool = False) -> None:
     if not ((low >= 0 if or_zero else low > 0) and high < float("inf")):
         check_finite(name, value)
         raise InputError(f"{name} holds {low:g}; every value must be {'0 or more' if or_zero else 'above 0'}")
+
+
+def per_problem(value: Tensor | float, batch: Tensor) -> Tensor:
+    """A tensor as it is, or a number repeated to [B] for the complex `batch` [B, ...]."""
+    return value if isinstance(value, Tensor) else batch.real.new_full(batch.shape[:1], value)

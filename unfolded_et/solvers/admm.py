@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_set, pick
 from unfolded_et.settings import require, require_within
@@ -83,7 +83,7 @@ class ETADMM(nn.Module):
         self,
         y: Tensor,
         phi: Tensor | PilotOperator,
-        noise_var: Tensor,
+        noise_var: Tensor | float,
         anchor: Tensor,
         weights: Tensor,
         *,
@@ -105,6 +105,7 @@ class ETADMM(nn.Module):
         batch, length, rows = y.shape
         check_shape("phi", phi.shape, "BLMN", B=batch, L=length, M=rows)
         bins = phi.shape[-1]
+        noise_var = per_problem(noise_var, y)
         check_shape("noise_var", noise_var.shape, "B" if noise_var.ndim < 2 else "BL", B=batch, L=length)
         check_shape("anchor", anchor.shape, "BN", B=batch, N=bins)
         check_shape("weights", weights.shape, "BLN", B=batch, L=length, N=bins)
@@ -182,7 +183,7 @@ class ETADMM(nn.Module):
 
     def _shares_one_system(self) -> bool:
         """Whether every layer has the same μ and ρ, so that one factorisation serves them all."""
-        mu, rho = self.factors.get_parameter("mu"), self.factors.get_parameter("rho")
+        _, _, mu, rho, _ = self.factors.raw()
         if len(mu) == 1:
             return True
         if (torch.is_grad_enabled() and (mu.requires_grad or rho.requires_grad)) or not mu.is_cpu:

@@ -28,8 +28,6 @@ def conjugate_gradient(
     floor = (4 * torch.finfo(rhs.dtype).eps) ** 2 * inner(rhs, precondition(rhs)).detach().maximum(size.detach())
     running = size > floor
     for _ in range(iterations):
-        if not may_be_set(running):
-            break
         mapped = matrix(direction)
         step = size * running / torch.where(running, inner(direction, mapped), 1)
         x, residual = x + step * direction, residual - step * mapped
@@ -37,4 +35,6 @@ def conjugate_gradient(
         previous, size = size, inner(residual, preconditioned)
         direction = preconditioned + size * running / torch.where(running, previous, 1) * direction
         running = running & (size > floor)
+        if not may_be_set(running):
+            break
     return x

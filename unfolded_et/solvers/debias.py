@@ -8,6 +8,8 @@ from torch import Tensor
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import power
 
+REFINEMENTS = 3
+
 
 @dataclass(frozen=True)
 class Support:
@@ -30,16 +32,21 @@ def restrict(solution: Tensor, support: Support) -> Tensor:
 def least_squares(columns: Tensor, r: Tensor) -> Tensor:
     """columns⁺ r for columns [B,M,K] and r [B,M], where columns may be zero or repeat.
 
-    A ridge at rounding level gives the minimum-norm answer on every device; CUDA's `lstsq`
-    is wrong on rank-deficient input.
+    CUDA's `lstsq` is wrong on rank-deficient input. A ridge well above rounding level keeps the
+    answer at minimum norm on every device, and refining it removes the ridge's bias.
     """
     gram = columns.mH @ columns
-    scale = gram.detach().diagonal(0, -2, -1).real
-    ridge = torch.where(scale > 0, 8 * torch.finfo(r.dtype).eps * scale.sum(-1, keepdim=True), 1)
-    return torch.linalg.solve_ex(gram + ridge.diag_embed(), columns.mH @ r.unsqueeze(-1))[0].squeeze(-1)
+    scale = gram.detach().diagonal(0, -2, -1).real.amax(-1)[..., None, None]
+    ridge = torch.where(scale > 0, 3 * torch.finfo(r.dtype).eps ** 0.5 * scale, 1)
+    inverse = torch.linalg.inv_ex(gram + ridge * torch.eye(gram.shape[-1], device=r.device))[0]
+    gains = first = inverse @ (columns.mH @ r.unsqueeze(-1))
+    bias = ridge * inverse
+    for _ in range(REFINEMENTS):
+        gains = torch.baddbmm(first, bias, gains)
+    return gains.squeeze(-1)
 
 
 def debias(r: Tensor, phi: PilotOperator, support: Support) -> Tensor:
     """The least-squares fit of r [B,M] on the support, as [B,N] (eq:debias)."""
     gains = least_squares(phi.columns(support.index) * support.active.unsqueeze(-2), r)
-    return r.new_zeros(len(r), phi.shape[-1]).scatter(-1, support.index, gains)
+    return r.new_zeros(len(r), phi.shape[-1]).scatter(-1, support.index, gains * support.active)

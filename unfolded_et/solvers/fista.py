@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_set, pick
 from unfolded_et.settings import require_within
@@ -72,11 +72,14 @@ class UETFISTA(nn.Module):
         factors = self.factors.table(like)
         return (factors * self._analytic.to(factors, non_blocking=True))[:, : self.layers]
 
-    def forward(self, r: Tensor, phi: Tensor | PilotOperator, noise_var: Tensor, weights: Tensor) -> SolverResult:
+    def forward(
+        self, r: Tensor, phi: Tensor | PilotOperator, noise_var: Tensor | float, weights: Tensor
+    ) -> SolverResult:
         """r [B,M], phi [B,M,N], noise_var [B], weights [B,N] -> solution [B,N], before debiasing."""
         check_complex("r", r)
         check_shape("r", r.shape, "BM")
         check_shape("phi", phi.shape, "BMN", B=r.shape[0], M=r.shape[1])
+        noise_var = per_problem(noise_var, r)
         check_shape("noise_var", noise_var.shape, "B", B=r.shape[0])
         check_shape("weights", weights.shape, "BN", B=r.shape[0], N=phi.shape[-1])
         if isinstance(phi, Tensor) and phi.dtype != r.dtype:

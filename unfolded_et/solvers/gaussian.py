@@ -27,8 +27,8 @@ class Posterior(NamedTuple):
 
 def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
     """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
-    embedded = diagonal.to(diagonal.dtype.to_complex()).diag_embed()
-    return embedded if matrix is None else matrix + embedded
+    diagonal = diagonal.to(diagonal.dtype.to_complex())
+    return diagonal.diag_embed() if matrix is None else matrix + diagonal.expand(matrix.shape[:-1]).diag_embed()
 
 
 def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -38,7 +38,7 @@ def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[T
         cross = torch.baddbmm(cross, phi, covariance)
     spread = cross @ phi.mH
     rounding = 2 * torch.finfo(phi.dtype).eps * spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
-    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, (1 + rounding).expand(-1, phi.shape[-2])))[0]
+    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, 1 + rounding))[0]
 
 
 def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:

@@ -71,7 +71,9 @@ def draw_batch(
     x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
 
     share = c.nominal_pilot_share if rng.random() < c.nominal_share else log_uniform(rng, c.pilot_share)
-    snr_db = np.where(rng.random(size) < c.nominal_share, c.nominal_snr_db, rng.uniform(min(c.snr_db), max(c.snr_db), size))
+    snr_db = np.where(
+        rng.random(size) < c.nominal_share, c.nominal_snr_db, rng.uniform(min(c.snr_db), max(c.snr_db), size)
+    )
     sounding = Sounding(
         pilots=max(1, round(share * x.shape[-1])),
         kind=c.pilot_kinds[rng.integers(len(c.pilot_kinds))],

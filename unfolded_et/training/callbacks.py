@@ -35,6 +35,10 @@ class Charts(Callback):
         module, logger = cast(TwinTraining, pl_module), trainer.logger
         # Lightning counts batches, not optimiser steps, on its own charts.
         step = max(trainer.fit_loop.epoch_loop._batches_that_stepped - 1, 0)
+        if not self._levels and "val/nmse_db" in trainer.callback_metrics:
+            shown = {**module.training_record(), "batch_size": module.data.batch_size, "epochs": trainer.max_epochs}
+            del shown["steps"]
+            logger.log_hyperparams(shown, {"val/nmse_db": float(trainer.callback_metrics["val/nmse_db"])}, step)
         for baseline in self.baselines:
             with SummaryWriter(str(Path(logger.log_dir) / Path(baseline).stem)) as writer:
                 for tag, level in self._baseline_levels(module, baseline).items():
@@ -49,13 +53,6 @@ class Charts(Callback):
             figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
             logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
         logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module), step, close=False)
-
-    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        module = cast(TwinTraining, pl_module)
-        if isinstance(trainer.logger, TensorBoardLogger):
-            shown = {**module.training_record(), "batch_size": module.data.batch_size, "max_epochs": trainer.max_epochs}
-            del shown["steps"]
-            trainer.logger.log_hyperparams(shown, {"val/nmse_db": math.nan})
 
     def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
         if baseline not in self._levels:

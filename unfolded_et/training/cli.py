@@ -82,6 +82,7 @@ def train(arguments: list[str]) -> None:
                 args=_with_configs_read(arguments),
                 trainer_defaults=TRAINER_DEFAULTS,
                 seed_everything_default=0,
+                save_config_kwargs={"overwrite": True},
                 auto_configure_optimizers=False,
                 parser_kwargs={"exit_on_error": False, "prog": "unfolded-et train"},
             )

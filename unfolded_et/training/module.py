@@ -16,6 +16,7 @@ from unfolded_et.experiments.scoring import Scores, score_all
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import load, with_changes
 from unfolded_et.settings import flattened, require, require_within
+from unfolded_et.solvers.factors import Factors
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.losses import smoothing_loss, tracking_loss
@@ -44,6 +45,7 @@ class TwinTraining(LightningModule):
         changes: dict[str, Any] | None = None,
         freeze: list[str] | None = None,
         learning_rate: float = 0.01,
+        factor_rate: float = 1.0,
         truncation: int = 10,
         calibration: float = 0.1,
         clip_norm: float = 1.0,
@@ -56,6 +58,7 @@ class TwinTraining(LightningModule):
             changes: Its settings to replace, by dotted key.
             freeze: Parameter groups to leave as they are, such as prior, smoother or update.lam.
             learning_rate: The peak; it decays along a cosine over trainer.max_epochs.
+            factor_rate: Multiplies it for the per-layer factors and the constants, which have further to go.
             truncation: Channel epochs per optimiser step. Gradients reach back no further.
             calibration: The weight of the variance's likelihood in the loss.
             clip_norm: The largest gradient norm.
@@ -66,8 +69,8 @@ class TwinTraining(LightningModule):
         self.save_hyperparameters(logger=False)
         self.automatic_optimization = False
         self.learning_rate, self.truncation, self.calibration = learning_rate, truncation, calibration
-        self.clip_norm, self.lag, self.diagonal_every = clip_norm, lag, diagonal_every
-        require_within(self, 0, math.inf, "learning_rate", "clip_norm", "truncation", strict=True)
+        self.factor_rate, self.clip_norm, self.lag, self.diagonal_every = factor_rate, clip_norm, lag, diagonal_every
+        require_within(self, 0, math.inf, "learning_rate", "factor_rate", "clip_norm", "truncation", strict=True)
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every")
         start = with_changes(load(twin), flattened(changes or {}))
         if not isinstance(start, Twin):
@@ -100,8 +103,14 @@ class TwinTraining(LightningModule):
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
+        factors = {p for part in self.modules() if isinstance(part, Factors) for p in part.parameters()}
+        groups: Any = [
+            {"params": members, "is_factor": is_factor}
+            for is_factor in (False, True)
+            if (members := [p for p in self._trained() if (p in factors) == is_factor])
+        ]
         # Steps are dear and weights few, so preconditioning costs nothing and learns faster than Adam.
-        return SOAP(self._trained(), self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
+        return SOAP(groups, self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
 
     def training_step(self, batch: Batch, index: int) -> None:
         starts = range(0, batch.x.shape[1], self.truncation)
@@ -166,7 +175,8 @@ class TwinTraining(LightningModule):
         done = epochs_done / cast(int, self.trainer.max_epochs)
         decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
         for group in optimizer.param_groups:
-            group["lr"] = self.learning_rate * min(1, 0.1 + done / WARM_UP) * decay
+            peak = self.learning_rate * (self.factor_rate if group["is_factor"] else 1)
+            group["lr"] = peak * min(1, 0.1 + done / WARM_UP) * decay
         optimizer.step()
 
     def scores(self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None) -> Scores:

@@ -31,8 +31,8 @@ PER_BIN, PER_LINK = 8, 10
 
 @dataclass(frozen=True)
 class ControllerSettings:
-    width: int = 48
-    memory: int = 10
+    width: int = 64
+    memory: int = 12
     history: int = 6  # past estimates that span the directions in which bins change together
     doppler: bool = True  # predict each bin's phase turn and drift
     # Up to this many bins the twin keeps their full covariance; beyond, variances only, at cost N log N.

@@ -3,6 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from dataclasses import replace
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -171,7 +172,7 @@ class Tracker(nn.Module, ABC):
 
     def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""
-        require(isinstance(lag, int) and lag >= 0, f"lag is {lag!r}; give a whole number of epochs, 0 or more")
+        require(isinstance(lag, Integral) and lag >= 0, f"lag is {lag!r}; give a whole number of epochs, 0 or more")
         y, bins = observation.y, observation.bins
         if state is None:
             state = self.initial_state(y.new_zeros(len(y), bins))

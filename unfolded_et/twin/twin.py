@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
-from unfolded_et.sensing.tensors import may_be_set, pick
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, pick
 from unfolded_et.settings import require
 from unfolded_et.solvers.gaussian import Posterior, plus_diagonal
 from unfolded_et.twin.align import AlignSettings, align
@@ -90,6 +90,11 @@ class Twin(Tracker):
         stored = replace(state, belief=belief, decision=decision, alignment=aligned.alignment)
         if not lag:
             return replace(stored, window=(), smoothed=None) if state.window else stored
+        if self.predictor is not None:
+            # The smoother needs a linear F: take the common gain that the user's predictor applied.
+            previous = state.belief.mean
+            gain = torch.linalg.vecdot(previous, carried) / (energy(previous) + NEGLIGIBLE)
+            forecast = forecast._replace(transition=forecast.transition * gain.unsqueeze(-1))
         record = _record(stored, state.belief.mean, forecast, outcome, pilots.all)
         return replace(stored, window=(*state.window[-lag:], record))
 
@@ -111,7 +116,7 @@ class Twin(Tracker):
     def _carry(self, state: TwinState) -> Tensor:
         if self.predictor is None:
             return self.prior.carry(state.belief)
-        predicted = self.predictor(state.x_hat)
+        predicted = self.predictor(state.x_hat).to(state.belief.mean.dtype)
         check_shape("the predictor's result", predicted.shape, "BN", B=len(state.unit), N=state.belief.mean.shape[1])
         if state.alignment is not None and state.grid is not None:
             predicted = delayed(predicted, -state.alignment.timing, state.grid)
