@@ -1,0 +1,81 @@
+"""The stopwatch, and the unit that all times are divided by."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+ROWS, BINS, ITERATIONS, LAM, MU = 26, 128, 100, 1.7, 0.4
+
+
+class Timing(NamedTuple):
+    group: str
+    work: str
+    ms: float
+    units: float  # over the NumPy loop, timed just before and after
+
+
+class Problems(NamedTuple):
+    """Sparse problems in complex64 with unit noise."""
+
+    r: torch.Tensor  # [B, M]
+    phi: torch.Tensor  # [B, M, N]
+    noise_var: torch.Tensor  # [B]
+    weights: torch.Tensor  # [B, N]
+
+
+def problems(batch: int, rows: int = ROWS, bins: int = BINS) -> Problems:
+    generator = torch.Generator().manual_seed(0)
+
+    def normal(*shape: int) -> torch.Tensor:
+        return torch.randn(shape, dtype=torch.complex64, generator=generator)
+
+    phi = torch.nn.functional.normalize(normal(batch, rows, bins), dim=1)
+    r = (phi[..., :10] @ normal(batch, 10, 1)).squeeze(-1) * math.sqrt(rows) + normal(batch, rows)
+    return Problems(r, phi, torch.ones(batch), torch.ones(batch, bins))
+
+
+def numpy_fista(r: np.ndarray, phi: np.ndarray) -> np.ndarray:
+    """A tight FISTA loop, spectral norm included."""
+    adjoint = np.ascontiguousarray(phi.conj().T)
+    step = 1 / (float(np.linalg.eigvalsh(phi @ adjoint)[-1]) + MU)
+    adjoint *= step
+    keep, threshold, beta = 1 - step * MU, step * LAM, 1.0
+    current = extrapolated = np.zeros(phi.shape[1], phi.dtype)
+    for _ in range(ITERATIONS):
+        z = adjoint @ (r - phi @ extrapolated)
+        z += keep * extrapolated
+        z *= 1 - threshold / np.maximum(np.abs(z), threshold)
+        following = (1 + math.sqrt(1 + 4 * beta * beta)) / 2
+        current, extrapolated, beta = z, z + (beta - 1) / following * (z - current), following
+    return current
+
+
+class Stopwatch:
+    def __init__(self, device: torch.device, budget_s: float) -> None:
+        self.device, self.budget_s = device, budget_s
+        single = problems(1)
+        self._unit_problem = single.r[0].numpy(), single.phi[0].numpy()
+
+    def seconds(self, work: Callable[[], object], budget_s: float) -> float:
+        """The median over at least three calls, after one to warm up."""
+        work()
+        times: list[float] = []
+        while len(times) < 3 or sum(times) < budget_s:
+            start = time.perf_counter()
+            work()
+            if self.device.type == "cuda":
+                torch.cuda.synchronize(self.device)
+            times.append(time.perf_counter() - start)
+        return float(np.median(times))
+
+    def unit(self) -> float:
+        return self.seconds(lambda: numpy_fista(*self._unit_problem), self.budget_s / 10)
+
+    def __call__(self, group: str, name: str, work: Callable[[], object], items: int = 1) -> Timing:
+        """The time of `work`, divided among its `items`."""
+        before, seconds = self.unit(), self.seconds(work, self.budget_s) / items
+        return Timing(group, name, 1e3 * seconds, 2 * seconds / (before + self.unit()))
