@@ -28,6 +28,8 @@ kalman:
 sbl:
   change: [1.0e-5, 3.0]
   birth: [1.0e-6, 3.0]
+  active_change: [1.0e-4, 10.0]
+  active_threshold: [0.1, 100.0]
   forgetting: [1.0e-5, 0.9]
   sparsity: [0.3, 10.0]
   start: [0.001, 10.0]

@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on umi_nlos_tune.mat:
+# 8 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; cold start; seed 1000
 format_version: 1
 kind: twin
 predictor:
@@ -28,7 +30,7 @@ update:
   trainable: []
   debias: least-squares
   support_threshold: 0.05
-  support_limit: 2
+  support_limit: 1
   stop_residual: 1.0
 refresh:
   solver: omp
@@ -40,7 +42,7 @@ refresh:
   trainable: []
   debias: least-squares
   support_threshold: 0.05
-  support_limit: 3
+  support_limit: 1
   stop_residual: 1.0
 gate:
   incumbent: hold
@@ -49,9 +51,9 @@ gate:
   margin: noise
 smoother:
   layers: 300
-  lam_s: 0.1
-  lam_d: 0.5
-  mu: 0.01
+  lam_s: 0.076
+  lam_d: 0.0964
+  mu: 0.156
   rho: 0.3
   tol: 0.01
   tied: false

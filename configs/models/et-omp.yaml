@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on simulated channels:
+# 48 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; start from a map; seed 1000
 format_version: 1
 kind: twin
 predictor:
@@ -29,7 +31,7 @@ update:
   debias: least-squares
   support_threshold: 0.05
   support_limit: 4
-  stop_residual: 1.0
+  stop_residual: 0.333
 refresh:
   solver: omp
   layers: 100
@@ -49,9 +51,9 @@ gate:
   margin: noise
 smoother:
   layers: 300
-  lam_s: 0.1
-  lam_d: 0.5
-  mu: 0.01
+  lam_s: 0.0192
+  lam_d: 0.866
+  mu: 0.00999
   rho: 0.3
   tol: 0.01
   tied: false

@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on umi_nlos_tune.mat:
+# 8 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; cold start; seed 1000
 format_version: 1
 kind: kalman
 predictor:
@@ -6,7 +8,7 @@ predictor:
   - 0.8
   - 1.2
   timing: true
-forgetting: 0.03
-change: 0.06
-birth: 0.005
-power_rate: 0.2
+forgetting: 0.205
+change: 0.237
+birth: 0.000557
+power_rate: 0.346

@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on umi_nlos_tune.mat:
+# 8 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; cold start; seed 1000
 format_version: 1
 kind: kf-cs
 predictor:
@@ -6,10 +8,10 @@ predictor:
   - 0.8
   - 1.2
   timing: true
-forgetting: 0.05
-change: 0.05
-active_change: 0.15
+forgetting: 0.26
+change: 0.45
+active_change: 0.0866
 power_rate: 0.3
-additions: 4
-add_threshold: 3.0
-delete_threshold: 0.3
+additions: 12
+add_threshold: 1.0
+delete_threshold: 0.02

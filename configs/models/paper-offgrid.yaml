@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on umi_nlos_tune.mat:
+# 8 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; cold start; seed 1000
 format_version: 1
 kind: twin
 predictor:
@@ -7,10 +9,10 @@ predictor:
   - 1.2
   timing: false
 prior:
-  new_path_variance: 0.0001
+  new_path_variance: 0.0081
   active_variance: 0.004
   confidence_share: 0.5
-  weight_floor: 0.05
+  weight_floor: 0.00733
   confidence_rate: 0.5
   activity_threshold: 0.1
   activity_softness: 0.25
@@ -22,24 +24,24 @@ update:
   solver: fista
   layers: 100
   lam: 0.3
-  mu: 0.1
+  mu: 0.52
   tol: 0.0001
   tied: false
   trainable: []
   debias: none
-  support_threshold: 0.05
+  support_threshold: 0.0866
   support_limit: 32
   stop_residual: 1.0
 refresh:
   solver: fista
   layers: 100
-  lam: 0.3
+  lam: 0.9
   mu: 0.1
   tol: 0.0001
   tied: false
   trainable: []
   debias: none
-  support_threshold: 0.05
+  support_threshold: 0.0167
   support_limit: 32
   stop_residual: 1.0
 gate:
@@ -49,9 +51,9 @@ gate:
   margin: noise
 smoother:
   layers: 300
-  lam_s: 0.1
-  lam_d: 0.5
-  mu: 0.01
+  lam_s: 0.0111
+  lam_d: 0.167
+  mu: 0.156
   rho: 0.3
   tol: 0.01
   tied: false

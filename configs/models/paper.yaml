@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on simulated channels:
+# 48 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; start from a map; seed 1000
 format_version: 1
 kind: twin
 predictor:
@@ -7,12 +9,12 @@ predictor:
   - 1.2
   timing: false
 prior:
-  new_path_variance: 0.0001
-  active_variance: 0.004
+  new_path_variance: 3.7e-06
+  active_variance: 0.012
   confidence_share: 0.5
-  weight_floor: 0.05
-  confidence_rate: 0.5
-  activity_threshold: 0.1
+  weight_floor: 0.00186
+  confidence_rate: 1.0
+  activity_threshold: 0.0333
   activity_softness: 0.25
   hold_decay: 0.98
   fade: 0.0
@@ -22,7 +24,7 @@ update:
   solver: fista
   layers: 100
   lam: 0.4
-  mu: 0.01
+  mu: 0.00111
   tol: 0.0001
   tied: false
   trainable: []
@@ -33,8 +35,8 @@ update:
 refresh:
   solver: fista
   layers: 100
-  lam: 0.3
-  mu: 0.01
+  lam: 0.9
+  mu: 0.00999
   tol: 0.0001
   tied: false
   trainable: []
@@ -49,9 +51,9 @@ gate:
   margin: noise
 smoother:
   layers: 300
-  lam_s: 0.1
-  lam_d: 0.5
-  mu: 0.01
+  lam_s: 0.0333
+  lam_d: 0.866
+  mu: 0.052
   rho: 0.3
   tol: 0.01
   tied: false

@@ -1,3 +1,5 @@
+# Fitted by `unfolded-et tune` on umi_nlos_tune.mat:
+# 8 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; cold start; seed 1000
 format_version: 1
 kind: static
 recovery:
@@ -10,5 +12,5 @@ recovery:
   trainable: []
   debias: least-squares
   support_threshold: 0.05
-  support_limit: 3
+  support_limit: 1
   stop_residual: 1.0

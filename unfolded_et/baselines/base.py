@@ -60,6 +60,6 @@ def uncarried_variance(predicted: Belief) -> Tensor:
     return predicted.variance if predicted.covariance is None else torch.zeros_like(predicted.variance)
 
 
-def process_noise(strength: Tensor, own_share: float, common_share: float) -> Tensor:
+def process_noise(strength: Tensor, own_share: float, common_share: Tensor | float) -> Tensor:
     """Process variance [B,N]: a share of each bin's `strength`, and a share of the mean for new paths."""
     return own_share * strength + common_share * strength.mean(-1, keepdim=True)

@@ -22,6 +22,8 @@ class SBLSettings:
     forgetting: float = 0.01  # the share of the channel's power that does not carry over
     change: float = 0.01  # least process variance over a bin's tracked power
     birth: float = 0.001  # and over the mean tracked power
+    active_change: float = 0.1  # the same, added on bins that surely hold a path
+    active_threshold: float = 3.0  # on a bin's power over its error variance
     power_rate: float = 0.3
     start: float = 0.3  # the share of the unexplained residual that the learned variances start from
     sparsity: float = 2.0  # a variance grows while its bin's normalised score exceeds this
@@ -29,7 +31,7 @@ class SBLSettings:
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "iterations")
         require_within(self, 0, 1, "forgetting", "power_rate")
-        require_within(self, 0, math.inf, "change", "birth", "start")
+        require_within(self, 0, math.inf, "change", "birth", "active_change", "active_threshold", "start")
         require_within(self, 0, math.inf, "sparsity", strict=True)
 
 
@@ -45,7 +47,10 @@ class SBL(Filter):
     def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
         assert predicted.power is not None
         s, r = self.settings, pilots.residual(predicted.mean)
-        known = predicted.variance + process_noise(predicted.power, s.change, s.birth)
+        # A weak path may drift as fast as a strong one, which noise in proportion to its power cannot follow.
+        strength = power(predicted.mean)
+        active = (strength / (strength + s.active_threshold * predicted.variance + NEGLIGIBLE)).square()
+        known = predicted.variance + process_noise(predicted.power, s.change, s.birth + s.active_change * active)
         unexplained = (energy(r) - pilots.present - known.sum(-1)).maximum(0.1 * pilots.present)
         learned = (s.start * unexplained / known.shape[-1]).unsqueeze(-1)
         found = exact_posterior(r, pilots.phi, known + learned)
