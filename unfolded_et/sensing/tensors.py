@@ -32,6 +32,12 @@ def phasor(angle: Tensor) -> Tensor:
     return torch.complex(angle.cos(), angle.sin())
 
 
+def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
+    """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
+    diagonal = diagonal.to(diagonal.dtype.to_complex())
+    return diagonal.diag_embed() if matrix is None else matrix + diagonal.expand(matrix.shape[:-1]).diag_embed()
+
+
 def pick(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
     """Per problem: `chosen` [B, ...] where `mask` [B] is set, else `other`."""
     return torch.where(mask.reshape(-1, *[1] * (chosen.ndim - 1)), chosen, other)

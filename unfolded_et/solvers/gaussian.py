@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, plus_diagonal, power
 from unfolded_et.solvers.cg import conjugate_gradient
+from unfolded_et.solvers.compiled.dispatch import compiled_posterior, compiled_propagation
 
 CG_ITERATIONS = 12
 MEAN_FIELD_ITERATIONS = 6
@@ -25,10 +26,12 @@ class Posterior(NamedTuple):
     surprise: Tensor  # [B] rᴴS⁻¹r, whose mean is the pilot count under a calibrated prior
 
 
-def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
-    """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
-    diagonal = diagonal.to(diagonal.dtype.to_complex())
-    return diagonal.diag_embed() if matrix is None else matrix + diagonal.expand(matrix.shape[:-1]).diag_embed()
+def propagated(covariance: Tensor, transition: Tensor, shared: Tensor) -> Tensor:
+    """F covariance Fᴴ for F = diag(transition [B,N]), plus the outer product of each row of `shared` [B,K,N]."""
+    if (moved := compiled_propagation(covariance, transition, shared)) is not None:
+        return moved
+    moved = covariance * (transition.unsqueeze(-1) @ transition.conj().unsqueeze(-2))
+    return torch.baddbmm(moved, shared.mT, shared.conj())
 
 
 def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
@@ -43,6 +46,8 @@ def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[T
 
 def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:
     """The `mean` of `exact_posterior` alone, at under half its cost."""
+    if fields := compiled_posterior(r, phi, variance, covariance, spread=False, full=False):
+        return fields[0]
     cross, factor = _factor(phi.dense(), variance, covariance)
     half = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
     return (torch.linalg.solve_triangular(factor.mH, half, upper=True).mH @ cross).squeeze(-2).conj_physical()
@@ -52,6 +57,8 @@ def exact_posterior(
     r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None = None, *, full: bool = False
 ) -> Posterior:
     """For r [B,M] and the prior covariance [B,N,N] + diag(variance [B,N]); `full` also returns a covariance."""
+    if fields := compiled_posterior(r, phi, variance, covariance, spread=True, full=full):
+        return Posterior(*fields)
     matrix = phi.dense()
     cross, factor = _factor(matrix, variance, covariance)
     identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)

@@ -8,9 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import power
+from unfolded_et.sensing.tensors import plus_diagonal, power
 from unfolded_et.solvers.cg import conjugate_gradient
-from unfolded_et.solvers.gaussian import plus_diagonal
 
 # (the right-hand side of eq:admm-rhs without its data term, the previous x) -> x, all [B, L, N]
 LinearStep = Callable[[Tensor, Tensor], Tensor]

@@ -14,6 +14,7 @@ from torch.nn.functional import linear, silu
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, phasor, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.solvers.gaussian import propagated
 from unfolded_et.twin.align import Aligned
 from unfolded_et.twin.pilots import Pilots
 from unfolded_et.twin.prior import Estimate, Forecast, flat_forecast
@@ -104,8 +105,7 @@ class LearnedPrior(nn.Module):
             if belief.covariance is None:
                 covariance = shared.mT @ shared.conj()
             else:
-                moved = belief.covariance * (transition.unsqueeze(-1) @ transition.conj().unsqueeze(-2))
-                covariance, independent = torch.baddbmm(moved, shared.mT, shared.conj()), process
+                covariance, independent = propagated(belief.covariance, transition, shared), process
         return Forecast(
             mean=mean,
             variance=variance,

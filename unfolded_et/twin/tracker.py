@@ -2,6 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
+from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, positive, power
@@ -165,10 +167,16 @@ class Tracker(nn.Module, ABC):
 
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
         """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
-        state, pilots = self._to_working_units(state, observation)
-        state = self.advance(state, pilots, lag)
-        age = torch.where(state.decision == REFRESH, 0, state.age + 1)
-        return replace(state, age=age, started=state.started | (pilots.all.present > 0))
+        with self._epoch_context(state, observation):
+            state, pilots = self._to_working_units(state, observation)
+            state = self.advance(state, pilots, lag)
+            age = torch.where(state.decision == REFRESH, 0, state.age + 1)
+            return replace(state, age=age, started=state.started | (pilots.all.present > 0))
+
+    def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
+        """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
+        carried = *state.belief, state.unit, state.noise_weight, *(state.alignment or ())
+        return autograd_if_needed(self, (*observation, *carried))
 
     def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""

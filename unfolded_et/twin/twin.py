@@ -1,7 +1,7 @@
 """The twin's loop. Paper mode and the learned twins are settings of it."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -10,13 +10,14 @@ from torch import Tensor
 
 from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, pick
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, pick, plus_diagonal
 from unfolded_et.settings import require
-from unfolded_et.solvers.gaussian import Posterior, plus_diagonal
+from unfolded_et.solvers.gaussian import Posterior
 from unfolded_et.twin.align import AlignSettings, align
 from unfolded_et.twin.controller import ControllerSettings, LearnedPrior
 from unfolded_et.twin.correct import Corrector, CorrectorSettings
 from unfolded_et.twin.gate import GateSettings, decide
+from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.pilots import Pilots, SplitPilots
 from unfolded_et.twin.prior import AnalyticPrior, Estimate, Forecast, PriorSettings
 from unfolded_et.twin.smoother import Smoother, SmootherSettings
@@ -112,6 +113,10 @@ class Twin(Tracker):
         smoothing = (lag + 1) ** 2 * 16 * bins + (window <= 1024) * (3 * (lag + 1) * window * bins + 4 * window**2)
         extra = 256 * bins + keeps_covariance * 10 * bins**2 + (lag > 0) * (smoothing + dense * 4 * window * bins)
         return super().bytes_per_trajectory(rows, bins, dense or keeps_covariance) + 8 * extra
+
+    def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
+        # A user's predictor may hold trainable tensors anywhere, or use autograd itself.
+        return super()._epoch_context(state, observation) if self.predictor is None else nullcontext()
 
     def _carry(self, state: TwinState) -> Tensor:
         if self.predictor is None:

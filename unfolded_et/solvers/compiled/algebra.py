@@ -4,7 +4,18 @@ import numpy as np
 from numpy import ndarray as Array
 
 from unfolded_et.solvers.compiled.jit import helper
-from unfolded_et.solvers.compiled.lanes import WIDTH, at_least, entry, power, set_entry, sqrt, zero
+from unfolded_et.solvers.compiled.lanes import (
+    WIDTH,
+    at_least,
+    conj,
+    entry,
+    load_block,
+    power,
+    set_entry,
+    sqrt,
+    store_block,
+    zero,
+)
 
 
 @helper
@@ -31,6 +42,25 @@ def pack(vector: Array, values: Array) -> None:
 def unpack(values: Array, vector: Array) -> None:
     for index in range(len(values)):
         values[index] = entry(vector, index)
+
+
+@helper
+def pack_conjugate(vector: Array, values: Array) -> None:
+    """A row of a Hermitian matrix becomes its column."""
+    whole = len(values) // WIDTH
+    for block in range(whole):
+        vector[block] = conj(load_block(values, block))
+    for index in range(whole * WIDTH, len(values)):
+        set_entry(vector, index, values[index].conjugate())
+
+
+@helper
+def unpack_conjugate(values: Array, vector: Array) -> None:
+    whole = len(values) // WIDTH
+    for block in range(whole):
+        store_block(values, block, conj(vector[block]))
+    for index in range(whole * WIDTH, len(values)):
+        values[index] = entry(vector, index).conjugate()
 
 
 @helper

@@ -13,8 +13,8 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
-from torch.autograd import forward_ad
 
+from unfolded_et.sensing.autograd import is_transformed
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
 from unfolded_et.solvers.result import SolverResult, WindowResult
@@ -24,7 +24,8 @@ from unfolded_et.solvers.window import Window
 DENSE_LIMIT = 2**17  # entries of Φ; on more, torch's blocked products catch up
 FFT_FROM = 2**14  # entries of a subsampled DFT; on more, FISTA is faster by FFT
 DFT_BINS = 512  # larger grids are never written out
-# Starting a thread pays from about this many entries of Φ times layers.
+COVARIANCE_BINS = 256  # a larger covariance leaves the cache, which only blocked products cope with
+# Starting a thread pays from about this many multiplications.
 WORK_PER_THREAD = 2**21
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
 
@@ -38,13 +39,14 @@ def compiled_fista(
     (rows, bins), is_dense = phi.shape[-2:], isinstance(phi, DenseOperator)
     if not is_dense and rows * bins > FFT_FROM:
         return None
-    kernel = _kernel_for("fista", solver, phi, rows * bins, r, noise_var, weights, *([] if ridge is None else [ridge]))
+    kernel = _kernel_for("fista.solve", solver, phi, rows * bins, r, noise_var, weights, ridge)
     if kernel is None:
         return None
     batch, (complex_, real) = r.shape[0], PRECISIONS[r.dtype]
     results = _empty_results(complex_, batch, bins)
     _run(
         kernel,
+        rows * bins * solver.layers,
         (_schedule(solver, r), float(solver.tol)),
         _array(r, complex_, batch, rows),
         _matrix(phi, complex_, batch, rows, bins),
@@ -64,7 +66,7 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     y, start = window.y, window.offset if warm_start is None else warm_start
     (batch, length, rows), bins = y.shape, window.phi.shape[-1]
     tensors = y, window.noise_var, window.offset, window.weights, window.ridge, window.transition, start
-    kernel = _kernel_for("admm", solver, window.phi, length * rows * bins, *tensors)
+    kernel = _kernel_for("admm.solve", solver, window.phi, length * rows * bins, *tensors)
     if kernel is None:
         return None
     shape, (complex_, real) = (batch, length, bins), PRECISIONS[y.dtype]
@@ -72,6 +74,7 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     residuals: Array = np.empty((batch, 2), real)
     _run(
         kernel,
+        length * rows * bins * solver.layers,
         (_schedule(solver, y), float(solver.tol), float(solver.abs_tol), warm_start is not None),
         _array(y, complex_, batch, length, rows),
         _matrix(window.phi, complex_, batch, length, rows, bins),
@@ -87,14 +90,63 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     return WindowResult(*map(torch.from_numpy, (*results, *residuals.T)))
 
 
+def compiled_posterior(
+    r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None, *, spread: bool, full: bool
+) -> list[Any] | None:
+    """The fields of `exact_posterior`, or without `spread` only the first."""
+    rows, bins = phi.shape[-2:]
+    if r.ndim != 2 or max(rows, bins) > COVARIANCE_BINS or phi.shape[:-1] != r.shape:
+        return None
+    kernel = _kernel_for("gaussian.condition", None, phi, rows * bins, r, variance, covariance)
+    if kernel is None:
+        return None
+    batch, (complex_, real) = r.shape[0], PRECISIONS[r.dtype]
+    per_bin = batch, spread * bins
+    results: list[Array] = [
+        np.empty((batch, bins), complex_),
+        np.empty(per_bin, real),
+        np.empty((batch, full * bins, bins), complex_),
+        np.empty(per_bin, complex_),
+        np.empty(per_bin, real),
+        np.empty(batch, real),
+    ]
+    _run(
+        kernel,
+        rows * bins * (rows + (covariance is not None) * bins),
+        (),
+        _array(r, complex_, batch, rows),
+        _matrix(phi, complex_, batch, rows, bins),
+        _array(variance, real, batch, bins),
+        np.empty((batch, 0, 0), complex_) if covariance is None else _array(covariance, complex_, batch, bins, bins),
+        *results,
+    )
+    return [torch.from_numpy(result) if result.size else None for result in (results if spread else results[:1])]
+
+
+def compiled_propagation(covariance: Tensor, transition: Tensor, shared: Tensor) -> Tensor | None:
+    """`propagated`."""
+    if not _is_plain(covariance, transition, shared) or (kernel := _load("gaussian.propagate")) is None:
+        return None
+    (batch, count, bins), (complex_, _) = shared.shape, PRECISIONS[covariance.dtype]
+    moved: Array = np.empty((batch, bins, bins), complex_)
+    _run(
+        kernel,
+        count * bins**2,
+        (),
+        _array(transition, complex_, batch, bins),
+        _array(covariance, complex_, batch, bins, bins),
+        _array(shared, complex_, batch, count, bins),
+        moved,
+    )
+    return torch.from_numpy(moved)
+
+
 def _empty_results(dtype: type, *shape: int) -> tuple[Array, Array, Array]:
     return np.empty(shape, dtype), np.empty(shape[0], np.int64), np.empty(shape[0], np.bool_)
 
 
-def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Tensor, *others: Tensor) -> Any:
-    if _is_transformed() or os.environ.get("UNFOLDED_ET_COMPILE") == "0":
-        return None
-    if entries > DENSE_LIMIT or y.dtype not in PRECISIONS:
+def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Tensor, *others: Tensor | None) -> Any:
+    if entries > DENSE_LIMIT:
         return None
     if type(phi) is DenseOperator:
         values = phi.matrix
@@ -102,24 +154,25 @@ def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Ten
         values = phi.gain
     else:
         return None
-    dtypes, needs_graph = (y.dtype, y.dtype.to_real()), torch.is_grad_enabled()
-    for tensor in y, values, *others:
-        if not tensor.is_cpu or tensor.dtype not in dtypes or (needs_graph and tensor.requires_grad):
-            return None
-    for parameter in solver.factors.raw():
-        if not parameter.is_cpu or (needs_graph and parameter.requires_grad):
+    if not _is_plain(y, values, *others):
+        return None
+    for parameter in () if solver is None else solver.factors.raw():
+        if not parameter.is_cpu or (parameter.requires_grad and torch.is_grad_enabled()):
             return None
     return _load(name)
 
 
-def _is_transformed() -> bool:
-    """Tracing, `torch.func` and forward-mode derivatives all have to see torch operations."""
-    return (
-        torch.compiler.is_compiling()
-        or torch.jit.is_tracing()
-        or torch._C._are_functorch_transforms_active()
-        or forward_ad._current_level >= 0
-    )
+def _is_plain(first: Tensor, *others: Tensor | None) -> bool:
+    """Whether kernels are on, and these are CPU tensors in the precision of the complex `first` that need no graph."""
+    if is_transformed() or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or first.dtype not in PRECISIONS:
+        return False
+    dtypes, needs_graph = (first.dtype, first.dtype.to_real()), torch.is_grad_enabled()
+    for tensor in first, *others:
+        if tensor is not None and (
+            not tensor.is_cpu or tensor.dtype not in dtypes or (needs_graph and tensor.requires_grad)
+        ):
+            return False
+    return True
 
 
 @cache
@@ -128,8 +181,9 @@ def _load(name: str) -> Callable[..., None] | None:
         import numba
     except ImportError:
         return None
+    module, function = name.split(".")
     # The kernels' SIMD types exist only in compiled code.
-    return None if numba.config.DISABLE_JIT else importlib.import_module(f"{__package__}.{name}").solve
+    return None if numba.config.DISABLE_JIT else getattr(importlib.import_module(f"{__package__}.{module}"), function)
 
 
 def _schedule(solver: Any, like: Tensor) -> Array:
@@ -144,7 +198,9 @@ def _schedule(solver: Any, like: Tensor) -> Array:
 
 def _array(tensor: Tensor, dtype: type | None = None, *shape: int) -> Array:
     try:
-        array = tensor.resolve_conj().resolve_neg().numpy()
+        array = tensor.numpy()
+    except RuntimeError:  # a lazy conjugate or negative, or a parameter under `no_grad`
+        array = tensor.numpy(force=True)
     except TypeError:  # parameters in bfloat16, which NumPy lacks
         array = tensor.float().numpy()
     return array if dtype is None else _fitted(array, dtype, shape)
@@ -174,14 +230,18 @@ def _full_dft(grid: Grid, dtype: type) -> Array:
     return _array(SubsampledDFT(index, torch.ones_like(index, dtype=torch.complex128), grid).dense()).astype(dtype)
 
 
-def _run(kernel: Callable[..., None], shared: tuple[Any, ...], y: Array, phi: Array, *others: Array) -> None:
-    """Split the batch among torch's number of threads. No pool outlives the call, so forking stays safe."""
-    threads = min(torch.get_num_threads(), len(y), phi.size * len(shared[0]) // WORK_PER_THREAD)
+def _run(kernel: Callable[..., None], work: int, shared: tuple[Any, ...], *batched: Array) -> None:
+    """Split the batch, of `work` multiplications per problem, among torch's number of threads.
+
+    No pool outlives the call, so forking stays safe.
+    """
+    batch = len(batched[0])
+    threads = min(torch.get_num_threads(), batch, batch * work // WORK_PER_THREAD)
     if threads <= 1:
-        kernel(*shared, y, phi, *others)
+        kernel(*shared, *batched)
         return
-    edges = [len(y) * thread // threads for thread in range(threads + 1)]
-    own, *parts = ([array[start:stop] for array in (y, phi, *others)] for start, stop in pairwise(edges))
+    edges = [batch * thread // threads for thread in range(threads + 1)]
+    own, *parts = ([array[start:stop] for array in batched] for start, stop in pairwise(edges))
     with ThreadPoolExecutor(len(parts)) as pool:
         pending = [pool.submit(kernel, *shared, *part) for part in parts]
         kernel(*shared, *own)

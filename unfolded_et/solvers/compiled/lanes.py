@@ -41,7 +41,7 @@ class LanesModel(models.PrimitiveModel):
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, WIDTH)(order))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(INT32, len(order))(order))
 
 
 def _split(context: Any, builder: Any, value: Any, kind: Any, real: Any) -> Parts:
@@ -209,6 +209,36 @@ def set_entry(typing: Any, vector: Any, index: Any, value: Any) -> Any:
             builder.store(part, address)
 
     return types.none(vector, index, vector.dtype.scalar), lower
+
+
+def _block_address(context: Any, builder: Any, kind: Any, array: Any, block: Any) -> Any:
+    both_parts = ir.VectorType(context.get_value_type(kind.dtype.underlying_float), 2 * WIDTH)
+    return builder.gep(
+        builder.bitcast(context.make_array(kind)(context, builder, array).data, both_parts.as_pointer()), [block]
+    )
+
+
+@intrinsic
+def load_block(typing: Any, array: Any, block: Any) -> Any:
+    """One whole block of an ordinary, contiguous complex array, as lanes."""
+    lanes = Lanes(array.dtype.underlying_float, 2)
+
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        mixed = builder.load(_block_address(context, builder, array, *values), align=1)
+        parts = [_shuffled(builder, mixed, list(range(part, 2 * WIDTH, 2))) for part in range(2)]
+        return _joined(context, builder, parts, lanes)
+
+    return lanes(array, types.intp), lower
+
+
+@intrinsic
+def store_block(typing: Any, array: Any, block: Any, lanes: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, values: Any) -> None:
+        order = ir.VectorType(INT32, 2 * WIDTH)([lane + part * WIDTH for lane in range(WIDTH) for part in range(2)])
+        mixed = builder.shuffle_vector(*cgutils.unpack_tuple(builder, values[2], 2), order)
+        builder.store(mixed, _block_address(context, builder, array, *values[:2]), align=1)
+
+    return types.none(array, types.intp, lanes), lower
 
 
 def _float_mode(builder: Any, instruction: str, mode: Any) -> Any:

@@ -1,0 +1,46 @@
+"""Tell when torch has no derivative to record, and spare it the bookkeeping."""
+
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+# As quick as `torch.inference_mode`, whose results could be neither edited in place nor used in a later graph.
+_below_autograd = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
+
+
+def is_transformed() -> bool:
+    """Tracing, `torch.func` and forward-mode derivatives all have to see torch operations."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or torch._C._are_functorch_transforms_active()
+        or forward_ad._current_level >= 0
+    )
+
+
+def autograd_if_needed(module: nn.Module, inputs: Iterable[object]) -> AbstractContextManager[object]:
+    """A context for work that depends on the module's parameters and the tensors among `inputs` alone.
+
+    If none of them needs a gradient, operations bypass autograd, which is a fifth of their cost on one link.
+    """
+    if is_transformed() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(module))):
+        return nullcontext()
+    return _below_autograd()
+
+
+def _any_needs_grad(values: Iterable[object]) -> bool:
+    return any(isinstance(value, Tensor) and value.requires_grad for value in values)
+
+
+def _is_trainable(module: nn.Module) -> bool:
+    """Several times quicker than going through `parameters`."""
+    modules: list[nn.Module | None] = [module]
+    parameters: list[Tensor | None] = []
+    for each in modules:
+        if each is not None:
+            modules += each._modules.values()
+            parameters += each._parameters.values()
+    return _any_needs_grad(parameters)
