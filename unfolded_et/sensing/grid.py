@@ -22,13 +22,15 @@ def to_channel(bins: Tensor, grid: Grid) -> Tensor:
 
 def delay_ramp(delay: Tensor, subcarriers: int) -> Tensor:
     """Phase slope [..., subcarrier] of a delay [...] in bins, turning about the band's centre."""
-    offset = torch.arange(subcarriers, dtype=delay.dtype, device=delay.device) - (subcarriers - 1) / 2
-    return phasor(delay[..., None] * offset * (-2 * math.pi / subcarriers))
+    edge = math.pi * (subcarriers - 1) / subcarriers
+    return phasor(
+        delay.unsqueeze(-1) * torch.linspace(edge, -edge, subcarriers, dtype=delay.dtype, device=delay.device)
+    )
 
 
 def delayed(bins: Tensor, delay: Tensor, grid: Grid) -> Tensor:
     """The channel [..., N] arriving `delay` [...] bins later."""
-    spectrum = torch.fft.fft(bins.unflatten(-1, grid)) * delay_ramp(delay, grid[1])[..., None, :]
+    spectrum = torch.fft.fft(bins.unflatten(-1, grid)) * delay_ramp(delay, grid[1]).unsqueeze(-2)
     return torch.fft.ifft(spectrum).flatten(-2)
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.sensing.grid import Grid, delay_ramp, to_bins, to_channel
-from unfolded_et.sensing.tensors import energy, phasor, positive, power
+from unfolded_et.sensing.tensors import column_energy, energy, phasor, positive, power, product
 
 
 class PilotOperator(ABC):
@@ -24,6 +24,10 @@ class PilotOperator(ABC):
     @abstractmethod
     def apply(self, x: Tensor) -> Tensor:
         """Φx: [..., N] -> [..., M]."""
+
+    @abstractmethod
+    def apply_each(self, x: Tensor) -> Tensor:
+        """Φx for several x at once: [..., K, N] -> [..., K, M]."""
 
     @abstractmethod
     def adjoint(self, r: Tensor) -> Tensor:
@@ -80,15 +84,18 @@ class DenseOperator(PilotOperator):
         return tuple(self.matrix.shape)
 
     def apply(self, x: Tensor) -> Tensor:
-        return (x.unsqueeze(-2) @ self.matrix.mT).squeeze(-2)
+        return self.apply_each(x.unsqueeze(-2)).squeeze(-2)
+
+    def apply_each(self, x: Tensor) -> Tensor:
+        return product(x, self.matrix.mT)
 
     def adjoint(self, r: Tensor) -> Tensor:
         # Conjugating the vectors spares a conjugated copy of the matrix.
-        return (r.conj().unsqueeze(-2) @ self.matrix).squeeze(-2).conj_physical()
+        return product(r.conj_physical().unsqueeze(-2), self.matrix).squeeze(-2).conj_physical()
 
     @cached_property
     def column_energy(self) -> Tensor:
-        return torch.linalg.vecdot(self.matrix, self.matrix, dim=-2).real
+        return column_energy(self.matrix)
 
     def spectral_norm_squared(self) -> Tensor:
         rows, bins = self.shape[-2:]
@@ -140,6 +147,10 @@ class SubsampledDFT(PilotOperator):
 
     def apply(self, x: Tensor) -> Tensor:
         return to_channel(x, self.grid).flatten(-2).gather(-1, self.index) * self.gain
+
+    def apply_each(self, x: Tensor) -> Tensor:
+        index = self.index.unsqueeze(-2).expand(*x.shape[:-1], -1)
+        return to_channel(x, self.grid).flatten(-2).gather(-1, index) * self.gain.unsqueeze(-2)
 
     def adjoint(self, r: Tensor) -> Tensor:
         return to_bins(self._spread(r * self.gain.conj()).unflatten(-1, self.grid))

@@ -5,16 +5,35 @@ from torch import Tensor
 
 # In working units the noise has power one, so this is far below anything measurable.
 NEGLIGIBLE = 1e-12
+_ONE = torch.ones((), dtype=torch.float32, device="cpu")  # as a scalar, it goes with any device and precision
 
 
 def power(z: Tensor) -> Tensor:
     """|z|², with the finite gradient at zero that `abs` lacks."""
-    return (z * z.conj()).real
+    return (z * z.conj_physical()).real
 
 
 def energy(z: Tensor) -> Tensor:
     """‖z‖² over the last axis."""
     return torch.linalg.vecdot(z, z).real
+
+
+def column_energy(matrix: Tensor) -> Tensor:
+    """Squared column norms, [..., M, N] -> [..., N]."""
+    if not matrix.is_complex():
+        return matrix.square().sum(-2)
+    # Real arithmetic spares a conjugated copy of the matrix.
+    return torch.view_as_real(matrix.resolve_conj()).square().sum(-3).sum(-1)
+
+
+def lifted(value: Tensor, amount: float = NEGLIGIBLE) -> Tensor:
+    """value + amount. On one link, turning a Python number into an operand would cost more than the sum."""
+    return value.add(_ONE, alpha=amount)
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b. On one link, broadcasting would cost as much as the product, so it is left out where it can be."""
+    return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
 def positive(value: Tensor) -> Tensor:
@@ -45,4 +64,9 @@ def pick(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 def may_be_set(mask: Tensor) -> bool:
     """False only when no entry is set and that can be seen without waiting for an accelerator."""
-    return not mask.is_cpu or bool(mask.any())
+    return not mask.is_cpu or (any(mask.tolist()) if mask.ndim == 1 else bool(mask.any()))
+
+
+def may_be_clear(mask: Tensor) -> bool:
+    """`may_be_set` for the opposite of `mask`."""
+    return not mask.is_cpu or not (all(mask.tolist()) if mask.ndim == 1 else mask.all())

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
-from unfolded_et.sensing.tensors import energy, may_be_set, pick
+from unfolded_et.sensing.tensors import energy, may_be_clear, pick
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
@@ -114,7 +114,7 @@ class UETFISTA(nn.Module):
             if self.tol > 0 or layer == self.layers:
                 iterations = torch.where(converged, iterations, layer)
                 converged = energy(change.detach()) <= self.tol**2 * energy(current.detach())
-                if not may_be_set(~converged):
+                if not may_be_clear(converged):
                     break
         return SolverResult(current, iterations, converged)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, plus_diagonal, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, column_energy, energy, plus_diagonal
 from unfolded_et.solvers.cg import conjugate_gradient
 from unfolded_et.solvers.compiled.dispatch import compiled_posterior, compiled_propagation
 
@@ -67,7 +67,7 @@ def exact_posterior(
     prior = variance if covariance is None else variance + covariance.diagonal(0, -2, -1).real
     # The subtraction below cancels; this much of the prior covers its rounding and keeps P definite.
     rounding = 32 * torch.finfo(r.dtype).eps * prior.detach()
-    remaining = (prior - torch.linalg.vecdot(gain, gain, dim=-2).real).clamp_min(0) + rounding
+    remaining = (prior - column_energy(gain)).clamp_min(0) + rounding
     updated = None
     if full:
         updated = torch.baddbmm(plus_diagonal(covariance, variance), gain.mH, gain, alpha=-1)
@@ -81,7 +81,7 @@ def exact_posterior(
         variance=remaining,
         covariance=updated,
         score=(white_r.mH @ white_phi).squeeze(-2).conj_physical(),
-        precision=torch.linalg.vecdot(white_phi, white_phi, dim=-2).real,
+        precision=column_energy(white_phi),
         surprise=energy(white_r.squeeze(-1)),
     )
 
@@ -103,7 +103,7 @@ def iterative_posterior(
 
     dual = conjugate_gradient(lambda z: z + phi.apply(prior(phi.adjoint(z))), r, CG_ITERATIONS)
     score = phi.adjoint(dual)
-    marginal = variance if shared is None else variance + power(shared).sum(-2)
+    marginal = variance if shared is None else variance + column_energy(shared)
     visible, rows = marginal * phi.column_energy, pilots.clamp_min(1).unsqueeze(-1)
     level = 1 + visible.sum(-1, keepdim=True) / rows
     for _ in range(MEAN_FIELD_ITERATIONS):

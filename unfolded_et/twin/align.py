@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.grid import Grid, delay_ramp
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, phase, phasor, power
+from unfolded_et.sensing.grid import Grid, delay_ramp, delayed
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, phase, phasor, power
 from unfolded_et.settings import require
 from unfolded_et.twin.pilots import Pilots, SplitPilots
 from unfolded_et.twin.state import Alignment
@@ -48,7 +49,7 @@ def align(
     settings: AlignSettings, x: Tensor, pilots: SplitPilots, known: Alignment | None, grid: Grid | None
 ) -> Aligned:
     """Fit the prediction x [B,N] to the fitting pilots. The held-out pilots only get the result applied."""
-    zeros = pilots.all.present.new_zeros(len(x), 1)
+    zeros = torch.zeros_like(pilots.all.count)
     if settings.common == "identity":
         return Aligned(pilots, torch.ones_like(x[:, :1]), zeros, zeros, None)
     if settings.common == "bounded-scalar":
@@ -67,9 +68,9 @@ def align(
 def bounded_scalar(x: Tensor, pilots: Pilots, low: float, high: float) -> Tensor:
     """The complex gain [B,1] of eq:bounded-scalar-predictor; one where there are no pilots."""
     expected = pilots.phi.apply(x)
-    gain = torch.linalg.vecdot(expected, pilots.y) / (energy(expected) + NEGLIGIBLE)
+    gain = torch.linalg.vecdot(expected, pilots.y) / lifted(energy(expected))
     bounded = power(gain).clamp_min(NEGLIGIBLE).sqrt().clamp(low, high) * phasor(phase(gain))
-    return torch.where(pilots.present > 0, bounded, 1).unsqueeze(-1)
+    return torch.where(pilots.heard, bounded, 1).unsqueeze(-1)
 
 
 def _follow_phase(x: Tensor, pilots: Pilots, jitter: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,11 +82,11 @@ def _follow_phase(x: Tensor, pilots: Pilots, jitter: Tensor) -> tuple[Tensor, Te
     match = torch.linalg.vecdot(expected, pilots.y)
     fitted = phase(match)
     with torch.no_grad():
-        explained = power(match) / (energy(expected) + NEGLIGIBLE)
-        unexplained = ((energy(pilots.y) - explained) / (pilots.present - 1).clamp_min(1)).clamp_min(1)
-        variance = (unexplained / (2 * explained + NEGLIGIBLE)).clamp_max(math.pi**2)
+        explained = power(match) / lifted(energy(expected))
+        unexplained = ((energy(pilots.y) - explained) / lifted(pilots.present, -1).clamp_min(1)).clamp_min(1)
+        variance = (unexplained / lifted(explained + explained)).clamp_max(math.pi**2)
         square = fitted.square()
-        prior = jitter.maximum(square - OUTLIER * variance)
+        prior = jitter.maximum(square.sub(variance, alpha=OUTLIER))
         trust = prior / (prior + variance)
         # One jump is an event; the cap makes it take several before the link counts as jittery.
         sample = (square - variance).minimum(OUTLIER * (jitter + variance))
@@ -95,14 +96,20 @@ def _follow_phase(x: Tensor, pilots: Pilots, jitter: Tensor) -> tuple[Tensor, Te
 
 def _follow_timing(x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """The packet's timing and the updated jump rate, both [B]. It moves only if a jump is likelier than none."""
-    reach = int(min(WIDEST_JUMP, grid[1] / 2) / JUMP_STEP)
-    jumps = torch.arange(-reach, reach + 1, dtype=timing.dtype, device=timing.device) * JUMP_STEP
-    phi = pilots.phi.delayed(timing, grid)
-    match, size = phi.match_delays(x, pilots.y, delay_ramp(jumps, grid[1]), grid)
-    present = pilots.present.unsqueeze(-1)
-    unexplained = (energy(pilots.y).unsqueeze(-1) - power(match) / (size + NEGLIGIBLE)).maximum(0.5 * present + 1)
-    likelihood = (1 - present).clamp_max(0) * unexplained.log()
-    posterior = likelihood - likelihood[:, reach, None] + (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)
+    jumps, ramps, prior = (part.to(x.device, non_blocking=True) for part in _possible_jumps(grid[1], timing.dtype))
+    match, size = pilots.phi.match_delays(delayed(x, timing, grid), pilots.y, ramps, grid)
+    least = lifted(0.5 * pilots.present, 1).unsqueeze(-1)
+    misfit = torch.addcdiv(energy(pilots.y).unsqueeze(-1), power(match), lifted(size), value=-1).maximum(least).log()
+    staying = misfit.narrow(-1, jumps.shape[0] // 2, 1)
+    posterior = torch.addcmul(prior, lifted(pilots.count, -1), staying - misfit)
     jumped = (posterior.logsumexp(-1) + jump_rate.logit()).sigmoid()
     jump_rate = torch.lerp(jump_rate, jumped, FORGETTING).clamp(RAREST_JUMPS, 1 - RAREST_JUMPS)
-    return timing + jumps[posterior.argmax(-1)] * (jumped > 0.5), jump_rate
+    return torch.where(jumped > 0.5, timing + jumps[posterior.argmax(-1)], timing), jump_rate
+
+
+@lru_cache(8)
+def _possible_jumps(subcarriers: int, real: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """The jumps [S], with zero in the middle, their ramps [S, subcarrier] and their log prior [S]."""
+    reach = int(min(WIDEST_JUMP, subcarriers / 2) / JUMP_STEP)
+    jumps = torch.arange(-reach, reach + 1, dtype=real, device="cpu") * JUMP_STEP
+    return jumps, delay_ramp(jumps, subcarriers), (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)

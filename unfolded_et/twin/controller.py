@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, phasor, pick, power
+from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_clear, may_be_set, phasor, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.gaussian import propagated
 from unfolded_et.twin.align import Aligned
 from unfolded_et.twin.pilots import Pilots
 from unfolded_et.twin.prior import Estimate, Forecast, flat_forecast
-from unfolded_et.twin.state import HOLD, REFRESH, Belief
+from unfolded_et.twin.state import HOLD, REFRESH, Belief, map_tensors
 from unfolded_et.twin.tracker import activity
 
 # Each output's value before training: the log of a scale, or the logit of a share.
@@ -70,45 +70,48 @@ class LearnedPrior(nn.Module):
         return (belief.mean + belief.drift) * phasor(belief.doppler)
 
     def forecast(self, belief: Belief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
-        pilots = aligned.pilots.fitting
+        pilots, size = aligned.pilots.fitting, self.settings.memory
         x = aligned.gain * carried
         r = pilots.residual(x)
         # Interference plus noise per pilot. Without pilots, the stored variance stands in.
-        level = (energy(r) / pilots.present.clamp_min(1)).clamp_min(0.5).unsqueeze(-1)
+        level = (energy(r).unsqueeze(-1) / pilots.count).clamp_min(0.5)
         tracked = _tracked_power(belief)
-        memory = belief.memory
-        if memory is None:
-            memory = tracked.new_zeros(*x.shape, self.settings.memory + EVIDENCE)
-        outputs = self._network(*_features(belief, x, r, level, aligned, age), memory, tracked)
+        if belief.memory is None:
+            memory = tracked.new_zeros(len(x), size + EVIDENCE, x.shape[-1])
+        else:
+            memory = belief.memory.mT.contiguous()
+        hidden, evidence, turn_trend = memory.split_with_sizes([size, EVIDENCE - 1, 1], 1)
+        share = tracked / lifted(tracked.sum(-1, keepdim=True))
+        per_bin = torch.cat([*_bin_features(belief, x, r, level, share, pilots), hidden, evidence, turn_trend.abs()], 1)
+        outputs = self._network(per_bin, _link_features(belief, level, share, aligned, age), share.detach())
 
-        scales, shares, proposal, rate = outputs.split([len(SCALES), len(SHARES), *[self.settings.memory] * 2], -1)
+        scales, shares, proposal, rate = outputs.split_with_sizes([len(SCALES), len(SHARES), size, size], 1)
         change, birth, common, recall, weight, ridge, growth = (
-            scales.clamp(-LOG_RANGE - 4, LOG_RANGE / 2).exp().unbind(-1)
+            scales.clamp(-LOG_RANGE - 4, LOG_RANGE / 2).exp().unbind(1)
         )
-        shares = shares.sigmoid()
-        rate = SLOWEST_MEMORY + (1 - SLOWEST_MEMORY) * rate.sigmoid()
-        hidden = torch.lerp(memory[..., : self.settings.memory], proposal.tanh(), rate)
+        keep, *gains = shares.sigmoid().unbind(1)
+        hidden = torch.lerp(hidden, proposal.tanh(), lifted((1 - SLOWEST_MEMORY) * rate.sigmoid(), SLOWEST_MEMORY))
 
-        keep, heard = shares[..., 0], pilots.present.unsqueeze(-1) > 0
-        process = change * tracked + birth * level * (pilots.present.unsqueeze(-1) / x.shape[-1])
-        # Through a long silence the variance approaches the bin's power; it must not compound.
-        process = torch.where(heard, process, process.minimum((tracked - belief.variance).relu()))
-        transition = aligned.gain * keep
-        if belief.doppler is not None:
-            transition = transition * phasor(belief.doppler)
+        process = torch.addcmul(change * tracked, birth, level * pilots.present.unsqueeze(-1), value=1 / x.shape[-1])
+        if may_be_clear(pilots.heard):
+            # Through a long silence the variance approaches the bin's power; it must not compound.
+            heard = pilots.heard.unsqueeze(-1)
+            process = torch.where(heard, process, process.minimum((tracked - belief.variance).relu()))
+            common, recall = common * heard, recall * heard
+        transition = aligned.gain * (keep if belief.doppler is None else torch.polar(keep, belief.doppler))
         mean, carried_variance = keep * x, keep.square() * belief.variance
-        shared = self._shared_change(mean, belief.history, common * heard, recall * heard)
-        process_total = process + power(shared).sum(-2)
-        variance = carried_variance + process_total
-        covariance, independent = None, carried_variance + process
-        if x.shape[-1] <= self.full_covariance_bins:
-            if belief.covariance is None:
-                covariance = shared.mT @ shared.conj()
-            else:
-                covariance, independent = propagated(belief.covariance, transition, shared), process
+        shared = self._shared_change(mean, belief.history, common, recall)
+        process_total = process + column_energy(shared)
+        covariance = None
+        if x.shape[-1] > self.full_covariance_bins:
+            independent = carried_variance + process
+        elif belief.covariance is None:
+            covariance, independent = shared.mT @ shared.conj(), carried_variance + process
+        else:
+            covariance, independent = propagated(belief.covariance, transition, shared), process
         return Forecast(
             mean=mean,
-            variance=variance,
+            variance=carried_variance + process_total,
             weights=weight * level.sqrt(),
             ridge=ridge,
             transition=transition,
@@ -118,7 +121,7 @@ class LearnedPrior(nn.Module):
             independent=independent,
             growth=growth,
             process=process_total,
-            controls=torch.cat([shares[..., 1:], hidden], -1),
+            controls=(*gains, hidden, turn_trend.squeeze(1)),
         )
 
     def _shared_change(self, mean: Tensor, history: Tensor | None, common: Tensor, recall: Tensor) -> Tensor:
@@ -130,105 +133,117 @@ class LearnedPrior(nn.Module):
         along = (mean * common.clamp_max(1)).unsqueeze(-2)
         if history is None:
             return along
-        direction = (mean * (energy(mean) + NEGLIGIBLE).rsqrt().unsqueeze(-1)).detach().unsqueeze(-2)
-        across = history - direction * torch.linalg.vecdot(direction, history).unsqueeze(-1)
+        direction = mean.detach().unsqueeze(-2)
+        overlap = torch.linalg.vecdot(direction, history) / lifted(energy(direction))
+        across = torch.addcmul(history, direction, overlap.unsqueeze(-1), value=-1)
         return torch.cat([along, across * (self.lags.table(mean).T * recall.clamp_max(3).unsqueeze(-2))], -2)
 
     def blank(self, pilots: Pilots) -> Forecast:
         """The prior of a refresh: the measured energy, spread evenly."""
-        flat, total = flat_forecast(pilots), pilots.channel_energy()
-        spread, growth, weight = self.factors.table(total)
-        variance = flat.weights * (total / pilots.phi.shape[-1])
-        level = 1 + total / pilots.present.clamp_min(1).unsqueeze(-1)
+        flat, total, bins = flat_forecast(pilots), pilots.channel_energy(), pilots.phi.shape[-1]
+        spread, growth, weight = self.factors.table(total).unbind()
+        variance = flat.weights * (total / bins)
+        level = lifted(total / pilots.count, 1)
         return flat._replace(
             variance=variance,
             weights=flat.weights * weight * level.sqrt(),
-            exact=pilots.phi.shape[-1] <= self.full_covariance_bins,
+            exact=bins <= self.full_covariance_bins,
             independent=0.3 * spread * variance,
-            growth=growth * flat.ridge,
+            growth=growth,
         )
 
     def store(
         self, belief: Belief, forecast: Forecast, outcome: Estimate, aligned: Aligned, decision: Tensor
     ) -> Belief:
-        assert forecast.controls is not None and forecast.process is not None
-        assert outcome.posterior is not None and outcome.added is not None
-        power_rate, doppler_gain, follow, drift_gain, drift_keep = forecast.controls[..., :5].unbind(-1)
-        x, posterior, refreshed = forecast.mean, outcome.posterior, decision == REFRESH
-        correction, strength = outcome.mean - x, power(x) + forecast.variance + NEGLIGIBLE
-        seen = power(outcome.mean) + outcome.variance
-        tracked = pick(refreshed, seen, torch.lerp(_tracked_power(belief), seen, power_rate))
+        assert forecast.process is not None and outcome.posterior is not None and outcome.added is not None
+        power_rate, doppler_gain, follow, drift_gain, drift_keep, hidden, turn_trend = forecast.controls
+        x, posterior, before = forecast.mean, outcome.posterior, _tracked_power(belief)
+        correction = outcome.mean - x
+        predicted, found, moved, score = power(torch.stack([x, outcome.mean, correction, posterior.score])).unbind()
+        variance, seen = lifted(forecast.variance), found + outcome.variance
+        strength, precision = predicted + variance, lifted(posterior.precision)
+        tracked = torch.lerp(before, seen, power_rate)
 
-        precision = posterior.precision + NEGLIGIBLE
-        along = posterior.score * x.conj() * (precision * strength).rsqrt()
-        turn_trend = torch.zeros_like(tracked) if belief.memory is None else belief.memory[..., -1]
+        conjugate = x.conj_physical()
+        along = posterior.score * conjugate * (precision * strength).rsqrt()
+        in_phase, quadrature = torch.view_as_real(along).unbind(-1)
         # The sign of a turn must not matter, so the network gets products of signed values.
         evidence = [
-            (power(posterior.score) / precision).log1p(),
-            along.real.asinh(),
-            (along.imag * turn_trend * 3).asinh(),
-            _log((forecast.process + outcome.added) / (tracked + NEGLIGIBLE)),
-            (power(correction) / (forecast.variance + NEGLIGIBLE)).log1p(),
-            (posterior.surprise / aligned.pilots.all.present.clamp_min(1) + 0.1).log().unsqueeze(-1).expand(x.shape),
-            torch.lerp(turn_trend, along.imag.asinh(), 0.25),
+            (score / precision).log1p(),
+            in_phase.asinh(),
+            (quadrature * turn_trend * 3).asinh(),
+            _log((forecast.process + outcome.added) / lifted(tracked)),
+            (moved / variance).log1p(),
+            lifted(posterior.surprise.unsqueeze(-1) / aligned.pilots.all.count, 0.1).log().expand_as(x),
+            torch.lerp(turn_trend, quadrature.asinh(), 0.25),
         ]
-        memory = torch.cat([forecast.controls[..., 5:], torch.stack(evidence, -1)], -1)
-        fresh = (~refreshed).unsqueeze(-1)
+        memory = torch.cat([hidden, torch.stack(evidence, 1)], 1).mT  # see `_network` for the layout
         doppler = drift = None
         if self.settings.doppler:
             # A phase-locked loop per bin, with learned gains.
-            turn_error = (correction * x.conj()).imag / (strength + power(correction))
-            doppler, drift = 2 * doppler_gain * turn_error + follow * aligned.turn, drift_gain * correction
+            turn_error = (correction * conjugate).imag / (strength + moved)
+            doppler = torch.addcmul(follow * aligned.turn, doppler_gain, turn_error, value=2)
+            drift = drift_gain * correction
             if belief.doppler is not None and belief.drift is not None:
-                doppler, drift = doppler + belief.doppler, drift + drift_keep * forecast.transition * belief.drift
-            doppler, drift = ((doppler + math.pi) % (2 * math.pi) - math.pi) * fresh, drift * fresh
-        confidence = pick(decision == HOLD, belief.confidence, activity(outcome.mean.detach()))
-        memory = memory * fresh.unsqueeze(-1)
+                doppler = doppler + belief.doppler
+                drift = torch.addcmul(drift, drift_keep * forecast.transition, belief.drift)
+            doppler = lifted(lifted(doppler, math.pi) % (2 * math.pi), -math.pi)
         history = x.new_zeros(len(x), self.settings.history, x.shape[-1]) if belief.history is None else belief.history
-        history = torch.cat([belief.mean.detach().unsqueeze(-2), history], -2)[:, :-1] * fresh.unsqueeze(-1)
-        known = outcome.mean, outcome.variance, confidence, tracked, posterior.covariance
-        return Belief(*known, doppler, drift, history, memory)
+        history = torch.cat([belief.mean.detach().unsqueeze(-2), history], -2)[:, :-1]
+        confidence = activity(outcome.mean.detach())
+        if may_be_set(held := decision == HOLD):
+            confidence = pick(held, belief.confidence, confidence)
+        past = doppler, drift, history, memory
+        if may_be_set(refreshed := decision == REFRESH):
+            tracked = pick(refreshed, seen, tracked)
+            past = map_tensors(lambda part: pick(refreshed, torch.zeros_like(part), part), past)
+        return Belief(outcome.mean, outcome.variance, confidence, tracked, posterior.covariance, *past)
 
-    def _network(self, per_bin: Tensor, per_link: Tensor, memory: Tensor, tracked: Tensor) -> Tensor:
-        def layer(module: nn.Linear, x: Tensor) -> Tensor:
-            return linear(x, module.weight.to(x), None if module.bias is None else module.bias.to(x))
+    def _network(self, per_bin: Tensor, per_link: Tensor, share: Tensor) -> Tensor:
+        """[B,C,N] -> [B,outputs,N]. With bins last, every feature and output is contiguous, which is far quicker."""
 
-        inputs = torch.cat([per_bin, memory[..., :-1], memory[..., -1:].abs()], -1)
+        def layer(module: nn.Linear, x: Tensor, offset: Tensor) -> Tensor:
+            return torch.baddbmm(offset.to(x).unsqueeze(-1), module.weight.to(x).expand(x.shape[0], -1, -1), x)
+
         # Every bin also hears the link as a whole, in which strong bins count most.
-        share = (tracked / (tracked.sum(-1, keepdim=True) + NEGLIGIBLE)).detach().unsqueeze(-2)
-        link = torch.cat([per_link.unsqueeze(-2), share @ inputs], -1)
-        first = silu(layer(self.per_bin, inputs) + layer(self.per_link, link))
-        return layer(self.output, first + silu(layer(self.hidden, first)))
+        link = torch.cat([per_link, (per_bin * share.unsqueeze(1)).sum(-1)], -1)
+        own, hidden, output = self.per_bin, self.hidden, self.output
+        first = silu(layer(own, per_bin, linear(link, self.per_link.weight.to(link), own.bias.to(link))))
+        return layer(output, first + silu(layer(hidden, first, hidden.bias)), output.bias)
 
 
 def _tracked_power(belief: Belief) -> Tensor:
     return power(belief.mean) + belief.variance if belief.power is None else belief.power
 
 
-def _log(ratio: Tensor) -> Tensor:
+def _log(ratio: Tensor, scale: float = 1) -> Tensor:
     """A logarithm of order one, bounded below."""
-    return (ratio + 1e-5).log() / 3
+    return lifted(ratio, 1e-5).log() * (scale / 3)
 
 
-def _features(
-    belief: Belief, x: Tensor, r: Tensor, level: Tensor, aligned: Aligned, age: Tensor
+def _bin_features(
+    belief: Belief, x: Tensor, r: Tensor, level: Tensor, share: Tensor, pilots: Pilots
 ) -> tuple[Tensor, Tensor]:
-    """The network's inputs, [B,N,PER_BIN] and [B,PER_LINK], from the prediction x and its fitting residual r."""
-    pilots, bins = aligned.pilots.fitting, x.shape[-1]
-    tracked, strength = _tracked_power(belief), power(x)
-    matched = pilots.phi.adjoint(r) * ((pilots.phi.column_energy + NEGLIGIBLE) * level).rsqrt()
-    along = matched * x.conj() * (strength + belief.variance + NEGLIGIBLE).rsqrt()
-    total = tracked.sum(-1, keepdim=True) + NEGLIGIBLE
-    drift = torch.zeros_like(strength) if belief.drift is None else power(belief.drift)
-    ratios = [strength / level, belief.variance / level, tracked / level, tracked * (bins / total)]
-    logs = _log(torch.stack([*ratios, drift / (tracked + NEGLIGIBLE) + 1e-3], -1))
-    per_bin = torch.cat([logs, torch.stack([power(matched).log1p(), along.real.asinh(), power(along).log1p()], -1)], -1)
+    """PER_BIN inputs, as two blocks [B,C,N], from the prediction x, its residual r and each bin's share of power."""
+    tracked, matched = _tracked_power(belief), pilots.phi.adjoint(r)
+    drift = torch.zeros_like(x) if belief.drift is None else belief.drift
+    strength, drifting, match = power(torch.stack([x, drift, matched])).unbind()
+    noise, prior = lifted(pilots.phi.column_energy) * level, lifted(strength + belief.variance)
+    match = match / noise
+    along = (matched * x.conj()).real * (noise * prior).rsqrt()
+    ratios = [strength / level, belief.variance / level, tracked / level, share * x.shape[-1]]
+    logs = _log(torch.stack([*ratios, lifted(drifting / lifted(tracked), 1e-3)], 1))
+    return logs, torch.stack([match.log1p(), along.asinh(), (match * (strength / prior)).log1p()], 1)
 
-    rows = aligned.pilots.all.present.clamp_min(1).unsqueeze(-1)
+
+def _link_features(belief: Belief, level: Tensor, share: Tensor, aligned: Aligned, age: Tensor) -> Tensor:
+    """[B,PER_LINK]."""
+    rows, total = aligned.pilots.all.count, lifted(_tracked_power(belief).sum(-1, keepdim=True))
     unknown = belief.variance.sum(-1, keepdim=True) / rows
-    spread = (tracked / total).square().sum(-1, keepdim=True)
+    spread = share.square().sum(-1, keepdim=True)
     jitter = torch.zeros_like(level) if aligned.alignment is None else aligned.alignment.phase_jitter.unsqueeze(-1)
-    link_ratios = [level, level / (1 + unknown), total / (rows * level), rows / bins, spread * rows]
-    link_ratios += [10 * turn + 1e-2 for turn in (aligned.turn.square(), aligned.turn_variance, jitter)]
-    flags = [1 / (1 + 0.5 * age.to(level.dtype).unsqueeze(-1)), torch.full_like(level, belief.covariance is None)]
-    return per_bin, torch.cat([2 * _log(torch.cat(link_ratios, -1)), *flags], -1).detach()
+    turns = lifted(10 * torch.cat([aligned.turn.square(), aligned.turn_variance, jitter], -1), 1e-2)
+    ratios = [level, level / lifted(unknown, 1), total / (rows * level), rows / share.shape[-1], spread * rows, turns]
+    youth = torch.ones_like(level).add(age.unsqueeze(-1), alpha=0.5).reciprocal()
+    flags = [youth, torch.full_like(level, belief.covariance is None)]
+    return torch.cat([_log(torch.cat(ratios, -1), 2), *flags], -1).detach()

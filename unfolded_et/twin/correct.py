@@ -62,7 +62,7 @@ class Corrector(nn.Module):
 
     def propose(self, forecast: Forecast, pilots: Pilots) -> Tensor:
         """The candidate [B,N] alone."""
-        r = pilots.residual(forecast.mean)
+        r = forecast.residual(pilots)
         correction = self._sparse_correction(r, forecast, pilots)
         if self.settings.debias == "posterior":
             variance, _ = self._widened(forecast, correction)
@@ -75,10 +75,10 @@ class Corrector(nn.Module):
     def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:
         """The candidate with its uncertainty."""
         if self.settings.debias != "posterior":
-            information = pilots.phi.column_energy + self.solver.schedule(pilots.y)[1, -1] * pilots.column_level()
+            information = pilots.phi.column_energy + self.solver.schedule(pilots.y)[1, -1] * pilots.column_level
             variance = forecast.variance / (1 + forecast.variance * information)  # eq:diagonal-posterior
             return Estimate(self.propose(forecast, pilots), variance)
-        r = pilots.residual(forecast.mean)
+        r = forecast.residual(pilots)
         variance, added = self._widened(forecast, self._sparse_correction(r, forecast, pilots))
         if forecast.exact:
             posterior = exact_posterior(r, pilots.phi, variance, forecast.covariance, full=True)
@@ -98,7 +98,7 @@ class Corrector(nn.Module):
             assert settings.support_limit is not None
             return omp(r, pilots.phi, settings.support_limit, settings.stop_residual * pilots.present)
         # A subset of the pilots has shorter columns; this scaling equals making them unit again.
-        level = pilots.column_level()
+        level = pilots.column_level
         weights = forecast.weights * (universal_threshold(pilots.phi.shape[-1]) * level.sqrt())
         noise_var = torch.ones_like(pilots.present)
         solution = self.solver.solve(r, pilots.phi, noise_var, weights, forecast.ridge * level).solution

@@ -39,6 +39,6 @@ def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float 
     incumbent = DECISION_NAMES.index(settings.incumbent)
     quantile = NormalDist().inv_cdf(1 - settings.risk / 2)
     errors = energy(residuals)
-    margins = math.sqrt(2) * quantile * (noise_var * energy(residuals - residuals[:, incumbent, None])).sqrt()
-    eligible = errors + margins < errors[:, incumbent, None]
+    deviations = (noise_var * energy(residuals - residuals.narrow(1, incumbent, 1))).sqrt()
+    eligible = errors.add(deviations, alpha=math.sqrt(2) * quantile) < errors.narrow(1, incumbent, 1)
     return torch.where(eligible.any(-1), torch.where(eligible, errors, math.inf).argmin(-1), incumbent)

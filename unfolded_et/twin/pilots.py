@@ -1,5 +1,7 @@
 """One epoch's pilots: their split into fitting and held-out rows."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,7 +12,8 @@ from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
 
 
-class Pilots(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pilots:
     """Rows of y = Φx + n. A missing pilot is a row of zeros in both."""
 
     y: Tensor  # [B, M]
@@ -20,6 +23,17 @@ class Pilots(NamedTuple):
     def residual(self, x: Tensor) -> Tensor:
         return self.y - self.phi.apply(x)
 
+    @cached_property
+    def heard(self) -> Tensor:
+        """Whether any row is present, [B]."""
+        return self.present.bool()
+
+    @cached_property
+    def count(self) -> Tensor:
+        """`present` as a divisor: at least one, [B,1]."""
+        return self.present.clamp_min(1).unsqueeze(-1)
+
+    @cached_property
     def column_level(self) -> Tensor:
         """The mean squared column norm, [B,1]."""
         return self.phi.column_energy.mean(-1, keepdim=True).clamp_min(NEGLIGIBLE)
@@ -27,7 +41,7 @@ class Pilots(NamedTuple):
     def channel_energy(self) -> Tensor:
         """‖x‖² as the pilots' power suggests it in working units, [B,1]; zero without pilots."""
         signal = (energy(self.y) - self.present).maximum(0.1 * self.present)
-        return signal.unsqueeze(-1) / self.column_level()
+        return signal.unsqueeze(-1) / self.column_level
 
 
 class SplitPilots(NamedTuple):
@@ -55,7 +69,7 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
     fitting_rows = rows - int(rows * share + 0.5)
     position = phi.band_position()
     if mask is None and (position is None or share == 0):
-        present = torch.full((len(y),), rows, dtype=real, device=y.device)
+        present = torch.full(y.shape[:1], rows, dtype=real, device=y.device)
         return _slice(Pilots(y, phi, present), fitting_rows, present - fitting_rows)
     if mask is None:
         mask = torch.ones_like(y, dtype=torch.bool)

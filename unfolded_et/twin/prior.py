@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, pick, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.gaussian import Posterior
@@ -32,7 +32,12 @@ class Forecast(NamedTuple):
     independent: Tensor | None = None  # [B, N]
     growth: Tensor | None = None  # [B, N or 1]
     process: Tensor | None = None  # [B, N] the share of `variance` that this epoch added
-    controls: Tensor | None = None  # [B, N, C] what the controller keeps for storing
+    controls: tuple[Tensor, ...] = ()  # what the controller keeps for storing
+    is_zero: bool = False  # `mean` is known to be zero
+
+    def residual(self, pilots: Pilots) -> Tensor:
+        """What the prediction leaves of the pilots, [B,M]."""
+        return pilots.y if self.is_zero else pilots.residual(self.mean)
 
 
 class Estimate(NamedTuple):
@@ -82,7 +87,7 @@ class AnalyticPrior(nn.Module):
         factors = self.factors.table(like)[:, 0]
         analytic, is_share = (value.to(factors, non_blocking=True) for value in (self._analytic, self._is_share))
         values = analytic * factors / (1 + is_share * analytic * (factors - 1))
-        return dict(zip(self.factors.names, values, strict=True))
+        return dict(zip(self.factors.names, values.unbind(), strict=True))
 
     def carry(self, belief: Belief) -> Tensor:
         """The channel [B,N] moved on by one epoch, before any pilot is seen."""
@@ -94,7 +99,7 @@ class AnalyticPrior(nn.Module):
         scale = energy(belief.mean).unsqueeze(-1).maximum(aligned.pilots.fitting.channel_energy())
         process = scale * (c["new_path_variance"] + c["active_variance"] * belief.confidence)
         variance = power(transition) * belief.variance + process
-        relative = variance / (variance.mean(-1, keepdim=True) + NEGLIGIBLE)
+        relative = variance / lifted(variance.mean(-1, keepdim=True))
         inverse_scale = (c["weight_floor"] + torch.lerp(relative, belief.confidence, c["confidence_share"])).rsqrt()
         weights = inverse_scale / median(inverse_scale)
         return Forecast(transition * carried, variance, weights, torch.ones_like(scale), transition)
@@ -115,9 +120,9 @@ class AnalyticPrior(nn.Module):
 
 def flat_forecast(pilots: Pilots) -> Forecast:
     """A zero prediction with unit weights and no bound on the variance."""
-    mean = pilots.y.new_zeros(len(pilots.y), pilots.phi.shape[-1])
-    ones = torch.ones_like(mean.real)
-    return Forecast(mean, ones / NEGLIGIBLE, ones, ones[:, :1], mean)
+    shape = pilots.y.shape[0], pilots.phi.shape[-1]
+    mean, ones = pilots.y.new_zeros(shape), pilots.present.new_ones(shape)
+    return Forecast(mean, torch.full_like(ones, 1 / NEGLIGIBLE), ones, ones, mean, is_zero=True)
 
 
 def median(values: Tensor) -> Tensor:

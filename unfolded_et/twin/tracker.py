@@ -15,7 +15,7 @@ from unfolded_et.errors import InputError
 from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, positive, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
 from unfolded_et.settings import require
 from unfolded_et.twin.inputs import Observation, as_tensor, check_observation
 from unfolded_et.twin.noise import estimate_noise
@@ -29,9 +29,9 @@ MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bi
 
 def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | float = 0.25) -> Tensor:
     """eq:activity-score [B,N], with τ = `threshold` times the peak magnitude and ζ = `softness` times τ."""
-    magnitude = (power(mean) + NEGLIGIBLE).sqrt()
+    magnitude = lifted(power(mean)).sqrt()
     level = (threshold * magnitude.amax(-1, keepdim=True)).clamp_min(1e3 * NEGLIGIBLE**0.5)
-    return ((magnitude / level - 1) / softness).sigmoid()
+    return ((magnitude - level) / (level * softness)).sigmoid()
 
 
 class Tracker(nn.Module, ABC):
@@ -170,8 +170,8 @@ class Tracker(nn.Module, ABC):
         with self._epoch_context(state, observation):
             state, pilots = self._to_working_units(state, observation)
             state = self.advance(state, pilots, lag)
-            age = torch.where(state.decision == REFRESH, 0, state.age + 1)
-            return replace(state, age=age, started=state.started | (pilots.all.present > 0))
+            age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
+            return replace(state, age=age, started=state.started | pilots.all.heard)
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
@@ -196,17 +196,17 @@ class Tracker(nn.Module, ABC):
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""
         y, phi, mask = observation.y, observation.operator(), observation.mask
-        alive = (y != 0).any(-1) & (phi.column_energy.sum(-1) > 0)
-        if may_be_set(~alive):
+        alive = y.any(-1) & phi.column_energy.any(-1)
+        if may_be_clear(alive):
             mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
         pilots = split_pilots(y, phi, mask, self.held_out_share)
         fitting, present = pilots.fitting, pilots.fitting.present.clamp_min(1)
         column_energy = fitting.phi.column_energy.detach().mean(-1) * pilots.all.present / present
-        alive = column_energy > 0
-        column_norm = torch.where(alive, column_energy, 1).sqrt()
+        alive, ones = column_energy.bool(), torch.ones_like(column_energy)
+        column_norm = torch.where(alive, column_energy, ones).sqrt()
         received = energy(fitting.y.detach()) / present
         phi = pilots.all.phi.scaled(column_norm.reciprocal().unsqueeze(-1))
-        noise_var, noise_weight = observation.noise_var, torch.ones_like(state.noise_weight)
+        noise_var, noise_weight = observation.noise_var, ones
         if noise_var is None:
             guess = torch.where(state.started, state.unit * column_norm, positive(received).sqrt())
             guessed = pilots.replaced(pilots.all.y / guess.unsqueeze(-1), phi)
@@ -216,10 +216,10 @@ class Tracker(nn.Module, ABC):
             noise_var = level * guess.square()
         # Noise below this cannot be told from rounding: about 60 dB down in single precision.
         noise_var = noise_var.maximum(8 * torch.finfo(y.dtype).eps * received)
-        alive = alive & (noise_var > 0)
-        sigma = torch.where(alive, noise_var, 1).sqrt()
+        alive = alive & noise_var.bool()
+        sigma = torch.where(alive, noise_var, ones).sqrt()
         unit = torch.where(alive, sigma / column_norm, state.unit)
-        belief = state.belief.rescaled(torch.where(state.started, state.unit / unit, 1))
+        belief = state.belief.rescaled(torch.where(state.started, state.unit / unit, ones))
         state = replace(
             state, belief=belief, unit=unit, noise_weight=torch.where(alive, noise_weight, state.noise_weight)
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, pick, plus_diagonal
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, plus_diagonal
 from unfolded_et.settings import require
 from unfolded_et.solvers.gaussian import Posterior
 from unfolded_et.twin.align import AlignSettings, align
@@ -80,10 +80,11 @@ class Twin(Tracker):
         forecast = self.prior.forecast(state.belief, carried, aligned, state.age)
 
         # Measure and correct, on the fitting pilots, and let the held-out pilots choose
-        decision = torch.full_like(state.decision, UPDATE)
         if self._gated and may_be_set(state.started):
             decision = self._choose(forecast, pilots)
-        decision = torch.where(pilots.all.present > 0, torch.where(state.started, decision, REFRESH), HOLD)
+        else:
+            decision = torch.full_like(state.decision, UPDATE)
+        decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~pilots.all.heard, HOLD)
 
         # Store the choice, refitted on all pilots
         outcome = self._refit(decision, forecast, pilots.all)
@@ -94,7 +95,7 @@ class Twin(Tracker):
         if self.predictor is not None:
             # The smoother needs a linear F: take the common gain that the user's predictor applied.
             previous = state.belief.mean
-            gain = torch.linalg.vecdot(previous, carried) / (energy(previous) + NEGLIGIBLE)
+            gain = torch.linalg.vecdot(previous, carried) / lifted(energy(previous))
             forecast = forecast._replace(transition=forecast.transition * gain.unsqueeze(-1))
         record = _record(stored, state.belief.mean, forecast, outcome, pilots.all)
         return replace(stored, window=(*state.window[-lag:], record))
@@ -130,10 +131,12 @@ class Twin(Tracker):
     @torch.no_grad()
     def _choose(self, forecast: Forecast, pilots: SplitPilots) -> Tensor:
         gate, held_out = self.settings.gate, pilots.held_out
-        residuals = torch.stack([held_out.residual(x) for x in self.candidates(forecast, pilots.fitting)], 1)
+        residuals = held_out.y.unsqueeze(1) - held_out.phi.apply_each(
+            torch.stack(self.candidates(forecast, pilots.fitting), 1)
+        )
         if gate.margin == "noise":
             return decide(gate, residuals)
-        return decide(gate, residuals, 1 + (forecast.variance.sum(-1) / pilots.all.present.clamp_min(1))[:, None])
+        return decide(gate, residuals, lifted(forecast.variance.sum(-1, keepdim=True) / pilots.all.count, 1))
 
     def _refit(self, decision: Tensor, forecast: Forecast, pilots: Pilots) -> Estimate:
         """Work out only the outcomes that some trajectory chose."""

@@ -68,9 +68,9 @@ def pack_operator(forward: Array, adjoint: Array, phi: Array) -> None:
     """Fill the matrices Φ and Φᴴ from phi [M,N]."""
     rows, bins = phi.shape
     for row in range(rows):
+        pack_conjugate(adjoint[row], phi[row])
         for column in range(bins):
             set_entry(forward[column], row, phi[row, column])
-            set_entry(adjoint[row], column, phi[row, column].conjugate())
 
 
 @helper

@@ -28,6 +28,8 @@ from unfolded_et.solvers.compiled.lanes import (
     zero,
 )
 
+PANEL = 4  # blocks that `multiply` works on at once; that much of a covariance stays in the nearest cache
+
 
 @kernel
 def condition(
@@ -46,7 +48,8 @@ def condition(
     batch, rows, bins = phi.shape
     row_blocks, blocks, eps = blocks_for(rows), blocks_for(bins), np.finfo(variance.dtype).eps
     real, complex_, indices = real_lanes(r), complex_lanes(r), index_range(max(rows, bins))
-    prior, diagonal = np.zeros((bins, blocks), complex_), np.zeros(blocks, real)
+    # A spare block keeps the columns from lying a power of two apart, where they would evict each other from the cache.
+    prior, diagonal = np.zeros((covariance.shape[1], blocks + 1), complex_), np.zeros(blocks, real)
     adjoint, cross = np.zeros((rows, blocks), complex_), np.zeros((rows, blocks), complex_)  # Φᴴ and PΦᴴ
     lower, upper = np.zeros((rows, row_blocks), complex_), np.zeros((rows, row_blocks), complex_)
     pivots, scratch = np.zeros(row_blocks, real), np.zeros((2, row_blocks), complex_)
@@ -59,7 +62,10 @@ def condition(
             pack_conjugate(prior[column], covariance[problem, column])
         for row in range(rows):
             pack_conjugate(adjoint[row], phi[problem, row])
-            multiply(cross[row], prior, adjoint[row], correlated, np.intp(0))
+        for first in range(0, blocks, PANEL):
+            for row in range(rows):
+                multiply(cross[row, : first + PANEL], prior, adjoint[row], correlated, first)
+        for row in range(rows):
             for block in range(blocks):
                 cross[row, block] += diagonal[block] * adjoint[row, block]
         _fill_spread(lower, adjoint, cross, eps)
@@ -76,7 +82,7 @@ def condition(
         _row_energy(precision[problem], adjoint, diagonal)
         _row_energy(remaining[problem], cross, diagonal)
         for index in range(bins):
-            before = variance[problem, index] + entry(prior[index], index).real
+            before = variance[problem, index] + (entry(prior[index], index).real if len(prior) else 0)
             after = before - remaining[problem, index]
             remaining[problem, index] = (0 if after < 0 else after) + 32 * eps * before
         if updated.size > 0:
@@ -151,15 +157,14 @@ def _downdate(
     out: Array, prior: Array, gain: Array, diagonal: Array, weights: Array, product: Array, columns: Array
 ) -> None:
     """out = prior - gain gainᴴ around the given diagonal. Mirroring one triangle makes it exactly Hermitian."""
-    bins, blocks = prior.shape
+    bins, blocks = len(out), len(product)
     for index in range(bins):
         for column in columns:
             set_entry(weights, column, entry(gain[column], index).conjugate())
-        # `multiply` is quickest on four blocks at a time.
-        first = max(blocks - (blocks - index // WIDTH + 3) // 4 * 4, 0)
+        first = max(blocks - (blocks - index // WIDTH + PANEL - 1) // PANEL * PANEL, 0)
         multiply(product, gain, weights, columns, first)
         for block in range(first, blocks):
-            product[block] = prior[index, block] - product[block]
+            product[block] = (prior[index, block] if len(prior) else zero(prior)) - product[block]
         unpack_conjugate(out[index], product)
         out[index, index] = diagonal[index]
     # In strips, so that each cache line is fetched once.
