@@ -24,7 +24,7 @@ def is_transformed() -> bool:
 def autograd_if_needed(module: nn.Module, inputs: Iterable[object]) -> AbstractContextManager[object]:
     """A context for work that depends on the module's parameters and the tensors among `inputs` alone.
 
-    If none of them needs a gradient, operations bypass autograd, which is a fifth of their cost on one link.
+    If none of them needs a gradient, operations bypass autograd, which is a good part of their cost on one link.
     """
     if is_transformed() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(module))):
         return nullcontext()

@@ -104,7 +104,7 @@ def _follow_timing(x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor,
     posterior = torch.addcmul(prior, lifted(pilots.count, -1), staying - misfit)
     jumped = (posterior.logsumexp(-1) + jump_rate.logit()).sigmoid()
     jump_rate = torch.lerp(jump_rate, jumped, FORGETTING).clamp(RAREST_JUMPS, 1 - RAREST_JUMPS)
-    return torch.where(jumped > 0.5, timing + jumps[posterior.argmax(-1)], timing), jump_rate
+    return torch.where(jumped > 0.5, timing + jumps.take(posterior.argmax(-1)), timing), jump_rate
 
 
 @lru_cache(8)

@@ -30,7 +30,8 @@ class Observation(NamedTuple):
         return self.grid[0] * self.grid[1]
 
     def epoch(self, t: int) -> "Observation":
-        return self._make(part[:, t] if isinstance(part, Tensor) else part for part in self)
+        parts: list[Any] = [part[:, t] if isinstance(part, Tensor) else part for part in self]
+        return Observation(*parts)
 
     def operator(self) -> PilotOperator:
         if self.phi is not None:

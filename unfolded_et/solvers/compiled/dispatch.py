@@ -22,9 +22,9 @@ from unfolded_et.solvers.window import Window
 
 # These limits are per problem, so that the batch size never changes the path, or with it the rounding.
 DENSE_LIMIT = 2**17  # entries of Φ; on more, torch's blocked products catch up
+POSTERIOR_ROWS, POSTERIOR_BINS = 128, 256  # beyond either, the same holds for a Gaussian posterior
 FFT_FROM = 2**14  # entries of a subsampled DFT; on more, FISTA is faster by FFT
 DFT_BINS = 512  # larger grids are never written out
-COVARIANCE_BINS = 256  # a larger covariance leaves the cache, which only blocked products cope with
 # Starting a thread pays from about this many multiplications.
 WORK_PER_THREAD = 2**21
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
@@ -95,7 +95,7 @@ def compiled_posterior(
 ) -> list[Any] | None:
     """The fields of `exact_posterior`, or without `spread` only the first."""
     rows, bins = phi.shape[-2:]
-    if r.ndim != 2 or max(rows, bins) > COVARIANCE_BINS or phi.shape[:-1] != r.shape:
+    if r.ndim != 2 or rows > POSTERIOR_ROWS or bins > POSTERIOR_BINS or phi.shape[:-1] != r.shape:
         return None
     kernel = _kernel_for("gaussian.condition", None, phi, rows * bins, r, variance, covariance)
     if kernel is None:

@@ -49,14 +49,16 @@ def condition(
     row_blocks, blocks, eps = blocks_for(rows), blocks_for(bins), np.finfo(variance.dtype).eps
     real, complex_, indices = real_lanes(r), complex_lanes(r), index_range(max(rows, bins))
     # A spare block keeps the columns from lying a power of two apart, where they would evict each other from the cache.
-    prior, diagonal = np.zeros((covariance.shape[1], blocks + 1), complex_), np.zeros(blocks, real)
-    adjoint, cross = np.zeros((rows, blocks), complex_), np.zeros((rows, blocks), complex_)  # Φᴴ and PΦᴴ
+    prior = np.zeros((covariance.shape[1], blocks + 1), complex_)
     lower, upper = np.zeros((rows, row_blocks), complex_), np.zeros((rows, row_blocks), complex_)
     pivots, scratch = np.zeros(row_blocks, real), np.zeros((2, row_blocks), complex_)
     white_r, product = np.zeros(row_blocks, complex_), np.zeros(blocks, complex_)
     correlated, every_row = indices[: covariance.shape[1]], indices[:rows]
     mode = flush_denormals()
     for problem in range(batch):
+        # Fresh for each problem, so that a NaN cannot reach the next one through the padding.
+        adjoint, cross = np.zeros((rows, blocks), complex_), np.zeros((rows, blocks), complex_)  # Φᴴ and PΦᴴ
+        diagonal = np.zeros(blocks, real)
         pack(diagonal, variance[problem])
         for column in correlated:
             pack_conjugate(prior[column], covariance[problem, column])
