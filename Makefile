@@ -29,6 +29,7 @@ presets: $(VENV)/.run
 	  $(BIN)/unfolded-et tune "$(TUNE_DATA)" --axes antenna,subcarrier,epoch,trajectory \
 	    --model $$model-offgrid --evaluations 120 --out configs/models/$$model-offgrid.yaml || exit; \
 	done
+	sed 's/^kind: static/kind: stale/' configs/models/static-fista.yaml > configs/models/stale.yaml
 
 $(VENV)/.run: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)

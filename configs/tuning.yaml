@@ -9,6 +9,7 @@ fista:
 omp:
   support_limit: [1, 64]
   stop_residual: [0.1, 10.0]
+  stop_match: [0.5, 40.0]
 prior:
   new_path_variance: [1.0e-7, 0.1]
   active_variance: [1.0e-5, 1.0]
@@ -42,3 +43,6 @@ kf-cs:
   forgetting: [1.0e-5, 0.9]
   power_rate: [0.01, 1.0]
   additions: [1, 12]
+# Values that the paper states, by shipped model. Only --keys moves them.
+fixed:
+  paper-offgrid: [update.support_limit]

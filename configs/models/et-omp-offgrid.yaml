@@ -32,6 +32,7 @@ update:
   support_threshold: 0.05
   support_limit: 1
   stop_residual: 1.0
+  stop_match: 7.0
 refresh:
   solver: omp
   layers: 100
@@ -44,6 +45,7 @@ refresh:
   support_threshold: 0.05
   support_limit: 1
   stop_residual: 1.0
+  stop_match: 3.0
 gate:
   incumbent: hold
   risk: 0.05

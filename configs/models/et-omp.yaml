@@ -30,8 +30,9 @@ update:
   trainable: []
   debias: least-squares
   support_threshold: 0.05
-  support_limit: 4
+  support_limit: 6
   stop_residual: 0.333
+  stop_match: 7.0
 refresh:
   solver: omp
   layers: 100
@@ -44,6 +45,7 @@ refresh:
   support_threshold: 0.05
   support_limit: 10
   stop_residual: 1.0
+  stop_match: 3.0
 gate:
   incumbent: hold
   risk: 0.05

@@ -14,3 +14,4 @@ recovery:
   support_threshold: 0.05
   support_limit: 1
   stop_residual: 1.0
+  stop_match: 3.0

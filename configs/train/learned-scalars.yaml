@@ -2,7 +2,7 @@
 format_version: 1
 model:
   twin: learned-scalars-untrained
-  learning_rate: 0.04
+  learning_rate: 0.03
   truncation: 10
   calibration: 0.1
 data:
@@ -15,10 +15,10 @@ data:
     snr_db: [6, 14]
     pilot_share: [0.22, 0.33]
     nominal_share: 0.5
-    pilot_kinds: [gaussian]
+    pilot_kinds: [gaussian, gaussian, gaussian, gaussian, random]
     cold_share: 0.1
     lossy_share: 0.0
     jumpy_share: 0.0
 trainer:
-  max_epochs: 6
+  max_epochs: 5
   default_root_dir: runs/learned-scalars

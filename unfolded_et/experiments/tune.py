@@ -43,7 +43,9 @@ def search_ranges(tracker: Tracker, keys: Sequence[str] | None = None) -> Ranges
             ranges[key] = tuple(known[group][name])
     for key in keys or []:
         require(key in ranges, f"'{key}' cannot be tuned in {tracker.name}; use some of {', '.join(ranges)}")
-    return ranges if keys is None else {key: ranges[key] for key in keys}
+    if keys is None:
+        keys = [key for key in ranges if key not in known["fixed"].get(tracker.name, [])]
+    return {key: ranges[key] for key in keys}
 
 
 def pattern_search(

@@ -7,7 +7,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.sensing.tensors import power
+from unfolded_et.sensing.tensors import energy, lifted, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.debias import debias, restrict, select_support
 from unfolded_et.solvers.fista import UETFISTA
@@ -36,10 +36,11 @@ class CorrectorSettings:
     support_threshold: float = 0.05  # τ_s
     support_limit: int | None = 6  # k_max; null skips the support rule
     stop_residual: float = 1.0  # OMP stops at this residual power, in noise powers
+    stop_match: float = 0.0  # or when no column explains this much, over its squared weight
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "layers", *(["support_limit"] if self.support_limit is not None else []))
-        require_within(self, 0, math.inf, "lam", "mu", "tol", "stop_residual")
+        require_within(self, 0, math.inf, "lam", "mu", "tol", "stop_residual", "stop_match")
         require_within(self, 0, 1, "support_threshold")
         needs_support = self.solver == "omp" or self.debias == "least-squares"
         require(self.support_limit is not None or not needs_support, "support_limit is null; give a number of bins")
@@ -96,13 +97,27 @@ class Corrector(nn.Module):
         settings = self.settings
         if settings.solver == "omp":
             assert settings.support_limit is not None
-            return omp(r, pilots.phi, settings.support_limit, settings.stop_residual * pilots.present)
+            stop_energy = settings.stop_residual * pilots.present
+            return omp(r, pilots.phi, settings.support_limit, stop_energy, forecast.weights, settings.stop_match)
         # A subset of the pilots has shorter columns; this scaling equals making them unit again.
         level = pilots.column_level
         weights = forecast.weights * (universal_threshold(pilots.phi.shape[-1]) * level.sqrt())
         noise_var = torch.ones_like(pilots.present)
         solution = self.solver.solve(r, pilots.phi, noise_var, weights, forecast.ridge * level).solution
+        if settings.debias == "none" and {"step", "momentum"} & set(settings.trainable):
+            solution = _no_worse_than_zero(solution, r, pilots)
         if settings.support_limit is None:
             return solution
         support = select_support(solution, settings.support_threshold, settings.support_limit)
         return debias(r, pilots.phi, support) if settings.debias == "least-squares" else restrict(solution, support)
+
+
+def _no_worse_than_zero(solution: Tensor, r: Tensor, pilots: Pilots) -> Tensor:
+    """Scale back a solution [B,N] that fits r worse than no correction would.
+
+    Learned steps exceed 1/L, which pays on most problems and diverges on a few. Stored unchecked,
+    one such solution would grow from epoch to epoch.
+    """
+    fitted = pilots.phi.apply(solution)
+    best = torch.linalg.vecdot(fitted, r).real / lifted(energy(fitted))
+    return solution * torch.where(best < 0.5, best.relu(), 1).unsqueeze(-1)

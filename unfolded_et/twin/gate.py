@@ -12,6 +12,8 @@ from unfolded_et.sensing.tensors import energy
 from unfolded_et.settings import require_within
 from unfolded_et.twin.state import DECISION_NAMES
 
+TIE = 1e-4
+
 
 @dataclass(frozen=True)
 class GateSettings:
@@ -41,4 +43,7 @@ def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float 
     errors = energy(residuals)
     deviations = (noise_var * energy(residuals - residuals.narrow(1, incumbent, 1))).sqrt()
     eligible = errors.add(deviations, alpha=math.sqrt(2) * quantile) < errors.narrow(1, incumbent, 1)
-    return torch.where(eligible.any(-1), torch.where(eligible, errors, math.inf).argmin(-1), incumbent)
+    # Two candidates can be the same channel. The first then wins, whichever way rounding falls.
+    errors = torch.where(eligible, errors, math.inf)
+    winner = (errors <= errors.amin(-1, keepdim=True) * (1 + TIE)).byte().argmax(-1)
+    return torch.where(eligible.any(-1), winner, incumbent)

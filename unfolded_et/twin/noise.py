@@ -12,12 +12,14 @@ COLD_START_SNR = 10.0
 FITTED_SHARE = 0.45
 MOST_FITTED_BINS = 48
 LONGEST_AVERAGE = 8.0
-# An event in the channel looks like a burst of noise; one epoch may count for at most this rise.
+# An event in the channel looks like a burst of noise; one epoch may count for at most this rise,
+# or more while the average is still short.
 LARGEST_RISE = 2.0
 # A change this large is the receiver's gain control, and the average starts afresh.
 GAIN_STEP = 10.0
 PREDICTION_ERROR = 1.5  # over the stored variance
 LEAST_NOISE_SHARE = 0.25  # of what is left over
+TYPICAL_NOISE_SHARE = 0.75  # of it, for the other trackers on sparse channels at 10 dB
 
 
 def estimate_noise(belief: Belief, started: Tensor, weight: Tensor, pilots: Pilots) -> tuple[Tensor, Tensor]:
@@ -45,10 +47,14 @@ def estimate_noise(belief: Belief, started: Tensor, weight: Tensor, pilots: Pilo
         visible = belief.variance.detach() * pilots.phi.column_energy
         outside = (visible.sum(-1) - (visible.gather(-1, strongest) * in_use).sum(-1)) / pilots.present.clamp_min(1)
         measured = (measured - PREDICTION_ERROR * outside).maximum(LEAST_NOISE_SHARE * measured)
+    else:
+        measured = measured * TYPICAL_NOISE_SHARE
     stepped = (measured < 1 / GAIN_STEP) | ((measured > GAIN_STEP) & (gain > GAIN_STEP))
     weight = torch.where(measurable & stepped, 0, weight)
     following = (weight + 1).clamp_max(LONGEST_AVERAGE)
-    averaged = torch.where(weight > 0, 1 + (measured.clamp_max(LARGEST_RISE) - 1) / following, measured)
+    averaged = torch.where(
+        weight > 0, 1 + (measured.minimum(LARGEST_RISE * LONGEST_AVERAGE / following) - 1) / following, measured
+    )
     assumed = energy(pilots.y) / pilots.present.clamp_min(1) / (1 + COLD_START_SNR)
     level = torch.where(measurable, averaged, torch.where(weight > 0, 1, assumed))
     return level, torch.where(measurable, following, weight)

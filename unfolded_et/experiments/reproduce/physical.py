@@ -17,9 +17,6 @@ from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, shipped_models
 from unfolded_et.twin.tracker import Tracker
 
-# Nothing is smoothed here, OMP ignores the prior's weights, and the paper states UET-FISTA's correction budget.
-UNTUNED = {"uet-fista": ("smoother.", "update.support_limit"), "et-omp": ("smoother.", "prior.")}
-
 
 class Channels(NamedTuple):
     test: Source
@@ -51,7 +48,7 @@ def on_physical_channels(plan: Plan, channels: Channels | None) -> Measured:
     else:
         print(f"Tuning first, on {tuning}", flush=True)
         for name in filter(lambda name: METHODS[name] + OFF_GRID in shipped_models(), METHODS):
-            keys = [key for key in search_ranges(trackers[name]) if not key.startswith(UNTUNED.get(name, ()))]
+            keys = [key for key in search_ranges(trackers[name]) if not key.startswith("smoother.")]  # unused here
             trackers[name] = tune(tuning, trackers[name], plan.sizes.physical.evaluations, keys)[0]
     results = score_all(trackers, source.truth, source.sounding, source.seed)
 
