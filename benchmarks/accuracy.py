@@ -11,6 +11,7 @@ import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.cli import main as run_command
 from unfolded_et.data.protocol import Protocol, read_protocol
+from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import print_table, write_csv
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.source import Source, open_source
@@ -126,6 +127,11 @@ def layers(out: Path) -> Iterator[Row]:
             if run_command(["train", "fit", *options, "--trainer.default_root_dir", str(run)]):
                 raise SystemExit(2)
         trackers[f"learned-scalars, trained with {depth}"] = et.load(run / "model.pt")
+    shipped = trackers["learned-scalars, as shipped"] = et.load("learned-scalars")
+    assert isinstance(shipped, Twin)
+    solver = shipped.update.solver
+    schedules = solver.analytic_schedule(), solver.schedule(solver.analytic_schedule())
+    plots.save(plots.layer_schedules(solver.factors.names, *schedules), out / "learned_scalars.png")
     trackers["learned, no sparse solution"] = et.load("learned", changes={"update.lam": 1e12})
     for depth in (1, 2, 4, 6):
         twin = trackers[f"learned, first {depth}"] = et.load("learned")

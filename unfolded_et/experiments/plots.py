@@ -60,14 +60,15 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
 
 def layer_schedules(names: Sequence[str], analytic: Tensor, learned: Tensor) -> Figure:
     """A solver's per-layer values [name, layer] against the analytic ones."""
-    figure = Figure((2.6 * len(names), 2.8), layout="constrained")
+    figure = Figure((8, 5), layout="constrained")
     layers = range(1, learned.shape[1] + 1)
-    for axes, name, fixed, found in zip(figure.subplots(1, len(names)), names, analytic, learned, strict=True):
+    for position, (name, fixed, found) in enumerate(zip(names, analytic, learned, strict=True), 1):
+        axes = figure.add_subplot(2, 3, position)
         axes.plot(layers, fixed.numpy(), "--", color="0.4", label="analytic")
         axes.plot(layers, found.numpy(), "o-", markersize=3, label="learned")
         axes.set(title=name, xlabel="layer")
         axes.xaxis.get_major_locator().set_params(integer=True)
         if 0 < 20 * min(found.min(), fixed.min()) < max(found.max(), fixed.max()):
             axes.set_yscale("log")
-    figure.axes[0].legend(frameon=False)
+    figure.legend(*axes.get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.85, 0.25), frameon=False)
     return figure

@@ -90,8 +90,8 @@ def tune(
 ) -> tuple[Tracker, list[Tuned]]:
     """Minimise the NMSE, over smooth epochs where the protocol has events; then the smoother's, at a lag of 3."""
     require(evaluations >= 2, f"--evaluations is {evaluations}; give 2 or more")
-    trained = any(value.any() for value in tracker.state_dict().values())
-    require(not trained, f"{tracker.name} has learned weights; fine-tune it with `unfolded-et train` instead")
+    has_weights = any(value.any() for value in tracker.state_dict().values())
+    require(not has_weights, f"{tracker.name} is a learned model; fit it with `unfolded-et train` instead")
     ranges = search_ranges(tracker, keys)
     require(bool(ranges), f"{tracker.name} has no constants to tune; use it as it is")
     count, epochs, bins = source.truth.x.shape

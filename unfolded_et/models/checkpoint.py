@@ -29,6 +29,7 @@ def write_checkpoint(path: Path, tracker: Tracker, training: dict[str, Any]) -> 
 
 
 def read_checkpoint(path: Path) -> Tracker:
+    require(path.is_file(), f"there is no file {path}; check the path")
     try:
         content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # torch raises a different type for each kind of damage
@@ -46,4 +47,5 @@ def read_checkpoint(path: Path) -> Tracker:
         raise InputError(f"the weights in {path} do not fit its settings; use an unedited checkpoint") from error
     finite = all(parameter.isfinite().all() for parameter in tracker.parameters())
     require(finite, f"{path} holds non-finite weights; use an earlier checkpoint")
+    tracker.trained = True
     return tracker

@@ -42,6 +42,9 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     """A new tracker with some settings replaced, and the same learned weights."""
     result = type(tracker)(changed(tracker.settings, dict(changes)))
     result.name = f"{tracker.name} (changed)"
+    if not tracker.trained:
+        return result
+    result.trained = True
     shapes = {name: value.shape for name, value in result.state_dict().items()}
     learned = {name: value for name, value in tracker.state_dict().items() if value.any()}
     for name, value in learned.items():

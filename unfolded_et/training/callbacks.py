@@ -34,7 +34,7 @@ class Charts(Callback):
             return
         module, logger = cast(TwinTraining, pl_module), trainer.logger
         # Lightning counts batches, not optimiser steps, on its own charts.
-        step = max(trainer.fit_loop.epoch_loop._batches_that_stepped - 1, 0)
+        step = trainer.fit_loop.epoch_loop._batches_that_stepped
         if not self._levels and "val/nmse_db" in trainer.callback_metrics:
             shown = {**module.training_record(), "batch_size": module.data.batch_size, "epochs": trainer.max_epochs}
             del shown["steps"]

@@ -42,6 +42,7 @@ class Tracker(nn.Module, ABC):
 
     held_out_share = 0.0
     smooths = False
+    trained = False  # its weights came from a checkpoint
 
     def __init__(self, settings: Any) -> None:
         super().__init__()

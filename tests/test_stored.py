@@ -1,0 +1,58 @@
+"""Files that earlier releases wrote still open, whole. Add samples for a new version; never rewrite these."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+import torch
+
+import unfolded_et as et
+from unfolded_et.cli import main
+from unfolded_et.data.channel_file import read_channels
+from unfolded_et.data.pilot_file import read_pilots
+from unfolded_et.data.protocol import read_protocol
+
+V1 = Path(__file__).parent / "stored" / "v1"
+SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2
+
+
+def recorded(epochs):
+    file = read_pilots(V1 / "pilots.npz")
+    parts = {
+        name: torch.from_numpy(getattr(file, name)[:, epochs].copy()) for name in ("y", "pilot_index", "noise_var")
+    }
+    return {**parts, "grid": file.grid}
+
+
+@pytest.mark.parametrize(
+    ("model", "state"), [("twin.pt", "twin.state"), ("run.ckpt", "twin.state"), ("analytic.yaml", "analytic.state")]
+)
+def test_a_stored_model_continues_its_stored_state(model, state):
+    tracker = et.load(V1 / model)
+    track = tracker(**recorded(slice(SPLIT, None)), state=tracker.load_state(V1 / state), lag=2)
+    expected = scipy.io.loadmat(V1 / state.replace(".state", "-estimate.mat"))
+    for name in ("x_hat", "variance", "confidence", "age", "decision", "x_smoothed"):
+        wanted = expected[name][:, SPLIT:]
+        np.testing.assert_allclose(getattr(track, name), wanted, atol=2e-3 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("name", ["learned", "paper", "kalman"])
+def test_a_shipped_models_state_opens_whatever_its_present_constants(name):
+    tracker = et.load(name)
+    state = tracker.load_state(V1 / f"{name}.state")
+    with np.load(V1 / f"{name}.state") as saved:
+        np.testing.assert_array_equal(state.belief.mean, saved["state.belief.mean"])
+    assert tracker(**recorded(slice(SPLIT, None)), state=state).x_hat.isfinite().all()
+
+
+def test_stored_data_and_configs_open(tmp_path):
+    protocol = read_protocol(str(V1 / "protocol.yaml"))
+    assert (protocol.sparse.grid, protocol.sounding.kind, protocol.trajectories) == ((2, 8), "random", 1)
+    with np.load(V1 / "pilots.npz") as saved:
+        np.testing.assert_array_equal(read_channels(V1 / "pilots.npz"), saved["H"])
+        np.testing.assert_array_equal(read_pilots(V1 / "pilots.npz").y, saved["y"])
+    options = ["--config", str(V1 / "train.yaml"), "--model.twin", str(V1 / "twin.pt")]
+    options += ["--ckpt_path", str(V1 / "run.ckpt"), "--trainer.default_root_dir", str(tmp_path)]
+    assert main(["train", "fit", *options, "--trainer.max_epochs", "2"]) == 0
+    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 2 * torch.load(V1 / "run.ckpt")["global_step"]
