@@ -246,3 +246,13 @@ def test_inference_does_not_import_lightning(home, tmp_path):
         "assert not [name for name in sys.modules if 'lightning' in name]\n"
     )
     subprocess.run([sys.executable, "-c", script, home / "pilots.npz", tmp_path / "out.npz"], check=True)
+
+
+def test_compare_says_what_it_assumed_and_spares_a_large_grid_the_cubic_baselines(tmp_path, capsys):
+    np.save(tmp_path / "h.npy", np.ones((1, 2, 8, 160), np.complex64))
+    options = ["--pilot-kind", "comb", "--pilots", "40", "--lag", "100000", "--out", str(tmp_path)]
+    assert main(["compare", str(tmp_path / "h.npy"), *options]) == 0
+    said = capsys.readouterr().out
+    assert "With no --axes" in said and "name them in --models" in said
+    models = [row.split(",")[0] for row in (tmp_path / "summary.csv").read_text().splitlines()[1:]]
+    assert models == ["learned", "paper-offgrid", "static-fista"]

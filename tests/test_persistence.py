@@ -83,3 +83,13 @@ def test_a_failed_write_leaves_the_old_file_whole(saved, monkeypatch, failure, r
     with pytest.raises(raised):
         model("paper").save_state(state, saved)
     assert saved.read_bytes() == before and list(saved.parent.iterdir()) == [saved]
+
+
+def test_only_a_state_may_replace_a_state_file(tmp_path):
+    twin, path = model("paper"), tmp_path / "link.state"
+    track = twin(**link(epochs=2)[2])
+    twin.save_state(track.state, path)
+    for wrong in (track, None):
+        with pytest.raises(et.InputError, match="track.state"):
+            twin.save_state(wrong, path)
+    assert torch.equal(twin.load_state(path).x_hat, track.x_hat[:, -1])

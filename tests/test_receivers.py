@@ -204,3 +204,29 @@ def test_estimated_noise_follows_a_drop_in_receiver_gain(protocol):
         for noise_var in (pilots["noise_var"] * gain**2, None)
     )
     assert estimated <= known + 1.5
+
+
+@pytest.mark.parametrize("name", ["learned", "kalman"])
+def test_a_long_silence_on_a_moving_channel_ends_in_honest_ignorance(name):
+    truth, _, pilots = link(batch=4, epochs=120, rows=24, step=0.0)
+    turns = torch.exp(0.3j * torch.linspace(-1, 1, 32).double() * torch.arange(120)[:, None] ** 1.1)
+    pilots["y"] += (pilots["phi"] @ (truth * (turns - 1)).unsqueeze(-1)).squeeze(-1)
+    pilots["y"][:, 20:] = 0
+    track, truth = model(name)(**single(pilots)), truth * turns
+    errors = (track.x_hat - truth).abs().square().sum(-1).mean(0)
+    assert errors[19] < 0.1 and errors[20:].max() < 2 and errors[-1] < 1.1
+    assert 0.5 < track.variance[:, -1].sum(-1).mean() / errors[-1] < 2
+
+
+def test_learned_scalars_does_not_fade_through_a_silence():
+    _, x0, pilots = link(epochs=60, step=0.0)
+    pilots["y"][:, 2:] = 0
+    track = model("learned-scalars")(**pilots, x0=x0)
+    assert_close(track.x_hat[:, -1], track.x_hat[:, 1], 1e-6)
+    assert (track.variance[:, -1].sum(-1) > track.variance[:, 1].sum(-1)).all()
+
+
+def test_numpy_views_read_like_their_copies():
+    pilots = link(epochs=3)[2]
+    view = np.ascontiguousarray(pilots["y"].numpy()[:, ::-1]).astype(">c16")[:, ::-1]
+    assert_same_track(run("paper", pilots | {"y": view}), run("paper", pilots))

@@ -96,6 +96,8 @@ def test_a_run_leaves_checkpoints_and_charts(config, tmp_path, capsys):
         assert tag in capsys.readouterr().out
     assert train(config, tmp_path) == 2
     assert "earlier run" in capsys.readouterr().err
+    assert train(config, tmp_path, "--ckpt_path", tmp_path / "last.ckpt", "--model.freeze", "[prior]") == 2
+    assert "same groups" in capsys.readouterr().err
 
 
 def test_frozen_groups_keep_their_values(config, tmp_path):
@@ -136,6 +138,15 @@ def test_a_non_finite_loss_stops_and_resuming_equals_an_unbroken_run(config, tmp
         (["--data.conditions.cold_share", "2"], "cold_share"),
         (["--data.files+=absent.mat"], "absent.mat"),
         (["--ckpt_path", "absent.ckpt"], "absent.ckpt"),
+        (["--ckpt_path", ROOT / "checkpoints" / "learned.pt"], "--model.twin"),
+        (["--charts.baselines", "[kalmann]"], "kalmann"),
+        (["--data.conditions.pilot_share", "[34, 34]"], "share"),
+        (["--trainer.gradient_clip_val", "1"], "clip_norm"),
+        (["--trainer.accumulate_grad_batches", "2"], "batch_size"),
+        (["--trainer.strategy", "dpp"], "dpp"),
+        (["--trainer.devices", "0"], "devices"),
+        (["--trainer.val_check_interval", "9"], "val_check_interval"),
+        (["--trainer.default_root_dir", ROOT / "train.py"], "folder"),
     ],
 )
 def test_bad_options_get_one_line(config, tmp_path, capsys, options, cause):

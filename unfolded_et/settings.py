@@ -60,7 +60,7 @@ def read_text(path: Path) -> str:
     else:
         encoding = "utf-8-sig"
     try:
-        return raw.decode(encoding)
+        return raw.decode(encoding).replace("\xa0", " ")  # text pasted from a web page has such spaces
     except UnicodeDecodeError as error:
         raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
 

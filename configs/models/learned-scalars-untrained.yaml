@@ -14,6 +14,7 @@ update:
   lam: 0.6
   mu: 0.5
   tol: 0.0
+  residual_range: 10.0
   debias: none
   support_limit: null
   trainable: [lam, mu, weight_exponent, step, momentum]
@@ -22,6 +23,7 @@ refresh:
   lam: 0.3
   mu: 0.01
   tol: 0.0
+  residual_range: 10.0
   debias: none
   support_limit: null
   trainable: [lam, mu, step, momentum]

@@ -18,6 +18,8 @@ from unfolded_et.twin.tracker import Tracker
 
 OFF_GRID = "-offgrid"
 DEFAULT_MODELS = ("learned", "paper", "sbl", "kalman", "kf-cs")
+# The other three take N³ operations per epoch: minutes for each trajectory beyond this many bins.
+LARGE_GRID, LARGE_GRID_MODELS = 1024, ("learned", "paper", "static-fista")
 
 
 class Lineup(NamedTuple):
@@ -52,13 +54,23 @@ def compare(
 ) -> None:
     """Print a table and fill `out`. By default only simulated sparse channels count as on the grid."""
     off_grid = source.scenario is None if off_grid is None else off_grid
+    notes = [f"{source}{'' if known_noise else '; noise level estimated'}"]
+    if source.origin.get("axes", "") is None:
+        notes.append(
+            "With no --axes, the array was read as trajectory,epoch,antenna,subcarrier; check the sizes above."
+        )
+    large = source.truth.x.shape[-1] > LARGE_GRID
+    if large and source.sounding.kind == "gaussian":
+        notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind comb or random is far faster.")
     if models is None:
-        models = [model + OFF_GRID * (off_grid and model == "paper") for model in DEFAULT_MODELS]
+        defaults = LARGE_GRID_MODELS if large else DEFAULT_MODELS
+        models = [model + OFF_GRID * (off_grid and model == "paper") for model in defaults]
+        notes += ["sbl, kalman and kf-cs are slow on a grid this large; name them in --models to run them."] * large
     require(len(models) > 0, "--models is empty; give names such as learned,paper")
     require(lag >= 0, f"--lag is {lag}; give 0 or more")
     check_writable(out / "summary.csv")
     trackers, settings = line_up(models, off_grid)
-    print(f"{source}{'' if known_noise else '; noise level estimated'}", flush=True)
+    print("\n".join(notes), flush=True)
     with progress("Tracking", len(trackers) * len(source.truth.x)) as advance:
         options = {"lag": lag, "known_noise": known_noise}
         results = score_all(
@@ -72,6 +84,8 @@ def compare(
             advance=advance,
         )
     print_summary(results, source, settings)
+    if "channels" in source.origin and all(scores.nmse.nanmean() > 1 for scores in results.values()):
+        print("Every model is worse than a zero estimate. Check --axes, and that the epochs follow each other in time.")
     write_report(out, results, source, settings)
     described = {label: {"name": tracker.name, **describe(tracker)} for label, tracker in trackers.items()}
     write_yaml(out / "config.yaml", {**source.resolved(), **options, "device": str(device), "models": described})

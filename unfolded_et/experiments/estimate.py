@@ -67,8 +67,10 @@ def track_file(
     precision = recorded.y.itemsize / 8
     each = 8 * 4 * epochs * bins * precision
     require_memory(2 * count * each, "the output", "split the file in time and link the runs with --state")
-    working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, lag) * precision + 2 * each
-    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", "use --model learned, with pilot_index")
+    reach = min(lag, epochs - 1 + (len(state.window) if state else 0))
+    way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
+    working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
+    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out)
     results: dict[str, np.ndarray] = {}
     finals = []
     with progress("Tracking", count) as advance:

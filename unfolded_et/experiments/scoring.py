@@ -66,10 +66,16 @@ def sounded_chunks(
     """The trajectories with their pilots, as many at a time as `trackers` can work on in bounded memory."""
     count, epochs, bins = truth.x.shape
     rows, dense = sounding.rows(bins), sounding.kind == "gaussian"
-    needs = {name: tracker.bytes_per_trajectory(rows, bins, dense, lag) for name, tracker in trackers.items()}
+    needs = {
+        name: tracker.bytes_per_trajectory(rows, bins, dense, min(lag, epochs - 1))
+        for name, tracker in trackers.items()
+    }
     largest = max(needs, key=needs.__getitem__, default="")
     working, stored = needs.get(largest, 0), 8 * epochs * (2 * dense * rows * bins + 12 * bins)
-    what, way_out = f"'{largest}' on {bins:,} bins", "leave that model out, or use a smaller grid"
+    what, way_out = (
+        f"'{largest}' on {bins:,} bins",
+        "lower --lag, " * (lag > 0) + "leave that model out, or use a smaller grid",
+    )
     if stored > working:
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"

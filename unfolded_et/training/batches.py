@@ -40,7 +40,8 @@ class Conditions:
 
     def __post_init__(self) -> None:
         require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
-        require(min(*self.pilot_share, self.nominal_pilot_share) > 0, "a pilot share is 0 or less; it must be above 0")
+        for share in (*self.pilot_share, self.nominal_pilot_share):
+            require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random or comb")
 
     def nominal(self, bins: int) -> Sounding:

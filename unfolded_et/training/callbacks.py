@@ -27,6 +27,7 @@ class Charts(Callback):
             baselines: Models to show beside the validation NMSE, each as a run of its own.
         """
         self.baselines = baselines
+        line_up(baselines, off_grid=False)  # a wrong name should fail now, not after the first epoch
         self._levels: dict[str, dict[str, float]] = {}
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

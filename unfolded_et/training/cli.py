@@ -13,10 +13,12 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from unfolded_et.atomic import check_writable
 from unfolded_et.errors import InputError
 from unfolded_et.models.checkpoint import read_checkpoint
-from unfolded_et.settings import read_yaml, shipped
+from unfolded_et.settings import read_yaml, require, shipped
 from unfolded_et.training.callbacks import Charts, ExportBest
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.module import TwinTraining
@@ -50,16 +52,19 @@ class TwinCLI(LightningCLI):
         path = self.config.get(f"{self.config.get('subcommand')}.ckpt_path")
         if path is not None:
             read_checkpoint(Path(path))
+            is_run = "optimizer_states" in torch.load(path, map_location="cpu", weights_only=True)
+            require(is_run, f"{path} holds a model and no training run; pass it as --model.twin instead")
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self._get(self.config_init, "trainer")
-        root = Path(given.default_root_dir)
-        resumes = self.config.get("fit.ckpt_path") is not None
-        if self.subcommand == "fit" and not resumes and (root / "model.pt").exists():
-            raise InputError(
-                f"{root} holds an earlier run; resume it with --ckpt_path {root / 'last.ckpt'}, "
-                "or choose another --trainer.default_root_dir"
-            )
+        root = Path(given.default_root_dir or "")
+        best, last = root / "model.pt", root / "last.ckpt"
+        check_writable(best)
+        if self.subcommand == "fit" and self.config.get("fit.ckpt_path") is None and best.exists():
+            resume = f"resume it with --ckpt_path {last}, or " if last.exists() else ""
+            raise InputError(f"{root} holds an earlier run; {resume}choose another --trainer.default_root_dir")
+        require(given.gradient_clip_val is None, "the twin clips its own gradients; use --model.clip_norm")
+        require(given.accumulate_grad_batches == 1, "gradients are not accumulated; raise --data.batch_size instead")
         if given.logger is None:
             kwargs["logger"] = TensorBoardLogger(root, name="", default_hp_metric=False)
         callbacks = [*(given.callbacks or []), ExportBest()]
@@ -86,16 +91,13 @@ def train(arguments: list[str]) -> None:
                 auto_configure_optimizers=False,
                 parser_kwargs={"exit_on_error": False, "prog": "unfolded-et train"},
             )
-        except (ArgumentError, ValueError) as error:
+        # Lightning reports a wrong option as any of these, and jsonargparse wraps our own errors in them.
+        except (ArgumentError, MisconfigurationException, ValueError) as error:
             cause: BaseException | None = error
             while cause is not None and not isinstance(cause, InputError):
                 cause = cause.__cause__
-            if cause is not None:
-                raise cause from None
-            if not isinstance(error, ArgumentError):
-                raise
-            message = re.sub(r"\s+", " ", str(error))[:300]
-            raise InputError(f"{message}; see unfolded-et train fit --help") from error
+            message = re.sub(r"\s+", " ", str(error))[:300].rstrip(".")
+            raise InputError(cause or f"{message}; see unfolded-et train fit --help") from error
 
 
 def _with_configs_read(arguments: list[str]) -> list[str]:

@@ -215,3 +215,6 @@ class TwinTraining(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         same = checkpoint.get(ENTRY, {}).get("weights", {}).keys() == self.twin.state_dict().keys()
         require(same, "--ckpt_path holds another kind of twin; use the config that it was trained with")
+        saved = sum(len(group["params"]) for state in checkpoint["optimizer_states"] for group in state["param_groups"])
+        resumable = self.trainer.state.fn != "fit" or saved == len(self._trained())
+        require(resumable, "a resumed run must freeze the same groups; to change them, pass the file as --model.twin")

@@ -26,6 +26,7 @@ SCALES = {"change": -3.0, "birth": -5.0, "common": -3.0, "recall": -2.0, "weight
 SHARES = {"keep": 4.0, "power_rate": -1.5, "doppler_gain": -1.5, "follow": -2.0, "drift_gain": -3.0, "drift_keep": 1.0}
 LOG_RANGE = 10.0
 SLOWEST_MEMORY = 0.03  # everything is forgotten in the end, so a long run stays like a training run
+SILENT_GROWTH = 1.15  # the least factor by which a lost packet raises the variance
 EVIDENCE = 7  # what storing leaves in each bin's memory
 PER_BIN, PER_LINK = 8, 10
 
@@ -73,7 +74,7 @@ class LearnedPrior(nn.Module):
         pilots, size = aligned.pilots.fitting, self.settings.memory
         x = aligned.gain * carried
         r = pilots.residual(x)
-        # Interference plus noise per pilot. Without pilots, the stored variance stands in.
+        # Interference plus noise per pilot.
         level = (energy(r).unsqueeze(-1) / pilots.count).clamp_min(0.5)
         tracked = _tracked_power(belief)
         if belief.memory is None:
@@ -93,13 +94,14 @@ class LearnedPrior(nn.Module):
         hidden = torch.lerp(hidden, proposal.tanh(), lifted((1 - SLOWEST_MEMORY) * rate.sigmoid(), SLOWEST_MEMORY))
 
         process = torch.addcmul(change * tracked, birth, level * pilots.present.unsqueeze(-1), value=1 / x.shape[-1])
-        if may_be_clear(pilots.heard):
-            # Through a long silence the variance approaches the bin's power; it must not compound.
-            heard = pilots.heard.unsqueeze(-1)
-            process = torch.where(heard, process, process.minimum((tracked - belief.variance).relu()))
-            common, recall = common * heard, recall * heard
         transition = aligned.gain * (keep if belief.doppler is None else torch.polar(keep, belief.doppler))
         mean, carried_variance = keep * x, keep.square() * belief.variance
+        if may_be_clear(pilots.heard):
+            heard = pilots.heard.unsqueeze(-1)
+            coasted, variance = _coast(belief, mean, carried_variance + process)
+            mean = torch.where(heard, mean, coasted)
+            process = torch.where(heard, process, (variance - carried_variance).relu())
+            common, recall = common * heard, recall * heard
         shared = self._shared_change(mean, belief.history, common, recall)
         process_total = process + column_energy(shared)
         covariance = None
@@ -210,6 +212,17 @@ class LearnedPrior(nn.Module):
         own, hidden, output = self.per_bin, self.hidden, self.output
         first = silu(layer(own, per_bin, linear(link, self.per_link.weight.to(link), own.bias.to(link))))
         return layer(output, first + silu(layer(hidden, first, hidden.bias)), output.bias)
+
+
+def _coast(belief: Belief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """A forecast's mean and variance [B,N] for an epoch without pilots.
+
+    Nothing then checks the network's extrapolation, so each bin keeps its power, and what the
+    variance gains the mean loses. A long silence ends at a zero estimate that claims to know nothing.
+    """
+    total, predicted = power(belief.mean) + belief.variance, power(mean)
+    variance = variance.maximum(SILENT_GROWTH * belief.variance).maximum(total - predicted).minimum(total)
+    return mean * (lifted(total - variance) / lifted(predicted)).sqrt(), variance
 
 
 def _tracked_power(belief: Belief) -> Tensor:

@@ -30,6 +30,8 @@ class CorrectorSettings:
     lam: float = 0.4  # λ over √(2 ln N)
     mu: float = 0.01
     tol: float = 1e-4
+    # Few layers cannot descend from a large residual to the noise: λ grows with one above this many noise powers.
+    residual_range: float | None = None
     tied: bool = False
     trainable: tuple[str, ...] = ()
     debias: Literal["least-squares", "none", "posterior"] = "least-squares"
@@ -41,6 +43,7 @@ class CorrectorSettings:
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "layers", *(["support_limit"] if self.support_limit is not None else []))
         require_within(self, 0, math.inf, "lam", "mu", "tol", "stop_residual", "stop_match")
+        require(self.residual_range is None or self.residual_range > 0, "residual_range must be above 0, or null")
         require_within(self, 0, 1, "support_threshold")
         needs_support = self.solver == "omp" or self.debias == "least-squares"
         require(self.support_limit is not None or not needs_support, "support_limit is null; give a number of bins")
@@ -102,6 +105,8 @@ class Corrector(nn.Module):
         # A subset of the pilots has shorter columns; this scaling equals making them unit again.
         level = pilots.column_level
         weights = forecast.weights * (universal_threshold(pilots.phi.shape[-1]) * level.sqrt())
+        if settings.residual_range is not None:
+            weights = weights * (energy(r).unsqueeze(-1) / (settings.residual_range * pilots.count)).clamp_min(1).sqrt()
         noise_var = torch.ones_like(pilots.present)
         solution = self.solver.solve(r, pilots.phi, noise_var, weights, forecast.ridge * level).solution
         if settings.debias == "none" and {"step", "momentum"} & set(settings.trainable):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -46,6 +47,9 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         if device is not None and value.device != device and value.ndim > 0:
             raise InputError(f"{name} is on {value.device} and y on {device}; move them to one device")
         return value if device is None else value.to(device)
+    if isinstance(value, np.ndarray):
+        # torch takes no reversed, read-only or byte-swapped array.
+        value = np.require(value, value.dtype.newbyteorder("="), ["C", "W"])
     try:
         # A Python float is a double; torch would round it to single.
         return torch.as_tensor(value, dtype=torch.float64 if isinstance(value, float) else None, device=device)

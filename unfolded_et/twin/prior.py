@@ -95,7 +95,8 @@ class AnalyticPrior(nn.Module):
 
     def forecast(self, belief: Belief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
         c = self.constants(carried)
-        transition = aligned.gain * (1 - c["fade"] * (1 - belief.confidence))
+        fade = c["fade"] * aligned.pilots.fitting.heard.unsqueeze(-1)  # silence is no sign of inactivity
+        transition = aligned.gain * (1 - fade * (1 - belief.confidence))
         scale = energy(belief.mean).unsqueeze(-1).maximum(aligned.pilots.fitting.channel_energy())
         process = scale * (c["new_path_variance"] + c["active_variance"] * belief.confidence)
         variance = power(transition) * belief.variance + process

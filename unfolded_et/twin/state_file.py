@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from unfolded_et.atomic import replacing
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
-from unfolded_et.settings import as_mapping, build, check_version, shipped_models
+from unfolded_et.settings import as_mapping, build, check_version, require, shipped_models
 from unfolded_et.twin.state import Alignment, Belief, EpochRecord, TwinState
 
 STATE_VERSION = 1
@@ -23,6 +23,7 @@ PARTS = {part.__name__: part for part in (TwinState, Belief, Alignment, EpochRec
 
 
 def write_state(path: Path, state: TwinState, name: str, settings: Any, model: nn.Module) -> None:
+    require(isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result")
     arrays: dict[str, Any] = {}
 
     def encode(value: Any, key: str) -> Any:
