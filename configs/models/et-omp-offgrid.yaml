@@ -10,7 +10,7 @@ predictor:
   timing: false
 prior:
   new_path_variance: 0.0001
-  active_variance: 0.004
+  active_variance: 0.0208
   confidence_share: 0.5
   weight_floor: 0.05
   confidence_rate: 0.5
@@ -26,6 +26,7 @@ update:
   lam: 0.4
   mu: 0.01
   tol: 0.0001
+  residual_range: null
   tied: false
   trainable: []
   debias: least-squares
@@ -39,6 +40,7 @@ refresh:
   lam: 0.4
   mu: 0.01
   tol: 0.0001
+  residual_range: null
   tied: false
   trainable: []
   debias: least-squares
@@ -54,7 +56,7 @@ gate:
 smoother:
   layers: 300
   lam_s: 0.076
-  lam_d: 0.0964
+  lam_d: 0.0732
   mu: 0.156
   rho: 0.3
   tol: 0.01

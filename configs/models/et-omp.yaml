@@ -9,11 +9,11 @@ predictor:
   - 1.2
   timing: false
 prior:
-  new_path_variance: 0.0001
-  active_variance: 0.004
+  new_path_variance: 0.0009
+  active_variance: 0.0023
   confidence_share: 0.5
-  weight_floor: 0.05
-  confidence_rate: 0.5
+  weight_floor: 0.038
+  confidence_rate: 1.0
   activity_threshold: 0.1
   activity_softness: 0.25
   hold_decay: 0.98
@@ -26,12 +26,13 @@ update:
   lam: 0.4
   mu: 0.01
   tol: 0.0001
+  residual_range: null
   tied: false
   trainable: []
   debias: least-squares
   support_threshold: 0.05
-  support_limit: 6
-  stop_residual: 0.333
+  support_limit: 18
+  stop_residual: 0.999
   stop_match: 7.0
 refresh:
   solver: omp
@@ -39,13 +40,14 @@ refresh:
   lam: 0.4
   mu: 0.01
   tol: 0.0001
+  residual_range: null
   tied: false
   trainable: []
   debias: least-squares
   support_threshold: 0.05
   support_limit: 10
-  stop_residual: 1.0
-  stop_match: 3.0
+  stop_residual: 0.577
+  stop_match: 5.2
 gate:
   incumbent: hold
   risk: 0.05
@@ -53,9 +55,9 @@ gate:
   margin: noise
 smoother:
   layers: 300
-  lam_s: 0.0192
-  lam_d: 0.866
-  mu: 0.00999
+  lam_s: 0.0576
+  lam_d: 0.658
+  mu: 0.00333
   rho: 0.3
   tol: 0.01
   tied: false

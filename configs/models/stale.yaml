@@ -1,4 +1,5 @@
-# The recovery, used only after a cold start, is a copy of static-fista.yaml's.
+# Fitted by `unfolded-et tune` on simulated channels:
+# 48 trajectories x 50 epochs x 16 antennas x 8 subcarriers; 34 gaussian pilots at 10 dB; start from a map; seed 1000
 format_version: 1
 kind: stale
 recovery:

@@ -8,6 +8,7 @@ recovery:
   lam: 0.4
   mu: 0.01
   tol: 0.0001
+  residual_range: null
   tied: false
   trainable: []
   debias: least-squares

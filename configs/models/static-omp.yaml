@@ -13,5 +13,5 @@ recovery:
   debias: least-squares
   support_threshold: 0.05
   support_limit: 10
-  stop_residual: 1.0
-  stop_match: 3.0
+  stop_residual: 0.76
+  stop_match: 5.2
