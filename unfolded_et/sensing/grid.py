@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.tensors import phasor, power
+from unfolded_et.sensing.tensors import may_be_set, phasor, power
 
 Grid = tuple[int, int]  # antennas, subcarriers
 
@@ -30,12 +30,16 @@ def delay_ramp(delay: Tensor, subcarriers: int) -> Tensor:
 
 def delayed(bins: Tensor, delay: Tensor, grid: Grid) -> Tensor:
     """The channel [..., N] arriving `delay` [...] bins later."""
+    if not may_be_set(delay.bool()):
+        return bins
     spectrum = torch.fft.fft(bins.unflatten(-1, grid)) * delay_ramp(delay, grid[1]).unsqueeze(-2)
     return torch.fft.ifft(spectrum).flatten(-2)
 
 
 def delayed_variance(variance: Tensor, delay: Tensor, grid: Grid) -> Tensor:
     """Per-bin variance [..., N] of independent errors after `delayed`."""
+    if not may_be_set(delay.bool()):
+        return variance
     leakage = torch.fft.fft(power(torch.fft.ifft(delay_ramp(delay, grid[1]))))
     mixed = torch.fft.ifft(torch.fft.fft(variance.unflatten(-1, grid)) * leakage[..., None, :])
     # A mixture cannot fall below its smallest part; the FFT's rounding can.

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ class SplitPilots(NamedTuple):
     held_out: Pilots
 
     def delayed(self, delay: Tensor, grid: Grid) -> "SplitPilots":
-        return self.replaced(self.all.y, self.all.phi.delayed(delay, grid))
+        return self.replaced(self.all.y, self.all.phi.delayed(delay, grid)) if may_be_set(delay.bool()) else self
 
     def replaced(self, y: Tensor, phi: PilotOperator) -> "SplitPilots":
         """The same split of other values."""
