@@ -33,7 +33,9 @@ def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
     for model in dict.fromkeys(models):
         has_both = model + OFF_GRID in known
         chosen = model + OFF_GRID if off_grid and has_both and model != "paper" else model
-        label = model if model in known else Path(model).stem
+        # Every training run names its result model.pt, so its folder says more.
+        path = Path(model).resolve()
+        label = model if model in known else path.parent.name if path.name == "model.pt" else path.stem
         while label in lineup.trackers or (label in models and label != model):
             label += "+"
         lineup.trackers[label] = load(chosen)
