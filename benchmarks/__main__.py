@@ -12,7 +12,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark"), help="default: %(default)s")
     parser.add_argument("--device", default="cpu", help="cpu or cuda; the unit and the other libraries stay on the CPU")
     parser.add_argument("--only", choices=PARTS, nargs="+", default=PARTS)
-    parser.add_argument("--seconds", type=float, default=1.0, help="spent on each row (default: %(default)s)")
+    parser.add_argument("--seconds", type=float, default=2.0, help="spent on each row (default: %(default)s)")
     arguments = parser.parse_args()
     # The numerical libraries read these when they are first imported.
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))

@@ -15,7 +15,7 @@ class Timing(NamedTuple):
     group: str
     work: str
     ms: float
-    units: float  # over the NumPy loop, timed just before and after
+    units: float  # over the NumPy loop, timed in turns with the work
 
 
 class Problems(NamedTuple):
@@ -61,10 +61,9 @@ class Stopwatch:
         self._unit_problem = single.r[0].numpy(), single.phi[0].numpy()
 
     def seconds(self, work: Callable[[], object], budget_s: float) -> float:
-        """The median over at least three calls, after one to warm up."""
-        work()
+        """The median over as many calls as fit the budget."""
         times: list[float] = []
-        while len(times) < 3 or sum(times) < budget_s:
+        while sum(times) < budget_s:
             start = time.perf_counter()
             work()
             if self.device.type == "cuda":
@@ -73,9 +72,17 @@ class Stopwatch:
         return float(np.median(times))
 
     def unit(self) -> float:
-        return self.seconds(lambda: numpy_fista(*self._unit_problem), self.budget_s / 10)
+        return self.seconds(lambda: numpy_fista(*self._unit_problem), 0.02)
 
     def __call__(self, group: str, name: str, work: Callable[[], object], items: int = 1) -> Timing:
-        """The time of `work`, divided among its `items`."""
-        before, seconds = self.unit(), self.seconds(work, self.budget_s) / items
-        return Timing(group, name, 1e3 * seconds, 2 * seconds / (before + self.unit()))
+        """The time of `work`, divided among its `items`.
+
+        A shared machine's speed wanders from second to second, so the work and the unit take turns.
+        """
+        work()
+        rounds: list[tuple[float, float]] = []
+        deadline = time.perf_counter() + self.budget_s
+        while len(rounds) < 3 or time.perf_counter() < deadline:
+            seconds = self.seconds(work, 0.02) / items
+            rounds.append((1e3 * seconds, seconds / self.unit()))
+        return Timing(group, name, *np.median(rounds, 0).tolist())

@@ -101,10 +101,17 @@ def _training_step(watch: Stopwatch) -> Timing:
 def _accuracy_against_time(epochs: dict[str, Timing], accuracy: dict[str, float]) -> Figure:
     figure = Figure((7, 4.2), layout="constrained")
     axes = figure.subplots()
-    for name, timing in epochs.items():
-        axes.plot(timing.ms, accuracy[name], "o", color="C3" if name.startswith("learned") else "C0")
-        axes.annotate(name, (timing.ms, accuracy[name]), (6, -3), textcoords="offset points")
-    axes.set(xlabel="time per epoch on one link (ms)", ylabel="NMSE on the tracking protocol (dB)")
-    axes.set_xlim(0, 1.2 * max(timing.ms for timing in epochs.values()))
+    for rank, name in enumerate(sorted(epochs, key=accuracy.__getitem__)):
+        timing, side = epochs[name], 1 if rank % 2 == 0 else -1  # neighbours get their labels on opposite sides
+        axes.plot(timing.units, accuracy[name], "o", color="C3" if name.startswith("learned") else "C0")
+        axes.annotate(
+            name,
+            (timing.units, accuracy[name]),
+            (6 * side, -3),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+        )
+    axes.set(xlabel="time per epoch on one link (units of the NumPy loop)", ylabel="NMSE on the tracking protocol (dB)")
+    axes.margins(x=0.15)
     axes.grid(alpha=0.3)
     return figure
