@@ -1,6 +1,7 @@
 """Whole epochs of every tracker, smoothing windows and a training step."""
 
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 
 import torch
@@ -99,19 +100,12 @@ def _training_step(watch: Stopwatch) -> Timing:
 
 
 def _accuracy_against_time(epochs: dict[str, Timing], accuracy: dict[str, float]) -> Figure:
-    figure = Figure((7, 4.2), layout="constrained")
+    figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
-    for rank, name in enumerate(sorted(epochs, key=accuracy.__getitem__)):
-        timing, side = epochs[name], 1 if rank % 2 == 0 else -1  # neighbours get their labels on opposite sides
-        axes.plot(timing.units, accuracy[name], "o", color="C3" if name.startswith("learned") else "C0")
-        axes.annotate(
-            name,
-            (timing.units, accuracy[name]),
-            (6 * side, -3),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
-        )
+    for name, marker in zip(sorted(epochs, key=accuracy.__getitem__, reverse=True), cycle("osD^v")):
+        axes.plot(epochs[name].units, accuracy[name], marker, markersize=8, label=name)
+    figure.legend(loc="outside right upper", frameon=False)
     axes.set(xlabel="time per epoch on one link (units of the NumPy loop)", ylabel="NMSE on the tracking protocol (dB)")
-    axes.margins(x=0.15)
+    axes.set_xlim(left=0)
     axes.grid(alpha=0.3)
     return figure
