@@ -102,7 +102,7 @@ def _training_step(watch: Stopwatch) -> Timing:
 def _accuracy_against_time(epochs: dict[str, Timing], accuracy: dict[str, float]) -> Figure:
     figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
-    for name, marker in zip(sorted(epochs, key=accuracy.__getitem__, reverse=True), cycle("osD^v")):
+    for name, marker in zip(sorted(epochs, key=accuracy.__getitem__, reverse=True), cycle("osD^vP")):
         axes.plot(epochs[name].units, accuracy[name], marker, markersize=8, label=name)
     figure.legend(loc="outside right upper", frameon=False)
     axes.set(xlabel="time per epoch on one link (units of the NumPy loop)", ylabel="NMSE on the tracking protocol (dB)")

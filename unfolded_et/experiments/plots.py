@@ -53,7 +53,7 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     for panel in panels[len(channels) :]:
         panel.set_axis_off()
     panels[0].set_ylabel("angle bin")
-    panels[0].yaxis.get_major_locator().set_params(integer=True)
+    panels[0].locator_params("y", integer=True)
     figure.colorbar(image, ax=panels, label="dB")
     return figure
 
@@ -67,7 +67,7 @@ def layer_schedules(names: Sequence[str], analytic: Tensor, learned: Tensor) -> 
         axes.plot(layers, fixed.numpy(), "--", color="0.4", label="analytic")
         axes.plot(layers, found.numpy(), "o-", markersize=3, label="learned")
         axes.set(title=name, xlabel="layer")
-        axes.xaxis.get_major_locator().set_params(integer=True)
+        axes.locator_params("x", integer=True)
         if 0 < 20 * min(found.min(), fixed.min()) < max(found.max(), fixed.max()):
             axes.set_yscale("log")
     figure.legend(*axes.get_legend_handles_labels(), loc="center", bbox_to_anchor=(0.85, 0.25), frameon=False)
