@@ -9,17 +9,12 @@ from unfolded_et.analysis.metrics import Interval, decibels, interval, nmse
 from unfolded_et.experiments.reproduce.oracles import posterior_mean, support_of
 from unfolded_et.experiments.reproduce.plan import Measured, Plan
 from unfolded_et.experiments.reproduce.trials import (
-    Sweep,
     Trials,
-    draw_trials,
-    errors,
     one_epoch,
     quoted,
-    report_sweep,
-    tuned,
+    sweep_pilot_ratio,
 )
 from unfolded_et.sensing.tensors import energy
-from unfolded_et.settings import as_mapping
 
 PRACTICAL = ("stale", "static-fista", "uet-fista")
 GAPS = (("conditional-bcrlb", "oracle-posterior"), ("data-only-bound", "conditional-bcrlb"))
@@ -30,16 +25,7 @@ def against_bounds(plan: Plan) -> Measured:
     sizes = plan.sizes.single_update
     variance = 10 ** (-sizes.bound_accuracy_db / 10) / sizes.changing_paths
     scenario = one_epoch(plan, change_std=math.sqrt(variance), start_error_db=-math.inf)
-    sweep: Sweep = {}
-    constants = {}
-    for ratio in sizes.pilot_ratios:
-        tuning, trials = draw_trials(plan, scenario, ratio, tuning=True), draw_trials(plan, scenario, ratio)
-        fitted = {name: tuned(name, tuning, sizes.evaluations) for name in PRACTICAL}
-        sweep[ratio] = {name: errors(tracker, trials) for name, (tracker, _) in fitted.items()}
-        sweep[ratio] |= _limits(trials, variance)
-        constants[ratio] = {name: values for name, (_, values) in fitted.items()}
-    config = {"sparse": as_mapping(scenario), "tuned": constants}
-    report_sweep(plan, "bound", sweep, "pilot_ratio", "pilots per bin", config)
+    sweep = sweep_pilot_ratio(plan, "bound", scenario, PRACTICAL, lambda trials: _limits(trials, variance))
     point = sweep[sizes.pilot_ratio]
     gaps = {f"{first} minus {second} (dB)": _gap_db(point[first], point[second]) for first, second in GAPS}
     return {**quoted(sweep, sizes.pilot_ratio), **gaps}

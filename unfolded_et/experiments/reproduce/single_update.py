@@ -20,6 +20,7 @@ from unfolded_et.experiments.reproduce.trials import (
     quantity,
     quoted,
     report_sweep,
+    sweep_pilot_ratio,
     tuned,
 )
 from unfolded_et.settings import as_mapping
@@ -33,16 +34,7 @@ DENSE_ERROR_STREAM = (0, 1)
 def against_pilot_ratio(plan: Plan) -> Measured:
     """Every method is tuned anew at each ratio."""
     sizes, scenario = plan.sizes.single_update, _calibrated(plan)
-    sweep: Sweep = {}
-    constants = {}
-    for ratio in sizes.pilot_ratios:
-        tuning, trials = draw_trials(plan, scenario, ratio, tuning=True), draw_trials(plan, scenario, ratio)
-        fitted = {name: tuned(name, tuning, sizes.evaluations) for name in PRACTICAL}
-        sweep[ratio] = {name: errors(tracker, trials) for name, (tracker, _) in fitted.items()}
-        sweep[ratio][ORACLE] = _oracle_errors(trials)
-        constants[ratio] = {name: values for name, (_, values) in fitted.items()}
-    config = {"sparse": as_mapping(scenario), "tuned": constants}
-    report_sweep(plan, "pilot-ratio", sweep, "pilot_ratio", "pilots per bin", config)
+    sweep = sweep_pilot_ratio(plan, "pilot-ratio", scenario, PRACTICAL, lambda trials: {ORACLE: _oracle_errors(trials)})
     return {**quoted(sweep, sizes.pilot_ratio), "calibrated change_std": scenario.change_std}
 
 

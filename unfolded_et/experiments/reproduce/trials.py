@@ -1,6 +1,7 @@
 """Independent single updates: drawing them, and running and tuning a method on them."""
 
 import math
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from unfolded_et.experiments.reproduce.plan import METHODS, Plan
 from unfolded_et.experiments.tune import pattern_search, search_ranges
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load, with_changes
-from unfolded_et.settings import flattened
+from unfolded_et.settings import as_mapping, flattened
 from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.tracker import Tracker
 from unfolded_et.twin.twin import Twin
@@ -85,6 +86,27 @@ def report_sweep(plan: Plan, experiment: str, sweep: Sweep, axis: str, label: st
     write_csv(plan.out / experiment / "curves.csv", rows)
     arrays = {f"{name}_nmse": values for name, values in raw.items()}
     plan.save(experiment, arrays | {axis: torch.tensor(list(sweep), dtype=torch.float64)}, config)
+
+
+def sweep_pilot_ratio(
+    plan: Plan,
+    experiment: str,
+    scenario: SparseScenario,
+    methods: Sequence[str],
+    limits: Callable[[Trials], dict[str, Tensor]],
+) -> Sweep:
+    """Run and report `methods`, tuned anew at each ratio, beside the oracles and bounds that `limits` gives."""
+    sizes = plan.sizes.single_update
+    sweep: Sweep = {}
+    constants = {}
+    for ratio in sizes.pilot_ratios:
+        tuning, trials = draw_trials(plan, scenario, ratio, tuning=True), draw_trials(plan, scenario, ratio)
+        fitted = {name: tuned(name, tuning, sizes.evaluations) for name in methods}
+        sweep[ratio] = {name: errors(tracker, trials) for name, (tracker, _) in fitted.items()} | limits(trials)
+        constants[ratio] = {name: values for name, (_, values) in fitted.items()}
+    config = {"sparse": as_mapping(scenario), "tuned": constants}
+    report_sweep(plan, experiment, sweep, "pilot_ratio", "pilots per bin", config)
+    return sweep
 
 
 def quoted(sweep: Sweep, pilot_ratio: float) -> dict[str, Interval]:
