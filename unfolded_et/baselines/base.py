@@ -31,13 +31,13 @@ class Filter(Tracker):
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
         variance = power(transition) * belief.variance + cold
-        tracked = power(belief.mean) + belief.variance if belief.power is None else belief.power
+        tracked = belief.tracked_power()
         covariance = belief.covariance
         if covariance is not None:
             covariance = covariance * power(transition).unsqueeze(-1)
             covariance.diagonal(0, -2, -1).copy_(variance)
         predicted = Belief(transition * belief.mean, variance, belief.confidence, tracked + cold, covariance)
-        corrected, heard = self.correct(predicted, everything), everything.present > 0
+        corrected, heard = self.correct(predicted, everything), everything.heard
         if corrected.power is not None:
             # Without pilots, the added process noise would feed the power that it is scaled by.
             corrected = corrected._replace(power=pick(heard, corrected.power, tracked))

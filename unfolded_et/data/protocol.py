@@ -15,6 +15,8 @@ from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import build, read_yaml, require, require_within, shipped
 
+LARGEST_SEED = 2**32 - 1
+
 
 @dataclass(frozen=True)
 class Protocol:
@@ -31,7 +33,7 @@ class Protocol:
     def __post_init__(self) -> None:
         require((self.sparse is None) != (self.sionna is None), "give one of the sections 'sparse' and 'sionna'")
         require_within(self, 1, math.inf, "trajectories", "tuning_trajectories")
-        require_within(self, 0, 2**32 - 1, "seed", "tuning_seed")
+        require_within(self, 0, LARGEST_SEED, "seed", "tuning_seed")
 
     def draw(self, trajectories: int, seed: int) -> Trajectories:
         scenario = self.sparse or self.sionna
@@ -41,6 +43,10 @@ class Protocol:
         if isinstance(scenario, SparseScenario):
             return scenario.draw(trajectories, seed)
         return Trajectories(to_bins(scenario.draw(trajectories, seed)), None, scenario.grid)
+
+
+def check_seed(seed: int | None) -> None:
+    require(seed is None or 0 <= seed <= LARGEST_SEED, f"--seed is {seed}; give a number from 0 to {LARGEST_SEED}")
 
 
 def read_protocol(name: str) -> Protocol:

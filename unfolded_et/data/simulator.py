@@ -23,6 +23,10 @@ class Trajectories(NamedTuple):
         return Trajectories(self.x[rows], None if self.x0 is None else self.x0[rows], self.grid)
 
 
+def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:
+    return math.exp(rng.uniform(math.log(min(bounds)), math.log(max(bounds))))
+
+
 def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -> np.ndarray:
     return rng.standard_normal(2 * size).view(np.complex128) * math.sqrt(variance / 2)
 

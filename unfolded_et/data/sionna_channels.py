@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.data.simulator import log_uniform
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.settings import require_within
@@ -55,9 +56,6 @@ class SionnaScenario:
     def _draw_links(self, rng: np.random.Generator) -> Tensor:
         from sionna.phy.channel import tr38901
 
-        def log_uniform(bounds: tuple[float, float]) -> float:
-            return float(np.exp(rng.uniform(*np.log(sorted(bounds)))))
-
         def array(elements: int) -> Any:
             return tr38901.PanelArray(1, elements, "single", "V", "omni", self.carrier_hz, device="cpu")
 
@@ -68,13 +66,13 @@ class SionnaScenario:
 
         antennas, subcarriers = self.grid
         los = self.sight == "los" or (self.sight == "both" and rng.random() < 0.3)
-        speed = log_uniform(self.speed_m_s)
+        speed = log_uniform(rng, self.speed_m_s)
         common = {"ut_array": array(1), "bs_array": array(antennas), "direction": "uplink", "device": "cpu"}
         if self.model == "umi":
             model = tr38901.UMi(self.carrier_hz, "low", enable_pathloss=False, enable_shadow_fading=False, **common)
             level = torch.zeros(LINKS_PER_CALL, 1, 3)
             model.set_topology(
-                ut_loc=on_ground([log_uniform(self.distance_m) for _ in range(LINKS_PER_CALL)], 1.5),
+                ut_loc=on_ground([log_uniform(rng, self.distance_m) for _ in range(LINKS_PER_CALL)], 1.5),
                 bs_loc=level + torch.tensor([0.0, 0.0, 10.0]),
                 ut_orientations=level,
                 bs_orientations=level,
@@ -86,7 +84,7 @@ class SionnaScenario:
         else:
             model = tr38901.CDL(
                 str(rng.choice(list("DE" if los else "ABC"))),
-                log_uniform(self.delay_spread_s),
+                log_uniform(rng, self.delay_spread_s),
                 self.carrier_hz,
                 bs_orientation=torch.tensor([rng.uniform(-np.pi, np.pi), 0.0, 0.0], dtype=torch.float32),
                 min_speed=speed,
@@ -94,7 +92,7 @@ class SionnaScenario:
                 **common,
             )
             gains, delays = model(LINKS_PER_CALL, self.epochs, 1 / self.interval_s)
-        frequency = (torch.arange(subcarriers) / subcarriers - 0.5) * log_uniform(self.bandwidth_hz)
+        frequency = (torch.arange(subcarriers) / subcarriers - 0.5) * log_uniform(rng, self.bandwidth_hz)
         # gains [link, rx, antenna, tx, tx antenna, path, epoch]; delays [link, rx, tx, path]
         response = torch.exp(-2j * torch.pi * delays[:, 0, 0, :, None] * frequency)
         return torch.einsum("bapt,bpk->btak", gains[:, 0, :, 0, 0], response)

@@ -44,6 +44,11 @@ class Sounding:
         require(self.kind == "gaussian" or rows <= bins, f"{rows} pilots do not fit a grid of {bins}; ask for fewer")
         return rows
 
+    def stored_bytes(self, x: Tensor) -> int:
+        """About what the pilots of x [B,T,N] take once they are all drawn."""
+        count, epochs, bins = x.shape
+        return x.element_size() * count * epochs * self.rows(bins) * (bins if self.kind == "gaussian" else 4)
+
     def epochs(
         self, x: Tensor, grid: Grid, seed: int, first: int = 0, snr_db: Tensor | None = None
     ) -> Iterator[Observation]:

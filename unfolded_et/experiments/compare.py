@@ -27,6 +27,11 @@ class Lineup(NamedTuple):
     settings: dict[str, str]  # which variant each label stands for
 
 
+def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:
+    """For a standing list of models, where `paper` means whichever of its presets suits the channels."""
+    return [model + OFF_GRID if off_grid and model == "paper" else model for model in models]
+
+
 def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
     """Load `models`. A shipped baseline takes the settings that suit the channels; `paper` is always itself."""
     known, lineup = shipped_models(), Lineup({}, {})
@@ -66,7 +71,7 @@ def compare(
         notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind comb or random is far faster.")
     if models is None:
         defaults = LARGE_GRID_MODELS if large else DEFAULT_MODELS
-        models = [model + OFF_GRID * (off_grid and model == "paper") for model in defaults]
+        models = with_suited_paper_mode(defaults, off_grid)
         notes += ["sbl, kalman and kf-cs are slow on a grid this large; name them in --models to run them."] * large
     require(len(models) > 0, "--models is empty; give names such as learned,paper")
     require(lag >= 0, f"--lag is {lag}; give 0 or more")

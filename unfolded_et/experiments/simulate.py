@@ -14,11 +14,10 @@ from unfolded_et.sensing.grid import to_channel
 def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
     """Write `H`, which `compare` reads, and a pilot file's fields with the true bins `x`, which `estimate` reads."""
     check_output(out)
-    truth, (count, epochs, bins) = source.truth, source.truth.x.shape
+    truth = source.truth
     arrays = {"H": to_channel(truth.x, truth.grid)}
     if with_pilots:
-        columns = bins if source.sounding.kind == "gaussian" else 4
-        size = 3 * truth.x.element_size() * count * epochs * source.sounding.rows(bins) * columns
+        size = 3 * source.sounding.stored_bytes(truth.x)
         require_memory(size, "this pilot file", "use fewer --trajectories, --pilot-kind random, or --channels-only")
         pilots = whole(source.sounding.epochs(truth.x, truth.grid, source.seed))
         fields = {**pilots._asdict(), "x0": truth.x0, "x": truth.x}

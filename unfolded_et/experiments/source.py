@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from unfolded_et.data.protocol import read_protocol, read_trajectories
+from unfolded_et.data.protocol import check_seed, read_protocol, read_trajectories
 from unfolded_et.data.simulator import SparseScenario, Trajectories
 from unfolded_et.data.sounding import Sounding
 from unfolded_et.settings import as_mapping, changed, require
@@ -65,7 +65,7 @@ def open_source(
 ) -> Source:
     """The file's channels, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
-    require(seed is None or 0 <= seed < 2**32, f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
+    check_seed(seed)
     if channels is not None:
         require(protocol is None, "give a channel file or --protocol, not both")
         pilots = changed(Sounding(), sounding or {})

@@ -94,10 +94,9 @@ def tune(
     require(not has_weights, f"{tracker.name} is a learned model; fit it with `unfolded-et train` instead")
     ranges = search_ranges(tracker, keys)
     require(bool(ranges), f"{tracker.name} has no constants to tune; use it as it is")
-    count, epochs, bins = source.truth.x.shape
+    count, epochs, _ = source.truth.x.shape
     repeats = math.ceil(LEAST_TRAJECTORIES / count) if "channels" in source.origin else 1
-    columns = bins if source.sounding.kind == "gaussian" else 4
-    size = 2 * source.truth.x.element_size() * repeats * count * epochs * source.sounding.rows(bins) * columns
+    size = 2 * repeats * source.sounding.stored_bytes(source.truth.x)
     require_memory(size, "keeping the tuning pilots", "use fewer --trajectories, or --pilot-kind random")
     truth = source.truth._replace(x=source.truth.x.repeat(repeats, 1, 1))
     parts = list(sounded_chunks(truth, source.sounding, source.seed, {tracker.name: tracker}, LAG))

@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.experiments import plots
-from unfolded_et.experiments.compare import line_up
+from unfolded_et.experiments.compare import line_up, with_suited_paper_mode
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.training.module import TwinTraining
 
@@ -60,8 +60,8 @@ class Charts(Callback):
             levels = {}
             on_grid = {source.name for source in module.data.simulator}
             for name in module.data.held_back("validate"):
-                model = f"{baseline}-offgrid" if baseline == "paper" and name not in on_grid else baseline
-                (tracker,) = line_up([model], name not in on_grid).trackers.values()
+                off_grid = name not in on_grid
+                (tracker,) = line_up(with_suited_paper_mode([baseline], off_grid), off_grid).trackers.values()
                 levels[f"val_nmse_db/{name}"] = interval_db(module.scores(tracker, "validate", name).nmse).mean
             self._levels[baseline] = {**levels, "val/nmse_db": sum(levels.values()) / len(levels)}
         return self._levels[baseline]

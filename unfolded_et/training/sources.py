@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.data.protocol import read_trajectories
-from unfolded_et.data.simulator import SparseScenario, Trajectories
+from unfolded_et.data.simulator import SparseScenario, Trajectories, log_uniform
 from unfolded_et.data.sionna_channels import SionnaScenario
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.tensors import energy, positive, power
@@ -21,10 +21,6 @@ from unfolded_et.twin.tracker import MAP_ERROR
 Split = Literal["validate", "test"]
 # Protocols use seeds far below these, so that no reported channel is ever trained on.
 SEED_RANGE = (2**20, 2**31)
-
-
-def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:
-    return math.exp(rng.uniform(math.log(min(bounds)), math.log(max(bounds))))
 
 
 class ChannelSource(Protocol):

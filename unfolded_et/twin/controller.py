@@ -76,7 +76,7 @@ class LearnedPrior(nn.Module):
         r = pilots.residual(x)
         # Interference plus noise per pilot.
         level = (energy(r).unsqueeze(-1) / pilots.count).clamp_min(0.5)
-        tracked = _tracked_power(belief)
+        tracked = belief.tracked_power()
         if belief.memory is None:
             memory = tracked.new_zeros(len(x), size + EVIDENCE, x.shape[-1])
         else:
@@ -159,7 +159,7 @@ class LearnedPrior(nn.Module):
     ) -> Belief:
         assert forecast.process is not None and outcome.posterior is not None and outcome.added is not None
         power_rate, doppler_gain, follow, drift_gain, drift_keep, hidden, turn_trend = forecast.controls
-        x, posterior, before = forecast.mean, outcome.posterior, _tracked_power(belief)
+        x, posterior, before = forecast.mean, outcome.posterior, belief.tracked_power()
         correction = outcome.mean - x
         predicted, found, moved, score = power(torch.stack([x, outcome.mean, correction, posterior.score])).unbind()
         variance, seen = lifted(forecast.variance), found + outcome.variance
@@ -225,10 +225,6 @@ def _coast(belief: Belief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tens
     return mean * (lifted(total - variance) / lifted(predicted)).sqrt(), variance
 
 
-def _tracked_power(belief: Belief) -> Tensor:
-    return power(belief.mean) + belief.variance if belief.power is None else belief.power
-
-
 def _log(ratio: Tensor, scale: float = 1) -> Tensor:
     """A logarithm of order one, bounded below."""
     return lifted(ratio, 1e-5).log() * (scale / 3)
@@ -238,7 +234,7 @@ def _bin_features(
     belief: Belief, x: Tensor, r: Tensor, level: Tensor, share: Tensor, pilots: Pilots
 ) -> tuple[Tensor, Tensor]:
     """PER_BIN inputs, as two blocks [B,C,N], from the prediction x, its residual r and each bin's share of power."""
-    tracked, matched = _tracked_power(belief), pilots.phi.adjoint(r)
+    tracked, matched = belief.tracked_power(), pilots.phi.adjoint(r)
     drift = torch.zeros_like(x) if belief.drift is None else belief.drift
     strength, drifting, match = power(torch.stack([x, drift, matched])).unbind()
     noise, prior = lifted(pilots.phi.column_energy) * level, lifted(strength + belief.variance)
@@ -251,7 +247,7 @@ def _bin_features(
 
 def _link_features(belief: Belief, level: Tensor, share: Tensor, aligned: Aligned, age: Tensor) -> Tensor:
     """[B,PER_LINK]."""
-    rows, total = aligned.pilots.all.count, lifted(_tracked_power(belief).sum(-1, keepdim=True))
+    rows, total = aligned.pilots.all.count, lifted(belief.tracked_power().sum(-1, keepdim=True))
     unknown = belief.variance.sum(-1, keepdim=True) / rows
     spread = share.square().sum(-1, keepdim=True)
     jitter = torch.zeros_like(level) if aligned.alignment is None else aligned.alignment.phase_jitter.unsqueeze(-1)

@@ -15,7 +15,7 @@ from torch import Tensor
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.grid import Grid, delayed, delayed_variance, to_channel
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 
 UPDATE, REFRESH, HOLD = 0, 1, 2
 DECISION_NAMES = ("update", "refresh", "hold")
@@ -33,6 +33,10 @@ class Belief(NamedTuple):
     drift: Tensor | None = None  # [B, N] change per epoch that the turn does not explain
     history: Tensor | None = None  # [B, K, N] the estimates before `mean`, newest first
     memory: Tensor | None = None  # [B, N, C] the controller's own, free of units
+
+    def tracked_power(self) -> Tensor:
+        """`power` [B,N], or before it is first set each bin's present second moment."""
+        return power(self.mean) + self.variance if self.power is None else self.power
 
     def rescaled(self, ratio: Tensor) -> "Belief":
         """In units 1 / `ratio` [B] times as large."""

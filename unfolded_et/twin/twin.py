@@ -12,6 +12,7 @@ from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, plus_diagonal
 from unfolded_et.settings import require
+from unfolded_et.solvers.admm import DIRECT_LIMIT
 from unfolded_et.solvers.gaussian import Posterior
 from unfolded_et.twin.align import AlignSettings, align
 from unfolded_et.twin.controller import ControllerSettings, LearnedPrior
@@ -111,7 +112,8 @@ class Twin(Tracker):
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         keeps_covariance = isinstance(self.prior, LearnedPrior) and bins <= self.prior.full_covariance_bins
         window = (lag + 1) * rows
-        smoothing = (lag + 1) ** 2 * 16 * bins + (window <= 1024) * (3 * (lag + 1) * window * bins + 4 * window**2)
+        factorisation = (window <= DIRECT_LIMIT) * (3 * (lag + 1) * window * bins + 4 * window**2)
+        smoothing = (lag + 1) ** 2 * 16 * bins + factorisation
         extra = 256 * bins + keeps_covariance * 10 * bins**2 + (lag > 0) * (smoothing + dense * 4 * window * bins)
         return super().bytes_per_trajectory(rows, bins, dense or keeps_covariance) + 8 * extra
 

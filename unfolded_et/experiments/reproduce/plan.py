@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.data.output_file import write_arrays
-from unfolded_et.data.protocol import Protocol, read_protocol
+from unfolded_et.data.protocol import Protocol, check_seed, read_protocol
 from unfolded_et.data.simulator import SparseScenario
 from unfolded_et.experiments.scoring import Scores
 from unfolded_et.models.kinds import describe
@@ -109,7 +109,7 @@ def read_plan(out: Path, quick: bool = False, seed: int | None = None) -> Plan:
     sizes = changed(build(Sizes, content), smaller if quick else {})
     protocol = read_protocol(sizes.protocol)
     seed = protocol.seed if seed is None else seed
-    require(0 <= seed < 2**32, f"--seed is {seed}; give a number from 0 to {2**32 - 1}")
+    check_seed(seed)
     require(seed != protocol.tuning_seed, f"--seed is {seed}, on which the models are tuned; give another")
     return Plan(sizes, protocol, seed, out)
 
