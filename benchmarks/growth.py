@@ -12,8 +12,8 @@ import torch
 import unfolded_et as et
 from benchmarks.timing import Stopwatch, Timing
 from benchmarks.trackers import Link
-from unfolded_et.data.simulator import SparseScenario
-from unfolded_et.data.sounding import Sounding
+from unfolded_et.channels.simulator import SparseScenario
+from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.sensing.grid import Grid
 

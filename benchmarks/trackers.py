@@ -10,15 +10,15 @@ from matplotlib.figure import Figure
 import unfolded_et as et
 from benchmarks.timing import Stopwatch, Timing
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.data.simulator import SparseScenario
-from unfolded_et.data.sounding import Sounding
+from unfolded_et.channels.simulator import SparseScenario
+from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.source import open_source
 from unfolded_et.models.loading import with_changes
+from unfolded_et.tracking.state import TwinState
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.losses import tracking_loss
-from unfolded_et.twin.state import TwinState
-from unfolded_et.twin.tracker import Tracker
 from unfolded_et.twin.twin import Twin
 
 MODELS = (

@@ -8,10 +8,10 @@ import scipy.io
 import torch
 
 import unfolded_et as et
+from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.cli import main
-from unfolded_et.data.channel_file import read_channels
-from unfolded_et.data.pilot_file import read_pilots
-from unfolded_et.data.protocol import read_protocol
+from unfolded_et.files.channel_file import read_channels
+from unfolded_et.files.pilot_file import read_pilots
 
 V1 = Path(__file__).parent / "stored" / "v1"
 SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2

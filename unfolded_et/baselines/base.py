@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import pick, power
-from unfolded_et.twin.align import AlignSettings, align
-from unfolded_et.twin.pilots import Pilots, SplitPilots
-from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, Belief, TwinState
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.align import AlignSettings, align
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, Belief, TwinState
+from unfolded_et.tracking.tracker import Tracker
 
 
 class Filter(Tracker):

@@ -9,10 +9,10 @@ from unfolded_et.baselines.base import Filter, process_noise
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.twin.align import AlignSettings
-from unfolded_et.twin.pilots import Pilots
-from unfolded_et.twin.state import Belief
-from unfolded_et.twin.tracker import activity
+from unfolded_et.tracking.align import AlignSettings
+from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.state import Belief
+from unfolded_et.tracking.tracker import activity
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from unfolded_et.priors.analytic import Estimate, flat_forecast
+from unfolded_et.priors.correct import Corrector, CorrectorSettings
 from unfolded_et.sensing.tensors import may_be_set, pick
 from unfolded_et.settings import require
 from unfolded_et.solvers.debias import least_squares
-from unfolded_et.twin.correct import Corrector, CorrectorSettings
-from unfolded_et.twin.pilots import Pilots, SplitPilots
-from unfolded_et.twin.prior import Estimate, flat_forecast
-from unfolded_et.twin.state import HOLD, REFRESH, Belief, TwinState
-from unfolded_et.twin.tracker import Tracker, activity
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import HOLD, REFRESH, Belief, TwinState
+from unfolded_et.tracking.tracker import Tracker, activity
 
 
 class Snapshot(Tracker):

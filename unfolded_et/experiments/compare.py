@@ -14,7 +14,7 @@ from unfolded_et.experiments.source import Source
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load
 from unfolded_et.settings import require, shipped_models, write_yaml
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 
 OFF_GRID = "-offgrid"
 DEFAULT_MODELS = ("learned", "paper", "sbl", "kalman", "kf-cs")

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
-from unfolded_et.data.output_file import check_output, write_arrays
-from unfolded_et.data.pilot_file import PilotFile, read_pilots
 from unfolded_et.experiments.console import progress
 from unfolded_et.experiments.scoring import CPU
+from unfolded_et.files.output_file import check_output, write_arrays
+from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, require_memory
 from unfolded_et.models.loading import load
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import require
-from unfolded_et.twin.state import DECISION_NAMES, TwinState, map_tensors
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.state import DECISION_NAMES, TwinState, map_tensors
+from unfolded_et.tracking.tracker import Tracker
 
 
 def estimate(

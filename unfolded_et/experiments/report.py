@@ -12,7 +12,7 @@ from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import plus_minus, print_table, write_csv
 from unfolded_et.experiments.scoring import Scores
 from unfolded_et.experiments.source import Source
-from unfolded_et.twin.state import DECISION_NAMES
+from unfolded_et.tracking.state import DECISION_NAMES
 
 # Marks the event files that a later comparison in the same folder may replace.
 EVENT_SUFFIX = ".compare"

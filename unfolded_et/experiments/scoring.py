@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, relative_to, support_f1
-from unfolded_et.data.simulator import Trajectories
-from unfolded_et.data.sounding import Sounding, whole
+from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.memory import chunks
-from unfolded_et.twin.inputs import Observation
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
 

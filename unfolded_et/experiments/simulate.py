@@ -4,9 +4,9 @@ from pathlib import Path
 
 from torch import Tensor
 
-from unfolded_et.data.output_file import check_output, write_arrays
-from unfolded_et.data.sounding import whole
+from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments.source import Source
+from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_channel
 

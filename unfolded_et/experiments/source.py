@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from unfolded_et.data.protocol import check_seed, read_protocol, read_trajectories
-from unfolded_et.data.simulator import SparseScenario, Trajectories
-from unfolded_et.data.sounding import Sounding
+from unfolded_et.channels.protocol import check_seed, read_protocol, read_trajectories
+from unfolded_et.channels.simulator import SparseScenario, Trajectories
+from unfolded_et.channels.sounding import Sounding
 from unfolded_et.settings import as_mapping, changed, require
 
 FILE_SEED, FILE_TUNING_SEED = 2000, 1000

@@ -14,7 +14,7 @@ from unfolded_et.memory import require_memory
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load, with_changes
 from unfolded_et.settings import flattened, read_yaml, require, shipped, write_yaml
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 
 # A small file is sounded several times over, up to this many trajectories, so that pilot noise is not fitted.
 LEAST_TRAJECTORIES = 24

@@ -7,7 +7,7 @@ from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
 from unfolded_et.baselines.sbl import SBL, SBLSettings
 from unfolded_et.baselines.static import LeastSquares, LeastSquaresSettings, Stale, Static, StaticSettings
 from unfolded_et.settings import as_mapping, build, require
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin, TwinSettings
 
 KINDS: dict[str, tuple[Any, type]] = {

@@ -11,7 +11,7 @@ from unfolded_et.errors import InputError
 from unfolded_et.models.checkpoint import read_checkpoint
 from unfolded_et.models.kinds import from_description
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin
 
 

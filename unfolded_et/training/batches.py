@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.data.simulator import log_uniform
-from unfolded_et.data.sounding import PAPER_PILOT_SHARE, PilotKind, Sounding, whole
+from unfolded_et.channels.simulator import log_uniform
+from unfolded_et.channels.sounding import PAPER_PILOT_SHARE, PilotKind, Sounding, whole
 from unfolded_et.sensing.grid import Grid, delayed
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
+from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
-from unfolded_et.twin.inputs import Observation
 
 LOST_PACKETS = 0.15
 

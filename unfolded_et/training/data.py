@@ -8,7 +8,7 @@ import numpy as np
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
-from unfolded_et.data.simulator import Trajectories
+from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.settings import require, require_within
 from unfolded_et.training.batches import Batch, Conditions, draw_batch
 from unfolded_et.training.sources import ChannelSource, FileSource, SimulatorSource, SionnaSource, Split

@@ -15,15 +15,15 @@ from unfolded_et.errors import InputError
 from unfolded_et.experiments.scoring import Scores, score_all
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import load, with_changes
+from unfolded_et.priors.controller import LearnedPrior
 from unfolded_et.settings import flattened, require, require_within
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.tracking.state import DECISION_NAMES, TwinState
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.losses import smoothing_loss, tracking_loss
 from unfolded_et.training.sources import Split
-from unfolded_et.twin.controller import LearnedPrior
-from unfolded_et.twin.state import DECISION_NAMES, TwinState
-from unfolded_et.twin.tracker import Tracker
 from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.data.protocol import read_trajectories
-from unfolded_et.data.simulator import SparseScenario, Trajectories, log_uniform
-from unfolded_et.data.sionna_channels import SionnaScenario
+from unfolded_et.channels.protocol import read_trajectories
+from unfolded_et.channels.simulator import SparseScenario, Trajectories, log_uniform
+from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.tensors import energy, positive, power
 from unfolded_et.settings import require
-from unfolded_et.twin.tracker import MAP_ERROR
+from unfolded_et.tracking.tracker import MAP_ERROR
 
 Split = Literal["validate", "test"]
 # Protocols use seeds far below these, so that no reported channel is ever trained on.

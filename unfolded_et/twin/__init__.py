@@ -1,1 +1,1 @@
-"""The electromagnetic twin: predict, measure, correct, store, query."""
+"""The twin: its loop, gate and smoother."""

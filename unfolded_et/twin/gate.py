@@ -10,7 +10,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import energy
 from unfolded_et.settings import require_within
-from unfolded_et.twin.state import DECISION_NAMES
+from unfolded_et.tracking.state import DECISION_NAMES
 
 TIE = 1e-4
 

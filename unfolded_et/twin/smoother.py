@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
+from unfolded_et.priors.correct import universal_threshold
 from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.operators import stack_epochs, stack_rows
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.result import WindowResult
 from unfolded_et.solvers.window import Window
-from unfolded_et.twin.correct import universal_threshold
-from unfolded_et.twin.state import TwinState
+from unfolded_et.tracking.state import TwinState
 
 
 @dataclass(frozen=True)

@@ -8,22 +8,22 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_et.priors.analytic import AnalyticPrior, Estimate, Forecast, PriorSettings
+from unfolded_et.priors.controller import ControllerSettings, LearnedPrior
+from unfolded_et.priors.correct import Corrector, CorrectorSettings
 from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, plus_diagonal
 from unfolded_et.settings import require
 from unfolded_et.solvers.admm import DIRECT_LIMIT
 from unfolded_et.solvers.gaussian import Posterior
-from unfolded_et.twin.align import AlignSettings, align
-from unfolded_et.twin.controller import ControllerSettings, LearnedPrior
-from unfolded_et.twin.correct import Corrector, CorrectorSettings
+from unfolded_et.tracking.align import AlignSettings, align
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, EpochRecord, TwinState, map_tensors
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.gate import GateSettings, decide
-from unfolded_et.twin.inputs import Observation
-from unfolded_et.twin.pilots import Pilots, SplitPilots
-from unfolded_et.twin.prior import AnalyticPrior, Estimate, Forecast, PriorSettings
 from unfolded_et.twin.smoother import Smoother, SmootherSettings
-from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, EpochRecord, TwinState, map_tensors
-from unfolded_et.twin.tracker import Tracker
 
 # The least variance, in noise powers, that the smoother grants a bin; it bounds the system's condition.
 TIGHTEST_TIE = 1e-4

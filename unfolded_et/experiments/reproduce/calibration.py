@@ -12,7 +12,7 @@ from scipy.optimize import minimize_scalar
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import interval_db, nmse
-from unfolded_et.data.simulator import SparseScenario, Trajectories
+from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.sensing.tensors import phasor
 
 

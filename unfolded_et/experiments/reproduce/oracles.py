@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.bounds import conditional_bcrlb
-from unfolded_et.data.simulator import SparseScenario, Trajectories
+from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.solvers.debias import Support, debias
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.twin.align import AlignSettings, align
-from unfolded_et.twin.inputs import Observation
-from unfolded_et.twin.pilots import split_pilots
+from unfolded_et.tracking.align import AlignSettings, align
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.pilots import split_pilots
 
 
 def support_of(mask: Tensor) -> Support:

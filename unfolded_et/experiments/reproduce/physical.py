@@ -15,7 +15,7 @@ from unfolded_et.experiments.tune import search_ranges, tune
 from unfolded_et.models.loading import load
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, shipped_models
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 
 
 class Channels(NamedTuple):

@@ -9,13 +9,13 @@ from typing import Any
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import Interval
-from unfolded_et.data.output_file import write_arrays
-from unfolded_et.data.protocol import Protocol, check_seed, read_protocol
-from unfolded_et.data.simulator import SparseScenario
+from unfolded_et.channels.protocol import Protocol, check_seed, read_protocol
+from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.experiments.scoring import Scores
+from unfolded_et.files.output_file import write_arrays
 from unfolded_et.models.kinds import describe
 from unfolded_et.settings import build, changed, flattened, read_yaml, require, shipped, write_yaml
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.tracker import Tracker
 
 # An experiment's results, by the quantity's name in summary.csv. A bare number has no interval.
 Measured = dict[str, Interval | float]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import interval_db, nmse
-from unfolded_et.data.simulator import SparseScenario, complex_normal
+from unfolded_et.channels.simulator import SparseScenario, complex_normal
 from unfolded_et.experiments.reproduce.calibration import fit_change_size
 from unfolded_et.experiments.reproduce.oracles import innovation_least_squares
 from unfolded_et.experiments.reproduce.plan import Measured, Plan

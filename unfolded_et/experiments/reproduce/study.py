@@ -9,15 +9,15 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, support_f1
-from unfolded_et.data.sounding import whole
+from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments.reproduce.calibration import fit_blockage_turn
 from unfolded_et.experiments.reproduce.plan import METHODS, Plan
 from unfolded_et.experiments.scoring import Scores, score
 from unfolded_et.experiments.source import Source
 from unfolded_et.models.loading import load
 from unfolded_et.settings import as_mapping
-from unfolded_et.twin.inputs import Observation
-from unfolded_et.twin.state import UPDATE
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.state import UPDATE
 from unfolded_et.twin.twin import Twin
 
 

@@ -7,7 +7,7 @@ from unfolded_et.experiments.reproduce.calibration import stale_nmse
 from unfolded_et.experiments.reproduce.oracles import support_kalman, track_innovations
 from unfolded_et.experiments.reproduce.plan import Measured, described, raw_scores
 from unfolded_et.experiments.reproduce.study import Study
-from unfolded_et.twin.state import DECISION_NAMES, HOLD, REFRESH
+from unfolded_et.tracking.state import DECISION_NAMES, HOLD, REFRESH
 
 # Kept to the tables, so that each curve has a colour of its own.
 UNPLOTTED = ("ls", "static-omp", "oracle-innovation-ls-fitting-pilots")

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import Interval, decibels, interval_db, nmse
-from unfolded_et.data.simulator import SparseScenario
-from unfolded_et.data.sounding import whole
+from unfolded_et.channels.simulator import SparseScenario
+from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import write_csv
 from unfolded_et.experiments.reproduce.plan import METHODS, Plan
@@ -19,8 +19,8 @@ from unfolded_et.experiments.tune import pattern_search, search_ranges
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load, with_changes
 from unfolded_et.settings import as_mapping, flattened
-from unfolded_et.twin.inputs import Observation
-from unfolded_et.twin.tracker import Tracker
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin
 
 # With no gate and no second epoch, no other setting has any effect.

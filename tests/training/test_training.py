@@ -1,0 +1,210 @@
+"""Training through its command line, at the smallest sizes that still show each behaviour."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import yaml
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import unfolded_et as et
+from unfolded_et.channels.simulator import SparseScenario
+from unfolded_et.channels.sionna_channels import SionnaScenario
+from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.cli import main
+from unfolded_et.priors.analytic import SCALES, SHARES
+from unfolded_et.sensing.grid import to_channel
+from unfolded_et.solvers import admm, fista
+from unfolded_et.training import module
+from unfolded_et.training.data import TrajectoryData
+from unfolded_et.training.losses import tracking_loss
+from unfolded_et.training.sources import FileSource, SimulatorSource
+
+ROOT = Path(__file__).parents[2]
+TINY = {
+    "model": {"twin": "learned-untrained", "truncation": 4, "diagonal_every": 2},
+    "data": {
+        "simulator": [{"name": "sparse", "grid": [4, 8], "paths": [3, 3]}],
+        "batch_size": 3,
+        "trajectory_epochs": 8,
+        "batches": 2,
+        "held_trajectories": 2,
+    },
+    "trainer": {"max_epochs": 1, "enable_progress_bar": False, "accelerator": "cpu", "logger": False},
+}
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = tmp_path / "train.yaml"
+    path.write_text(yaml.safe_dump(TINY), encoding="utf-16")
+    return path
+
+
+def train(config, run, *options, command="fit"):
+    return main(["train", command, "--config", str(config), "--trainer.default_root_dir", str(run), *map(str, options)])
+
+
+def weights(path):
+    return et.load(path).state_dict()
+
+
+def changed(before, after):
+    return {module.short_name(name) for name in before if not torch.equal(before[name], after[name])}
+
+
+def test_untrained_trainable_twin_is_paper_mode():
+    names = {"update": fista.FACTOR_BOUNDS, "refresh": fista.FACTOR_BOUNDS, "smoother": admm.FACTOR_BOUNDS}
+    changes = {f"{part}.trainable": list(known) for part, known in {**names, "prior": SCALES + SHARES}.items()}
+    trainable = module.TwinTraining("paper", changes).twin
+    x, x0, grid = SparseScenario(epochs=6).draw(3, seed=1)
+    pilots = whole(Sounding().epochs(x.cdouble(), grid, seed=1))._asdict()
+    expected, found = et.load("paper")(**pilots, x0=x0, lag=2), trainable(**pilots, x0=x0, lag=2)
+    assert found.x_hat.requires_grad
+    for name in ("x_hat", "variance", "confidence", "decision", "x_smoothed"):
+        torch.testing.assert_close(getattr(found, name).detach(), getattr(expected, name), rtol=1e-6, atol=1e-8)
+
+
+def test_training_lowers_the_error(config, tmp_path):
+    options = ["--model.twin", "learned-scalars-untrained", "--model.changes", '{"update": {"lam": 3.0}}']
+    options += ["--model.learning_rate", 0.15, "--data.batches", 30, "--data.conditions.jumpy_share", 0]
+    assert train(config, tmp_path, *options) == 0
+    x, x0, grid = SparseScenario((4, 8), 20, 3, 1, swapped_paths=1, blocked_paths=1).draw(24, seed=5)
+    pilots = whole(Sounding().epochs(x, grid, seed=5))._asdict()
+    start = et.load("learned-scalars-untrained", changes={"update.lam": 3.0})
+    before, after = ((twin(**pilots, x0=x0).x_hat - x).norm() for twin in (start, et.load(tmp_path / "model.pt")))
+    assert after < 0.8 * before
+
+
+def test_a_run_leaves_checkpoints_and_charts(config, tmp_path, capsys):
+    options = ["--trainer.logger", "null", "--charts.baselines", "[kalman]"]
+    assert train(config, tmp_path, *options) == 0
+    assert not changed(weights(tmp_path / "model.pt"), weights(tmp_path / "last.ckpt"))
+    ours, theirs = (EventAccumulator(str(tmp_path / "version_0" / run)).Reload() for run in ("", "kalman"))
+    for tag in ("val/nmse_db", "val_nmse_db/sparse"):
+        assert {event.step for event in ours.Scalars(tag)} == {event.step for event in theirs.Scalars(tag)}
+    shares = [ours.Scalars(f"val_gate_{name}/sparse")[0].value for name in ("update", "refresh", "hold")]
+    assert sum(shares) == pytest.approx(1)
+    assert {"layers/update", "layers/smoother", "layers/nmse"} <= set(ours.Tags()["images"])
+    assert ours.PluginTagToContent("hparams")
+    for command, tag in (("validate", "val/nmse_db"), ("test", "test/nmse_db")):
+        assert train(config, tmp_path, "--ckpt_path", tmp_path / "last.ckpt", command=command) == 0
+        assert tag in capsys.readouterr().out
+    assert train(config, tmp_path) == 2
+    assert "earlier run" in capsys.readouterr().err
+    assert train(config, tmp_path, "--ckpt_path", tmp_path / "last.ckpt", "--model.freeze", "[prior]") == 2
+    assert "same groups" in capsys.readouterr().err
+
+
+def test_frozen_groups_keep_their_values(config, tmp_path):
+    assert train(config, tmp_path, "--model.twin", "learned", "--model.freeze", "[prior, update.lam]") == 0
+    moved = changed(weights("learned"), weights(tmp_path / "model.pt"))
+    assert {"update.step", "smoother.rho"} <= moved
+    assert not [name for name in moved if name.startswith("prior") or name == "update.lam"]
+
+
+def test_a_non_finite_loss_stops_and_resuming_equals_an_unbroken_run(config, tmp_path, monkeypatch, capsys):
+    assert train(config, tmp_path / "whole", "--trainer.max_epochs", 2) == 0
+    calls = []
+
+    def failing(*arguments):
+        calls.append(1)
+        return tracking_loss(*arguments) * (np.nan if len(calls) == 6 else 1)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(module, "tracking_loss", failing)
+        assert train(config, tmp_path / "broken", "--trainer.max_epochs", 2) == 2
+    last = tmp_path / "broken" / "last.ckpt"
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "not finite" in line and str(last) in line
+    assert changed(weights(last), weights(tmp_path / "whole" / "last.ckpt"))
+    assert train(config, tmp_path / "broken", "--trainer.max_epochs", 2, "--ckpt_path", last) == 0
+    torch.testing.assert_close(weights(last), weights(tmp_path / "whole" / "last.ckpt"))
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        (["--trainer.precision", "bf16-mixed"], "complex"),
+        (["--model.freeze", "[updates]"], "updates"),
+        (["--model.twin", "kalman"], "tune"),
+        (["--model.twin", "paper"], "frozen"),
+        (["--model.lerning_rate", "1"], "lerning_rate"),
+        (["--data.batch_size", "0"], "batch_size"),
+        (["--data.conditions.cold_share", "2"], "cold_share"),
+        (["--data.files+=absent.mat"], "absent.mat"),
+        (["--ckpt_path", "absent.ckpt"], "absent.ckpt"),
+        (["--ckpt_path", ROOT / "checkpoints" / "learned.pt"], "--model.twin"),
+        (["--charts.baselines", "[kalmann]"], "kalmann"),
+        (["--data.conditions.pilot_share", "[34, 34]"], "share"),
+        (["--trainer.gradient_clip_val", "1"], "clip_norm"),
+        (["--trainer.accumulate_grad_batches", "2"], "batch_size"),
+        (["--trainer.strategy", "dpp"], "dpp"),
+        (["--trainer.devices", "0"], "devices"),
+        (["--trainer.val_check_interval", "9"], "val_check_interval"),
+        (["--trainer.default_root_dir", ROOT / "train.py"], "folder"),
+    ],
+)
+def test_bad_options_get_one_line(config, tmp_path, capsys, options, cause):
+    assert train(config, tmp_path / "run", *options) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert not (tmp_path / "run" / "model.pt").exists()
+
+
+def test_two_processes_train_one_model_on_their_own_data(config, tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "import torch, lightning\n"
+        "class Probe(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
+        "        seen = {'x': batch.x, 'weights': module.twin.state_dict()}\n"
+        "        torch.save(seen, f'{trainer.default_root_dir}/rank{trainer.global_rank}.pt')\n"
+    )
+    command = [sys.executable, ROOT / "train.py", "fit", "--config", config, "--trainer.default_root_dir", tmp_path]
+    command += ["--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=probe.Probe"]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    subprocess.run(command, env={**os.environ, **loopback, "PYTHONPATH": str(tmp_path)}, check=True, timeout=300)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
+    assert not torch.equal(first["x"], second["x"])
+    assert not changed(first["weights"], second["weights"])
+    assert not changed(first["weights"], weights(tmp_path / "model.pt"))
+    assert first["weights"]["update.solver.factors.lam"].any()
+
+
+def test_a_file_is_split_by_trajectory(tmp_path):
+    x, _, grid = SparseScenario((4, 8), 6).draw(20, seed=2)
+    np.save(tmp_path / "h.npy", to_channel(x, grid).numpy() * 1e-6)
+    parts = FileSource(tmp_path / "h.npy", None, None, 0.1, seed=0).parts
+    directions = torch.nn.functional.normalize(x.flatten(1), dim=1)
+    origins = {name: (part.flatten(1).conj() @ directions.T).abs().argmax(1).tolist() for name, part in parts.items()}
+    assert [len(origins[name]) for name in ("fit", "validate", "test")] == [16, 2, 2]
+    assert sorted(sum(origins.values(), [])) == list(range(20))
+
+
+def test_batches_are_fresh_and_seeded():
+    data = TrajectoryData([SimulatorSource()], batch_size=2, trajectory_epochs=4)
+    first = data.batch(0, 0, 0)
+    assert torch.equal(first.pilots.y, data.batch(0, 0, 0).pilots.y)
+    assert not any(torch.equal(first.x, data.batch(*other).x) for other in ((1, 0, 0), (0, 1, 0), (0, 0, 1)))
+
+
+def test_the_loss_is_least_for_an_honest_variance():
+    x = torch.randn(8, 10, 32, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    losses = [tracking_loss(x + 0.1, torch.full(x.shape, claimed), x, 0.1) for claimed in (0.007, 0.01, 0.014)]
+    assert losses[1] < min(losses[0], losses[2])
+
+
+@pytest.mark.parametrize("model", ["umi", "cdl"])
+def test_sionna_channels_move_at_their_speed_and_spare_the_global_generator(model):
+    torch.manual_seed(3)
+    before = torch.get_rng_state()
+    scenario = SionnaScenario(model, "nlos", (4, 6), 5, speed_m_s=(0.1, 0.1))
+    channels = scenario.draw(3, seed=1)
+    assert torch.equal(before, torch.get_rng_state())
+    assert channels.shape == (3, 5, 4, 6) and torch.equal(channels, scenario.draw(3, seed=1))
+    fastest_turn = 2 * np.pi * 0.1 * 28e9 / 3e8 * 1e-3
+    assert 0.1 * fastest_turn < channels.diff(dim=1).norm() / channels[:, 1:].norm() < 1.2 * fastest_turn

@@ -1,0 +1,120 @@
+"""The gate's risk, and the independence of held-out pilots that it rests on."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import during, every_twin, link, model, normal, tensors
+from scipy.stats import norm
+
+from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
+from unfolded_et.tracking.pilots import split_pilots
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
+from unfolded_et.twin import twin as twin_module
+from unfolded_et.twin.gate import GateSettings, decide
+
+incumbents = pytest.mark.parametrize(("incumbent", "code"), [("hold", HOLD), ("update", UPDATE)])
+
+
+@incumbents
+def test_decisions_follow_the_papers_rule(incumbent, code):
+    rng, noise_var = np.random.default_rng(0), 0.3
+    residuals = normal(rng, 400, 3, 8) * rng.uniform(0.3, 1.5, (400, 3, 1))
+    expected = []
+    for each in residuals:
+        score = np.linalg.norm(each, axis=1) ** 2 / (8 * noise_var)
+        margin = np.sqrt(2) * norm.ppf(0.975) * np.linalg.norm(each - each[code], axis=1) / (8 * np.sqrt(noise_var))
+        eligible = [c for c in range(3) if score[c] + margin[c] < score[code]]
+        expected.append(min(eligible, key=score.__getitem__, default=code))
+    assert set(expected) == {UPDATE, REFRESH, HOLD}
+    assert decide(GateSettings(incumbent), *tensors(residuals), noise_var).tolist() == expected
+
+
+@incumbents
+@pytest.mark.parametrize("risk", [0.05, 0.2])
+def test_an_equally_good_candidate_is_accepted_at_half_the_risk(incumbent, code, risk):
+    rng, trials = np.random.default_rng(1), 40_000
+    errors = normal(rng, trials, 3, 8)
+    errors *= 2 / np.linalg.norm(errors, axis=-1, keepdims=True)
+    rival, bystander = (c for c in range(3) if c != code)
+    noise, settings = normal(rng, trials, 1, 8), GateSettings(incumbent, risk)
+    assert (decide(settings, *tensors(errors + noise)) != code).float().mean() <= risk
+    errors[:, bystander] = errors[:, code]
+    decisions = decide(settings, *tensors(errors + noise))
+    assert (decisions == rival).float().mean() == pytest.approx(risk / 2, abs=4 * (risk / 2 / trials) ** 0.5)
+    assert not (decisions == bystander).any()
+
+
+@incumbents
+def test_the_predictive_margin_overrides_only_where_the_papers_does(incumbent, code):
+    _, x0, pilots = link(batch=200, epochs=1, step=0.15, noise_var=3e-3)
+    x0[::4] = x0[::4].roll(1, -1)
+    overrides = {}
+    for margin in ("noise", "predictive"):
+        twin = twin_module.Twin(twin_module.TwinSettings(gate=GateSettings(incumbent, margin=margin)))
+        overrides[margin] = twin(**pilots, x0=x0).decision != code
+    assert not (overrides["predictive"] & ~overrides["noise"]).any()
+    assert 0 < overrides["predictive"].sum() < overrides["noise"].sum()
+
+
+def held_out_rows(operator, mask, share):
+    """[B,M] flags, found by splitting pilots whose values are their row numbers."""
+    batch, rows = operator.shape[:2]
+    numbers = torch.arange(1, rows + 1).to(torch.complex128).expand(batch, rows)
+    split = split_pilots(numbers, operator, mask, share)
+    held, fitting = ((part.y[:, None] == numbers[..., None]).any(-1) for part in (split.held_out, split.fitting))
+    assert torch.equal(held ^ fitting, torch.ones_like(held) if mask is None else mask)
+    assert torch.equal(held.sum(-1), split.held_out.present.long())
+    return held
+
+
+def test_the_last_8_of_34_matrix_rows_are_held_out():
+    held = held_out_rows(DenseOperator(torch.ones(1, 34, 4, dtype=torch.complex128)), None, 8 / 34)
+    assert held[0].tolist() == [False] * 26 + [True] * 8
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("grid", [(1, 136), (4, 34)], ids=str)
+def test_held_out_positions_are_spread_over_the_band(grid, masked):
+    rng = np.random.default_rng(0)
+    index = torch.from_numpy(np.stack([np.arange(0, 136, 4), rng.permutation(136)[:34]]))
+    mask = torch.from_numpy(rng.random((2, 34)) < 0.7) if masked else torch.ones(2, 34, dtype=torch.bool)
+    operator = SubsampledDFT(index, torch.ones(2, 34, dtype=torch.complex128), grid)
+    held = held_out_rows(operator, mask if masked else None, 8 / 34)
+    for b in range(2):
+        along_band = held[b, mask[b]][(index[b, mask[b]] % grid[1]).argsort(stable=True)]
+        assert along_band.sum() == round(len(along_band) * 8 / 34)
+        assert along_band.unfold(0, 7, 1).any(-1).all()
+
+
+@every_twin
+@pytest.mark.parametrize("kind", ["dense", "index"])
+@pytest.mark.parametrize("case", ["plain", "masked", "estimated-noise"])
+def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
+    rng, twin = np.random.default_rng(0), model(name)
+    _, x0, pilots = link(epochs=3, kind=kind)
+    if case == "masked":
+        pilots["mask"] = torch.from_numpy(rng.random((3, 3, 17)) < 0.8)
+    if case == "estimated-noise":
+        del pilots["noise_var"]
+    state, now = twin(**during(pilots, slice(2)), x0=x0).state, during(pilots, 2)
+    ones = torch.ones_like(now["y"])
+    operator = DenseOperator(now["phi"]) if kind == "dense" else SubsampledDFT(now["pilot_index"], ones, now["grid"])
+    held = held_out_rows(operator, now.get("mask"), twin.held_out_share)
+    assert held.any(-1).all()
+
+    seen, candidates = [], twin_module.Twin.candidates
+
+    def spy(*arguments):
+        found = candidates(*arguments)
+        seen.append(torch.stack(found))
+        return found
+
+    monkeypatch.setattr(twin_module.Twin, "candidates", spy)
+    other = {"y": torch.where(held, 30 * tensors(normal(rng, 3, 17))[0], now["y"])}
+    if kind == "dense":
+        other["phi"] = torch.where(held[..., None], 9 * tensors(normal(rng, 3, 17, 32))[0], now["phi"])
+    for change in ({}, other, {"y": torch.where(held, now["y"], 0.5 * now["y"])}):
+        twin.step(state, **now | change)
+    assert len(seen) == 3
+    assert torch.equal(seen[1], seen[0])
+    assert not torch.equal(seen[2], seen[0])

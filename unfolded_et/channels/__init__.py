@@ -1,0 +1,1 @@
+"""Make channels, and sound them with pilots."""

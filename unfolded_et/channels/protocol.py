@@ -1,0 +1,67 @@
+"""A protocol: which channels to draw, how to sound them, and the seeds for testing and for tuning."""
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import torch
+
+from unfolded_et.channels.simulator import SparseScenario, Trajectories
+from unfolded_et.channels.sionna_channels import SionnaScenario
+from unfolded_et.channels.sounding import Sounding
+from unfolded_et.errors import InputError
+from unfolded_et.files.channel_file import read_channels
+from unfolded_et.memory import require_memory
+from unfolded_et.sensing.grid import to_bins
+from unfolded_et.settings import build, read_yaml, require, require_within, shipped
+
+LARGEST_SEED = 2**32 - 1
+
+
+@dataclass(frozen=True)
+class Protocol:
+    """Exactly one of `sparse` and `sionna` is given."""
+
+    sparse: SparseScenario | None = None
+    sionna: SionnaScenario | None = None
+    sounding: Sounding = field(default_factory=Sounding)
+    trajectories: int = 200
+    seed: int = 2000
+    tuning_trajectories: int = 48
+    tuning_seed: int = 1000
+
+    def __post_init__(self) -> None:
+        require((self.sparse is None) != (self.sionna is None), "give one of the sections 'sparse' and 'sionna'")
+        require_within(self, 1, math.inf, "trajectories", "tuning_trajectories")
+        require_within(self, 0, LARGEST_SEED, "seed", "tuning_seed")
+
+    def draw(self, trajectories: int, seed: int) -> Trajectories:
+        scenario = self.sparse or self.sionna
+        assert scenario is not None
+        size = 3 * 8 * trajectories * scenario.epochs * math.prod(scenario.grid)
+        require_memory(size, f"drawing {trajectories:,} trajectories", "ask for fewer trajectories or epochs")
+        if isinstance(scenario, SparseScenario):
+            return scenario.draw(trajectories, seed)
+        return Trajectories(to_bins(scenario.draw(trajectories, seed)), None, scenario.grid)
+
+
+def check_seed(seed: int | None) -> None:
+    require(seed is None or 0 <= seed <= LARGEST_SEED, f"--seed is {seed}; give a number from 0 to {LARGEST_SEED}")
+
+
+def read_protocol(name: str) -> Protocol:
+    """A shipped protocol by name, or a YAML file."""
+    known = {path.stem: path for path in sorted((shipped("configs") / "protocols").glob("*.yaml"))}
+    path = known.get(name, Path(name))
+    require(path.is_file(), f"no protocol '{name}'; give a YAML file or one of {', '.join(known)}")
+    content = read_yaml(path)
+    try:
+        return build(Protocol, content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def read_trajectories(path: Path, axes: str | None = None, variable: str | None = None) -> Trajectories:
+    """A channel file in angle-delay bins. It has no map, so trackers start cold."""
+    channels = torch.from_numpy(read_channels(path, axes, variable))
+    return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]))

@@ -1,1 +1,0 @@
-"""Simulators, sounding, and reading and writing files."""

@@ -1,0 +1,1 @@
+"""Read channel and pilot files, and write results."""

@@ -1,0 +1,201 @@
+"""Read recorded pilots from a file."""
+
+import math
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from difflib import SequenceMatcher
+from pathlib import Path
+
+import numpy as np
+
+from unfolded_et.errors import InputError
+from unfolded_et.files.axes import without_ones
+from unfolded_et.files.containers import Container, listing, open_container
+from unfolded_et.files.pilot_shapes import LAYOUTS, full_shape, infer_sizes
+from unfolded_et.files.variable import Array, shape_text
+from unfolded_et.memory import require_memory
+
+FIELDS = (*LAYOUTS, "grid")
+COMPLEX_FIELDS = ("y", "phi", "x0")
+# Spellings of the optional fields, in lower case without punctuation. Typing errors in these are caught too.
+NEAR_MISSES = {
+    "noise_var": ("noisevar", "noisevariance", "noisepower", "noisestd", "nvar", "sigma2"),
+    "mask": ("mask", "pilotmask"),
+    "x0": ("x0",),
+    "v0": ("v0",),
+    "grid": ("grid", "gridsize", "gridshape"),
+}
+NEAR_MISS_SIMILARITY = 0.8
+
+
+@dataclass(frozen=True)
+class PilotFile:
+    """The pilots of B trajectories and T epochs, M to an epoch, on N bins, all in the precision of `y`.
+
+    Exactly one of `phi` and `pilot_index` is set. Where `mask` is false, `y` is zero. So are `phi` and
+    `pilot_index`, unless they are shared with an epoch that uses that pilot: shared ones still need the mask.
+    """
+
+    y: np.ndarray  # complex [B,T,M]
+    phi: np.ndarray | None = None  # complex [B or 1, T or 1, M, N]
+    pilot_index: np.ndarray | None = None  # int64 [B or 1, T or 1, M]; flat, antenna-major, 0-based
+    noise_var: np.ndarray | None = None  # real [B,T], positive
+    mask: np.ndarray | None = None  # bool [B,T,M]; true where a pilot arrived
+    x0: np.ndarray | None = None  # complex [B,N]
+    v0: np.ndarray | None = None  # real [B,N], not negative
+    grid: tuple[int, int] | None = None  # antennas, subcarriers
+
+    @property
+    def bins(self) -> int:
+        """N."""
+        if self.phi is not None:
+            return self.phi.shape[-1]
+        assert self.grid is not None
+        return math.prod(self.grid)
+
+
+def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
+    """Read and check a pilot file; `variable` names the struct or group that holds its fields."""
+    with open_container(path) as container:
+        arrays = _find_fields(container, variable)
+        dtype = arrays["y"].complex_dtype
+        container.require_memory_for(list(arrays.values()), dtype)
+        values = {field: container.load(array) for field, array in arrays.items()}
+    with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
+        grid = _grid(values.pop("grid")) if "grid" in values else None
+        bins = _bins(arrays, grid)
+        sensing = "phi" if "phi" in arrays else "pilot_index"
+        sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins)
+        shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in values}
+        return _checked_pilots(shaped, dtype, bins, grid)
+
+
+@contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
+    path, prefix = container.path, "" if group is None else f"{group.rstrip('./')}."
+    found = {field: stored for field in FIELDS if (stored := container.find(prefix + field))}
+    if "y" not in found:
+        nested = [stored.name[:-2] for stored in container.variables if stored.name.lower().endswith(".y")]
+        fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi or pilot_index"
+        raise InputError(f"{path} has no {prefix}y: it holds {listing(container.variables)}; {fix}")
+    scope = found["y"].name[:-1]
+    beside_y = [stored for stored in container.variables if stored.name.startswith(scope)]
+    for stored in beside_y:
+        name = stored.name.removeprefix(scope)
+        field = _resembled_field(name)
+        if field and field not in found:
+            raise InputError(
+                f"{path}: {stored.name} looks like the field {field} but would be ignored; "
+                f"rename it to {field} if it is that, or to something unlike it"
+            )
+    # [] is how MATLAB says that there is no value.
+    arrays = {
+        field: container.numbers(stored)
+        for field, stored in found.items()
+        if field == "y" or not isinstance(stored, Array) or stored.size
+    }
+    if ("phi" in arrays) == ("pilot_index" in arrays):
+        raise InputError(f"{path} holds {listing(beside_y)}; save exactly one of phi and pilot_index beside y")
+    for field, array in arrays.items():
+        if array.is_complex and field not in COMPLEX_FIELDS:
+            raise InputError(f"{path}: {array} must be real; save its real part")
+    return arrays
+
+
+def _resembled_field(name: str) -> str | None:
+    if "." in name:  # inside a struct of other things
+        return None
+    letters = re.sub(r"[\W_]", "", name.lower())
+    for field, spellings in NEAR_MISSES.items():
+        if any(SequenceMatcher(None, letters, known).ratio() > NEAR_MISS_SIMILARITY for known in spellings):
+            return field
+    return None
+
+
+def _grid(values: np.ndarray) -> tuple[int, int]:
+    if values.size != 2 or not (np.isfinite(values) & (values >= 1) & (values == np.floor(values))).all():
+        raise InputError("grid must be two positive whole numbers; save it as [antennas, subcarriers]")
+    return int(values.flat[0]), int(values.flat[1])
+
+
+def _bins(arrays: dict[str, Array], grid: tuple[int, int] | None) -> int:
+    if "phi" not in arrays:
+        if grid is None:
+            raise InputError("pilot_index needs the grid that it points into; add grid = [antennas, subcarriers]")
+        return math.prod(grid)
+    bins = (1, *without_ones(arrays["phi"].shape))[-1]
+    if grid is not None and math.prod(grid) != bins:
+        raise InputError(
+            f"grid {shape_text(grid)} has {math.prod(grid)} bins but {arrays['phi']} has N = {bins}; "
+            "make antennas times subcarriers equal the last axis of phi"
+        )
+    return bins
+
+
+def _checked_pilots(
+    values: dict[str, np.ndarray], dtype: np.dtype, bins: int, grid: tuple[int, int] | None
+) -> PilotFile:
+    """Check and convert fields that are in their full layouts already."""
+    real_dtype = np.finfo(dtype).dtype
+    shape = values["y"].shape
+    mask = values.get("mask", np.ones((1, 1, 1), bool))
+    _require((mask == 0) | (mask == 1), mask, "mask", "use true or 1 where a pilot arrived, else false or 0")
+    mask = np.broadcast_to(mask, shape).astype(bool, order="C")
+    fields = {"mask": mask} if "mask" in values else {}
+
+    for field in ("y", "phi"):
+        if field in values:
+            fields[field] = np.ascontiguousarray(_zero_unused(values[field], mask), dtype)
+            fix = f"values must be finite in {dtype}, the precision of y; mark lost pilots with a false mask"
+            _require(np.isfinite(fields[field]), values[field], field, fix)
+    if "pilot_index" in values:
+        index = _zero_unused(values["pilot_index"], mask)
+        fix = f"positions are 0-based whole numbers from 0 to {bins - 1}; subtract 1 from MATLAB indices"
+        _require((index >= 0) & (index < bins) & (index == np.floor(index)), index, "pilot_index", fix)
+        fields["pilot_index"] = np.ascontiguousarray(index, np.int64)
+
+    if "noise_var" in values:
+        fields["noise_var"] = _noise_var(values["noise_var"], np.asarray(mask.any(axis=-1)), real_dtype)
+    for field, field_dtype in (("x0", dtype), ("v0", real_dtype)):
+        if field in values:
+            require_memory(shape[0] * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
+            fields[field] = np.broadcast_to(values[field], (shape[0], bins)).astype(field_dtype, order="C")
+            fix = f"values must be finite in {field_dtype}, the precision of y"
+            _require(np.isfinite(fields[field]), values[field], field, fix)
+    if "v0" in fields:
+        _require(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
+    return PilotFile(**fields, grid=grid)
+
+
+def _zero_unused(stored: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """`stored` [B or 1, T or 1, M, ...] with zeros for pilots masked in every epoch that shares them."""
+    shared = tuple(axis for axis in (0, 1) if stored.shape[axis] == 1)
+    used = mask.any(axis=shared, keepdims=True)
+    return np.where(used.reshape(used.shape + (1,) * (stored.ndim - 3)), stored, 0)
+
+
+def _noise_var(stored: np.ndarray, has_pilots: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Positive variances [B,T]; `has_pilots` [B,T] says which of them matter."""
+    noise_var = np.broadcast_to(stored, has_pilots.shape).astype(dtype, order="C")
+    valid = np.isfinite(noise_var) & (noise_var > 0)
+    fix = f"give a linear variance, not dB, that is positive and finite in {dtype}, or leave noise_var out"
+    _require(valid | ~has_pilots, stored, "noise_var", fix)
+    # A stand-in on the file's own scale: channels come in any units.
+    noise_var[~valid] = noise_var[valid].max() if valid.any() else 1
+    return noise_var
+
+
+def _require(valid: np.ndarray, stored: np.ndarray, field: str, fix: str) -> None:
+    if not valid.all():
+        position = tuple(map(int, np.unravel_index(valid.argmin(), valid.shape)))
+        value = np.broadcast_to(stored, valid.shape)[position]
+        raise InputError(f"{field}{shape_text(position)} is {value:.7g}; {fix}")

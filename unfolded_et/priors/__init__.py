@@ -1,0 +1,1 @@
+"""What a twin expects of the next epoch, and how it corrects that with pilots."""

@@ -1,0 +1,128 @@
+"""Turn a forecast and pilots into a candidate channel."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_et.priors.analytic import Estimate, Forecast
+from unfolded_et.sensing.tensors import energy, lifted, power
+from unfolded_et.settings import require, require_within
+from unfolded_et.solvers.debias import debias, restrict, select_support
+from unfolded_et.solvers.fista import UETFISTA
+from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, iterative_posterior
+from unfolded_et.solvers.omp import omp
+from unfolded_et.tracking.pilots import Pilots
+
+
+@dataclass(frozen=True)
+class CorrectorSettings:
+    """A sparse solver in working units, and what is done about its shrinkage.
+
+    `debias` is "least-squares" on the support (eq:debias), "none", or "posterior": the sparse
+    solution widens the forecast's Gaussian prior, whose posterior mean is then the answer.
+    """
+
+    solver: Literal["fista", "omp"] = "fista"
+    layers: int = 100
+    lam: float = 0.4  # λ over √(2 ln N)
+    mu: float = 0.01
+    tol: float = 1e-4
+    # Few layers cannot descend from a large residual to the noise: λ grows with one above this many noise powers.
+    residual_range: float | None = None
+    tied: bool = False
+    trainable: tuple[str, ...] = ()
+    debias: Literal["least-squares", "none", "posterior"] = "least-squares"
+    support_threshold: float = 0.05  # τ_s
+    support_limit: int | None = 6  # k_max; null skips the support rule
+    stop_residual: float = 1.0  # OMP stops at this residual power, in noise powers
+    stop_match: float = 0.0  # or when no column explains this much, over its squared weight
+
+    def __post_init__(self) -> None:
+        require_within(self, 1, math.inf, "layers", *(["support_limit"] if self.support_limit is not None else []))
+        require_within(self, 0, math.inf, "lam", "mu", "tol", "stop_residual", "stop_match")
+        require(self.residual_range is None or self.residual_range > 0, "residual_range must be above 0, or null")
+        require_within(self, 0, 1, "support_threshold")
+        needs_support = self.solver == "omp" or self.debias == "least-squares"
+        require(self.support_limit is not None or not needs_support, "support_limit is null; give a number of bins")
+
+
+def universal_threshold(bins: int) -> float:
+    """√(2 ln N), about the largest correlation of unit noise with N unit columns."""
+    return math.sqrt(2 * math.log(max(bins, 2)))
+
+
+class Corrector(nn.Module):
+    """Algorithm 1 from the residual on. A flat forecast makes it static recovery."""
+
+    def __init__(self, settings: CorrectorSettings) -> None:
+        super().__init__()
+        self.settings = settings
+        self.solver = UETFISTA(
+            settings.layers, settings.lam, settings.mu, settings.tol, trainable=settings.trainable, tied=settings.tied
+        )
+
+    def propose(self, forecast: Forecast, pilots: Pilots) -> Tensor:
+        """The candidate [B,N] alone."""
+        r = forecast.residual(pilots)
+        correction = self._sparse_correction(r, forecast, pilots)
+        if self.settings.debias == "posterior":
+            variance, _ = self._widened(forecast, correction)
+            if forecast.exact:
+                correction = exact_mean(r, pilots.phi, variance, forecast.covariance)
+            else:
+                correction = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared).mean
+        return forecast.mean + correction
+
+    def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:
+        """The candidate with its uncertainty."""
+        if self.settings.debias != "posterior":
+            information = pilots.phi.column_energy + self.solver.schedule(pilots.y)[1, -1] * pilots.column_level
+            variance = forecast.variance / (1 + forecast.variance * information)  # eq:diagonal-posterior
+            return Estimate(self.propose(forecast, pilots), variance)
+        r = forecast.residual(pilots)
+        variance, added = self._widened(forecast, self._sparse_correction(r, forecast, pilots))
+        if forecast.exact:
+            posterior = exact_posterior(r, pilots.phi, variance, forecast.covariance, full=True)
+        else:
+            posterior = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared)
+        return Estimate(forecast.mean + posterior.mean, posterior.variance, posterior, added)
+
+    @staticmethod
+    def _widened(forecast: Forecast, solution: Tensor) -> tuple[Tensor, Tensor]:
+        assert forecast.independent is not None and forecast.growth is not None
+        added = forecast.growth * power(solution)
+        return forecast.independent + added, added
+
+    def _sparse_correction(self, r: Tensor, forecast: Forecast, pilots: Pilots) -> Tensor:
+        settings = self.settings
+        if settings.solver == "omp":
+            assert settings.support_limit is not None
+            stop_energy = settings.stop_residual * pilots.present
+            return omp(r, pilots.phi, settings.support_limit, stop_energy, forecast.weights, settings.stop_match)
+        # A subset of the pilots has shorter columns; this scaling equals making them unit again.
+        level = pilots.column_level
+        weights = forecast.weights * (universal_threshold(pilots.phi.shape[-1]) * level.sqrt())
+        if settings.residual_range is not None:
+            weights = weights * (energy(r).unsqueeze(-1) / (settings.residual_range * pilots.count)).clamp_min(1).sqrt()
+        noise_var = torch.ones_like(pilots.present)
+        solution = self.solver.solve(r, pilots.phi, noise_var, weights, forecast.ridge * level).solution
+        if settings.debias == "none" and {"step", "momentum"} & set(settings.trainable):
+            solution = _no_worse_than_zero(solution, r, pilots)
+        if settings.support_limit is None:
+            return solution
+        support = select_support(solution, settings.support_threshold, settings.support_limit)
+        return debias(r, pilots.phi, support) if settings.debias == "least-squares" else restrict(solution, support)
+
+
+def _no_worse_than_zero(solution: Tensor, r: Tensor, pilots: Pilots) -> Tensor:
+    """Scale back a solution [B,N] that fits r worse than no correction would.
+
+    Learned steps exceed 1/L, which pays on most problems and diverges on a few. Stored unchecked,
+    one such solution would grow from epoch to epoch.
+    """
+    fitted = pilots.phi.apply(solution)
+    best = torch.linalg.vecdot(fitted, r).real / lifted(energy(fitted))
+    return solution * torch.where(best < 0.5, best.relu(), 1).unsqueeze(-1)

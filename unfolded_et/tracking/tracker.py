@@ -1,0 +1,227 @@
+"""The interface that the twin and every baseline share."""
+
+import os
+from abc import ABC, abstractmethod
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_et.errors import InputError
+from unfolded_et.sensing.autograd import autograd_if_needed
+from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
+from unfolded_et.settings import require
+from unfolded_et.tracking.inputs import Observation, as_tensor, check_observation
+from unfolded_et.tracking.noise import estimate_noise
+from unfolded_et.tracking.pilots import SplitPilots, split_pilots
+from unfolded_et.tracking.state import HOLD, REFRESH, Belief, Track, TwinState
+from unfolded_et.tracking.state_file import read_state, write_state
+
+MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
+MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bins
+
+
+def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | float = 0.25) -> Tensor:
+    """eq:activity-score [B,N], with τ = `threshold` times the peak magnitude and ζ = `softness` times τ."""
+    magnitude = lifted(power(mean)).sqrt()
+    level = (threshold * magnitude.amax(-1, keepdim=True)).clamp_min(1e3 * NEGLIGIBLE**0.5)
+    return ((magnitude - level) / (level * softness)).sigmoid()
+
+
+class Tracker(nn.Module, ABC):
+    """Tracks channels epoch by epoch. State goes in and comes out; the module keeps none.
+
+    Axes: B trajectories, T epochs, M pilots, N angle-delay bins. Precision and device follow the inputs.
+    """
+
+    held_out_share = 0.0
+    smooths = False
+    trained = False  # its weights came from a checkpoint
+
+    def __init__(self, settings: Any) -> None:
+        super().__init__()
+        self.settings = settings
+        self.name = type(self).__name__
+
+    @abstractmethod
+    def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+        """One epoch in working units. The caller sets `age` and `started` from the decision."""
+
+    def smooth(self, state: TwinState) -> TwinState:
+        """Fill `smoothed` from the state's window."""
+        raise InputError(f"{self.name} has no smoother; use lag 0, or a twin such as 'learned' or 'paper'")
+
+    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
+        """A generous bound on one epoch's working memory in single precision."""
+        return 8 * (64 * bins + dense * 8 * rows * bins)
+
+    def initial_state(self, x0: Tensor, v0: Tensor | None = None) -> TwinState:
+        """Start from a channel knowledge map's mean x0 [B,N] and variance v0 [B,N].
+
+        Without v0 the map is taken as accurate to 20 dB. A map that is all zeros starts cold.
+        """
+        x0 = as_tensor("x0", x0)
+        x0 = x0.to(torch.promote_types(x0.dtype, torch.complex64))
+        check_shape("x0", x0.shape, "BN")
+        if v0 is None:
+            v0 = MAP_ERROR * torch.lerp(power(x0), power(x0).mean(-1, keepdim=True), MAP_ERROR_OFF_SUPPORT)
+        v0 = as_tensor("v0", v0, x0.device)
+        check_shape("v0", v0.shape, "BN", B=x0.shape[0], N=x0.shape[1])
+        if not x0.is_meta:
+            check_finite("x0", x0)
+            check_positive("v0", v0, or_zero=True)
+        v0 = v0.to(x0.dtype.to_real())
+        level = (power(x0) + v0).mean(-1).detach()
+        started = level > 0
+        unit = torch.where(started, level, 1).sqrt()
+        mean = x0 / unit.unsqueeze(-1)
+        belief = Belief(mean, v0 / unit.square().unsqueeze(-1), activity(mean))
+        age = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)
+        return TwinState(belief, unit, age, age + HOLD, started, torch.zeros_like(unit))
+
+    def step(
+        self,
+        state: TwinState | None,
+        y: Tensor,
+        phi: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        *,
+        pilot_index: Tensor | None = None,
+        mask: Tensor | None = None,
+        grid: Grid | None = None,
+        lag: int = 0,
+    ) -> TwinState:
+        """One epoch: y [B,M], phi [B,M,N], noise_var [B]; `state=None` starts cold. See `forward`.
+
+        With a `lag`, the result's `smoothed` holds the last `lag` + 1 epochs as they are known now.
+        On an accelerator values are not checked, since that would stall it.
+        """
+        y = as_tensor("y", y)
+        grid = getattr(state, "grid", None) if grid is None else grid
+        observation = check_observation("B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid)
+        state = self.observe(self._fitting_state(state, observation, lag), observation, lag)
+        return self.smooth(state) if lag else state
+
+    def forward(
+        self,
+        y: Tensor,
+        phi: Tensor | None = None,
+        noise_var: Tensor | float | None = None,
+        *,
+        x0: Tensor | None = None,
+        v0: Tensor | None = None,
+        state: TwinState | None = None,
+        pilot_index: Tensor | None = None,
+        mask: Tensor | None = None,
+        grid: Grid | None = None,
+        lag: int = 0,
+    ) -> Track:
+        """Track whole trajectories.
+
+        Args:
+            y: Pilots [B,T,M]. An epoch of exact zeros counts as a lost packet.
+            phi: Pilot matrices [B,T,M,N], [T,M,N] or [M,N].
+            noise_var: Complex noise power per pilot: a number, [B] or [B,T]. None estimates it.
+            x0, v0: A channel knowledge map [B,N], as in `initial_state`.
+            state: Continue from here instead. With neither, the start is cold.
+            pilot_index: In place of phi, the 0-based antenna-major grid positions read, [B,T,M].
+            mask: [B,T,M], false for a missing pilot.
+            grid: (antennas, subcarriers). It lets a model follow timing jumps.
+            lag: Also smooth each epoch with this many later ones.
+        """
+        y = as_tensor("y", y)
+        require(x0 is None or state is None, "give x0 or state, not both")
+        require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
+        grid = getattr(state, "grid", None) if grid is None else grid
+        observation = check_observation("BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid)
+        if x0 is not None:
+            x0 = as_tensor("x0", x0, y.device)
+            check_shape("x0", x0.shape, "BN", B=len(y), N=observation.bins)
+            state = self.initial_state(x0.to(observation.y.dtype), v0)
+        state = self._fitting_state(state, observation, lag)
+        rows: list[tuple[Tensor, ...]] = []
+        smoothed: list[Tensor] = []
+        for t in range(y.shape[1]):
+            state = self.observe(state, observation.epoch(t), lag)
+            rows.append((state.x_hat, state.variance, state.confidence, state.age, state.decision))
+            if lag:
+                state = self.smooth(state)
+                assert state.smoothed is not None
+                revised = state.smoothed.unbind(1)[-(t + 1) :]
+                smoothed[t + 1 - len(revised) :] = [row.clone() for row in revised]
+        x_hat, variance, confidence, age, decision = (torch.stack(column, 1) for column in zip(*rows, strict=True))
+        return Track(x_hat, variance, confidence, age, decision, torch.stack(smoothed, 1) if lag else None, state)
+
+    def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
+        """Replace the file at `path` with `state`, in one step."""
+        write_state(Path(path), state, self.name, self.settings, self)
+
+    def load_state(self, path: str | os.PathLike[str]) -> TwinState:
+        """Read a state that this model saved."""
+        return read_state(Path(path), self.name, self.settings, self)
+
+    def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
+        """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
+        with self._epoch_context(state, observation):
+            state, pilots = self._to_working_units(state, observation)
+            state = self.advance(state, pilots, lag)
+            age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
+            return replace(state, age=age, started=state.started | pilots.all.heard)
+
+    def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
+        """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
+        carried = *state.belief, state.unit, state.noise_weight, *(state.alignment or ())
+        return autograd_if_needed(self, (*observation, *carried))
+
+    def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
+        """The state to start from, once it is known to suit the pilots."""
+        require(isinstance(lag, Integral) and lag >= 0, f"lag is {lag!r}; give a whole number of epochs, 0 or more")
+        y, bins = observation.y, observation.bins
+        if state is None:
+            state = self.initial_state(y.new_zeros(len(y), bins))
+        require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")
+        state.check_fits(len(y), bins, observation.grid)
+        mean = state.belief.mean
+        if lag and not self.smooths:
+            self.smooth(state)
+        if mean.dtype != y.dtype or mean.device != y.device:
+            state = state.like(y)
+        return state.on_grid(observation.grid)
+
+    def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
+        """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""
+        y, phi, mask = observation.y, observation.operator(), observation.mask
+        alive = y.any(-1) & phi.column_energy.any(-1)
+        if may_be_clear(alive):
+            mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
+        pilots = split_pilots(y, phi, mask, self.held_out_share)
+        fitting, present = pilots.fitting, pilots.fitting.present.clamp_min(1)
+        column_energy = fitting.phi.column_energy.detach().mean(-1) * pilots.all.present / present
+        alive, ones = column_energy.bool(), torch.ones_like(column_energy)
+        column_norm = torch.where(alive, column_energy, ones).sqrt()
+        received = energy(fitting.y.detach()) / present
+        phi = pilots.all.phi.scaled(column_norm.reciprocal().unsqueeze(-1))
+        noise_var, noise_weight = observation.noise_var, ones
+        if noise_var is None:
+            guess = torch.where(state.started, state.unit * column_norm, positive(received).sqrt())
+            guessed = pilots.replaced(pilots.all.y / guess.unsqueeze(-1), phi)
+            if state.alignment is not None and state.grid is not None:
+                guessed = guessed.delayed(state.alignment.timing, state.grid)
+            level, noise_weight = estimate_noise(state.belief, state.started, state.noise_weight, guessed.fitting)
+            noise_var = level * guess.square()
+        # Noise below this cannot be told from rounding: about 60 dB down in single precision.
+        noise_var = noise_var.maximum(8 * torch.finfo(y.dtype).eps * received)
+        alive = alive & noise_var.bool()
+        sigma = torch.where(alive, noise_var, ones).sqrt()
+        unit = torch.where(alive, sigma / column_norm, state.unit)
+        belief = state.belief.rescaled(torch.where(state.started, state.unit / unit, ones))
+        state = replace(
+            state, belief=belief, unit=unit, noise_weight=torch.where(alive, noise_weight, state.noise_weight)
+        )
+        return state, pilots.replaced(pilots.all.y / sigma.unsqueeze(-1), phi)
