@@ -11,7 +11,7 @@ import scipy.io
 
 from unfolded_et import memory
 from unfolded_et.errors import InputError
-from unfolded_et.files.channel_file import read_channels
+from unfolded_et.files.channel_file import read_channel_file, read_channels
 from unfolded_et.files.containers import open_container
 from unfolded_et.files.pilot_file import read_pilots
 from unfolded_et.files.variable import Array
@@ -388,3 +388,53 @@ def test_bad_pilots_are_refused(save, changes, words):
     path = save(**{name: value for name, value in arrays.items() if value is not None})
     message = refusal(read_pilots, path)
     assert words in message and str(path) in message
+
+
+# The array's shape and the tone numbers
+
+TONES = np.array([1, 2, -3, -1])
+GRIDDED = {"y": noise(B, T, M), "pilot_index": np.arange(M), "grid": [6, 4]}
+
+
+@every_container
+@pytest.mark.filterwarnings("error")
+def test_array_and_tone_numbers_are_read_from_beside_the_data(save, container):
+    geometry = {"Array": [2.0, 3.0], "subcarrier_index": TONES.astype(float), "tones": np.arange(4)}
+    path = save(container, pilots=GRIDDED | geometry, truth={"H": noise(4, 3), **geometry}, H=noise(4, 3), array=[6])
+    pilots = read_pilots(path, "pilots")
+    assert pilots.array == (2, 3)
+    assert_same(pilots.subcarrier_index, TONES)
+    assert_same(read_channel_file(path, "tone,epoch", "truth").subcarrier_index, TONES)
+    assert read_channel_file(path, "tone,epoch", "H").subcarrier_index is None
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ({"array": [2, 2]}, "it is .2,2.; .* product is 6"),
+        ({"array": [-2, -3]}, "positive"),
+        ({"array": [1.5, 4]}, "whole numbers"),
+        ({"array": "ULA"}, "no real numbers"),
+        ({"array": noise(6, 3)}, "no real numbers"),
+        ({"array": np.ones((6, 3))}, "shape does not fit"),
+        ({"array": [2, 3], "grid": np.empty(0), "pilot_index": np.empty(0), "phi": noise(M, N)}, "add grid"),
+        ({"arraySize": [2, 3]}, "arraySize looks like the field array"),
+        ({"subcarrier_index": np.arange(M)}, "each of the 4 subcarriers"),
+        ({"subcarrier_index": [0, 1, 1, 2]}, "repeats tone 1"),
+        ({"subcarrier_index": [0, 1, 2, np.nan]}, "whole numbers"),
+        ({"sc_idx": TONES}, "sc_idx looks like the field subcarrier_index"),
+        ({"subcarier_indices": TONES}, "looks like the field subcarrier_index"),
+    ],
+)
+def test_unfit_or_misspelt_geometry_warns_and_the_file_still_opens(save, extra, words):
+    with pytest.warns(UserWarning, match=words) as caught:
+        pilots = read_pilots(save(**GRIDDED | extra))
+    assert len(caught) == 1 and pilots.array is None and pilots.subcarrier_index is None
+    assert_same(pilots.y, GRIDDED["y"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_unrelated_variables_with_names_like_the_geometry_pass_in_silence(save):
+    unrelated = {"arrays": noise(3), "array_size": 0.5, "subcarriers": 4, "array": {"kind": 1}, "subcarrier_index": []}
+    pilots = read_pilots(save(**GRIDDED, **unrelated))
+    assert pilots.array is None and pilots.subcarrier_index is None

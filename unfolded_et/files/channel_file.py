@@ -1,5 +1,6 @@
 """Read true channels from a file."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -7,14 +8,25 @@ import numpy as np
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import CHANNEL_AXES, PRESETS, named_shape, parse_axes, to_channel_order
 from unfolded_et.files.containers import Container, listing, open_container
+from unfolded_et.files.geometry import read_subcarrier_index
 from unfolded_et.files.variable import Array, shape_text
 
 
-def read_channels(path: Path, axes: str | None = None, variable: str | None = None) -> np.ndarray:
-    """Channels [trajectory, epoch, antenna, subcarrier]: complex64 from single precision, else complex128.
+@dataclass(frozen=True)
+class ChannelFile:
+    """True channels, and what the file says about their tones."""
 
-    `axes` and `variable` are the flags --axes and --variable, described in docs/files.md.
-    """
+    channels: np.ndarray  # [trajectory, epoch, antenna, subcarrier]; complex64 from single precision, else complex128
+    subcarrier_index: np.ndarray | None = None  # int64 [subcarrier]: each column's tone number, all different
+
+
+def read_channels(path: Path, axes: str | None = None, variable: str | None = None) -> np.ndarray:
+    """The channels of `read_channel_file` alone."""
+    return read_channel_file(path, axes, variable).channels
+
+
+def read_channel_file(path: Path, axes: str | None = None, variable: str | None = None) -> ChannelFile:
+    """Read and check a channel file. `axes` and `variable` are --axes and --variable, described in docs/files.md."""
     stored_axes = CHANNEL_AXES if axes is None else parse_axes(axes)
     with open_container(path) as container:
         array = _choose_array(container, variable)
@@ -31,6 +43,8 @@ def read_channels(path: Path, axes: str | None = None, variable: str | None = No
             )
         container.require_memory_for([array], array.complex_dtype)
         stored = container.load(array)
+        channels = to_channel_order(stored.reshape(shape), stored_axes)
+        subcarrier_index = read_subcarrier_index(container, array, (channels.shape[2], channels.shape[3]))
     finite = np.isfinite(stored)
     if not finite.all():
         first = shape_text(map(int, np.unravel_index(finite.argmin(), stored.shape)))
@@ -40,7 +54,7 @@ def read_channels(path: Path, axes: str | None = None, variable: str | None = No
         )
     if not stored.any():
         raise InputError(f"{path}: {array} is zero everywhere; check the export, or pick another with --variable")
-    return np.ascontiguousarray(to_channel_order(stored.reshape(shape), stored_axes), array.complex_dtype)
+    return ChannelFile(np.ascontiguousarray(channels, array.complex_dtype), subcarrier_index)
 
 
 def _choose_array(container: Container, variable: str | None) -> Array:

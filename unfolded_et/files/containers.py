@@ -45,6 +45,12 @@ class Container:
         spelling = self._spelling(group, groups)
         return [member for member in self.variables if spelling and member.name.startswith(f"{spelling}.")]
 
+    def beside(self, variable: Variable) -> dict[str, Variable]:
+        """The variables in the same struct or group as `variable`, by their names within it."""
+        group = variable.name.rpartition(".")[0]
+        split = ((other.name.rpartition("."), other) for other in self.variables)
+        return {name: other for (other_group, _, name), other in split if other_group == group}
+
     def _spelling(self, wanted: str, names: Iterable[str]) -> str | None:
         wanted = wanted.replace("/", ".").strip(". ")
         matches = sorted({name for name in names if name.lower() == wanted.lower()})

@@ -1,11 +1,9 @@
 """Read recorded pilots from a file."""
 
 import math
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from difflib import SequenceMatcher
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,21 +11,15 @@ import numpy as np
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container, listing, open_container
+from unfolded_et.files.geometry import read_array_shape, read_subcarrier_index
 from unfolded_et.files.pilot_shapes import LAYOUTS, full_shape, infer_sizes
+from unfolded_et.files.spellings import resembles
 from unfolded_et.files.variable import Array, shape_text
 from unfolded_et.memory import require_memory
 
 FIELDS = (*LAYOUTS, "grid")
 COMPLEX_FIELDS = ("y", "phi", "x0")
-# Spellings of the optional fields, in lower case without punctuation. Typing errors in these are caught too.
-NEAR_MISSES = {
-    "noise_var": ("noisevar", "noisevariance", "noisepower", "noisestd", "nvar", "sigma2"),
-    "mask": ("mask", "pilotmask"),
-    "x0": ("x0",),
-    "v0": ("v0",),
-    "grid": ("grid", "gridsize", "gridshape"),
-}
-NEAR_MISS_SIMILARITY = 0.8
+OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
 
 
 @dataclass(frozen=True)
@@ -46,6 +38,8 @@ class PilotFile:
     x0: np.ndarray | None = None  # complex [B,N]
     v0: np.ndarray | None = None  # real [B,N], not negative
     grid: tuple[int, int] | None = None  # antennas, subcarriers
+    array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest; needs `grid`
+    subcarrier_index: np.ndarray | None = None  # int64 [K]: each column's tone number, all different; needs `grid`
 
     @property
     def bins(self) -> int:
@@ -63,13 +57,18 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         dtype = arrays["y"].complex_dtype
         container.require_memory_for(list(arrays.values()), dtype)
         values = {field: container.load(array) for field, array in arrays.items()}
-    with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
-        grid = _grid(values.pop("grid")) if "grid" in values else None
-        bins = _bins(arrays, grid)
-        sensing = "phi" if "phi" in arrays else "pilot_index"
-        sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins)
-        shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in values}
-        return _checked_pilots(shaped, dtype, bins, grid)
+        with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
+            grid = _grid(values.pop("grid")) if "grid" in values else None
+            bins = _bins(arrays, grid)
+            sensing = "phi" if "phi" in arrays else "pilot_index"
+            sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins)
+            shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in values}
+            pilots = _checked_pilots(shaped, dtype, bins, grid)
+        return replace(
+            pilots,
+            array=read_array_shape(container, arrays["y"], grid),
+            subcarrier_index=read_subcarrier_index(container, arrays["y"], grid),
+        )
 
 
 @contextmanager
@@ -87,16 +86,14 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
         nested = [stored.name[:-2] for stored in container.variables if stored.name.lower().endswith(".y")]
         fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi or pilot_index"
         raise InputError(f"{path} has no {prefix}y: it holds {listing(container.variables)}; {fix}")
-    scope = found["y"].name[:-1]
-    beside_y = [stored for stored in container.variables if stored.name.startswith(scope)]
-    for stored in beside_y:
-        name = stored.name.removeprefix(scope)
-        field = _resembled_field(name)
-        if field and field not in found:
-            raise InputError(
-                f"{path}: {stored.name} looks like the field {field} but would be ignored; "
-                f"rename it to {field} if it is that, or to something unlike it"
-            )
+    beside_y = container.beside(found["y"])
+    for name, stored in beside_y.items():
+        for field in OPTIONAL_FIELDS:
+            if field not in found and resembles(name, field):
+                raise InputError(
+                    f"{path}: {stored.name} looks like the field {field} but would be ignored; "
+                    f"rename it to {field} if it is that, or to something unlike it"
+                )
     # [] is how MATLAB says that there is no value.
     arrays = {
         field: container.numbers(stored)
@@ -104,21 +101,12 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
         if field == "y" or not isinstance(stored, Array) or stored.size
     }
     if ("phi" in arrays) == ("pilot_index" in arrays):
-        raise InputError(f"{path} holds {listing(beside_y)}; save exactly one of phi and pilot_index beside y")
+        held = listing(list(beside_y.values()))
+        raise InputError(f"{path} holds {held}; save exactly one of phi and pilot_index beside y")
     for field, array in arrays.items():
         if array.is_complex and field not in COMPLEX_FIELDS:
             raise InputError(f"{path}: {array} must be real; save its real part")
     return arrays
-
-
-def _resembled_field(name: str) -> str | None:
-    if "." in name:  # inside a struct of other things
-        return None
-    letters = re.sub(r"[\W_]", "", name.lower())
-    for field, spellings in NEAR_MISSES.items():
-        if any(SequenceMatcher(None, letters, known).ratio() > NEAR_MISS_SIMILARITY for known in spellings):
-            return field
-    return None
 
 
 def _grid(values: np.ndarray) -> tuple[int, int]:
@@ -173,7 +161,7 @@ def _checked_pilots(
             _require(np.isfinite(fields[field]), values[field], field, fix)
     if "v0" in fields:
         _require(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
-    return PilotFile(**fields, grid=grid)
+    return PilotFile(**fields, grid=grid, array=None)
 
 
 def _zero_unused(stored: np.ndarray, mask: np.ndarray) -> np.ndarray:
