@@ -29,10 +29,12 @@ class Protocol:
     seed: int = 2000
     tuning_trajectories: int = 48
     tuning_seed: int = 1000
+    score_from: int = 0  # the first epoch that counts, 0-based
 
     def __post_init__(self) -> None:
         require((self.sparse is None) != (self.sionna is None), "give one of the sections 'sparse' and 'sionna'")
         require_within(self, 1, math.inf, "trajectories", "tuning_trajectories")
+        require_within(self, 0, math.inf, "score_from")
         require_within(self, 0, LARGEST_SEED, "seed", "tuning_seed")
 
     def draw(self, trajectories: int, seed: int) -> Trajectories:
@@ -42,7 +44,7 @@ class Protocol:
         require_memory(size, f"drawing {trajectories:,} trajectories", "ask for fewer trajectories or epochs")
         if isinstance(scenario, SparseScenario):
             return scenario.draw(trajectories, seed)
-        return Trajectories(to_bins(scenario.draw(trajectories, seed)), None, scenario.grid)
+        return Trajectories(to_bins(scenario.draw(trajectories, seed)), None, scenario.grid, scenario.array)
 
 
 def check_seed(seed: int | None) -> None:

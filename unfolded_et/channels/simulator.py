@@ -1,26 +1,43 @@
 """Sparse on-grid channels with gain changes, path swaps and blockage: the tracking protocol."""
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.settings import require, require_within
+from unfolded_et.tracking.inputs import Observation
 
 
-class Trajectories(NamedTuple):
-    """True channels, with what a receiver knows of them at the start."""
+@dataclass(frozen=True, eq=False)
+class Trajectories:
+    """True channels, with what a receiver knows of them at the start. Unpacks as x, x0, grid."""
 
     x: Tensor  # [B, T, N] angle-delay bins
     x0: Tensor | None  # [B, N] a channel knowledge map; None starts cold
     grid: Grid
+    array: tuple[int, ...] | None = None  # the antenna axis's shape
+    subcarrier_index: Tensor | None = None  # [K]
+    sounding: Sounding | None = None  # set where the channels were made for these pilots and no others
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.x, self.x0, self.grid))
+
+    def _replace(self, **changes: Any) -> "Trajectories":
+        return replace(self, **changes)
 
     def part(self, rows: slice) -> "Trajectories":
-        return Trajectories(self.x[rows], None if self.x0 is None else self.x0[rows], self.grid)
+        return replace(self, x=self.x[rows], x0=None if self.x0 is None else self.x0[rows])
+
+    def sounded(self, sounding: Sounding, seed: int, first: int = 0) -> Observation:
+        """Their pilots; see `Sounding.epochs`."""
+        return whole(sounding.epochs(self.x, self.grid, seed, first, subcarrier_index=self.subcarrier_index))
 
 
 def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:

@@ -15,15 +15,22 @@ from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 
 PAPER_PILOT_SHARE = 34 / 128
-PilotKind = Literal["gaussian", "random", "comb"]
+PilotKind = Literal["gaussian", "random", "comb", "srs"]
 # Keeps the pilots' random numbers apart from those of a channel drawn with the same seed.
 PILOT_STREAM = 7
+
+
+def hop_order(sounding: int, hops: int) -> int:
+    """The sub-band that NR sounds at its n-th `sounding` (TS 38.211, 6.4.1.4.3)."""
+    n = sounding % hops
+    return (hops // 2 * n + (n // 2 if hops % 2 == 0 else 0)) % hops
 
 
 @dataclass(frozen=True)
 class Sounding:
     """`kind`: Gaussian matrices with unit columns; or single grid positions, drawn at random or as an
-    even comb that moves on by one position each epoch.
+    even comb that moves on by one position each epoch; or `srs`, where all antennas hear every `comb`-th
+    tone of one of `hops` sub-bands.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
     constant, and the SNR holds on average over the trajectory.
@@ -33,32 +40,71 @@ class Sounding:
     snr_db: float = 10.0
     kind: PilotKind = "gaussian"
     noise: Literal["per-epoch", "fixed"] = "per-epoch"
+    comb: int = 1
+    hops: int = 1
+    moving: bool = False  # the srs comb's offset changes from epoch to epoch
 
     def __post_init__(self) -> None:
         require_within(self, -100, 200, "snr_db")
         if self.pilots is not None:
             require_within(self, 1, math.inf, "pilots")
+        require_within(self, 1, math.inf, "comb", "hops")
+        if self.kind == "srs":
+            require(self.pilots is None, "srs pilots are counted by --comb and --hops; leave out --pilots")
+        else:
+            plain = (self.comb, self.hops, self.moving) == (1, 1, False)
+            require(plain, "--comb, --hops and --moving-comb describe srs pilots; add --pilot-kind srs")
 
-    def rows(self, bins: int) -> int:
+    def __str__(self) -> str:
+        pattern = f" ({'moving ' * self.moving}comb {self.comb}, {self.hops} hop{'s' * (self.hops > 1)})"
+        return f"{self.kind} pilots{pattern * (self.kind == 'srs')} at {self.snr_db:g} dB"
+
+    def rows(self, grid: Grid) -> int:
+        if self.kind == "srs":
+            return grid[0] * len(self.tones(grid[1], 0))
+        bins = math.prod(grid)
         rows = self.pilots or max(1, round(PAPER_PILOT_SHARE * bins))
         require(self.kind == "gaussian" or rows <= bins, f"{rows} pilots do not fit a grid of {bins}; ask for fewer")
         return rows
 
-    def stored_bytes(self, x: Tensor) -> int:
+    def tones(self, subcarriers: int, epoch: int) -> Tensor:
+        """The tones that `srs` sounds in a 0-based epoch. Every epoch's are a shift of the first's.
+
+        Where the hops do not divide the comb's teeth, sub-bands are rounded up and overlap. A moving
+        comb has only the teeth that fit at every offset, and shows each sub-band every offset in turn.
+        """
+        fits = self.comb * self.hops <= subcarriers
+        require(fits, f"comb {self.comb} with {self.hops} hops does not fit {subcarriers} tones; lower one of them")
+        teeth = subcarriers // self.comb if self.moving else math.ceil(subcarriers / self.comb)
+        width = math.ceil(teeth / self.hops)
+        start = hop_order(epoch, self.hops) * (teeth - width) // max(self.hops - 1, 1)
+        offset = sum(divmod(epoch, self.hops)) % self.comb if self.moving else 0
+        return (start + torch.arange(width)) * self.comb + offset
+
+    def stored_bytes(self, x: Tensor, grid: Grid) -> int:
         """About what the pilots of x [B,T,N] take once they are all drawn."""
         count, epochs, bins = x.shape
-        return x.element_size() * count * epochs * self.rows(bins) * (bins if self.kind == "gaussian" else 4)
+        return x.element_size() * count * epochs * self.rows(grid) * (bins if self.kind == "gaussian" else 4)
 
     def epochs(
-        self, x: Tensor, grid: Grid, seed: int, first: int = 0, snr_db: Tensor | None = None
+        self,
+        x: Tensor,
+        grid: Grid,
+        seed: int,
+        first: int = 0,
+        snr_db: Tensor | None = None,
+        *,
+        subcarrier_index: Tensor | None = None,
+        sounded_before: int = 0,
     ) -> Iterator[Observation]:
         """The pilots of each epoch of x [B,T,N].
 
         A trajectory's pilots depend on the seed and on its position `first` + b only, so that
         working in chunks changes nothing. `snr_db` [B] gives each trajectory its own SNR.
+        `srs` counts the columns in the order of `subcarrier_index`, and starts `sounded_before` epochs into its cycle.
         """
         bins = x.shape[-1]
-        rows = self.rows(bins)
+        rows = self.rows(grid)
         seeds = (np.random.SeedSequence([seed, first + b, PILOT_STREAM]).generate_state(1) for b in range(len(x)))
         generators = [torch.Generator().manual_seed(int(state[0])) for state in seeds]
 
@@ -68,6 +114,8 @@ class Sounding:
 
         noise_share = 10 ** (-(self.snr_db if snr_db is None else snr_db) / 10)
         average = power(x).mean((1, 2)) * (bins / rows if self.kind == "gaussian" else 1)
+        first_entries = torch.arange(grid[0], device=x.device).unsqueeze(-1) * grid[1]
+        columns = torch.arange(grid[1]) if subcarrier_index is None else subcarrier_index.argsort()
         for t in range(x.shape[1]):
             phi = index = None
             if self.kind == "gaussian":
@@ -75,6 +123,9 @@ class Sounding:
                 phi = phi * torch.linalg.vecdot(phi, phi, dim=-2).real.rsqrt().unsqueeze(-2)
             elif self.kind == "random":
                 index = torch.stack([torch.randperm(bins, generator=g)[:rows] for g in generators]).to(x.device)
+            elif self.kind == "srs":
+                heard = columns[self.tones(grid[1], t + sounded_before)].to(x.device)
+                index = (first_entries + heard).flatten().expand(len(x), rows)
             else:
                 index = ((torch.arange(rows, device=x.device) * bins // rows + t) % bins).expand(len(x), rows)
             unsounded = Observation(x.new_zeros(len(x), rows), phi, None, index, None, grid)

@@ -78,6 +78,13 @@ def build_parser() -> Parser:
     return parser
 
 
+def _sizes(text: str) -> tuple[int, ...]:
+    try:
+        return tuple(int(size) for size in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is no list of whole numbers, such as 2,4,4") from None
+
+
 def _add_source(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("channels")
     group.add_argument("channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat or HDF5 file")
@@ -85,10 +92,15 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
+    group.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")
+    group.add_argument("--score-from", type=int, metavar="EPOCH", help="score from this 0-based epoch on (default: 0)")
     group = parser.add_argument_group("pilots")
     group.add_argument("--pilots", type=int, metavar="M", help="per epoch (default: 34 for every 128 bins)")
     group.add_argument("--snr", type=float, metavar="DB", help="per pilot (default: 10)")
-    group.add_argument("--pilot-kind", choices=("gaussian", "random", "comb"), help="default: gaussian")
+    group.add_argument("--pilot-kind", choices=("gaussian", "random", "comb", "srs"), help="default: gaussian")
+    group.add_argument("--comb", type=int, metavar="C", help="srs: all antennas hear every C-th tone (default: 1)")
+    group.add_argument("--hops", type=int, metavar="N", help="srs: of one of N sub-bands per epoch (default: 1)")
+    group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
     group.add_argument("--noise", choices=("per-epoch", "fixed"), help="hold the SNR, or the noise floor, constant")
     group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
 

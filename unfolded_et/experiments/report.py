@@ -19,6 +19,7 @@ EVENT_SUFFIX = ".compare"
 IMAGE_EPOCHS = 5
 HEADINGS = {
     "nmse_db": "NMSE dB",
+    "claimed_nmse_db": "claimed dB",
     "smooth_nmse_db": "smooth dB",
     "blockage_nmse_db": "blockage dB",
     "lagged_nmse_db": "lagged dB",
@@ -30,15 +31,16 @@ HEADINGS = {
 
 def summary(scores: Scores, source: Source) -> dict[str, Interval]:
     smooth, blockage = source.smooth_epochs(), source.blockage_epochs()
-    values = {"nmse_db": interval_db(scores.nmse)}
-    if smooth and len(smooth) < scores.nmse.shape[1]:
+    scored = source.scored_epochs
+    values = {"nmse_db": interval_db(scores.nmse[:, scored])}
+    if smooth and smooth != scored:
         values["smooth_nmse_db"] = interval_db(scores.nmse[:, smooth])
     if blockage:
         values["blockage_nmse_db"] = interval_db(scores.nmse[:, blockage])
-    values["lagged_nmse_db"] = interval_db(scores.lagged_nmse)
-    values["claimed_nmse_db"] = interval_db(scores.claimed_nmse)
-    values |= {name: interval(getattr(scores, name)) for name in ("f1", "rate", "mrt_rate")}
-    return values | {name: interval(scores.decision == code) for code, name in enumerate(DECISION_NAMES)}
+    values["lagged_nmse_db"] = interval_db(scores.lagged_nmse[:, scored])
+    values["claimed_nmse_db"] = interval_db(scores.claimed_nmse[:, scored])
+    values |= {name: interval(getattr(scores, name)[:, scored]) for name in ("f1", "rate", "mrt_rate")}
+    return values | {name: interval(scores.decision[:, scored] == code) for code, name in enumerate(DECISION_NAMES)}
 
 
 def per_epoch(scores: Scores) -> dict[str, Tensor]:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, relative_to, support_f1
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.channels.sounding import Sounding
 from unfolded_et.memory import chunks
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.tracker import Tracker
@@ -65,7 +66,8 @@ def sounded_chunks(
 ) -> Iterator[tuple[Trajectories, Observation]]:
     """The trajectories with their pilots, as many at a time as `trackers` can work on in bounded memory."""
     count, epochs, bins = truth.x.shape
-    rows, dense = sounding.rows(bins), sounding.kind == "gaussian"
+    sounding = truth.sounding or sounding
+    rows, dense = sounding.rows(truth.grid), sounding.kind == "gaussian"
     needs = {
         name: tracker.bytes_per_trajectory(rows, bins, dense, min(lag, epochs - 1))
         for name, tracker in trackers.items()
@@ -81,7 +83,7 @@ def sounded_chunks(
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
     for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out):
         part = truth.part(rows_now)
-        yield part, whole(sounding.epochs(part.x.to(device), part.grid, seed, rows_now.start))
+        yield part, replace(part, x=part.x.to(device)).sounded(sounding, seed, rows_now.start)
 
 
 def score_all(

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from torch import Tensor
 
-from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments.source import Source
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.memory import require_memory
@@ -17,9 +16,9 @@ def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
     truth = source.truth
     arrays = {"H": to_channel(truth.x, truth.grid)}
     if with_pilots:
-        size = 3 * source.sounding.stored_bytes(truth.x)
+        size = 3 * source.sounding.stored_bytes(truth.x, truth.grid)
         require_memory(size, "this pilot file", "use fewer --trajectories, --pilot-kind random, or --channels-only")
-        pilots = whole(source.sounding.epochs(truth.x, truth.grid, source.seed))
+        pilots = truth.sounded(source.sounding, source.seed)
         fields = {**pilots._asdict(), "x0": truth.x0, "x": truth.x}
         arrays |= {name: value for name, value in fields.items() if isinstance(value, Tensor)}
         arrays["grid"] = truth.x.new_tensor(truth.grid).real.long()

@@ -1,5 +1,6 @@
 """Where an experiment's true channels come from: a file or a protocol."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,36 +20,49 @@ class Source:
     seed: int
     origin: dict[str, Any]  # what it takes to draw or read the same channels again
     scenario: SparseScenario | None = None  # set where the channels lie on the grid
+    score_from: int = 0  # the first epoch that counts, 0-based
+
+    def __post_init__(self) -> None:
+        last = self.truth.x.shape[1] - 1
+        require(0 <= self.score_from <= last, f"--score-from is {self.score_from}; give an epoch from 0 to {last}")
+
+    @property
+    def scored_epochs(self) -> list[int]:
+        return list(range(self.score_from, self.truth.x.shape[1]))
 
     def smooth_epochs(self, recovery: int = 0) -> list[int]:
-        """0-based epochs with no event in them, nor in the `recovery` epochs before."""
+        """Scored epochs with no event in them, nor in the `recovery` epochs before."""
         events = self.scenario.event_epochs if self.scenario else []
-        return [t for t in range(self.truth.x.shape[1]) if not any(0 <= t + 1 - e <= recovery for e in events)]
+        return [t for t in self.scored_epochs if not any(0 <= t + 1 - e <= recovery for e in events)]
 
     def blockage_epochs(self) -> list[int]:
-        """0-based."""
-        scenario = self.scenario
-        return [e - 1 for e in scenario.event_epochs if e in scenario.blockage_epochs] if scenario else []
+        """Those that are scored, 0-based."""
+        return [t for t in self.scored_epochs if self.scenario and t + 1 in self.scenario.blockage_epochs]
 
     def resolved(self) -> dict[str, Any]:
-        count, epochs, bins = self.truth.x.shape
+        count, epochs, _ = self.truth.x.shape
+        pilots = None if self.sounding.kind == "srs" else self.sounding.rows(self.truth.grid)
         return {
             **self.origin,
             "trajectories": count,
             "epochs": epochs,
             "grid": list(self.truth.grid),
             "start": "cold" if self.truth.x0 is None else "map",
-            "sounding": as_mapping(replace(self.sounding, pilots=self.sounding.rows(bins))),
+            "sounding": as_mapping(replace(self.sounding, pilots=pilots)),
+            "array": as_mapping(self.truth.array),
+            "score_from": self.score_from,
             "seed": self.seed,
         }
 
     def __str__(self) -> str:
-        count, epochs, bins = self.truth.x.shape
+        count, epochs, _ = self.truth.x.shape
         antennas, subcarriers = self.truth.grid
         return (
             f"{count} trajectories x {epochs} epochs x {antennas} antennas x {subcarriers} subcarriers; "
-            f"{self.sounding.rows(bins)} {self.sounding.kind} pilots at {self.sounding.snr_db:g} dB; "
+            f"{self.sounding.rows(self.truth.grid)} {self.sounding}; "
             f"{'cold start' if self.truth.x0 is None else 'start from a map'}; seed {self.seed}"
+            + f"; scored from epoch {self.score_from} (0-based)"
+            * (self.score_from > 0)
         )
 
 
@@ -61,6 +75,8 @@ def open_source(
     sounding: dict[str, Any] | None = None,
     trajectories: int | None = None,
     seed: int | None = None,
+    array: tuple[int, ...] | None = None,
+    score_from: int | None = None,
     tuning: bool = False,
 ) -> Source:
     """The file's channels, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
@@ -71,11 +87,28 @@ def open_source(
         pilots = changed(Sounding(), sounding or {})
         truth = read_trajectories(channels, axes, variable).part(slice(trajectories))
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
-        return Source(truth, pilots, seed, {"channels": str(channels), "axes": axes, "variable": variable})
+        place = {"channels": str(channels), "axes": axes, "variable": variable}
+        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
     chosen = read_protocol(protocol or "tracking")
-    pilots = changed(chosen.sounding, sounding or {})
+    pilots = _overridden(chosen.sounding, sounding or {})
     seed = seed if seed is not None else chosen.tuning_seed if tuning else chosen.seed
     truth = chosen.draw(trajectories or (chosen.tuning_trajectories if tuning else chosen.trajectories), seed)
     origin = {"sparse": as_mapping(chosen.sparse)} if chosen.sparse else {"sionna": as_mapping(chosen.sionna)}
-    return Source(truth, pilots, seed, origin, chosen.sparse)
+    score_from = chosen.score_from if score_from is None else score_from
+    return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from)
+
+
+def _overridden(sounding: Sounding, flags: dict[str, Any]) -> Sounding:
+    """A protocol's pilot count means nothing to srs pilots, nor its comb and hops to the other kinds."""
+    if (flags.get("kind", sounding.kind) == "srs") != (sounding.kind == "srs"):
+        sounding = Sounding(snr_db=sounding.snr_db, noise=sounding.noise)
+    return changed(sounding, flags)
+
+
+def _on_array(truth: Trajectories, array: tuple[int, ...] | None) -> Trajectories:
+    if array is None:
+        return truth
+    fits, given = min(array) >= 1 and math.prod(array) == truth.grid[0], ",".join(map(str, array))
+    require(fits, f"--array is {given}; give sizes whose product is the {truth.grid[0]} antennas")
+    return replace(truth, array=array)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,13 +95,13 @@ def tune(
     require(not has_weights, f"{tracker.name} is a learned model; fit it with `unfolded-et train` instead")
     ranges = search_ranges(tracker, keys)
     require(bool(ranges), f"{tracker.name} has no constants to tune; use it as it is")
-    count, epochs, _ = source.truth.x.shape
+    count = len(source.truth.x)
     repeats = math.ceil(LEAST_TRAJECTORIES / count) if "channels" in source.origin else 1
-    size = 2 * repeats * source.sounding.stored_bytes(source.truth.x)
+    size = 2 * repeats * source.sounding.stored_bytes(source.truth.x, source.truth.grid)
     require_memory(size, "keeping the tuning pilots", "use fewer --trajectories, or --pilot-kind random")
-    truth = source.truth._replace(x=source.truth.x.repeat(repeats, 1, 1))
+    truth = replace(source.truth, x=source.truth.x.repeat(repeats, 1, 1))
     parts = list(sounded_chunks(truth, source.sounding, source.seed, {tracker.name: tracker}, LAG))
-    scored = source.smooth_epochs() or list(range(epochs))
+    scored = source.smooth_epochs() or source.scored_epochs
 
     stages = []
     with progress(f"Tuning {tracker.name}", evaluations) as advance:

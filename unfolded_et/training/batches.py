@@ -1,9 +1,9 @@
 """Sound training trajectories under random receiver conditions."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -16,8 +16,13 @@ from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
+from unfolded_et.training.wideband import WidebandSource
 
 LOST_PACKETS = 0.15
+LEAST_SRS_TONES = 4  # per epoch
+
+AnySource = ChannelSource | WidebandSource
+Chosen = TypeVar("Chosen")
 
 
 @dataclass(frozen=True)
@@ -25,7 +30,8 @@ class Conditions:
     """What training draws from. Ranges are [lowest, highest]; a share is a probability.
 
     `nominal_share` of the trajectories get the nominal SNR, and of the batches the nominal pilot
-    count, in place of a draw. Validation is at the nominal values, with the first pilot kind.
+    count, in place of a draw. `srs` pilots draw a comb and hops that fit the grid instead. Validation
+    is at the nominal values, with the first pilot kind.
     """
 
     snr_db: tuple[float, float] = (-3.0, 33.0)
@@ -38,15 +44,43 @@ class Conditions:
     cold_share: float = 0.6
     lossy_share: float = 0.08  # batches that lose packets
     jumpy_share: float = 0.12  # trajectories whose phase, timing and gain jump from packet to packet
+    combs: tuple[int, ...] = (1, 2, 2, 4, 4, 8)
+    hops: tuple[int, ...] = (1, 1, 1, 1, 2, 3, 4, 4, 8, 17)
+    moving_share: float = 0.25  # srs batches whose comb moves
+    nominal_comb: int = 2
+    nominal_hops: int = 1
 
     def __post_init__(self) -> None:
         require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
         for share in (*self.pilot_share, self.nominal_pilot_share):
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
-        require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random or comb")
+        require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb or srs")
+        require_within(self, 0, 1, "moving_share")
+        require_within(self, 1, math.inf, "nominal_comb", "nominal_hops")
+        for name in ("combs", "hops"):
+            require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
 
     def nominal(self, bins: int) -> Sounding:
+        if self.pilot_kinds[0] == "srs":
+            return Sounding(None, self.nominal_snr_db, "srs", comb=self.nominal_comb, hops=self.nominal_hops)
         return Sounding(max(1, round(self.nominal_pilot_share * bins)), self.nominal_snr_db, self.pilot_kinds[0])
+
+    def draw(self, grid: Grid, size: int, rng: np.random.Generator) -> tuple[Sounding, Tensor]:
+        """A batch's pilots, and its trajectories' SNRs [B] in dB."""
+        nominal = rng.random() < self.nominal_share
+        share = self.nominal_pilot_share if nominal else log_uniform(rng, self.pilot_share)
+        at_nominal = rng.random(size) < self.nominal_share
+        snr_db = np.where(at_nominal, self.nominal_snr_db, rng.uniform(min(self.snr_db), max(self.snr_db), size))
+        kind = self.pilot_kinds[rng.integers(len(self.pilot_kinds))]
+        sounding = Sounding(kind=kind, noise="fixed" if rng.random() < self.fixed_noise_share else "per-epoch")
+        if kind == "srs":
+            pairs = [(comb, hops) for comb in self.combs for hops in self.hops]
+            fitting = [pair for pair in pairs if LEAST_SRS_TONES * math.prod(pair) <= grid[1]] or [(1, 1)]
+            comb, hops = fitting[rng.integers(len(fitting))]
+            sounding = replace(sounding, comb=comb, hops=hops, moving=bool(rng.random() < self.moving_share))
+        else:
+            sounding = replace(sounding, pilots=max(1, round(share * math.prod(grid))))
+        return sounding, torch.from_numpy(snr_db).float()
 
 
 class Batch(NamedTuple):
@@ -56,36 +90,47 @@ class Batch(NamedTuple):
 
 
 def draw_batch(
-    sources: Sequence[tuple[ChannelSource, float]], size: int, epochs: int, c: Conditions, rng: np.random.Generator
+    sources: Sequence[tuple[AnySource, float]], size: int, epochs: int, c: Conditions, rng: np.random.Generator
 ) -> Batch:
-    """`size` trajectories from weighted `sources`. A batch shares one grid, pilot count and pilot kind."""
+    """At most `size` trajectories from weighted `sources`. A batch shares one grid and one pattern of pilots."""
 
-    def choose(among: Sequence[tuple[ChannelSource, float]]) -> ChannelSource:
+    def choose(among: Sequence[tuple[Chosen, float]]) -> Chosen:
         weights = np.array([weight for _, weight in among])
         return among[rng.choice(len(among), p=weights / weights.sum())][0]
 
-    grid = choose(sources).grid
-    chosen = [choose([entry for entry in sources if entry[0].grid == grid]) for _ in range(size)]
-    epochs = int(min(epochs, *(source.longest for source in chosen)))
-    generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-    samples = [source.sample(epochs, rng) for source in chosen]
-    x = torch.stack([_with_jumps(x, grid, rng, generator) if rng.random() < c.jumpy_share else x for x, _ in samples])
-    x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
+    def received(channels: Iterable[Tensor]) -> Tensor:
+        return torch.stack(
+            [_with_jumps(x, grid, rng, generator) if rng.random() < c.jumpy_share else x for x in channels]
+        )
 
-    share = c.nominal_pilot_share if rng.random() < c.nominal_share else log_uniform(rng, c.pilot_share)
-    snr_db = np.where(
-        rng.random(size) < c.nominal_share, c.nominal_snr_db, rng.uniform(min(c.snr_db), max(c.snr_db), size)
-    )
-    sounding = Sounding(
-        pilots=max(1, round(share * x.shape[-1])),
-        kind=c.pilot_kinds[rng.integers(len(c.pilot_kinds))],
-        noise="fixed" if rng.random() < c.fixed_noise_share else "per-epoch",
-    )
-    pilots = whole(sounding.epochs(x, grid, int(rng.integers(*SEED_RANGE)), snr_db=torch.from_numpy(snr_db).float()))
+    first = choose(sources)
+    if isinstance(first, WidebandSource):
+        layout = first.draw_layout(rng)
+        grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
+        size = max(1, min(size, first.batch_bins // bins))
+        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
+        # The tone spacing suits the pilots, so they come first.
+        sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds).draw(grid, size, rng)
+        stride = sounding.comb if sounding.kind == "srs" else bins / sounding.rows(grid)
+        x = received(first.sample(layout, stride, size, epochs, rng))
+        x0 = torch.zeros_like(x[:, 0])
+    else:
+        grid = first.grid
+        alike = [(s, weight) for s, weight in sources if not isinstance(s, WidebandSource) and s.grid == grid]
+        chosen = [choose(alike) for _ in range(size)]
+        epochs = int(min(epochs, *(source.longest for source in chosen)))
+        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
+        samples = [source.sample(epochs, rng) for source in chosen]
+        x = received(x for x, _ in samples)
+        x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
+        sounding, snr_db = c.draw(grid, size, rng)
+
+    seed = int(rng.integers(*SEED_RANGE))
+    pilots = whole(sounding.epochs(x, grid, seed, snr_db=snr_db, sounded_before=seed))
     if rng.random() < c.lossy_share:
-        received = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
-        received[:, 0] = True
-        pilots = pilots._replace(y=pilots.y * received)
+        arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
+        arrived[:, 0] = True
+        pilots = pilots._replace(y=pilots.y * arrived)
     return Batch(x, x0, pilots)
 
 

@@ -10,8 +10,9 @@ from torch.utils.data import DataLoader, Dataset
 
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.settings import require, require_within
-from unfolded_et.training.batches import Batch, Conditions, draw_batch
-from unfolded_et.training.sources import ChannelSource, FileSource, SimulatorSource, SionnaSource, Split
+from unfolded_et.training.batches import AnySource, Batch, Conditions, draw_batch
+from unfolded_et.training.sources import FileSource, SimulatorSource, SionnaSource, Split
+from unfolded_et.training.wideband import WidebandSource
 
 STREAMS = {"fit": 0, "validate": 1, "test": 2}
 
@@ -34,6 +35,7 @@ class TrajectoryData(LightningDataModule):
         batches: int = 50,
         held_trajectories: int = 24,
         seed: int = 0,
+        wideband: list[WidebandSource] | None = None,
     ) -> None:
         """
         Args:
@@ -50,6 +52,7 @@ class TrajectoryData(LightningDataModule):
             batches: Batches per process between validations (one Lightning epoch).
             held_trajectories: The most trajectories per source in validation and test.
             seed: Of all data.
+            wideband: 3GPP sources that give each batch a new array and band; they need the `sionna` extra.
         """
         super().__init__()
         self.simulator, self.sionna, self.files = simulator or [], sionna or [], files or []
@@ -59,8 +62,9 @@ class TrajectoryData(LightningDataModule):
         require_within(self, 1, math.inf, "batch_size", "trajectory_epochs", "batches", "held_trajectories")
         require_within(self, 0, 0.5, "file_held_share", strict=True)
         require_within(self, 0, math.inf, "seed")
-        self.sources: list[tuple[ChannelSource, float]] = [(s, s.weight) for s in self.simulator]
+        self.sources: list[tuple[AnySource, float]] = [(s, s.weight) for s in self.simulator]
         self.sources += [(s, s.weight) for s in self.sionna]
+        self.sources += [(s, s.weight) for s in wideband or []]
         self.sources += [(FileSource(Path(f), axes, variable, file_held_share, seed), file_weight) for f in self.files]
         require(len(self.sources) > 0, "there is no training data; add --data.files+=FILE, or a simulator source")
         require(min(weight for _, weight in self.sources) > 0, "a source has weight 0 or less; raise it or remove it")
@@ -77,20 +81,26 @@ class TrajectoryData(LightningDataModule):
         """Each source's validation or test trajectories, the same at every call."""
         if split not in self._held:
             rng = np.random.default_rng([self.seed, STREAMS[split]])
-            self._held[split] = {s.name: s.held_back(split, self.held_trajectories, rng) for s, _ in self.sources}
+            held: dict[str, Trajectories] = {}
+            for source, _ in self.sources:
+                if isinstance(source, WidebandSource):
+                    held |= source.held_back(self.held_trajectories, self.conditions.nominal_snr_db, rng)
+                else:
+                    held[source.name] = source.held_back(split, self.held_trajectories, rng)
+            self._held[split] = held
         return self._held[split]
 
     def train_dataloader(self) -> DataLoader[Batch]:
         return DataLoader(_FreshBatches(self), batch_size=None, collate_fn=_unchanged)
 
     def val_dataloader(self) -> DataLoader[str]:
-        return self._source_names()
+        return self._held_names("validate")
 
     def test_dataloader(self) -> DataLoader[str]:
-        return self._source_names()
+        return self._held_names("test")
 
-    def _source_names(self) -> DataLoader[str]:
-        names: Any = [source.name for source, _ in self.sources]
+    def _held_names(self, split: Split) -> DataLoader[str]:
+        names: Any = list(self.held_back(split))
         return DataLoader(names, batch_size=None)
 
 

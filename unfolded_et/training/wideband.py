@@ -1,0 +1,194 @@
+"""A pool of Sionna links, rendered on a new array, band and speed for every batch."""
+
+import hashlib
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.atomic import check_writable, replacing
+from unfolded_et.channels.paths import Paths
+from unfolded_et.channels.simulator import Trajectories, log_uniform
+from unfolded_et.channels.sionna_channels import LINKS_PER_CALL, SPEC_VERSION, SionnaModel, SionnaScenario
+from unfolded_et.channels.sounding import PilotKind, Sounding
+from unfolded_et.memory import require_memory
+from unfolded_et.sensing.grid import to_bins
+from unfolded_et.settings import require, require_within
+from unfolded_et.training.sources import SEED_RANGE
+
+CARRIER_HZ, LIGHT_M_S = 3.5e9, 299_792_458.0
+DISTANCE_M = {"uma": (40.0, 400.0), "umi": (12.0, 150.0), "indoor": (2.0, 40.0)}
+# Gains are stored at this largest Doppler shift, in cycles per sample, and resampled to any other.
+STORED_DOPPLER = 1 / 3
+MARGIN = 8  # samples at either end, which keep the resampling error below -60 dB
+NEGLECTED_ENERGY = 1e-3  # may lie beyond a link's longest delay
+SHORTEST_SPREAD_S = 20e-9
+MOST_PATHS = 25
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The part of the panel and the band that a batch uses."""
+
+    polarisations: int = 1
+    columns: int = 1
+    rows: int = 1
+    tones: int = 24
+    polarisation_last: bool = False
+
+    @property
+    def array(self) -> tuple[int, ...]:
+        """The antenna axis's shape, last fastest, without axes of one."""
+        plane = (self.columns, self.rows)
+        shape = (*plane, self.polarisations) if self.polarisation_last else (self.polarisations, *plane)
+        return tuple(size for size in shape if size > 1) or (1,)
+
+    @property
+    def grid(self) -> tuple[int, int]:
+        return math.prod(self.array), self.tones
+
+
+@dataclass(frozen=True)
+class ValidationCase(Layout):
+    """A fixed layout with its own srs pilots."""
+
+    comb: int = 1
+    hops: int = 1
+    moving: bool = False
+
+
+@dataclass(frozen=True)
+class WidebandSource:
+    """Ranges are [lowest, highest], drawn log-uniformly unless noted; a share is a probability."""
+
+    name: str = "wideband"
+    weight: float = 1.0
+    links: int = 1000
+    seed: int = SEED_RANGE[0]
+    cache: str | None = None  # a folder that keeps the pool between runs
+    models: tuple[SionnaModel, ...] = ("uma", "uma", "umi", "umi", "indoor", "cdl")
+    panel: tuple[int, int] = (16, 4)  # columns and rows, each in two polarisations
+    epochs: int = 40  # the most that a batch can have
+    antennas: tuple[int, int] = (1, 64)
+    tones: tuple[int, int] = (24, 816)
+    most_bins: int = 4096  # antennas x tones
+    batch_bins: int = 8192  # a batch has as many trajectories as fit in this, from 1 to data.batch_size
+    delay_fill: tuple[float, float] = (0.03, 1.0)  # the longest delay, over the range that the pilots resolve
+    timing_offset: tuple[float, float] = (-0.02, 0.02)  # over the same range; uniform
+    doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
+    pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
+    validation_links: int = 6
+    validation: tuple[ValidationCase, ...] = (
+        ValidationCase(2, 2, 1, 288, True, comb=2),
+        ValidationCase(2, 4, 2, 64, hops=4),
+        ValidationCase(1, 2, 1, 96, comb=4, moving=True),
+    )
+
+    def __post_init__(self) -> None:
+        require_within(self, 1, math.inf, "links", "epochs", "batch_bins", "validation_links")
+        for name in ("panel", "antennas", "tones", "delay_fill", "doppler"):
+            require(min(getattr(self, name)) > 0, f"{name} is {list(getattr(self, name))}; both must be above 0")
+        require(self.timing_offset[0] <= self.timing_offset[1], "timing_offset must be [lowest, highest]")
+        for name in ("models", "pilot_kinds", "validation"):
+            require(len(getattr(self, name)) > 0, f"{name} is empty; give at least one")
+        require(len(self._arrays) > 0, "no part of the panel suits antennas, tones and most_bins; widen one of them")
+        for case in self.validation:
+            fits = case.polarisations <= 2 and case.columns <= self.panel[0] and case.rows <= self.panel[1]
+            require(fits, f"a validation array is larger than the panel {list(self.panel)}; shrink it")
+
+    @cached_property
+    def _arrays(self) -> dict[int, list[tuple[int, int, int]]]:
+        """The usable parts of the panel, by their number of antennas."""
+        most = min(max(self.antennas), self.most_bins // min(self.tones))
+        columns, rows = ([n for n in (1, 2, 3, 4, 6, 8, 12, 16, 32, 64) if n <= size] for size in self.panel)
+        arrays: dict[int, list[tuple[int, int, int]]] = {}
+        for shape in ((p, c, r) for p in (1, 2) for c in columns for r in rows if r <= c):
+            if min(self.antennas) <= math.prod(shape) <= most:
+                arrays.setdefault(math.prod(shape), []).append(shape)
+        return arrays
+
+    def draw_layout(self, rng: np.random.Generator) -> Layout:
+        wanted = log_uniform(rng, (min(self._arrays) / 1.3, max(self._arrays) * 1.3))
+        antennas = min(self._arrays, key=lambda count: abs(math.log(count / wanted)))
+        shapes = self._arrays[antennas]
+        tones = round(log_uniform(rng, (min(self.tones), min(max(self.tones), self.most_bins // antennas))))
+        return Layout(*shapes[rng.integers(len(shapes))], tones, bool(rng.random() < 0.5))
+
+    def sample(self, layout: Layout, stride: float, count: int, epochs: int, rng: np.random.Generator) -> Tensor:
+        """Training trajectories [B,T,N], for pilots that are `stride` tones apart."""
+        links = rng.integers(self.links, size=count)
+        return torch.cat([self.render(self._pool[link], layout, stride, epochs, rng) for link in links])
+
+    def held_back(self, count: int, snr_db: float, rng: np.random.Generator) -> dict[str, Trajectories]:
+        """Links outside the pool, on each validation case. The first case has the source's own name."""
+        links = self._draw_links(min(count, self.validation_links), int(rng.integers(*SEED_RANGE)), 1)
+        cases = {}
+        for number, case in enumerate(self.validation, 1):
+            x = torch.cat([self.render(link, case, case.comb, self.epochs, rng) for link in links])
+            pilots = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving)
+            name = self.name if number == 1 else f"{self.name}-{number}"
+            cases[name] = Trajectories(x, None, case.grid, case.array, sounding=pilots)
+        return cases
+
+    def render(self, link: Paths, layout: Layout, stride: float, epochs: int, rng: np.random.Generator) -> Tensor:
+        """[1,T,N]: one link on a random part of the panel, at a random speed, tone spacing and timing."""
+        gains = link.gains.unflatten(1, (2, *self.panel))
+        for axis, size in enumerate((layout.polarisations, layout.columns, layout.rows), 1):
+            gains = gains.narrow(axis, int(rng.integers(gains.shape[axis] - size + 1)), size)
+        gains = (gains.movedim(1, 3) if layout.polarisation_last else gains).flatten(1, 3)
+        times = torch.arange(epochs, dtype=torch.float64) * log_uniform(rng, self.doppler) / STORED_DOPPLER
+        times = times + rng.uniform(MARGIN, self._samples - 1 - MARGIN - float(times[-1]))
+        link = Paths(resampled(gains, times.flip(0) if rng.random() < 0.5 else times), link.delays)
+        longest = max(float(link.longest_delay(NEGLECTED_ENERGY)), SHORTEST_SPREAD_S)
+        resolved_s = longest / log_uniform(rng, self.delay_fill)
+        link = link._replace(delays=link.delays + resolved_s * rng.uniform(*self.timing_offset))
+        tones = torch.arange(layout.tones, dtype=torch.float32) - layout.tones / 2
+        return to_bins(link.on_tones(tones / (stride * resolved_s)))
+
+    @property
+    def _samples(self) -> int:
+        return math.floor((self.epochs - 1) * max(self.doppler) / STORED_DOPPLER) + 2 * MARGIN + 2
+
+    @cached_property
+    def _pool(self) -> list[Paths]:
+        size = 8 * self.links * 2 * math.prod(self.panel) * MOST_PATHS * self._samples
+        require_memory(size, f"a pool of {self.links:,} links", "use fewer links or a smaller panel")
+        if self.cache is None:
+            return self._draw_links(self.links, self.seed)
+        recipe = repr((SPEC_VERSION, self.links, self.seed, [self._scenario(model) for model in self.models]))
+        path = Path(self.cache) / f"links-{hashlib.sha256(recipe.encode()).hexdigest()[:16]}.pt"
+        if not path.exists():
+            check_writable(path)
+            with replacing(path) as scratch:
+                torch.save([tuple(link) for link in self._draw_links(self.links, self.seed)], scratch)
+        return [Paths(*link) for link in torch.load(path, weights_only=True, mmap=True)]
+
+    def _draw_links(self, count: int, seed: int, per_draw: int = LINKS_PER_CALL) -> list[Paths]:
+        """`per_draw` links of each model in turn."""
+        seeds = np.random.default_rng(seed).integers(*SEED_RANGE, size=math.ceil(count / per_draw)).tolist()
+        scenarios = [self._scenario(model) for model in self.models]
+        groups = (scenarios[n % len(scenarios)].draw_paths(per_draw, own) for n, own in enumerate(seeds))
+        return [Paths(link.gains.contiguous(), link.delays) for group in groups for link in group][:count]
+
+    def _scenario(self, model: SionnaModel) -> SionnaScenario:
+        return SionnaScenario(
+            model,
+            grid=(2 * math.prod(self.panel), 1),
+            epochs=self._samples,
+            carrier_hz=CARRIER_HZ,
+            interval_s=STORED_DOPPLER * LIGHT_M_S / CARRIER_HZ,  # at 1 m/s
+            distance_m=DISTANCE_M.get(model, SionnaScenario.distance_m),
+            delay_spread_s=(100e-9, 300e-9),
+            array=(2, *self.panel),
+        )
+
+
+def resampled(gains: Tensor, times: Tensor) -> Tensor:
+    """Gains [..., S] with no Doppler shift above STORED_DOPPLER, at `times` [T] in samples."""
+    stored = torch.arange(gains.shape[-1], dtype=torch.float64)
+    among, towards = (torch.sinc(2 * STORED_DOPPLER * (stored[:, None] - other)) for other in (stored, times))
+    return gains @ torch.linalg.solve(among + 1e-9 * torch.eye(len(stored)), towards).to(gains.dtype)
