@@ -37,6 +37,7 @@ def test_a_stored_model_continues_its_stored_state(model, state):
         np.testing.assert_allclose(getattr(track, name), wanted, atol=2e-3 * np.abs(wanted).max())
 
 
+@pytest.mark.filterwarnings("ignore:.*other weights")
 @pytest.mark.parametrize("name", ["learned", "paper", "kalman"])
 def test_a_shipped_models_state_opens_whatever_its_present_constants(name):
     tracker = et.load(name)

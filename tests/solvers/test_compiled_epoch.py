@@ -10,7 +10,7 @@ from unfolded_et.channels.sounding import Sounding
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.solvers.compiled import dispatch
 from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, propagated
-from unfolded_et.tracking.state import map_tensors
+from unfolded_et.tracking.parts import map_tensors
 
 precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["single", "double"])
 sizes = pytest.mark.parametrize(("rows", "bins"), [(34, 128), (1, 5), (20, 9), (8, 8), (3, 1), (11, 77)])

@@ -6,11 +6,12 @@ import torch
 from helpers import during, every_twin, link, model, normal, tensors
 from scipy.stats import norm
 
+from unfolded_et.priors.bins import BinPrior
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.tracking.pilots import split_pilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
-from unfolded_et.twin import twin as twin_module
 from unfolded_et.twin.gate import GateSettings, decide
+from unfolded_et.twin.twin import Twin, TwinSettings
 
 incumbents = pytest.mark.parametrize(("incumbent", "code"), [("hold", HOLD), ("update", UPDATE)])
 
@@ -50,7 +51,7 @@ def test_the_predictive_margin_overrides_only_where_the_papers_does(incumbent, c
     x0[::4] = x0[::4].roll(1, -1)
     overrides = {}
     for margin in ("noise", "predictive"):
-        twin = twin_module.Twin(twin_module.TwinSettings(gate=GateSettings(incumbent, margin=margin)))
+        twin = Twin(TwinSettings(gate=GateSettings(incumbent, margin=margin)))
         overrides[margin] = twin(**pilots, x0=x0).decision != code
     assert not (overrides["predictive"] & ~overrides["noise"]).any()
     assert 0 < overrides["predictive"].sum() < overrides["noise"].sum()
@@ -102,14 +103,14 @@ def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
     held = held_out_rows(operator, now.get("mask"), twin.held_out_share)
     assert held.any(-1).all()
 
-    seen, candidates = [], twin_module.Twin.candidates
+    seen, candidates = [], BinPrior.candidates
 
     def spy(*arguments):
         found = candidates(*arguments)
         seen.append(torch.stack(found))
         return found
 
-    monkeypatch.setattr(twin_module.Twin, "candidates", spy)
+    monkeypatch.setattr(BinPrior, "candidates", spy)
     other = {"y": torch.where(held, 30 * tensors(normal(rng, 3, 17))[0], now["y"])}
     if kind == "dense":
         other["phi"] = torch.where(held[..., None], 9 * tensors(normal(rng, 3, 17, 32))[0], now["phi"])

@@ -6,9 +6,9 @@ import torch
 from helpers import assert_close, during, every_twin, link, model, nmse_db
 
 import unfolded_et as et
+from unfolded_et.priors.smoother import SmootherSettings
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.state import REFRESH
-from unfolded_et.twin.smoother import SmootherSettings
 from unfolded_et.twin.twin import Twin, TwinSettings
 
 LAG = 2

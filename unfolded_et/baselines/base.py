@@ -1,16 +1,35 @@
 """The loop that the baselines share."""
 
 from abc import abstractmethod
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import pick, power
 from unfolded_et.tracking.align import AlignSettings, align
+from unfolded_et.tracking.belief import Correlated, PowerBelief
+from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, Belief, TwinState
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.tracking.tracker import Tracker
+
+
+@stored("filter")
+@dataclass(frozen=True, eq=False)
+class FilterBelief(PowerBelief):
+    """A filter's belief with independent errors."""
+
+    def error_prior(self) -> tuple[Tensor, Tensor | None]:
+        """The errors as `exact_posterior` takes them: a variance [B,N], and a covariance to add to it."""
+        return self.variance, None
+
+
+@stored("correlated-filter")
+@dataclass(frozen=True, eq=False)
+class CorrelatedFilterBelief(Correlated, FilterBelief):
+    def error_prior(self) -> tuple[Tensor, Tensor | None]:
+        return torch.zeros_like(self.variance), self.covariance
 
 
 class Filter(Tracker):
@@ -21,8 +40,8 @@ class Filter(Tracker):
         self._predictor, self._decay = predictor, decay
 
     @abstractmethod
-    def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
-        """Add this epoch's process noise and pilots. `predicted.power` is always set."""
+    def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
+        """Add this epoch's process noise and pilots."""
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         belief = state.belief
@@ -31,16 +50,15 @@ class Filter(Tracker):
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
         variance = power(transition) * belief.variance + cold
-        tracked = belief.tracked_power()
-        covariance = belief.covariance
-        if covariance is not None:
-            covariance = covariance * power(transition).unsqueeze(-1)
+        tracked = belief.power if isinstance(belief, FilterBelief) else power(belief.mean) + belief.variance
+        predicted = FilterBelief(transition * belief.mean, variance, belief.confidence, tracked + cold)
+        if isinstance(belief, Correlated):
+            covariance = belief.covariance * power(transition).unsqueeze(-1)
             covariance.diagonal(0, -2, -1).copy_(variance)
-        predicted = Belief(transition * belief.mean, variance, belief.confidence, tracked + cold, covariance)
+            predicted = CorrelatedFilterBelief(**vars(predicted), covariance=covariance)
         corrected, heard = self.correct(predicted, everything), everything.heard
-        if corrected.power is not None:
-            # Without pilots, the added process noise would feed the power that it is scaled by.
-            corrected = corrected._replace(power=pick(heard, corrected.power, tracked))
+        # Without pilots, the added process noise would feed the power that it is scaled by.
+        corrected = replace(corrected, power=pick(heard, corrected.power, tracked))
         decision = torch.where(heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
         return replace(state, belief=corrected, decision=decision, alignment=aligned.alignment)
 
@@ -53,11 +71,6 @@ class CovarianceFilter(Filter):
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return super().bytes_per_trajectory(rows, bins, dense) + 8 * 8 * bins**2
-
-
-def uncarried_variance(predicted: Belief) -> Tensor:
-    """The prior variance [B,N] that `predicted.covariance` does not hold: all of it before the first epoch."""
-    return predicted.variance if predicted.covariance is None else torch.zeros_like(predicted.variance)
 
 
 def process_noise(strength: Tensor, own_share: float, common_share: Tensor | float) -> Tensor:

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import torch
 
-from unfolded_et.baselines.base import CovarianceFilter, process_noise, uncarried_variance
+from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.gaussian import exact_posterior
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import Belief
 from unfolded_et.tracking.tracker import activity
 
 
@@ -29,16 +28,17 @@ class KalmanSettings:
 
 
 class Kalman(CovarianceFilter):
+    kind = "kalman"
     settings: KalmanSettings
 
     def __init__(self, settings: KalmanSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
-    def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
-        assert predicted.power is not None
-        s = self.settings
-        variance = uncarried_variance(predicted) + process_noise(predicted.power, s.change, s.birth)
-        found = exact_posterior(pilots.residual(predicted.mean), pilots.phi, variance, predicted.covariance, full=True)
+    def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
+        s, (uncarried, carried) = self.settings, predicted.error_prior()
+        variance = uncarried + process_noise(predicted.power, s.change, s.birth)
+        found = exact_posterior(pilots.residual(predicted.mean), pilots.phi, variance, carried, full=True)
+        assert found.covariance is not None
         mean = predicted.mean + found.mean
         tracked = torch.lerp(predicted.power, power(mean) + found.variance, s.power_rate)
-        return Belief(mean, found.variance, activity(mean), tracked, found.covariance)
+        return CorrelatedFilterBelief(mean, found.variance, activity(mean), tracked, found.covariance)

@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import torch
 
-from unfolded_et.baselines.base import CovarianceFilter, process_noise, uncarried_variance
+from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import NEGLIGIBLE, may_be_set, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.gaussian import exact_posterior
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import Belief
 
 
 @dataclass(frozen=True)
@@ -35,21 +34,21 @@ class KFCS(CovarianceFilter):
     """A Kalman filter on a support, which `confidence` marks. Bins join greedily from the filtering
     residual and leave once their power sinks to their error variance."""
 
+    kind = "kf-cs"
     settings: KFCSSettings
 
     def __init__(self, settings: KFCSSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
-    def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
-        assert predicted.power is not None
-        s = self.settings
+    def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
+        s, (uncarried, carried) = self.settings, predicted.error_prior()
         support = power(predicted.mean) > s.delete_threshold * predicted.variance
-        if predicted.covariance is not None:
+        if isinstance(predicted, CorrelatedFilterBelief):
             support = predicted.confidence > 0.5
         mean = predicted.mean * support
-        variance = (uncarried_variance(predicted) + process_noise(predicted.power, s.change, s.active_change)) * support
+        variance = (uncarried + process_noise(predicted.power, s.change, s.active_change)) * support
         r = pilots.residual(mean)
-        found = exact_posterior(r, pilots.phi, variance, predicted.covariance)
+        found = exact_posterior(r, pilots.phi, variance, carried)
         for _ in range(s.additions):
             precision = found.precision + NEGLIGIBLE
             best, index = (power(found.score) / precision * ~support).max(-1, keepdim=True)
@@ -58,12 +57,14 @@ class KFCS(CovarianceFilter):
                 break
             # The variance that makes the residual likeliest.
             variance, support = variance + joins * (best - 1).relu() / precision, support | joins
-            found = exact_posterior(r, pilots.phi, variance, predicted.covariance)
-        found = exact_posterior(r, pilots.phi, variance, predicted.covariance, full=True)
+            found = exact_posterior(r, pilots.phi, variance, carried)
+        found = exact_posterior(r, pilots.phi, variance, carried, full=True)
         assert found.covariance is not None
         mean = mean + found.mean
         was_active = power(predicted.mean) > 0
         tracked = torch.where(was_active, torch.lerp(predicted.power, power(mean), s.power_rate), power(mean))
         support = support & (tracked > s.delete_threshold * found.variance)
         covariance = found.covariance * (support.unsqueeze(-1) & support.unsqueeze(-2))
-        return Belief(mean * support, found.variance * support, support.to(tracked), tracked * support, covariance)
+        return CorrelatedFilterBelief(
+            mean * support, found.variance * support, support.to(tracked), tracked * support, covariance
+        )

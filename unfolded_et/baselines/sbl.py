@@ -5,13 +5,12 @@ from dataclasses import dataclass, field
 
 import torch
 
-from unfolded_et.baselines.base import Filter, process_noise
+from unfolded_et.baselines.base import Filter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.gaussian import exact_posterior
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import Belief
 from unfolded_et.tracking.tracker import activity
 
 
@@ -39,13 +38,13 @@ class SBL(Filter):
     """Each epoch, learns the variance of every bin's change by fixed-point evidence maximisation,
     on top of the variance that the last epoch left. Only variances carry over, not covariances."""
 
+    kind = "sbl"
     settings: SBLSettings
 
     def __init__(self, settings: SBLSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
-    def correct(self, predicted: Belief, pilots: Pilots) -> Belief:
-        assert predicted.power is not None
+    def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
         s, r = self.settings, pilots.residual(predicted.mean)
         # A weak path may drift as fast as a strong one, which noise in proportion to its power cannot follow.
         strength = power(predicted.mean)
@@ -59,4 +58,4 @@ class SBL(Filter):
             found = exact_posterior(r, pilots.phi, known + learned)
         mean = predicted.mean + found.mean
         tracked = torch.lerp(predicted.power, power(mean) + found.variance, s.power_rate)
-        return Belief(mean, found.variance, activity(mean), tracked)
+        return FilterBelief(mean, found.variance, activity(mean), tracked)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.analytic import Estimate, flat_forecast
-from unfolded_et.priors.correct import Corrector, CorrectorSettings
+from unfolded_et.priors.correct import Corrector, CorrectorSettings, Estimate, flat_forecast
 from unfolded_et.sensing.tensors import may_be_set, pick
 from unfolded_et.settings import require
 from unfolded_et.solvers.debias import least_squares
+from unfolded_et.tracking.belief import PlainBelief
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.state import HOLD, REFRESH, Belief, TwinState
+from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 from unfolded_et.tracking.tracker import Tracker, activity
 
 
@@ -29,7 +29,7 @@ class Snapshot(Tracker):
         if may_be_set(refreshes):
             found = self.recover(pilots.all)
             mean = pick(refreshes, found.mean, belief.mean)
-            belief = Belief(mean, pick(refreshes, found.variance, belief.variance), activity(mean))
+            belief = PlainBelief(mean, pick(refreshes, found.variance, belief.variance), activity(mean))
         return replace(state, belief=belief, decision=torch.where(refreshes, REFRESH, HOLD))
 
 
@@ -44,6 +44,8 @@ class StaticSettings:
 class Static(Snapshot):
     """Sparse recovery, by FISTA or OMP."""
 
+    kind = "static"
+
     def __init__(self, settings: StaticSettings) -> None:
         super().__init__(settings)
         self.recovery = Corrector(settings.recovery)
@@ -54,6 +56,8 @@ class Static(Snapshot):
 
 class Stale(Static):
     """Keeps the map that it starts from; after a cold start, its first static estimate."""
+
+    kind = "stale"
 
     def refreshes(self, state: TwinState, pilots: Pilots) -> Tensor:
         return ~state.started & (pilots.present > 0)
@@ -66,6 +70,8 @@ class LeastSquaresSettings:
 
 class LeastSquares(Snapshot):
     """The minimum-norm solution Φ⁺y."""
+
+    kind = "least-squares"
 
     def recover(self, pilots: Pilots) -> Estimate:
         phi, (rows, bins) = pilots.phi.dense(), pilots.phi.shape[-2:]

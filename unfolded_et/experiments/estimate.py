@@ -17,7 +17,8 @@ from unfolded_et.memory import chunks, require_memory
 from unfolded_et.models.loading import load
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import require
-from unfolded_et.tracking.state import DECISION_NAMES, TwinState, map_tensors
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 

@@ -32,5 +32,4 @@ def from_description(description: dict[str, Any]) -> Tracker:
 
 def describe(tracker: Tracker) -> dict[str, Any]:
     """The inverse of `from_description`, in plain values."""
-    kind = next(name for name, (tracker_type, _) in KINDS.items() if type(tracker) is tracker_type)
-    return {"kind": kind, **as_mapping(tracker.settings)}
+    return {"kind": tracker.kind, **as_mapping(tracker.settings)}

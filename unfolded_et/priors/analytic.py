@@ -2,51 +2,27 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, pick, power
+from unfolded_et.priors.bins import BinPrior, Solvers, Ties
+from unfolded_et.priors.correct import Estimate, Forecast, flat_forecast
+from unfolded_et.sensing.tensors import energy, lifted, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
-from unfolded_et.solvers.gaussian import Posterior
-from unfolded_et.tracking.align import Aligned
+from unfolded_et.tracking.align import Aligned, AlignSettings
+from unfolded_et.tracking.belief import Belief, BinBelief
+from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import HOLD, REFRESH, Belief
+from unfolded_et.tracking.state import HOLD, REFRESH
 from unfolded_et.tracking.tracker import activity
 
 
-class Forecast(NamedTuple):
-    """The prediction and the prior on its correction, in working units."""
-
-    mean: Tensor  # [B, N]
-    variance: Tensor  # [B, N]
-    weights: Tensor  # [B, N] eq:weights
-    ridge: Tensor  # [B, N or 1] multiplies μ
-    transition: Tensor  # [B, N or 1] diagonal F
-    # The Gaussian prior of `debias: posterior`: covariance + diag(independent + growth |solution|²).
-    exact: bool = False  # keep the covariance and factor the posterior, or else iterate on variances
-    covariance: Tensor | None = None  # [B, N, N]
-    shared: Tensor | None = None  # [B, K, N] without a covariance, rows whose outer products stand for it
-    independent: Tensor | None = None  # [B, N]
-    growth: Tensor | None = None  # [B, N or 1]
-    process: Tensor | None = None  # [B, N] the share of `variance` that this epoch added
-    controls: tuple[Tensor, ...] = ()  # what the controller keeps for storing
-    is_zero: bool = False  # `mean` is known to be zero
-
-    def residual(self, pilots: Pilots) -> Tensor:
-        """What the prediction leaves of the pilots, [B,M]."""
-        return pilots.y if self.is_zero else pilots.residual(self.mean)
-
-
-class Estimate(NamedTuple):
-    """A refitted candidate."""
-
-    mean: Tensor  # [B, N]
-    variance: Tensor  # [B, N]
-    posterior: Posterior | None = None
-    added: Tensor | None = None  # [B, N] prior variance that the sparse solution added
+@stored("analytic")
+@dataclass(frozen=True, eq=False)
+class AnalyticBelief(BinBelief):
+    """eq:twin-state, without the age."""
 
 
 @dataclass(frozen=True)
@@ -72,11 +48,13 @@ SCALES = ("new_path_variance", "active_variance", "weight_floor", "activity_thre
 SHARES = ("confidence_share", "confidence_rate", "hold_decay", "fade")
 
 
-class AnalyticPrior(nn.Module):
+class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
     """eq:variance-prediction, eq:weights and eq:confidence-update, with constants that can be trained."""
 
-    def __init__(self, settings: PriorSettings) -> None:
-        super().__init__()
+    belief_type = AnalyticBelief
+
+    def __init__(self, settings: PriorSettings, alignment: AlignSettings, solvers: Solvers) -> None:
+        super().__init__(alignment, solvers)
         self.settings = settings
         self.factors = Factors(dict.fromkeys(SCALES + SHARES, 8.0), trainable=settings.trainable)
         self._analytic = torch.tensor([getattr(settings, name) for name in self.factors.names], dtype=torch.float64)
@@ -89,11 +67,14 @@ class AnalyticPrior(nn.Module):
         values = analytic * factors / (1 + is_share * analytic * (factors - 1))
         return dict(zip(self.factors.names, values.unbind(), strict=True))
 
-    def carry(self, belief: Belief) -> Tensor:
-        """The channel [B,N] moved on by one epoch, before any pilot is seen."""
+    def completed(self, belief: Belief) -> BinBelief:
+        assert isinstance(belief, BinBelief)
+        return belief
+
+    def carry(self, belief: BinBelief) -> Tensor:
         return belief.mean
 
-    def forecast(self, belief: Belief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
+    def expect(self, belief: BinBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
         c = self.constants(carried)
         fade = c["fade"] * aligned.pilots.fitting.heard.unsqueeze(-1)  # silence is no sign of inactivity
         transition = aligned.gain * (1 - fade * (1 - belief.confidence))
@@ -106,24 +87,23 @@ class AnalyticPrior(nn.Module):
         return Forecast(transition * carried, variance, weights, torch.ones_like(scale), transition)
 
     def blank(self, pilots: Pilots) -> Forecast:
-        """The prior of a refresh, which knows nothing."""
         return flat_forecast(pilots)
 
-    def store(
-        self, belief: Belief, forecast: Forecast, outcome: Estimate, aligned: Aligned, decision: Tensor
-    ) -> Belief:
+    def held(self, forecast: Forecast, pilots: Pilots) -> Estimate:
+        return Estimate(forecast.mean, forecast.variance)
+
+    def remember(
+        self, belief: BinBelief, forecast: Forecast, outcome: Estimate, aligned: Aligned, decision: Tensor
+    ) -> BinBelief:
         c = self.constants(outcome.mean)
         score = activity(outcome.mean, c["activity_threshold"], c["activity_softness"])
         confidence = pick(decision == REFRESH, score, torch.lerp(belief.confidence, score, c["confidence_rate"]))
         confidence = pick(decision == HOLD, belief.confidence * c["hold_decay"], confidence)
-        return Belief(outcome.mean, outcome.variance, confidence)
+        return AnalyticBelief(outcome.mean, outcome.variance, confidence)
 
-
-def flat_forecast(pilots: Pilots) -> Forecast:
-    """A zero prediction with unit weights and no bound on the variance."""
-    shape = pilots.y.shape[0], pilots.phi.shape[-1]
-    mean, ones = pilots.y.new_zeros(shape), pilots.present.new_ones(shape)
-    return Forecast(mean, torch.full_like(ones, 1 / NEGLIGIBLE), ones, ones, mean, is_zero=True)
+    def ties(self, forecast: Forecast, outcome: Estimate, refreshed: Tensor) -> Ties:
+        ones = torch.ones_like(forecast.variance)
+        return Ties(ones, ones, pick(refreshed, ones, forecast.weights))
 
 
 def median(values: Tensor) -> Tensor:

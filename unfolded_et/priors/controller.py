@@ -6,19 +6,24 @@ N, M, SNR and pilot kind. It sets the prior; the solver and the posterior do the
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_et.priors.analytic import Estimate, Forecast, flat_forecast
+from unfolded_et.priors.bins import BinPrior, Solvers, Ties
+from unfolded_et.priors.correct import flat_forecast
+from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
 from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_clear, may_be_set, phasor, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.gaussian import propagated
-from unfolded_et.tracking.align import Aligned
+from unfolded_et.tracking.align import Aligned, AlignSettings
+from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
+from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import HOLD, REFRESH, Belief, map_tensors
+from unfolded_et.tracking.state import HOLD, REFRESH
 from unfolded_et.tracking.tracker import activity
 
 # Each output's value before training: the log of a scale, or the logit of a share.
@@ -29,6 +34,8 @@ SLOWEST_MEMORY = 0.03  # everything is forgotten in the end, so a long run stays
 SILENT_GROWTH = 1.15  # the least factor by which a lost packet raises the variance
 EVIDENCE = 7  # what storing leaves in each bin's memory
 PER_BIN, PER_LINK = 8, 10
+# The least variance, in noise powers, that the smoother grants a bin; it bounds the system's condition.
+TIGHTEST_TIE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,11 +52,50 @@ class ControllerSettings:
         require_within(self, 0, math.inf, "history", "full_covariance_bins")
 
 
-class LearnedPrior(nn.Module):
-    """The controller behind the interface of `AnalyticPrior`."""
+@stored("controller")
+@dataclass(frozen=True, eq=False)
+class ControllerBelief(PowerBelief):
+    doppler: Tensor  # [B, N] phase turn per epoch
+    drift: Tensor  # [B, N] change per epoch that the turn does not explain
+    history: Tensor  # [B, K, N] the estimates before `mean`, newest first
+    memory: Tensor  # [B, N, C] the network's own, free of units
 
-    def __init__(self, settings: ControllerSettings) -> None:
-        super().__init__()
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        own = {"drift": self.drift * amplitude, "history": self.history * amplitude.unsqueeze(-1)}
+        return super()._scaled_fields(amplitude, square) | own
+
+
+@stored("correlated-controller")
+@dataclass(frozen=True, eq=False)
+class CorrelatedControllerBelief(Correlated, ControllerBelief):
+    """Up to `full_covariance_bins`."""
+
+
+class Gains(NamedTuple):
+    """The network's shares [B,N] that storing applies, in the order of SHARES."""
+
+    power_rate: Tensor
+    doppler_gain: Tensor
+    follow: Tensor
+    drift_gain: Tensor
+    drift_keep: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class ControllerForecast(GaussianForecast):
+    process: Tensor  # [B, N] the share of `variance` that this epoch added
+    gains: Gains
+    hidden: Tensor  # [B, C, N] the network's next memory
+    turn_trend: Tensor  # [B, N]
+
+
+class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstimate]):
+    """The controller."""
+
+    belief_type = ControllerBelief
+
+    def __init__(self, settings: ControllerSettings, alignment: AlignSettings, solvers: Solvers) -> None:
+        super().__init__(alignment, solvers)
         self.settings, self.full_covariance_bins = settings, settings.full_covariance_bins
         kept, outputs = settings.memory + EVIDENCE, len(SCALES) + len(SHARES)
         self.per_bin = nn.Linear(PER_BIN + kept, settings.width)
@@ -65,22 +111,25 @@ class LearnedPrior(nn.Module):
 
         self.lags = Factors({"recall": 3.0}, settings.history, trainable=("recall",))
 
-    def carry(self, belief: Belief) -> Tensor:
-        if belief.doppler is None or belief.drift is None:
-            return belief.mean
+    def completed(self, belief: Belief) -> ControllerBelief:
+        if isinstance(belief, ControllerBelief):
+            return belief
+        mean, variance, (batch, bins) = belief.mean, belief.variance, belief.mean.shape
+        history = mean.new_zeros(batch, self.settings.history, bins)
+        memory = variance.new_zeros(batch, self.settings.memory + EVIDENCE, bins).mT
+        past = torch.zeros_like(variance), torch.zeros_like(mean), history, memory
+        return ControllerBelief(mean, variance, belief.confidence, power(mean) + variance, *past)
+
+    def carry(self, belief: ControllerBelief) -> Tensor:
         return (belief.mean + belief.drift) * phasor(belief.doppler)
 
-    def forecast(self, belief: Belief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
+    def expect(self, belief: ControllerBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> ControllerForecast:
         pilots, size = aligned.pilots.fitting, self.settings.memory
         x = aligned.gain * carried
         r = pilots.residual(x)
         # Interference plus noise per pilot.
         level = (energy(r).unsqueeze(-1) / pilots.count).clamp_min(0.5)
-        tracked = belief.tracked_power()
-        if belief.memory is None:
-            memory = tracked.new_zeros(len(x), size + EVIDENCE, x.shape[-1])
-        else:
-            memory = belief.memory.mT.contiguous()
+        tracked, memory = belief.power, belief.memory.mT.contiguous()
         hidden, evidence, turn_trend = memory.split_with_sizes([size, EVIDENCE - 1, 1], 1)
         share = tracked / lifted(tracked.sum(-1, keepdim=True))
         per_bin = torch.cat([*_bin_features(belief, x, r, level, share, pilots), hidden, evidence, turn_trend.abs()], 1)
@@ -94,7 +143,7 @@ class LearnedPrior(nn.Module):
         hidden = torch.lerp(hidden, proposal.tanh(), lifted((1 - SLOWEST_MEMORY) * rate.sigmoid(), SLOWEST_MEMORY))
 
         process = torch.addcmul(change * tracked, birth, level * pilots.present.unsqueeze(-1), value=1 / x.shape[-1])
-        transition = aligned.gain * (keep if belief.doppler is None else torch.polar(keep, belief.doppler))
+        transition = aligned.gain * torch.polar(keep, belief.doppler)
         mean, carried_variance = keep * x, keep.square() * belief.variance
         if may_be_clear(pilots.heard):
             heard = pilots.heard.unsqueeze(-1)
@@ -104,67 +153,76 @@ class LearnedPrior(nn.Module):
             common, recall = common * heard, recall * heard
         shared = self._shared_change(mean, belief.history, common, recall)
         process_total = process + column_energy(shared)
-        covariance = None
+        coupling: FullCoupling | LowRankCoupling
         if x.shape[-1] > self.full_covariance_bins:
-            independent = carried_variance + process
-        elif belief.covariance is None:
-            covariance, independent = shared.mT @ shared.conj(), carried_variance + process
+            coupling, independent = LowRankCoupling(shared), carried_variance + process
+        elif isinstance(belief, Correlated):
+            coupling, independent = FullCoupling(propagated(belief.covariance, transition, shared)), process
         else:
-            covariance, independent = propagated(belief.covariance, transition, shared), process
-        return Forecast(
+            coupling, independent = FullCoupling(shared.mT @ shared.conj()), carried_variance + process
+        return ControllerForecast(
             mean=mean,
             variance=carried_variance + process_total,
             weights=weight * level.sqrt(),
             ridge=ridge,
             transition=transition,
-            exact=covariance is not None,
-            covariance=covariance,
-            shared=shared,
+            coupling=coupling,
             independent=independent,
             growth=growth,
             process=process_total,
-            controls=(*gains, hidden, turn_trend.squeeze(1)),
+            gains=Gains(*gains),
+            hidden=hidden,
+            turn_trend=turn_trend.squeeze(1),
         )
 
-    def _shared_change(self, mean: Tensor, history: Tensor | None, common: Tensor, recall: Tensor) -> Tensor:
+    def _shared_change(self, mean: Tensor, history: Tensor, common: Tensor, recall: Tensor) -> Tensor:
         """Directions [B,K,N] in which bins change together, as the leakage of one off-grid path does.
 
         A channel keeps to the span of its paths, and so do its past estimates. They enter without
         their part along the prediction, which has its own gate.
         """
         along = (mean * common.clamp_max(1)).unsqueeze(-2)
-        if history is None:
-            return along
         direction = mean.detach().unsqueeze(-2)
         overlap = torch.linalg.vecdot(direction, history) / lifted(energy(direction))
         across = torch.addcmul(history, direction, overlap.unsqueeze(-1), value=-1)
         return torch.cat([along, across * (self.lags.table(mean).T * recall.clamp_max(3).unsqueeze(-2))], -2)
 
-    def blank(self, pilots: Pilots) -> Forecast:
+    def blank(self, pilots: Pilots) -> GaussianForecast:
         """The prior of a refresh: the measured energy, spread evenly."""
         flat, total, bins = flat_forecast(pilots), pilots.channel_energy(), pilots.phi.shape[-1]
         spread, growth, weight = self.factors.table(total).unbind()
         variance = flat.weights * (total / bins)
         level = lifted(total / pilots.count, 1)
-        return flat._replace(
+        return GaussianForecast(
+            mean=flat.mean,
             variance=variance,
             weights=flat.weights * weight * level.sqrt(),
-            exact=bins <= self.full_covariance_bins,
+            ridge=flat.ridge,
+            transition=flat.transition,
+            is_zero=True,
+            coupling=FullCoupling() if bins <= self.full_covariance_bins else LowRankCoupling(),
             independent=0.3 * spread * variance,
             growth=growth,
         )
 
-    def store(
-        self, belief: Belief, forecast: Forecast, outcome: Estimate, aligned: Aligned, decision: Tensor
-    ) -> Belief:
-        assert forecast.process is not None and outcome.posterior is not None and outcome.added is not None
-        power_rate, doppler_gain, follow, drift_gain, drift_keep, hidden, turn_trend = forecast.controls
-        x, posterior, before = forecast.mean, outcome.posterior, belief.tracked_power()
+    def held(self, forecast: ControllerForecast, pilots: Pilots) -> GaussianEstimate:
+        return uncorrected(forecast, pilots)
+
+    def remember(
+        self,
+        belief: ControllerBelief,
+        forecast: ControllerForecast,
+        outcome: GaussianEstimate,
+        aligned: Aligned,
+        decision: Tensor,
+    ) -> ControllerBelief:
+        gains, turn_trend = forecast.gains, forecast.turn_trend
+        x, posterior, before = forecast.mean, outcome.posterior, belief.power
         correction = outcome.mean - x
         predicted, found, moved, score = power(torch.stack([x, outcome.mean, correction, posterior.score])).unbind()
         variance, seen = lifted(forecast.variance), found + outcome.variance
         strength, precision = predicted + variance, lifted(posterior.precision)
-        tracked = torch.lerp(before, seen, power_rate)
+        tracked = torch.lerp(before, seen, gains.power_rate)
 
         conjugate = x.conj_physical()
         along = posterior.score * conjugate * (precision * strength).rsqrt()
@@ -179,19 +237,15 @@ class LearnedPrior(nn.Module):
             lifted(posterior.surprise.unsqueeze(-1) / aligned.pilots.all.count, 0.1).log().expand_as(x),
             torch.lerp(turn_trend, quadrature.asinh(), 0.25),
         ]
-        memory = torch.cat([hidden, torch.stack(evidence, 1)], 1).mT  # see `_network` for the layout
-        doppler = drift = None
+        memory = torch.cat([forecast.hidden, torch.stack(evidence, 1)], 1).mT  # see `_network` for the layout
+        doppler, drift = belief.doppler, belief.drift
         if self.settings.doppler:
             # A phase-locked loop per bin, with learned gains.
             turn_error = (correction * conjugate).imag / (strength + moved)
-            doppler = torch.addcmul(follow * aligned.turn, doppler_gain, turn_error, value=2)
-            drift = drift_gain * correction
-            if belief.doppler is not None and belief.drift is not None:
-                doppler = doppler + belief.doppler
-                drift = torch.addcmul(drift, drift_keep * forecast.transition, belief.drift)
+            doppler = torch.addcmul(gains.follow * aligned.turn, gains.doppler_gain, turn_error, value=2) + doppler
+            drift = torch.addcmul(gains.drift_gain * correction, gains.drift_keep * forecast.transition, drift)
             doppler = lifted(lifted(doppler, math.pi) % (2 * math.pi), -math.pi)
-        history = x.new_zeros(len(x), self.settings.history, x.shape[-1]) if belief.history is None else belief.history
-        history = torch.cat([belief.mean.detach().unsqueeze(-2), history], -2)[:, :-1]
+        history = torch.cat([belief.mean.detach().unsqueeze(-2), belief.history], -2)[:, :-1]
         confidence = activity(outcome.mean.detach())
         if may_be_set(held := decision == HOLD):
             confidence = pick(held, belief.confidence, confidence)
@@ -199,7 +253,22 @@ class LearnedPrior(nn.Module):
         if may_be_set(refreshed := decision == REFRESH):
             tracked = pick(refreshed, seen, tracked)
             past = map_tensors(lambda part: pick(refreshed, torch.zeros_like(part), part), past)
-        return Belief(outcome.mean, outcome.variance, confidence, tracked, posterior.covariance, *past)
+        fields = outcome.mean, outcome.variance, confidence, tracked, *past
+        if posterior.covariance is None:
+            return ControllerBelief(*fields)
+        return CorrelatedControllerBelief(*fields, covariance=posterior.covariance)
+
+    def ties(self, forecast: ControllerForecast, outcome: GaussianEstimate, refreshed: Tensor) -> Ties:
+        # Each bin's variance is known, so R is its inverse and w its inverse root.
+        ridge = 1 / (forecast.process + outcome.added + TIGHTEST_TIE)
+        anchor_ridge = 1 / (pick(refreshed, outcome.variance, forecast.variance + outcome.added) + TIGHTEST_TIE)
+        return Ties(ridge, anchor_ridge, pick(refreshed, anchor_ridge, ridge).sqrt())
+
+    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int) -> int:
+        covariance = 10 * bins**2 + (not dense) * 8 * rows * bins
+        return (
+            super().bytes_per_trajectory(rows, bins, dense, lag) + 8 * (bins <= self.full_covariance_bins) * covariance
+        )
 
     def _network(self, per_bin: Tensor, per_link: Tensor, share: Tensor) -> Tensor:
         """[B,C,N] -> [B,outputs,N]. With bins last, every feature and output is contiguous, which is far quicker."""
@@ -214,7 +283,7 @@ class LearnedPrior(nn.Module):
         return layer(output, first + silu(layer(hidden, first, hidden.bias)), output.bias)
 
 
-def _coast(belief: Belief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _coast(belief: ControllerBelief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """A forecast's mean and variance [B,N] for an epoch without pilots.
 
     Nothing then checks the network's extrapolation, so each bin keeps its power, and what the
@@ -231,12 +300,11 @@ def _log(ratio: Tensor, scale: float = 1) -> Tensor:
 
 
 def _bin_features(
-    belief: Belief, x: Tensor, r: Tensor, level: Tensor, share: Tensor, pilots: Pilots
+    belief: ControllerBelief, x: Tensor, r: Tensor, level: Tensor, share: Tensor, pilots: Pilots
 ) -> tuple[Tensor, Tensor]:
     """PER_BIN inputs, as two blocks [B,C,N], from the prediction x, its residual r and each bin's share of power."""
-    tracked, matched = belief.tracked_power(), pilots.phi.adjoint(r)
-    drift = torch.zeros_like(x) if belief.drift is None else belief.drift
-    strength, drifting, match = power(torch.stack([x, drift, matched])).unbind()
+    tracked, matched = belief.power, pilots.phi.adjoint(r)
+    strength, drifting, match = power(torch.stack([x, belief.drift, matched])).unbind()
     noise, prior = lifted(pilots.phi.column_energy) * level, lifted(strength + belief.variance)
     match = match / noise
     along = (matched * x.conj()).real * (noise * prior).rsqrt()
@@ -245,14 +313,14 @@ def _bin_features(
     return logs, torch.stack([match.log1p(), along.asinh(), (match * (strength / prior)).log1p()], 1)
 
 
-def _link_features(belief: Belief, level: Tensor, share: Tensor, aligned: Aligned, age: Tensor) -> Tensor:
+def _link_features(belief: ControllerBelief, level: Tensor, share: Tensor, aligned: Aligned, age: Tensor) -> Tensor:
     """[B,PER_LINK]."""
-    rows, total = aligned.pilots.all.count, lifted(belief.tracked_power().sum(-1, keepdim=True))
+    rows, total = aligned.pilots.all.count, lifted(belief.power.sum(-1, keepdim=True))
     unknown = belief.variance.sum(-1, keepdim=True) / rows
     spread = share.square().sum(-1, keepdim=True)
     jitter = torch.zeros_like(level) if aligned.alignment is None else aligned.alignment.phase_jitter.unsqueeze(-1)
     turns = lifted(10 * torch.cat([aligned.turn.square(), aligned.turn_variance, jitter], -1), 1e-2)
     ratios = [level, level / lifted(unknown, 1), total / (rows * level), rows / share.shape[-1], spread * rows, turns]
     youth = torch.ones_like(level).add(age.unsqueeze(-1), alpha=0.5).reciprocal()
-    flags = [youth, torch.full_like(level, belief.covariance is None)]
+    flags = [youth, torch.full_like(level, not isinstance(belief, Correlated))]
     return torch.cat([_log(torch.cat(ratios, -1), 2), *flags], -1).detach()

@@ -1,20 +1,49 @@
 """Turn a forecast and pilots into a candidate channel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.priors.analytic import Estimate, Forecast
-from unfolded_et.sensing.tensors import energy, lifted, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.debias import debias, restrict, select_support
 from unfolded_et.solvers.fista import UETFISTA
-from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, iterative_posterior
 from unfolded_et.solvers.omp import omp
 from unfolded_et.tracking.pilots import Pilots
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """The prediction and the prior on its correction, in working units."""
+
+    mean: Tensor  # [B, N]
+    variance: Tensor  # [B, N]
+    weights: Tensor  # [B, N] eq:weights
+    ridge: Tensor  # [B, N or 1] multiplies μ
+    transition: Tensor  # [B, N or 1] diagonal F
+    is_zero: bool = field(default=False, kw_only=True)  # `mean` is known to be zero
+
+    def residual(self, pilots: Pilots) -> Tensor:
+        """What the prediction leaves of the pilots, [B,M]."""
+        return pilots.y if self.is_zero else pilots.residual(self.mean)
+
+
+def flat_forecast(pilots: Pilots) -> Forecast:
+    """A zero prediction with unit weights and no bound on the variance."""
+    shape = pilots.y.shape[0], pilots.phi.shape[-1]
+    mean, ones = pilots.y.new_zeros(shape), pilots.present.new_ones(shape)
+    return Forecast(mean, torch.full_like(ones, 1 / NEGLIGIBLE), ones, ones, mean, is_zero=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A refitted candidate."""
+
+    mean: Tensor  # [B, N]
+    variance: Tensor  # [B, N]
 
 
 @dataclass(frozen=True)
@@ -66,35 +95,13 @@ class Corrector(nn.Module):
 
     def propose(self, forecast: Forecast, pilots: Pilots) -> Tensor:
         """The candidate [B,N] alone."""
-        r = forecast.residual(pilots)
-        correction = self._sparse_correction(r, forecast, pilots)
-        if self.settings.debias == "posterior":
-            variance, _ = self._widened(forecast, correction)
-            if forecast.exact:
-                correction = exact_mean(r, pilots.phi, variance, forecast.covariance)
-            else:
-                correction = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared).mean
-        return forecast.mean + correction
+        return forecast.mean + self._sparse_correction(forecast.residual(pilots), forecast, pilots)
 
     def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:
         """The candidate with its uncertainty."""
-        if self.settings.debias != "posterior":
-            information = pilots.phi.column_energy + self.solver.schedule(pilots.y)[1, -1] * pilots.column_level
-            variance = forecast.variance / (1 + forecast.variance * information)  # eq:diagonal-posterior
-            return Estimate(self.propose(forecast, pilots), variance)
-        r = forecast.residual(pilots)
-        variance, added = self._widened(forecast, self._sparse_correction(r, forecast, pilots))
-        if forecast.exact:
-            posterior = exact_posterior(r, pilots.phi, variance, forecast.covariance, full=True)
-        else:
-            posterior = iterative_posterior(r, pilots.phi, variance, pilots.present, forecast.shared)
-        return Estimate(forecast.mean + posterior.mean, posterior.variance, posterior, added)
-
-    @staticmethod
-    def _widened(forecast: Forecast, solution: Tensor) -> tuple[Tensor, Tensor]:
-        assert forecast.independent is not None and forecast.growth is not None
-        added = forecast.growth * power(solution)
-        return forecast.independent + added, added
+        information = pilots.phi.column_energy + self.solver.schedule(pilots.y)[1, -1] * pilots.column_level
+        variance = forecast.variance / (1 + forecast.variance * information)  # eq:diagonal-posterior
+        return Estimate(self.propose(forecast, pilots), variance)
 
     def _sparse_correction(self, r: Tensor, forecast: Forecast, pilots: Pilots) -> Tensor:
         settings = self.settings

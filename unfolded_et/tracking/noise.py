@@ -5,8 +5,9 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.solvers.debias import least_squares
+from unfolded_et.tracking.belief import PowerBelief
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import Belief
+from unfolded_et.tracking.state import TwinState
 
 COLD_START_SNR = 10.0
 FITTED_SHARE = 0.45
@@ -22,13 +23,16 @@ LEAST_NOISE_SHARE = 0.25  # of what is left over
 TYPICAL_NOISE_SHARE = 0.75  # of it, for the other trackers on sparse channels at 10 dB
 
 
-def estimate_noise(belief: Belief, started: Tensor, weight: Tensor, pilots: Pilots) -> tuple[Tensor, Tensor]:
+def estimate_noise(state: TwinState, pilots: Pilots) -> tuple[Tensor, Tensor]:
     """The noise power [B] in units where the last estimate is one, and the epochs [B] now behind it.
 
     The stored channel, with a free gain, and its strongest bins are fitted to the pilots; what
     is left over is taken as noise. Choosing those bins beforehand keeps the estimate free of
     selection bias. Channel error outside them is hard to tell from noise, so it errs upwards off the grid.
     """
+    belief, started, weight = state.belief, state.started, state.noise_weight
+    if state.alignment is not None and state.grid is not None:
+        pilots = pilots.delayed(state.alignment.timing, state.grid)
     rows, bins = pilots.phi.shape[-2:]
     most = min(int(FITTED_SHARE * rows), MOST_FITTED_BINS, bins)
     fitted = (FITTED_SHARE * pilots.present).floor().clamp_max(most)
@@ -42,7 +46,7 @@ def estimate_noise(belief: Belief, started: Tensor, weight: Tensor, pilots: Pilo
     freedom = pilots.present - fitted - 1
     measurable = started & (freedom > 0)
     measured = energy(residual) / freedom.clamp_min(1)
-    if belief.power is not None:
+    if isinstance(belief, PowerBelief):
         # A tracker that models each bin's power knows roughly how much error lies outside the fitted bins.
         visible = belief.variance.detach() * pilots.phi.column_energy
         outside = (visible.sum(-1) - (visible.gather(-1, strongest) * in_use).sum(-1)) / pilots.present.clamp_min(1)

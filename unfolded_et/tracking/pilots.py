@@ -23,6 +23,9 @@ class Pilots:
     def residual(self, x: Tensor) -> Tensor:
         return self.y - self.phi.apply(x)
 
+    def delayed(self, delay: Tensor, grid: Grid) -> "Pilots":
+        return Pilots(self.y, self.phi.delayed(delay, grid), self.present) if may_be_set(delay.bool()) else self
+
     @cached_property
     def heard(self) -> Tensor:
         """Whether any row is present, [B]."""

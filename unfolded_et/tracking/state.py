@@ -6,52 +6,23 @@ then serves data of any scale. `TwinState` converts back for queries.
 """
 
 import dataclasses
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.grid import Grid, delayed, delayed_variance, to_channel
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.tracking.belief import Belief, PlainBelief
+from unfolded_et.tracking.parts import map_tensors, stored
 
 UPDATE, REFRESH, HOLD = 0, 1, 2
 DECISION_NAMES = ("update", "refresh", "hold")
 
 
-class Belief(NamedTuple):
-    """Knowledge of the channel, in working units. A tracker fills the optional parts that it uses."""
-
-    mean: Tensor  # [B, N]
-    variance: Tensor  # [B, N]
-    confidence: Tensor  # [B, N]
-    power: Tensor | None = None  # [B, N] running mean of each bin's power
-    covariance: Tensor | None = None  # [B, N, N]
-    doppler: Tensor | None = None  # [B, N] phase turn per epoch
-    drift: Tensor | None = None  # [B, N] change per epoch that the turn does not explain
-    history: Tensor | None = None  # [B, K, N] the estimates before `mean`, newest first
-    memory: Tensor | None = None  # [B, N, C] the controller's own, free of units
-
-    def tracked_power(self) -> Tensor:
-        """`power` [B,N], or before it is first set each bin's present second moment."""
-        return power(self.mean) + self.variance if self.power is None else self.power
-
-    def rescaled(self, ratio: Tensor) -> "Belief":
-        """In units 1 / `ratio` [B] times as large."""
-        amplitude = ratio.unsqueeze(-1)
-        square = amplitude.square()
-        return self._replace(
-            mean=self.mean * amplitude,
-            variance=self.variance * square,
-            power=None if self.power is None else self.power * square,
-            covariance=None if self.covariance is None else self.covariance * square.unsqueeze(-1),
-            drift=None if self.drift is None else self.drift * amplitude,
-            history=None if self.history is None else self.history * amplitude.unsqueeze(-1),
-        )
-
-
+@stored("alignment")
 class Alignment(NamedTuple):
     """What is known of the receiver's phase and timing jumps."""
 
@@ -60,6 +31,7 @@ class Alignment(NamedTuple):
     jump_rate: Tensor  # [B] running share of packets whose timing jumped
 
 
+@stored("epoch-record")
 class EpochRecord(NamedTuple):
     """One epoch as the smoother needs it, in that epoch's working units."""
 
@@ -77,6 +49,7 @@ class EpochRecord(NamedTuple):
     weights: Tensor  # [B, N]
 
 
+@stored("state")
 @dataclass(frozen=True, eq=False, repr=False)
 class TwinState:
     """A tracker's state after an epoch. Read `x_hat`, `variance`, `confidence`, `age`, `decision`,
@@ -96,10 +69,7 @@ class TwinState:
     @property
     def x_hat(self) -> Tensor:
         """The channel in angle-delay bins, [B,N]."""
-        mean = self.belief.mean
-        if self.alignment is not None and self.grid is not None:
-            mean = delayed(mean, self.alignment.timing, self.grid)
-        return mean * self.unit.unsqueeze(-1)
+        return self._mean_in_packet_timing() * self.unit.unsqueeze(-1)
 
     @property
     def variance(self) -> Tensor:
@@ -114,8 +84,8 @@ class TwinState:
     def csi(self, grid: Grid | None = None) -> Tensor:
         """The channel as [B, antenna, subcarrier]."""
         grid = grid or self.grid
-        if grid is None or grid[0] * grid[1] != self.belief.mean.shape[-1]:
-            raise InputError(f"pass grid=(antennas, subcarriers) with product {self.belief.mean.shape[-1]}")
+        if grid is None or grid[0] * grid[1] != self.belief.bins:
+            raise InputError(f"pass grid=(antennas, subcarriers) with product {self.belief.bins}")
         return to_channel(self.x_hat, grid)
 
     def beam(self) -> Tensor:
@@ -128,7 +98,7 @@ class TwinState:
         if self.grid is not None and grid is not None and self.grid != grid:
             held, given = (f"{antennas} x {subcarriers}" for antennas, subcarriers in (self.grid, grid))
             raise InputError(f"the state is for grid {held} and the pilots for grid {given}; start a new state")
-        held_trajectories, held_bins = self.belief.mean.shape
+        held_trajectories, held_bins = len(self.unit), self.belief.bins
         if (held_trajectories, held_bins) != (trajectories, bins):
             raise InputError(
                 f"the state has {held_trajectories} trajectories on a grid of {held_bins} bins and the pilots "
@@ -137,6 +107,13 @@ class TwinState:
 
     def on_grid(self, grid: Grid | None) -> "TwinState":
         return self if grid == self.grid else dataclasses.replace(self, grid=grid)
+
+    def as_map(self) -> "TwinState":
+        """The same link with only its estimate and variance, from which any tracker can go on."""
+        belief = PlainBelief(
+            self._mean_in_packet_timing(), self._in_packet_timing(self.belief.variance), self.confidence
+        )
+        return dataclasses.replace(self, belief=belief, age=0 * self.age, alignment=None, window=(), smoothed=None)
 
     def detach(self) -> "TwinState":
         """The same state cut from the autograd graph."""
@@ -151,6 +128,11 @@ class TwinState:
             return tensor.to(example.device, example.dtype if tensor.is_complex() else tensor.dtype)
 
         return map_tensors(converted, self)
+
+    def _mean_in_packet_timing(self) -> Tensor:
+        if self.alignment is None or self.grid is None:
+            return self.belief.mean
+        return delayed(self.belief.mean, self.alignment.timing, self.grid)
 
     def _in_packet_timing(self, per_bin: Tensor) -> Tensor:
         if self.alignment is None or self.grid is None:
@@ -172,17 +154,3 @@ class Track(NamedTuple):
     decision: Tensor  # [B, T] 0 update, 1 refresh, 2 hold
     x_smoothed: Tensor | None  # [B, T, N] row t as known `lag` epochs later, or at its segment's end
     state: TwinState  # after the last epoch
-
-
-def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
-    """Apply `function` to matching tensors of states, or of their parts, that share one structure."""
-    if isinstance(first, Tensor):
-        return function(first, *others)
-    if dataclasses.is_dataclass(first) and not isinstance(first, type):
-        names = [field.name for field in dataclasses.fields(first)]
-        parts = {name: map_tensors(function, *(getattr(each, name) for each in (first, *others))) for name in names}
-        return type(first)(**parts)
-    if isinstance(first, tuple):
-        items = [map_tensors(function, *group) for group in zip(first, *others, strict=True)]
-        return type(first)(*items) if hasattr(first, "_fields") else tuple(items)
-    return first

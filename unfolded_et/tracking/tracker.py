@@ -4,9 +4,10 @@ import os
 from abc import ABC, abstractmethod
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from itertools import chain
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -15,12 +16,15 @@ from unfolded_et.errors import InputError
 from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
 from unfolded_et.settings import require
+from unfolded_et.tracking.belief import PlainBelief
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_observation
 from unfolded_et.tracking.noise import estimate_noise
-from unfolded_et.tracking.pilots import SplitPilots, split_pilots
-from unfolded_et.tracking.state import HOLD, REFRESH, Belief, Track, TwinState
+from unfolded_et.tracking.parts import tensors_in
+from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
+from unfolded_et.tracking.state import HOLD, REFRESH, Track, TwinState
 from unfolded_et.tracking.state_file import read_state, write_state
 
 MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
@@ -40,6 +44,7 @@ class Tracker(nn.Module, ABC):
     Axes: B trajectories, T epochs, M pilots, N angle-delay bins. Precision and device follow the inputs.
     """
 
+    kind: ClassVar[str]  # its name in configs, checkpoints and state files
     held_out_share = 0.0
     smooths = False
     trained = False  # its weights came from a checkpoint
@@ -52,6 +57,25 @@ class Tracker(nn.Module, ABC):
     @abstractmethod
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         """One epoch in working units. The caller sets `age` and `started` from the decision."""
+
+    def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+        """Each epoch's first call. Here a tracker can put its own belief in place of a link's plain first one."""
+        return state
+
+    def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
+        """Hold out the pilots that the gate needs."""
+        return split_pilots(y, phi, mask, self.held_out_share)
+
+    def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
+        """The noise power [B] of pilots in the state's working units, and the next `noise_weight` [B].
+
+        A link that has not started has no such units, and its pilots come with a mean power of one.
+        """
+        return estimate_noise(state, fitting)
+
+    def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
+        """The learned values without which the state's belief would be misread."""
+        return self.state_dict()
 
     def smooth(self, state: TwinState) -> TwinState:
         """Fill `smoothed` from the state's window."""
@@ -81,7 +105,7 @@ class Tracker(nn.Module, ABC):
         started = level > 0
         unit = torch.where(started, level, 1).sqrt()
         mean = x0 / unit.unsqueeze(-1)
-        belief = Belief(mean, v0 / unit.square().unsqueeze(-1), activity(mean))
+        belief = PlainBelief(mean, v0 / unit.square().unsqueeze(-1), activity(mean))
         age = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)
         return TwinState(belief, unit, age, age + HOLD, started, torch.zeros_like(unit))
 
@@ -160,24 +184,24 @@ class Tracker(nn.Module, ABC):
 
     def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
         """Replace the file at `path` with `state`, in one step."""
-        write_state(Path(path), state, self.name, self.settings, self)
+        write_state(Path(path), state, self)
 
     def load_state(self, path: str | os.PathLike[str]) -> TwinState:
         """Read a state that this model saved."""
-        return read_state(Path(path), self.name, self.settings, self)
+        return read_state(Path(path), self)
 
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
         """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
         with self._epoch_context(state, observation):
-            state, pilots = self._to_working_units(state, observation)
+            state, pilots = self._to_working_units(self.adopt(state, observation), observation)
             state = self.advance(state, pilots, lag)
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
             return replace(state, age=age, started=state.started | pilots.all.heard)
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
-        carried = *state.belief, state.unit, state.noise_weight, *(state.alignment or ())
-        return autograd_if_needed(self, (*observation, *carried))
+        carried = state.belief, state.unit, state.noise_weight, state.alignment
+        return autograd_if_needed(self, chain(observation, tensors_in(carried)))
 
     def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""
@@ -187,10 +211,9 @@ class Tracker(nn.Module, ABC):
             state = self.initial_state(y.new_zeros(len(y), bins))
         require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")
         state.check_fits(len(y), bins, observation.grid)
-        mean = state.belief.mean
         if lag and not self.smooths:
             self.smooth(state)
-        if mean.dtype != y.dtype or mean.device != y.device:
+        if state.unit.dtype != y.dtype.to_real() or state.unit.device != y.device:
             state = state.like(y)
         return state.on_grid(observation.grid)
 
@@ -200,7 +223,7 @@ class Tracker(nn.Module, ABC):
         alive = y.any(-1) & phi.column_energy.any(-1)
         if may_be_clear(alive):
             mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
-        pilots = split_pilots(y, phi, mask, self.held_out_share)
+        pilots = self.split(state, y, phi, mask)
         fitting, present = pilots.fitting, pilots.fitting.present.clamp_min(1)
         column_energy = fitting.phi.column_energy.detach().mean(-1) * pilots.all.present / present
         alive, ones = column_energy.bool(), torch.ones_like(column_energy)
@@ -211,9 +234,7 @@ class Tracker(nn.Module, ABC):
         if noise_var is None:
             guess = torch.where(state.started, state.unit * column_norm, positive(received).sqrt())
             guessed = pilots.replaced(pilots.all.y / guess.unsqueeze(-1), phi)
-            if state.alignment is not None and state.grid is not None:
-                guessed = guessed.delayed(state.alignment.timing, state.grid)
-            level, noise_weight = estimate_noise(state.belief, state.started, state.noise_weight, guessed.fitting)
+            level, noise_weight = self.estimate_noise(state, guessed.fitting)
             noise_var = level * guess.square()
         # Noise below this cannot be told from rounding: about 60 dB down in single precision.
         noise_var = noise_var.maximum(8 * torch.finfo(y.dtype).eps * received)

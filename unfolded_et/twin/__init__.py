@@ -1,1 +1,1 @@
-"""The twin: its loop, gate and smoother."""
+"""The twin: its loop and gate."""

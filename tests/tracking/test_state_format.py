@@ -1,0 +1,124 @@
+"""The state file's format, and which models accept a state."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from helpers import assert_same_track, during, link, model
+
+import unfolded_et as et
+from unfolded_et.models.kinds import KINDS
+from unfolded_et.tracking import parts
+from unfolded_et.tracking.belief import PlainBelief
+from unfolded_et.twin.gate import GateSettings
+from unfolded_et.twin.twin import Twin, TwinSettings
+
+V1 = Path(__file__).parents[1] / "stored" / "v1"
+BINS = "mean variance confidence"
+CONTROLLER = f"{BINS} power doppler drift history memory"
+# Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
+FORMAT = {
+    "state": "belief unit age decision started noise_weight alignment window smoothed grid",
+    "alignment": "timing phase_jitter jump_rate",
+    "epoch-record": "y phi unit timing refreshed estimate anchor anchor_ridge transition offset ridge weights",
+    "dense-pilots": "matrix",
+    "grid-pilots": "index gain grid",
+    "plain": BINS,
+    "analytic": BINS,
+    "controller": CONTROLLER,
+    "correlated-controller": f"{CONTROLLER} covariance",
+    "filter": f"{BINS} power",
+    "correlated-filter": f"{BINS} power covariance",
+}
+
+
+@pytest.fixture
+def saved(tmp_path):
+    path, twin = tmp_path / "link.state", model("learned")
+    twin.save_state(twin(**link(epochs=3)[2], lag=1).state, path)
+    return path
+
+
+def test_tags_and_field_names_are_pinned():
+    assert {tag: " ".join(parts.field_names(part)) for tag, part in parts.PARTS.items()} == FORMAT
+    assert all(tracker.kind == kind for kind, (tracker, _) in KINDS.items())
+
+
+def test_the_header_names_no_class(saved):
+    with np.load(saved) as archive:
+        text = str(archive["header"])
+    header = json.loads(text)
+    assert (header["format_version"], header["model"]["kind"]) == (2, "twin")
+    assert not [part for part in (Twin, *parts.PARTS.values()) if part.__name__ in text]
+
+
+def test_a_new_part_needs_one_line_and_keeps_plain_values(tmp_path, monkeypatch):
+    @dataclass(frozen=True)
+    class Mine(PlainBelief):
+        extra: tuple
+
+    twin, extra = model("paper"), (3, 0.1, True, None, "text", ((1, 2), ()))
+    state = twin.initial_state(link()[1])
+    state = type(state)(**vars(state) | {"belief": Mine(**vars(state.belief), extra=extra)})
+    with pytest.raises(TypeError, match="not registered"):
+        twin.save_state(state, tmp_path / "state")
+    with pytest.raises(ValueError, match="belongs to PlainBelief"):
+        parts.stored("plain")(Mine)
+    monkeypatch.setitem(parts.PARTS, "mine", Mine)
+    twin.save_state(state, tmp_path / "state")
+    assert repr(twin.load_state(tmp_path / "state").belief.extra) == repr(extra)
+
+
+@pytest.mark.parametrize("part", ["prior.output.bias", "update.solver.factors.lam"])
+def test_a_state_of_other_shipped_weights_restarts_as_a_map(saved, part):
+    retrained, written, pilots = et.load("learned"), model("learned").load_state(saved), link(seed=1, epochs=2)[2]
+    retrained.get_parameter(part).add_(0.01)
+    with pytest.warns(UserWarning, match="other weights"):
+        state = retrained.load_state(saved)
+    as_map = retrained(**pilots, x0=written.x_hat, v0=written.variance, lag=1)
+    assert_same_track(retrained(**pilots, state=state, lag=1), as_map)
+
+
+def test_a_version_1_state_of_earlier_shipped_weights_restarts_as_a_map():
+    with pytest.warns(UserWarning, match="other weights"):
+        assert type(model("learned").load_state(V1 / "learned.state").belief) is PlainBelief
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_weights_that_a_belief_does_not_depend_on_may_be_added(saved, version):
+    path, grown = (V1 / "twin.state", et.load(V1 / "twin.pt")) if version == 1 else (saved, et.load("learned"))
+    grown.another_prior = torch.nn.Linear(2, 2)
+    with np.load(path) as archive:
+        np.testing.assert_array_equal(grown.load_state(path).belief.memory, archive["state.belief.memory"])
+
+
+def test_a_users_model_refuses_a_state_of_other_weights():
+    twin = et.load(V1 / "twin.pt")
+    twin.prior.output.bias.add_(0.01)
+    with pytest.raises(et.InputError, match="other settings or weights"):
+        twin.load_state(V1 / "twin.state")
+
+
+@pytest.mark.parametrize("section", [None, GateSettings()], ids=["unused", "inherited-from-a-base"])
+@pytest.mark.parametrize(("source", "state"), [("twin.pt", "twin.state"), ("analytic.yaml", "analytic.state")])
+def test_a_users_state_opens_after_the_settings_gain_a_section(source, state, section):
+    @dataclass(frozen=True)
+    class Later(TwinSettings):
+        added: GateSettings | None = None
+
+    twin = et.load(V1 / source)
+    expected = twin.load_state(V1 / state)
+    twin.settings = Later(**vars(twin.settings), added=section)
+    assert torch.equal(twin.load_state(V1 / state).x_hat, expected.x_hat)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_retuned_preset_continues_its_state(tmp_path):
+    pilots, retuned = link()[2], et.load("kalman", changes={"change": 0.3})
+    state, retuned.name = model("kalman")(**during(pilots, slice(3))).state, "kalman"
+    model("kalman").save_state(state, tmp_path / "state")
+    rest = during(pilots, slice(3, None))
+    assert_same_track(retuned(**rest, state=retuned.load_state(tmp_path / "state")), retuned(**rest, state=state))

@@ -1,0 +1,176 @@
+"""What the priors on the DFT bins share: alignment, the two correctors and ET-ADMM's window."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.correct import Corrector, Estimate, Forecast
+from unfolded_et.priors.prior import Predictor, Prior
+from unfolded_et.priors.smoother import Smoother
+from unfolded_et.sensing.checks import check_shape
+from unfolded_et.sensing.grid import delayed
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick
+from unfolded_et.solvers.admm import DIRECT_LIMIT
+from unfolded_et.tracking.align import Aligned, AlignSettings, align
+from unfolded_et.tracking.belief import Belief, BinBelief, PlainBelief
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, EpochRecord, TwinState
+
+Known = TypeVar("Known", bound=BinBelief)
+Expected = TypeVar("Expected", bound=Forecast)
+Found = TypeVar("Found", bound=Estimate)
+
+
+class Solvers(NamedTuple):
+    """The twin owns these modules, and its checkpoints name them; a prior only uses them."""
+
+    update: Corrector
+    refresh: Corrector
+    smoother: Smoother
+
+
+class Ties(NamedTuple):
+    """How the smoother ties an epoch to the one before, and to its anchor; each [B,N]."""
+
+    ridge: Tensor
+    anchor_ridge: Tensor
+    weights: Tensor
+
+
+class Epoch(NamedTuple):
+    """An epoch between its forecast and its decision."""
+
+    belief: Any  # the prior's own
+    aligned: Aligned
+    forecast: Any  # likewise
+    predicted: Tensor | None  # [B, N] what a user's predictor made of the belief
+
+
+class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
+    """Algorithm 1 around a model of each bin's change, which a subclass supplies."""
+
+    def __init__(self, alignment: AlignSettings, solvers: Solvers) -> None:
+        super().__init__()
+        self.alignment, self.solvers = alignment, solvers
+
+    @abstractmethod
+    def completed(self, belief: Belief) -> Known:
+        """The belief itself, or a map's with a blank past."""
+
+    @abstractmethod
+    def carry(self, belief: Known) -> Tensor:
+        """The channel [B,N] moved on by one epoch, before any pilot is seen."""
+
+    @abstractmethod
+    def expect(self, belief: Known, carried: Tensor, aligned: Aligned, age: Tensor) -> Expected:
+        """The prediction, and the prior of an update."""
+
+    @abstractmethod
+    def blank(self, pilots: Pilots) -> Forecast:
+        """The prior of a refresh."""
+
+    @abstractmethod
+    def held(self, forecast: Expected, pilots: Pilots) -> Found:
+        """The forecast itself, in the form of the correctors' outcomes."""
+
+    @abstractmethod
+    def remember(self, belief: Known, forecast: Expected, outcome: Found, aligned: Aligned, decision: Tensor) -> Known:
+        """The next belief."""
+
+    @abstractmethod
+    def ties(self, forecast: Expected, outcome: Found, refreshed: Tensor) -> Ties:
+        """R and w of eq:persistent-problem."""
+
+    def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+        # A map stays plain until the forecast, so that the noise estimate does not trust its variance.
+        return state if isinstance(state.belief, self.belief_type | PlainBelief) else state.as_map()
+
+    def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Epoch:
+        belief = self.completed(state.belief)
+        predicted = None if predictor is None else _users_prediction(state, predictor)
+        carried = self.carry(belief) if predicted is None else predicted
+        aligned = align(self.alignment, carried, pilots, state.alignment, state.grid)
+        return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted)
+
+    def candidates(self, forecast: Expected, fitting: Pilots) -> tuple[Tensor, Tensor, Tensor]:
+        """Update, refresh and hold, each [B,N]."""
+        refresh = self.solvers.refresh.propose(self.blank(fitting), fitting)
+        return self.solvers.update.propose(forecast, fitting), refresh, forecast.mean
+
+    def residuals(self, epoch: Epoch) -> Tensor:
+        _, fitting, held_out = epoch.aligned.pilots
+        candidates = torch.stack(self.candidates(epoch.forecast, fitting), 1)
+        return held_out.y.unsqueeze(1) - held_out.phi.apply_each(candidates)
+
+    def predicted_error(self, epoch: Epoch) -> Tensor:
+        return epoch.forecast.variance.sum(-1, keepdim=True) / epoch.aligned.pilots.all.count
+
+    def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
+        outcome = self._refit(decision, epoch.forecast, epoch.aligned.pilots.all)
+        belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
+        window = (*state.window[-lag:], self._record(epoch, outcome, decision, state.unit)) if lag else ()
+        return replace(state, belief=belief, decision=decision, alignment=epoch.aligned.alignment, window=window)
+
+    def smooth(self, state: TwinState) -> Tensor:
+        return self.solvers.smoother(state)[0]
+
+    def weights(self) -> dict[str, Tensor]:
+        update, refresh, _ = self.solvers
+        return self.state_dict() | update.state_dict(prefix="update.") | refresh.state_dict(prefix="refresh.")
+
+    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int) -> int:
+        window = (lag + 1) * rows
+        factorisation = (window <= DIRECT_LIMIT) * (3 * (lag + 1) * window * bins + 4 * window**2)
+        smoothing = (lag + 1) ** 2 * 16 * bins + factorisation
+        return 8 * (256 * bins + (lag > 0) * (smoothing + dense * 4 * window * bins))
+
+    def _refit(self, decision: Tensor, forecast: Expected, pilots: Pilots) -> Found:
+        """Work out only the outcomes that some trajectory chose."""
+        outcomes: dict[int, Callable[[], Found]] = {
+            UPDATE: lambda: self.solvers.update(forecast, pilots),
+            REFRESH: lambda: self.solvers.refresh(self.blank(pilots), pilots),
+            HOLD: lambda: self.held(forecast, pilots),
+        }
+        merged = None
+        for choice, outcome in outcomes.items():
+            chosen = decision == choice
+            if may_be_set(chosen):
+                merged = outcome() if merged is None else map_tensors(partial(pick, chosen), outcome(), merged)
+        assert merged is not None
+        return merged
+
+    def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, unit: Tensor) -> EpochRecord:
+        previous, forecast, refreshed = epoch.belief.mean, epoch.forecast, decision == REFRESH
+        pilots, alignment, transition = epoch.aligned.pilots.all, epoch.aligned.alignment, forecast.transition
+        if epoch.predicted is not None:
+            # The smoother needs a linear F: take the common gain that the user's predictor applied.
+            gain = torch.linalg.vecdot(previous, epoch.predicted) / lifted(energy(previous))
+            transition = transition * gain.unsqueeze(-1)
+        return EpochRecord(
+            y=pilots.y,
+            phi=pilots.phi,
+            unit=unit,
+            timing=torch.zeros_like(unit) if alignment is None else alignment.timing,
+            refreshed=refreshed,
+            estimate=outcome.mean,
+            anchor=pick(refreshed, outcome.mean, forecast.mean),
+            transition=transition.expand(previous.shape),
+            offset=forecast.mean - transition * previous,
+            **self.ties(forecast, outcome, refreshed)._asdict(),
+        )
+
+
+def _users_prediction(state: TwinState, predictor: Predictor) -> Tensor:
+    """The predictor's answer [B,N], in working units and the tracker's timing frame."""
+    predicted = predictor(state.x_hat).to(state.belief.mean.dtype)
+    check_shape("the predictor's result", predicted.shape, "BN", B=len(state.unit), N=state.belief.bins)
+    if state.alignment is not None and state.grid is not None:
+        predicted = delayed(predicted, -state.alignment.timing, state.grid)
+    return predicted / state.unit.unsqueeze(-1)

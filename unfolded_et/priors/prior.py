@@ -1,0 +1,70 @@
+"""All that the twin's loop knows of a prior."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar, Generic, TypeVar
+
+from torch import Tensor, nn
+
+from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.tracking.belief import Belief
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.noise import estimate_noise
+from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
+from unfolded_et.tracking.state import TwinState
+
+Prepared = TypeVar("Prepared")
+Predictor = Callable[[Tensor], Tensor]  # a user's map from one epoch's channel [B,N] to the next
+
+
+class Prior(nn.Module, ABC, Generic[Prepared]):
+    """One way to model a link. An epoch calls the methods from `adopt` to `smooth`, in this order.
+
+    The loop hands what `forecast` returns back to the prior, and never looks inside.
+    """
+
+    belief_type: ClassVar[type[Belief]]  # a state with such a belief stays with this prior
+
+    def suits(self, state: TwinState, observation: Observation) -> bool:
+        """Whether to take a new link, from the layout of its first pilots. Their values must not matter."""
+        return True
+
+    @abstractmethod
+    def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+        """The state with a belief of this prior's. Any other belief counts as a map: see `TwinState.as_map`."""
+
+    def split(self, y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:
+        """Hold out about `share` of the pilots, whatever y is."""
+        return split_pilots(y, phi, mask, share)
+
+    def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
+        """As `Tracker.estimate_noise`."""
+        return estimate_noise(state, fitting)
+
+    @abstractmethod
+    def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Prepared:
+        """Predict this epoch, and align the prediction to the fitting pilots."""
+
+    @abstractmethod
+    def residuals(self, forecast: Prepared, /) -> Tensor:
+        """What update, refresh and hold, made from the fitting pilots, leave of the held-out ones: [B,3,M_v]."""
+
+    @abstractmethod
+    def predicted_error(self, forecast: Prepared, /) -> Tensor:
+        """The error power [B,1] that the prediction expects on one pilot, without the noise."""
+
+    @abstractmethod
+    def store(self, state: TwinState, forecast: Prepared, decision: Tensor, lag: int, /) -> TwinState:
+        """The state with this `decision` [B], refitted on all pilots, and what `smooth` needs for this `lag`."""
+
+    @abstractmethod
+    def smooth(self, state: TwinState) -> Tensor:
+        """The last `lag` + 1 epochs at most, as known now: [B,L,N] in the user's units, oldest first."""
+
+    def weights(self) -> dict[str, Tensor]:
+        """The learned values that its beliefs depend on."""
+        return self.state_dict()
+
+    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int) -> int:
+        """What it adds to `Tracker.bytes_per_trajectory`."""
+        return 0

@@ -1,0 +1,79 @@
+"""Knowledge of the channel, in working units. Each prior and each filter has a type of its own."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+from torch import Tensor
+
+from unfolded_et.tracking.parts import stored
+
+
+class Belief(ABC):
+    """A frozen dataclass that offers `mean`, `variance` and `confidence`, each [B,N] in the DFT bins.
+
+    They may be fields or lazy properties. Its owner registers it with `stored`.
+    """
+
+    if TYPE_CHECKING:  # at run time a property here would stand in the way of a field of the same name
+
+        @property
+        def mean(self) -> Tensor: ...
+
+        @property
+        def variance(self) -> Tensor: ...
+
+        @property
+        def confidence(self) -> Tensor: ...
+
+    @property
+    def bins(self) -> int:
+        """N. Every step asks, so a belief whose `mean` is lazy overrides this."""
+        return self.mean.shape[-1]
+
+    @abstractmethod
+    def rescaled(self, ratio: Tensor) -> Self:
+        """In units 1 / `ratio` [B] times as large."""
+
+
+@dataclass(frozen=True, eq=False)
+class BinBelief(Belief):
+    """A belief that is held in the DFT bins."""
+
+    mean: Tensor  # [B, N]
+    variance: Tensor  # [B, N]
+    confidence: Tensor  # [B, N]
+
+    def rescaled(self, ratio: Tensor) -> Self:
+        amplitude = ratio.unsqueeze(-1)
+        return replace(self, **self._scaled_fields(amplitude, amplitude.square()))
+
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        """The fields that have a unit, times `amplitude` [B,1] or its `square`."""
+        return {"mean": self.mean * amplitude, "variance": self.variance * square}
+
+
+@stored("plain")
+@dataclass(frozen=True, eq=False)
+class PlainBelief(BinBelief):
+    """What a map says. Every link starts with one, and any tracker can adopt it."""
+
+
+@dataclass(frozen=True, eq=False)
+class PowerBelief(BinBelief):
+    """A belief whose variance comes from a model of each bin's power."""
+
+    power: Tensor  # [B, N] running mean of each bin's power
+
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        return super()._scaled_fields(amplitude, square) | {"power": self.power * square}
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated(BinBelief):
+    """A belief that also knows how the bins' errors go together."""
+
+    covariance: Tensor  # [B, N, N]
+
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        return super()._scaled_fields(amplitude, square) | {"covariance": self.covariance * square.unsqueeze(-1)}

@@ -1,0 +1,52 @@
+"""The parts of a state: nested frozen dataclasses and tuples of tensors and plain values."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
+
+Part = TypeVar("Part", bound=type)
+# These tags and their parts' field names are the state file's format. Class names are not.
+PARTS: dict[str, type] = {"dense-pilots": DenseOperator, "grid-pilots": SubsampledDFT}
+
+
+def stored(tag: str) -> Callable[[Part], Part]:
+    """Let a state file hold a dataclass or a named tuple, under a `tag` that never changes."""
+
+    def register(part: Part) -> Part:
+        if PARTS.setdefault(tag, part) is not part:
+            raise ValueError(f"the tag '{tag}' belongs to {PARTS[tag].__name__}")
+        return part
+
+    return register
+
+
+def field_names(part: Any) -> tuple[str, ...]:
+    """Of a dataclass or a named tuple, or of its type."""
+    return part._fields if hasattr(part, "_fields") else tuple(field.name for field in dataclasses.fields(part))
+
+
+def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:
+    """Apply `function` to matching tensors of states, or of their parts, that share one structure."""
+    if isinstance(first, Tensor):
+        return function(first, *others)
+    if dataclasses.is_dataclass(first) and not isinstance(first, type):
+        names = field_names(first)
+        parts = {name: map_tensors(function, *(getattr(each, name) for each in (first, *others))) for name in names}
+        return type(first)(**parts)
+    if isinstance(first, tuple):
+        items = [map_tensors(function, *group) for group in zip(first, *others, strict=True)]
+        return type(first)(*items) if hasattr(first, "_fields") else tuple(items)
+    return first
+
+
+def tensors_in(part: Any) -> Iterator[Tensor]:
+    """Every tensor of a part, at any depth."""
+    for value in part if isinstance(part, tuple) else vars(part).values():
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, tuple) or hasattr(value, "__dataclass_fields__"):
+            yield from tensors_in(value)
