@@ -1,6 +1,8 @@
 """Channel and pilot files in every container, good and bad."""
 
+import os
 import pickle
+import zipfile
 from dataclasses import fields
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
+import torch
 
 from unfolded_et import memory
 from unfolded_et.errors import InputError
@@ -69,6 +72,12 @@ def save_v73(path, arrays):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
+def as_tensors(value):
+    if isinstance(value, dict):
+        return {name: as_tensors(member) for name, member in value.items()}
+    return torch.from_numpy(value.copy()) if isinstance(value, np.ndarray) else value
+
+
 def big_endian(value):
     return value.astype(value.dtype.newbyteorder(">"))
 
@@ -79,6 +88,7 @@ SAVERS = {
     "v5.mat": lambda path, arrays: scipy.io.savemat(path, as_matlab_holds(arrays)),
     "v7.mat": lambda path, arrays: scipy.io.savemat(path, as_matlab_holds(arrays), do_compression=True),
     "v73.mat": save_v73,
+    "tensors.pt": lambda path, arrays: torch.save(as_tensors(arrays), path),
     "native.h5": save_hdf5,
     "records.hdf5": lambda path, arrays: save_hdf5(path, arrays, lambda value: as_records(big_endian(value))),
 }
@@ -201,6 +211,143 @@ def test_structs_saved_by_matlab_in_either_byte_order(version):
         assert str(container.find("teststruct.stringfield")) == "teststruct.stringfield (text)"
 
 
+def test_tensors_of_every_kind_read_as_their_values(tmp_path):
+    path, channels = tmp_path / "H.pt", torch.randint(-9, 9, (2, 3, 4, 5, 2), generator=torch.Generator()).float()
+    expected = torch.view_as_complex(channels)
+    beside = {
+        "sparse": torch.eye(2).to_sparse(),
+        "notes": ["a"],
+        "nothing": None,
+    }
+    for content in expected, {"H": expected.conj().resolve_conj().conj(), **beside}, torch.nn.Parameter(expected):
+        for zipped in True, False:
+            torch.save(content, path, _use_new_zipfile_serialization=zipped)
+            assert_same(read_channels(path), expected.numpy())
+    torch.save({0: channels.bfloat16(), "tiny": channels.to(torch.float8_e5m2)}, path)
+    assert_same(read_channels(path, "batch,time,rx,tone,complex"), expected.numpy())
+
+
+def test_a_torch_file_cannot_run_code(tmp_path):
+    class Touches:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    for content in Touches(), noise(2, 3, 4, 5):
+        torch.save({"H": content}, tmp_path / "H.pt")
+        assert "never unpickled" in refusal(read_channels, tmp_path / "H.pt")
+    assert not (tmp_path / "ran").exists()
+
+
+def test_hdf5_values_in_other_files_are_refused_by_name(save):
+    far, path = save("records.hdf5", H=noise(1, 3, 4, 5), run={"H": noise(1, 3, 4, 5)}), save("native.h5", time=1)
+    with h5py.File(path, "a") as file:
+        file["link"] = h5py.ExternalLink(far.name, "/H")
+    assert f"link (a link to /H in {far.name}); for link, give that file" in refusal(read_channels, path).replace(
+        ", time (real [])", ""
+    )
+    with h5py.File(path, "a") as file:
+        file["H"] = file["run/H"] = noise(2, 3, 4, 5)
+        file["group"], file["circle"] = h5py.ExternalLink(far.name, "/run"), h5py.SoftLink("/circle")
+        file["run/soft"], file["run/softer"] = h5py.SoftLink("/group/H"), h5py.SoftLink("./soft")
+        file["run/local"] = h5py.SoftLink("H")
+        layout = h5py.VirtualLayout((1, 3, 4, 5), complex)
+        layout[...] = h5py.VirtualSource(far.name, "H", (1, 3, 4, 5))
+        file.create_virtual_dataset("virtual", layout)
+    for variable in ("link", "group.H", "run.soft", "run.softer"):
+        assert far.name in refusal(read_channels, path, variable=variable)
+    assert "virtual (virtual dataset)" in refusal(read_channels, path, variable="virtual")
+    assert_same(read_channels(path, variable="run.local"), noise(2, 3, 4, 5))
+
+
+def test_hdf5_raw_storage_is_never_taken_from_another_folder(save, tmp_path, monkeypatch):
+    path = save("native.h5")
+    noise(2, 3, 4, 5).tofile(tmp_path / "H.bin")
+    with h5py.File(path, "a") as file:
+        file.create_dataset("H", (2, 3, 4, 5), complex, external="H.bin")
+    monkeypatch.chdir(tmp_path)
+    assert_same(read_channels(path), noise(2, 3, 4, 5))
+    (tmp_path / "other").mkdir()
+    monkeypatch.chdir(tmp_path / "other")
+    noise(120).tofile("H.bin")
+    assert "H (stored in H.bin)" in refusal(read_channels, path)
+
+
+def test_an_unknown_compression_is_not_damage(save, monkeypatch):
+    path = save("native.h5")
+    with h5py.File(path, "a") as file:
+        options = {"chunks": (3, 4), "compression": 300, "allow_unknown_filter": True}  # a number kept for testing
+        file.create_dataset("H", (3, 4), complex, **options).id.write_direct_chunk((0, 0), b"packed")
+    assert "H is compressed with the HDF5 filter 300" in refusal(read_channels, path, "epoch,tone")
+    path = save(H=noise(3, 4))
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.getinfo("H.npy").compress_type, archive.comment = 9, b"Deflate64, as Windows packs large files"
+    assert "packed in a way" in refusal(read_channels, path, "epoch,tone")
+
+
+# Real and imaginary parts in two variables
+
+
+def in_parts(values, names):
+    return dict(zip(names.split(), (values.real, values.imag), strict=True))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "names",
+    [
+        "H_re H_im",
+        "H_real H_imag",
+        "H H_imag",
+        "HRe HIm",
+        "Hr Hi",
+        "H_I H_Q",
+        "real_H imag_H",
+        "H/re H/im",
+        "real imag",
+    ],
+)
+def test_a_channel_in_two_variables_is_joined(save, names):
+    channels = noise(2, 3, 4, 5).astype(np.complex64)
+    path = save(**in_parts(channels, names), subcarrier_index=np.arange(5), time_s=np.arange(3.0))
+    for variable in (None, "H") if "H" in names else (None,):
+        read = read_channel_file(path, variable=variable)
+        assert_same(read.channels, channels)
+        assert_same(read.subcarrier_index, np.arange(5))
+
+
+@every_container
+def test_pilots_in_two_variables_are_joined(save, container):
+    y, phi, x0 = np.round(100 * noise(B, T, M)), noise(M, N), noise(B, N)
+    counts = {name: part.astype(np.int16) for name, part in in_parts(y, "y Y_IMAG").items()}
+    path = save(container, log=counts | in_parts(phi, "Phi_re Phi_im") | {"x0": in_parts(x0, "real imag")})
+    assert "--variable log" in refusal(read_pilots, path)
+    pilots = read_pilots(path, "log")
+    assert_same(pilots.y, y)
+    assert_same(pilots.phi, phi[None, None])
+    assert_same(pilots.x0, x0)
+
+
+def test_names_that_only_look_like_parts_change_nothing(save):
+    y, other = noise(B, T, M), np.ones((B, T, M))
+    pilots = read_pilots(
+        save(y=y, y_re=other, y_im=other, phi=np.ones((M, N)), phii=np.ones((M, N)), mask=other, mask_im=other)
+    )
+    assert_same(pilots.y, y)
+    assert_same(pilots.phi, np.ones((1, 1, M, N), complex))
+
+
+def test_parts_that_go_unused_are_pointed_out(save):
+    channels = noise(1, 3, 4, 5)
+    path = save(**in_parts(channels, "H_re H_im"), G=2 * channels, stacked=np.ones((3, 4, 5, 2)))
+    with pytest.warns(UserWarning, match="reading G .* and not H"):
+        assert_same(read_channels(path), 2 * channels)
+    with pytest.warns(UserWarning, match="--variable H joins"):
+        assert_same(read_channels(path, variable="H_re"), channels.real + 0j)
+    with pytest.warns(UserWarning, match="real-valued channel.*called complex"):
+        read_channels(path, variable="stacked")
+    assert "axis of length 2" in refusal(read_channels, path, "batch,time,complex,tone", "stacked")
+
+
 # Channel files
 
 
@@ -213,6 +360,11 @@ def test_structs_saved_by_matlab_in_either_byte_order(version):
         ("packet,tone", (1, 3, 1, 5), lambda h: h[0, :, 0]),
         ("packet,tone", (1, 3, 1, 5), lambda h: h),
         ("rx,packet,stream,tone", (1, 4, 6, 5), lambda h: h.reshape(4, 2, 3, 5).transpose(1, 0, 2, 3)),
+        ("time,ant,pol,tone", (1, 4, 6, 5), lambda h: h.reshape(4, 3, 2, 5)),
+        ("batch,time,rx,tone,complex", (2, 3, 4, 5), lambda h: np.stack([h.real, h.imag], -1)),
+        ("batch,Complex,time,rx,tone", (2, 2, 2, 2), lambda h: np.stack([h.real, h.imag], 1)),
+        ("packet,tone,complex", (1, 3, 1, 5), lambda h: np.stack([h.real, h.imag], -1)),
+        ("complex,quadriga", (1, 4, 1, 5), lambda h: np.stack([h.real, h.imag]).transpose(0, 1, 3, 4, 2)),
         ("QuaDRiGa", (1, 4, 6, 5), lambda h: h.reshape(4, 2, 3, 5).transpose(1, 2, 3, 0)),
         ("sionna", (7, 4, 6, 5), lambda h: np.moveaxis(h.reshape(7, 4, 1, 2, 1, 3, 5), 1, 5)),
     ],
@@ -240,6 +392,9 @@ def test_only_matlab_may_drop_a_last_subcarrier_axis(save):
         (noise(0, 4), "epoch,tone", "no plain numbers"),
         (np.array([[1j, 1], [np.nan, 1]]), "epoch,tone", "first at [1,0]"),
         (np.ones((3, 4)), "epoch,tone", "no complex array"),
+        (np.ones((3, 4, 5, 2)), None, "is called complex"),
+        (noise(3, 4, 2), "epoch,tone,complex", "leave that name out"),
+        (np.ones((3, 2, 2)), "epoch,tone,complex,complex", "several complex axes"),
     ],
 )
 def test_bad_channels_and_axes_are_refused(save, channels, axes, words):
@@ -247,7 +402,7 @@ def test_bad_channels_and_axes_are_refused(save, channels, axes, words):
 
 
 def test_real_channel_is_read_when_named(save):
-    channels = noise(2, 3, 4, 5).real.astype(np.float32)
+    channels = noise(6, 3, 4, 5).real.astype(np.float32)
     assert_same(read_channels(save(H=channels), variable="H"), channels.astype(np.complex64))
 
 
@@ -360,6 +515,9 @@ INDEXED = {"phi": None, "grid": [2, 4]}
         ({"y": np.full((B, T, M), np.nan)}, "y[0,0,0] is nan"),
         ({"y": noise(B, T, M).astype(np.complex64), "phi": np.full((M, N), 1e60)}, "finite in complex64"),
         ({"y": noise(T, T, M), "noise_var": np.ones((1, T))}, "per trajectory or per epoch"),
+        ({"y": np.ones((B, T, M, 2))}, "y_re and y_im"),
+        ({"y": np.ones((B, T, M)), "y_imag": np.ones((T, M))}, "unequal shape"),
+        ({"y": np.ones(M), "y_re": np.ones(M), "y_im": np.ones(M)}, "real part may be y_re or y"),
         ({"phi": None}, "exactly one of phi and pilot_index"),
         ({"pilot_index": np.arange(M)}, "exactly one of phi and pilot_index"),
         ({"phi": noise(B, M, N)}, "[B,1,M,N] = [2,1,5,8]"),

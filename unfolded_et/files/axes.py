@@ -7,24 +7,26 @@ from itertools import combinations
 import numpy as np
 
 from unfolded_et.errors import InputError
-from unfolded_et.files.variable import Array
+from unfolded_et.files.variable import Array, complex_from
 
 SPELLINGS = {
     "trajectory": ("trajectory", "trajectories", "batch", "run"),
     "epoch": ("epoch", "time", "packet", "snapshot"),
-    "antenna": ("antenna", "ant", "rx", "tx", "rx_ant", "tx_ant", "stream"),
+    "antenna": ("antenna", "ant", "rx", "tx", "rx_ant", "tx_ant", "stream", "pol", "polarisation", "polarization"),
     "subcarrier": ("subcarrier", "tone", "frequency", "freq"),
 }
 CHANNEL_AXES = tuple(SPELLINGS)
 OPTIONAL_AXES = {"trajectory", "antenna"}
 AXIS_BY_NAME = {name + plural: axis for axis, names in SPELLINGS.items() for name in names for plural in ("", "s")}
+COMPLEX_AXIS = "complex"  # of length two: the real part, then the imaginary part
+AXIS_BY_NAME[COMPLEX_AXIS] = COMPLEX_AXIS
 PRESETS = {"quadriga": "rx,tx,subcarrier,time", "sionna": "batch,rx,rx_ant,tx,tx_ant,time,subcarrier"}
 
 
 def parse_axes(flag: str) -> tuple[str, ...]:
-    """One of CHANNEL_AXES for each name in the flag."""
-    text = flag.strip().lower()
-    names = [name.strip() for name in PRESETS.get(text, text).split(",")]
+    """One of CHANNEL_AXES, or COMPLEX_AXIS, for each name in the flag."""
+    words = [word.strip() for word in flag.lower().split(",")]
+    names = [name for word in words for name in PRESETS.get(word, word).split(",")]
     for name in names:
         if name not in AXIS_BY_NAME:
             raise InputError(
@@ -38,6 +40,8 @@ def parse_axes(flag: str) -> tuple[str, ...]:
                 f"--axes {','.join(names)} has {axes.count(axis)} {axis} axes; name exactly one "
                 "(only trajectory and antenna may be left out or repeated)"
             )
+    if axes.count(COMPLEX_AXIS) > 1:
+        raise InputError(f"--axes {','.join(names)} has several complex axes; name one at most")
     return axes
 
 
@@ -67,8 +71,12 @@ def named_shape(array: Array, axes: tuple[str, ...]) -> tuple[int, ...] | None:
     return shapes.pop() if len(shapes) == 1 else None
 
 
-def to_channel_order(values: np.ndarray, axes: tuple[str, ...]) -> np.ndarray:
-    """`values` [*axes] as [trajectory, epoch, antenna, subcarrier]. The last merged axis runs fastest."""
+def to_channel_order(values: np.ndarray, axes: tuple[str, ...], dtype: np.dtype) -> np.ndarray:
+    """`values` [*axes] as complex [trajectory, epoch, antenna, subcarrier]. The last merged axis runs fastest."""
+    if COMPLEX_AXIS in axes:
+        real, imaginary = np.moveaxis(values, axes.index(COMPLEX_AXIS), 0)
+        values, axes = complex_from(real, imaginary, dtype), tuple(axis for axis in axes if axis != COMPLEX_AXIS)
     groups = [[position for position, name in enumerate(axes) if name == axis] for axis in CHANNEL_AXES]
     merged = [math.prod(values.shape[position] for position in group) for group in groups]
-    return values.transpose([position for group in groups for position in group]).reshape(merged)
+    ordered = values.transpose([position for group in groups for position in group])
+    return np.ascontiguousarray(ordered, dtype).reshape(merged)

@@ -1,15 +1,16 @@
 """Read true channels from a file."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from unfolded_et.errors import InputError
-from unfolded_et.files.axes import CHANNEL_AXES, PRESETS, named_shape, parse_axes, to_channel_order
+from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, PRESETS, named_shape, parse_axes, to_channel_order
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_subcarrier_index
-from unfolded_et.files.variable import Array, shape_text
+from unfolded_et.files.variable import Array, Unusable, Variable, shape_text
 
 
 @dataclass(frozen=True)
@@ -29,21 +30,27 @@ def read_channel_file(path: Path, axes: str | None = None, variable: str | None 
     """Read and check a channel file. `axes` and `variable` are --axes and --variable, described in docs/files.md."""
     stored_axes = CHANNEL_AXES if axes is None else parse_axes(axes)
     with open_container(path) as container:
-        array = _choose_array(container, variable)
+        array = _choose_array(container, variable, stored_axes)
         if axes is None and len(array.shape) != len(CHANNEL_AXES):
             raise InputError(
                 f"{path} holds {array}, not the four axes {','.join(CHANNEL_AXES)}; name its own with "
                 f"--axes (trajectory and antenna may be left out or repeated; presets: {', '.join(PRESETS)})"
+                + _complex_axis_hint(array)
             )
         shape = named_shape(array, stored_axes)
         if shape is None:
             raise InputError(
                 f"{path} holds {array}, but --axes names {len(stored_axes)} axes ({','.join(stored_axes)}); "
-                f"give one name for each of its {len(array.shape)}"
+                f"give one name for each of its {len(array.shape)}" + _complex_axis_hint(array)
+            )
+        if COMPLEX_AXIS in stored_axes and not _holds_parts(array, stored_axes):
+            fix = "leave that name out" if array.is_complex else "give that name to an axis of length 2"
+            raise InputError(
+                f"{path} holds {array}, but --axes names an axis of real and imaginary parts, complex; {fix}"
             )
         container.require_memory_for([array], array.complex_dtype)
         stored = container.load(array)
-        channels = to_channel_order(stored.reshape(shape), stored_axes)
+        channels = to_channel_order(stored.reshape(shape), stored_axes, array.complex_dtype)
         subcarrier_index = read_subcarrier_index(container, array, (channels.shape[2], channels.shape[3]))
     finite = np.isfinite(stored)
     if not finite.all():
@@ -54,15 +61,17 @@ def read_channel_file(path: Path, axes: str | None = None, variable: str | None 
         )
     if not stored.any():
         raise InputError(f"{path}: {array} is zero everywhere; check the export, or pick another with --variable")
-    return ChannelFile(np.ascontiguousarray(channels, array.complex_dtype), subcarrier_index)
+    if not array.is_complex and COMPLEX_AXIS not in stored_axes:
+        _warn_of_unused_parts(container, array)
+    return ChannelFile(channels, subcarrier_index)
 
 
-def _choose_array(container: Container, variable: str | None) -> Array:
-    scope, place = container.variables, str(container.path)
+def _choose_array(container: Container, variable: str | None, axes: tuple[str, ...]) -> Array:
+    scope, place = [*container.variables, *container.joined], str(container.path)
     if variable is None and container.find("format_version") and container.find("H"):
         variable = "H"  # `simulate` wrote this file, with the pilots beside the channels
     if variable is not None:
-        if named := container.find(variable):
+        if named := container.find_complex(variable):
             return container.numbers(named)
         scope, place = container.members(variable), f"{variable} in {container.path}"
         if not scope:
@@ -70,14 +79,48 @@ def _choose_array(container: Container, variable: str | None) -> Array:
                 f"{container.path} has no variable {variable!r}; "
                 f"give --variable one of the names it holds: {listing(container.variables)}"
             )
-    candidates = [member for member in scope if isinstance(member, Array) and member.is_complex]
+    arrays = [member for member in scope if isinstance(member, Array)]
+    whole = [array for array in arrays if array.is_complex and not array.parts]
+    split = [array for array in arrays if array.parts]
+    stacked = [array for array in arrays if _holds_parts(array, axes)]
+    candidates = stacked or whole or split
     if len(candidates) > 1:
         raise InputError(f"{place} holds several complex arrays: {listing(candidates)}; pick one with --variable")
     if not candidates:
-        # A real array may be magnitudes, or real and imaginary parts along an axis: it has to be asked for.
-        has_real = any(isinstance(member, Array) for member in scope)
-        raise InputError(
-            f"{place} holds no complex array, only {listing(scope)}; save the channels as one complex array"
-            + (", or name a real-valued channel with --variable" if has_real else "")
+        raise InputError(f"{place} holds no complex array, only {listing(scope)}; {_ways_to_a_channel(scope)}")
+    if whole and split and not stacked:
+        warnings.warn(
+            f"{place}: reading {whole[0]} and not {listing(split)}, stored in parts; choose with --variable",
+            stacklevel=2,
         )
     return container.numbers(candidates[0])
+
+
+def _holds_parts(array: Array, axes: tuple[str, ...]) -> bool:
+    """Whether `axes` has a complex axis that fits `array`."""
+    if array.is_complex or COMPLEX_AXIS not in axes:
+        return False
+    shape = named_shape(array, axes)
+    return shape is not None and shape[axes.index(COMPLEX_AXIS)] == 2
+
+
+def _complex_axis_hint(array: Array) -> str:
+    may_hold_parts = not array.is_complex and 2 in array.shape
+    return "; in --axes, an axis of real and imaginary parts is called complex" if may_hold_parts else ""
+
+
+def _ways_to_a_channel(scope: list[Variable]) -> str:
+    for member in scope:
+        if isinstance(member, Unusable) and member.fix != Unusable.fix:
+            return f"for {member.name}, {member.fix}"
+    # A real array may be magnitudes, or real and imaginary parts along an axis: it has to be asked for.
+    reals = [member for member in scope if isinstance(member, Array)]
+    named = ", or name a real-valued channel with --variable" if reals else ""
+    return f"save the channels as one complex array{named}{max(map(_complex_axis_hint, reals), default='')}"
+
+
+def _warn_of_unused_parts(container: Container, real: Array) -> None:
+    wholes = [joined.name for joined in container.joined if isinstance(joined, Array) and real.name in joined.parts]
+    hint = f"; --variable {wholes[0]} joins it with its other part" if wholes else _complex_axis_hint(real)
+    if hint:
+        warnings.warn(f"{container.path}: {real} is read as a real-valued channel{hint}", stacklevel=2)

@@ -1,8 +1,10 @@
 """Open a file of any supported kind, find variables in it by name and load the chosen ones."""
 
+import pickle
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from zipfile import ZipFile
 
@@ -10,9 +12,11 @@ import h5py
 import numpy as np
 
 from unfolded_et.errors import InputError
+from unfolded_et.files.complex_parts import joined_variables
 from unfolded_et.files.hdf5_container import hdf5_variables
 from unfolded_et.files.matlab_container import HEADER_BYTES, matlab_variables
 from unfolded_et.files.numpy_container import npy_variables, npz_variables
+from unfolded_et.files.torch_container import UNZIPPED_MAGIC, is_torch_archive, torch_variables
 from unfolded_et.files.variable import Array, Unusable, Variable
 from unfolded_et.memory import require_memory
 
@@ -34,22 +38,38 @@ class Container:
     path: Path
     variables: list[Variable]
 
+    @cached_property
+    def joined(self) -> list[Variable]:
+        """The complex arrays that pairs of real variables make up, unless they are also stored whole."""
+        whole = {stored.name.lower() for stored in self.variables if isinstance(stored, Array) and stored.is_complex}
+        return [joined for joined in joined_variables(self.variables) if joined.name.lower() not in whole]
+
     def find(self, name: str) -> Variable | None:
-        spelling = self._spelling(name, (variable.name for variable in self.variables))
-        return next((variable for variable in self.variables if variable.name == spelling), None)
+        return self._named(name, self.variables)
+
+    def find_complex(self, name: str) -> Variable | None:
+        """As `find`, for a value that may be stored as a real and an imaginary part."""
+        return self._named(name, [*self.joined, *self.variables])
 
     def members(self, group: str) -> list[Variable]:
-        """Everything inside a struct or group, at any depth; empty if there is no such group."""
+        """Everything inside a struct or group, at any depth, `joined` too; empty if there is no such group."""
         names = [variable.name for variable in self.variables]
         groups = (name[:end] for name in names for end, letter in enumerate(name) if letter == ".")
         spelling = self._spelling(group, groups)
-        return [member for member in self.variables if spelling and member.name.startswith(f"{spelling}.")]
+        return [
+            member for member in (*self.variables, *self.joined) if spelling and member.name.startswith(f"{spelling}.")
+        ]
 
     def beside(self, variable: Variable) -> dict[str, Variable]:
-        """The variables in the same struct or group as `variable`, by their names within it."""
-        group = variable.name.rpartition(".")[0]
+        """The variables in the same struct or group as `variable` or its parts, by their names within it."""
+        parts = variable.parts if isinstance(variable, Array) else ()
+        groups = {name.rpartition(".")[0] for name in (variable.name, *parts)}
         split = ((other.name.rpartition("."), other) for other in self.variables)
-        return {name: other for (other_group, _, name), other in split if other_group == group}
+        return {name: other for (group, _, name), other in split if group in groups}
+
+    def _named(self, name: str, variables: list[Variable]) -> Variable | None:
+        spelling = self._spelling(name, (variable.name for variable in variables))
+        return next((variable for variable in variables if variable.name == spelling), None)
 
     def _spelling(self, wanted: str, names: Iterable[str]) -> str | None:
         wanted = wanted.replace("/", ".").strip(". ")
@@ -65,7 +85,8 @@ class Container:
     def numbers(self, variable: Variable) -> Array:
         """`variable`, provided that it is an array with numbers in it."""
         if isinstance(variable, Unusable) or variable.size == 0:
-            raise InputError(f"{self.path}: {variable} holds no plain numbers; save it as one numeric array")
+            fix = variable.fix if isinstance(variable, Unusable) else Unusable.fix
+            raise InputError(f"{self.path}: {variable} holds no plain numbers; {fix}")
         return variable
 
     def require_memory_for(self, arrays: Sequence[Array], dtype: np.dtype) -> None:
@@ -104,14 +125,17 @@ def _variables(path: Path, open_files: ExitStack) -> Iterator[Variable]:
     if header.startswith(b"\x93NUMPY"):
         return npy_variables(path)
     if header.startswith(b"PK"):
-        return npz_variables(open_files.enter_context(ZipFile(file)))
+        archive = open_files.enter_context(ZipFile(file))
+        return torch_variables(path, archive) if is_torch_archive(archive) else npz_variables(archive)
+    if header.startswith(pickle.PROTO) and UNZIPPED_MAGIC in header:
+        return torch_variables(path, None)
     if header[124:] in (b"\x00\x01IM", b"\x01\x00MI"):
         return matlab_variables(file, path)
     from_matlab = header.startswith(b"MATLAB")
     if from_matlab or h5py.is_hdf5(path):
-        return hdf5_variables(open_files.enter_context(h5py.File(file, "r")), from_matlab)
+        return hdf5_variables(open_files.enter_context(h5py.File(file, "r")), path, from_matlab)
     raise InputError(
-        f"{path} is not an .npz, .npy, HDF5 or MATLAB v5 to v7.3 file; "
+        f"{path} is not an .npz, .npy, .pt, HDF5 or MATLAB v5 to v7.3 file; "
         "save it with numpy.savez, or with save -v7 in MATLAB or Octave"
     )
 
@@ -126,6 +150,10 @@ def _reporting_damage(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path and its permissions") from error
     except MemoryError as error:
         raise InputError(f"{path} does not fit in memory; split it by trajectory or epoch") from error
+    except NotImplementedError as error:  # from zipfile
+        raise InputError(
+            f"{path} is packed in a way that cannot be read ({error}); save it with numpy.savez"
+        ) from error
     except Exception as error:  # on damaged bytes the parsers raise a dozen unrelated types
         cause = " ".join(str(error).split())[:120] or type(error).__name__
         raise InputError(f"{path} is truncated or damaged ({cause}); copy or save it again") from error

@@ -81,9 +81,11 @@ def _naming(path: Path) -> Iterator[None]:
 
 def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
     path, prefix = container.path, "" if group is None else f"{group.rstrip('./')}."
-    found = {field: stored for field in FIELDS if (stored := container.find(prefix + field))}
+    finders = {field: container.find_complex if field in COMPLEX_FIELDS else container.find for field in FIELDS}
+    found = {field: stored for field, find in finders.items() if (stored := find(prefix + field))}
     if "y" not in found:
-        nested = [stored.name[:-2] for stored in container.variables if stored.name.lower().endswith(".y")]
+        everything = (*container.variables, *container.joined)
+        nested = [stored.name[:-2] for stored in everything if stored.name.lower().endswith(".y")]
         fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi or pilot_index"
         raise InputError(f"{path} has no {prefix}y: it holds {listing(container.variables)}; {fix}")
     beside_y = container.beside(found["y"])

@@ -27,7 +27,8 @@ def infer_sizes(y: Array, field: str, sensing: Array, bins: int) -> Sizes:
         if len(y.shape) == 2 and not y.from_matlab:  # in MATLAB a column is a vector, not [T,1]
             readings.insert(0, (1, *y.shape))
     if not readings:
-        raise InputError(f"{y} has too many axes; save it as [B,T,M]: trajectories, epochs, pilots")
+        parts = ", with real and imaginary parts in y_re and y_im" if not y.is_complex and 2 in y.shape else ""
+        raise InputError(f"{y} has too many axes; save it as [B,T,M]: trajectories, epochs, pilots{parts}")
     candidates = [dict(zip("BTMN", (*reading, bins), strict=True)) for reading in readings]
     for exact in (True, False):
         for sizes in candidates:

@@ -13,12 +13,19 @@ def shape_text(shape: Iterable[int]) -> str:
     return f"[{','.join(map(str, shape))}]"
 
 
+def complex_from(real: np.ndarray, imaginary: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    joined = np.empty(real.shape, dtype)
+    joined.real, joined.imag = real, imaginary
+    return joined
+
+
 @dataclass(frozen=True)
 class Unusable:
     """A variable that is no array of numbers. It is listed in messages and never loaded."""
 
     name: str
     kind: str
+    fix: str = "save it as one numeric array"
 
     def __str__(self) -> str:
         return f"{self.name} ({self.kind})"
@@ -34,6 +41,7 @@ class Array:
     load: Callable[[], np.ndarray]
     from_matlab: bool = False  # then it has two axes or more, and no trailing ones of length one beyond those
     struct_bytes: int = 0  # the size of the struct that has to be loaded to get at it
+    parts: tuple[str, ...] = ()  # the variables that hold its real and imaginary part, if there are two
 
     @property
     def size(self) -> int:
@@ -78,8 +86,6 @@ def stored_variable(
 
     def load_joined() -> np.ndarray:
         records = load()
-        joined = np.empty(records.shape, joined_dtype)
-        joined.real, joined.imag = records[fields[real]], records[fields[imaginary]]
-        return joined
+        return complex_from(records[fields[real]], records[fields[imaginary]], joined_dtype)
 
     return Array(name, shape, joined_dtype, load_joined, from_matlab)
