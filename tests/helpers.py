@@ -15,9 +15,7 @@ MODELS = [name for name in shipped_models() if name == "paper-offgrid" or not na
 
 @cache
 def model(name):
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        return et.load(name)
+    return et.load(name)
 
 
 TWINS = [name for name in MODELS if model(name).smooths]

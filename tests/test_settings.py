@@ -3,6 +3,7 @@
 import codecs
 
 import pytest
+import torch
 
 import unfolded_et as et
 from unfolded_et.models.kinds import describe
@@ -29,6 +30,8 @@ def load_text(tmp_path):
         (codecs.BOM_UTF16_LE, "utf-16-le"),
         (codecs.BOM_UTF16_BE, "utf-16-be"),
         (b"", "utf-16-le"),
+        (b"", "cp1252"),
+        (codecs.BOM_UTF8, "cp1252"),
     ],
 )
 def test_encodings_and_exponents_read_alike(load_text, mark, encoding, newline):
@@ -84,3 +87,38 @@ def test_a_shipped_model_is_frozen_and_its_settings_survive_a_file(name, tmp_pat
 def test_an_unknown_model_lists_the_known_ones():
     with pytest.raises(et.InputError, match="'papre'.*paper-offgrid"):
         et.load("papre")
+
+
+@pytest.mark.parametrize(
+    ("comment", "encoding"),
+    [("Â… ±5 µs\xa0€", "cp1252"), ("настройка", "cp1251"), ("表示: 設定", "cp932"), ("门限", "gbk")],
+)
+def test_a_code_page_is_harmless_in_comments_and_refused_in_values(load_text, comment, encoding):
+    text = f"# {comment}\nbase: paper\ngate: {{risk: 0.011}}  # {comment}\n"
+    assert load_text(text.encode(encoding)).settings.gate.risk == 0.011
+    with pytest.raises(et.InputError, match="line 2.*save the file as UTF-8"):
+        load_text(text.replace("paper", f"'my #{comment}.yaml'").encode(encoding))
+
+
+def test_model_names_match_in_any_case_unless_a_file_has_that_name(load_text, tmp_path, monkeypatch):
+    for name in ("KF-CS", "Learned"):
+        assert (et.load(name).name, et.load(name).settings) == (name.lower(), et.load(name.lower()).settings)
+    assert load_text("base: SBL").settings == et.load("sbl").settings
+    (tmp_path / "SBL").write_bytes(shipped_models()["learned"].read_bytes())
+    assert load_text("base: SBL").trained
+    monkeypatch.chdir(tmp_path)
+    assert et.load("SBL").trained
+
+
+@pytest.mark.parametrize("name", ["learned", "learned-untrained"])
+@pytest.mark.parametrize("changes", [None, {"gate.risk": 0.01}])
+def test_loading_neither_reads_nor_moves_the_global_generator(name, changes):
+    weights = []
+    for seed in (1, 2):
+        before = torch.manual_seed(seed).get_state()
+        weights.append(et.load(name, changes=changes).state_dict())
+        assert torch.equal(torch.get_rng_state(), before)
+    torch.testing.assert_close(*weights, rtol=0, atol=0)
+    # Units that start alike would learn alike.
+    (hidden,) = (value for key, value in weights[0].items() if key.endswith("hidden.weight"))
+    assert torch.linalg.matrix_rank(hidden) > len(hidden) // 2

@@ -7,6 +7,7 @@ import math
 import re
 import types
 import typing
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -26,10 +27,25 @@ def shipped(folder: str) -> Path:
     return bundled if bundled.is_dir() else package.parent / folder
 
 
-def shipped_models() -> dict[str, Path]:
+class _ShippedModels(Mapping[str, Path]):
+    """Looks names up in any letter case, unless that would hide a file of the user's."""
+
+    def __init__(self, paths: list[Path]) -> None:
+        self._paths = {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+
+    def __getitem__(self, name: str) -> Path:
+        return self._paths[name if Path(name).is_file() else name.lower()]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paths)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+
+def shipped_models() -> Mapping[str, Path]:
     """The file behind each shipped model name."""
-    paths = [*(shipped("configs") / "models").glob("*.yaml"), *shipped("checkpoints").glob("*.pt")]
-    return {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
+    return _ShippedModels([*(shipped("configs") / "models").glob("*.yaml"), *shipped("checkpoints").glob("*.pt")])
 
 
 class _Loader(yaml.SafeLoader):
@@ -48,7 +64,7 @@ _Loader.add_implicit_resolver(
 
 
 def read_text(path: Path) -> str:
-    """Decode a config as editors save it: UTF-8 or UTF-16, with or without a byte-order mark."""
+    """Decode a config as editors save it: UTF-8, UTF-16, or a code page that only its comments need."""
     try:
         raw = path.read_bytes()
     except OSError as error:
@@ -62,7 +78,19 @@ def read_text(path: Path) -> str:
     try:
         return raw.decode(encoding).replace("\xa0", " ")  # text pasted from a web page has such spaces
     except UnicodeDecodeError as error:
-        raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
+        if encoding != "utf-8-sig":
+            raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
+    return _without_code_page(raw.removeprefix(codecs.BOM_UTF8), path)
+
+
+def _without_code_page(raw: bytes, path: Path) -> str:
+    """Nothing in a file says which code page it is in, so only its ASCII is trusted."""
+    text = raw.replace(b"\xa0", b" ").decode("ascii", "replace")
+    for token in yaml.scan(text):
+        if isinstance(token, yaml.ScalarToken) and "\N{REPLACEMENT CHARACTER}" in token.value:
+            place = f"{path}, line {token.start_mark.line + 1}"
+            raise InputError(f"{place}: {token.value!r} is in an unknown code page; save the file as UTF-8")
+    return text
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

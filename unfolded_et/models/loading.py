@@ -1,10 +1,12 @@
 """`load`: one entry to shipped models, YAML configs and checkpoints."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
@@ -13,6 +15,8 @@ from unfolded_et.models.kinds import from_description
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin
+
+STARTING_WEIGHTS_SEED = 0
 
 
 def load(
@@ -24,22 +28,26 @@ def load(
     """A tracker, as an `nn.Module` with frozen parameters.
 
     Args:
-        model: A shipped name such as "learned" or "paper", a YAML config, or a checkpoint.
+        model: A shipped name such as "learned" or "paper", in any letter case, a YAML config, or a checkpoint.
         changes: Settings to replace, by dotted key, such as {"gate.incumbent": "update"}.
         predictor: For a twin, your own map from the last channel [B,N] to the next [B,N].
     """
-    tracker = _load(model, ())
-    if changes:
-        tracker = with_changes(tracker, changes)
+    with _own_random_numbers():
+        tracker = _load(model, ())
+        if changes:
+            tracker = with_changes(tracker, changes)
     if predictor is not None:
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
         tracker.predictor = predictor
-    return tracker.requires_grad_(False).eval()
+    return tracker.to(torch.get_default_device()).requires_grad_(False).eval()
 
 
 def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
-    """A new tracker with some settings replaced, and the same learned weights."""
+    """A new tracker with some settings replaced, and the same learned weights.
+
+    Untrained layers start anew from torch's generator, so that a training run's seed sets them.
+    """
     result = type(tracker)(changed(tracker.settings, dict(changes)))
     result.name = f"{tracker.name} (changed)"
     if not tracker.trained:
@@ -51,6 +59,14 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
         require(shapes.get(name) == value.shape, f"the change leaves no place for the learned {name}; train anew")
     result.load_state_dict(learned, strict=False)
     return result
+
+
+@contextmanager
+def _own_random_numbers() -> Iterator[None]:
+    """Layers made inside get the same starting weights every time, and the program's generators do not move."""
+    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+        torch.default_generator.manual_seed(STARTING_WEIGHTS_SEED)
+        yield
 
 
 def _load(model: str | os.PathLike[str], visited: tuple[Path, ...]) -> Tracker:
@@ -71,7 +87,8 @@ def _from_yaml(path: Path, visited: tuple[Path, ...]) -> Tracker:
         if "base" not in content:
             return from_description(content)
         base = str(content.pop("base"))
-        parent = _load(base if base in shipped_models() else path.parent / base, (*visited, path))
+        is_file = base not in list(shipped_models()) and (path.parent / base).is_file()
+        parent = _load(base if base in shipped_models() and not is_file else path.parent / base, (*visited, path))
         return with_changes(parent, flattened(content))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
