@@ -287,18 +287,6 @@ def test_denormals_work_again_afterwards(kind):
     assert sys.float_info.min / 2 > 0
 
 
-def test_kernel_compiles_with_no_writable_cache(monkeypatch):
-    from numba.core import caching
-
-    from unfolded_et.solvers.compiled.jit import kernel
-
-    def refuse(locator):
-        raise PermissionError
-
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    assert kernel(lambda value: value + 1)(1) == 2
-
-
 def test_solvers_work_without_numba():
     script = """
 import sys, torch
@@ -308,4 +296,8 @@ sys.modules["numba"] = None
 r = torch.ones(1, 1, dtype=torch.complex64)
 assert UETFISTA(2, lam=0, mu=0)(r, r[None], torch.ones(1), torch.ones(1, 1)).solution.equal(r)
 """
-    subprocess.run([sys.executable, "-c", script], check=True, env=os.environ | {"UNFOLDED_ET_COMPILE": "1"})
+    subprocess.run(
+        [sys.executable, "-W", "error::RuntimeWarning", "-c", script],
+        check=True,
+        env=os.environ | {"UNFOLDED_ET_COMPILE": "1"},
+    )

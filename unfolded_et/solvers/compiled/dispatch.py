@@ -17,6 +17,7 @@ from torch import Tensor
 from unfolded_et.sensing.autograd import is_transformed
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
+from unfolded_et.solvers.compiled.fallback import warn_once
 from unfolded_et.solvers.result import SolverResult, WindowResult
 from unfolded_et.solvers.window import Window
 
@@ -30,6 +31,7 @@ WORK_PER_THREAD = 2**21
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
 
 _schedules: WeakKeyDictionary[Any, tuple[object, Array]] = WeakKeyDictionary()
+_failed: set[Callable[..., None]] = set()
 
 
 def compiled_fista(
@@ -44,7 +46,7 @@ def compiled_fista(
         return None
     batch, (complex_, real) = r.shape[0], PRECISIONS[r.dtype]
     results = _empty_results(complex_, batch, bins)
-    _run(
+    finished = _run(
         kernel,
         rows * bins * solver.layers,
         (_schedule(solver, r), float(solver.tol)),
@@ -56,7 +58,7 @@ def compiled_fista(
         np.ones((batch, bins), real) if ridge is None else _array(ridge, real, batch, bins),
         *results,
     )
-    return SolverResult(*map(torch.from_numpy, results))
+    return SolverResult(*map(torch.from_numpy, results)) if finished else None
 
 
 def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> WindowResult | None:
@@ -72,7 +74,7 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     shape, (complex_, real) = (batch, length, bins), PRECISIONS[y.dtype]
     results = _empty_results(complex_, *shape)
     residuals: Array = np.empty((batch, 2), real)
-    _run(
+    finished = _run(
         kernel,
         length * rows * bins * solver.layers,
         (_schedule(solver, y), float(solver.tol), float(solver.abs_tol), warm_start is not None),
@@ -87,7 +89,7 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
         *results,
         residuals,
     )
-    return WindowResult(*map(torch.from_numpy, (*results, *residuals.T)))
+    return WindowResult(*map(torch.from_numpy, (*results, *residuals.T))) if finished else None
 
 
 def compiled_posterior(
@@ -110,7 +112,7 @@ def compiled_posterior(
         np.empty(per_bin, real),
         np.empty(batch, real),
     ]
-    _run(
+    finished = _run(
         kernel,
         rows * bins * (rows + (covariance is not None) * bins),
         (),
@@ -120,6 +122,8 @@ def compiled_posterior(
         np.empty((batch, 0, 0), complex_) if covariance is None else _array(covariance, complex_, batch, bins, bins),
         *results,
     )
+    if not finished:
+        return None
     return [torch.from_numpy(result) if result.size else None for result in (results if spread else results[:1])]
 
 
@@ -129,7 +133,7 @@ def compiled_propagation(covariance: Tensor, transition: Tensor, shared: Tensor)
         return None
     (batch, count, bins), (complex_, _) = shared.shape, PRECISIONS[covariance.dtype]
     moved: Array = np.empty((batch, bins, bins), complex_)
-    _run(
+    finished = _run(
         kernel,
         count * bins**2,
         (),
@@ -138,7 +142,7 @@ def compiled_propagation(covariance: Tensor, transition: Tensor, shared: Tensor)
         _array(shared, complex_, batch, count, bins),
         moved,
     )
-    return torch.from_numpy(moved)
+    return torch.from_numpy(moved) if finished else None
 
 
 def _empty_results(dtype: type, *shape: int) -> tuple[Array, Array, Array]:
@@ -177,13 +181,17 @@ def _is_plain(first: Tensor, *others: Tensor | None) -> bool:
 
 @cache
 def _load(name: str) -> Callable[..., None] | None:
+    module, function = name.split(".")
     try:
         import numba
-    except ImportError:
+
+        if numba.config.DISABLE_JIT:  # the kernels' SIMD types exist only in compiled code
+            return None
+        return getattr(importlib.import_module(f"{__package__}.{module}"), function)
+    except Exception as error:  # a Numba that does not suit NumPy, or has changed under the kernels
+        if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+            _warn_of_fallback(error)
         return None
-    module, function = name.split(".")
-    # The kernels' SIMD types exist only in compiled code.
-    return None if numba.config.DISABLE_JIT else getattr(importlib.import_module(f"{__package__}.{module}"), function)
 
 
 def _schedule(solver: Any, like: Tensor) -> Array:
@@ -230,7 +238,29 @@ def _full_dft(grid: Grid, dtype: type) -> Array:
     return _array(SubsampledDFT(index, torch.ones_like(index, dtype=torch.complex128), grid).dense()).astype(dtype)
 
 
-def _run(kernel: Callable[..., None], work: int, shared: tuple[Any, ...], *batched: Array) -> None:
+def _run(kernel: Callable[..., None], work: int, shared: tuple[Any, ...], *batched: Array) -> bool:
+    """Whether `kernel` did its job. Its first call compiles it; one that has failed is not tried again."""
+    if kernel in _failed:
+        return False
+    try:
+        _run_in_threads(kernel, work, shared, batched)
+    except (MemoryError, Warning):  # a warning is raised only where the program asks for that
+        raise
+    except Exception as error:  # Numba and LLVM raise many types
+        _failed.add(kernel)
+        _warn_of_fallback(error)
+        return False
+    return True
+
+
+def _warn_of_fallback(error: Exception) -> None:
+    fix = "install another version of Numba, or set UNFOLDED_ET_COMPILE=0"
+    warn_once("Numba's kernels do not compile, so the slower torch solvers stand in", error, fix)
+
+
+def _run_in_threads(
+    kernel: Callable[..., None], work: int, shared: tuple[Any, ...], batched: tuple[Array, ...]
+) -> None:
     """Split the batch, of `work` multiplications per problem, among torch's number of threads.
 
     No pool outlives the call, so forking stays safe.
