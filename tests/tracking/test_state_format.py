@@ -21,7 +21,9 @@ BINS = "mean variance confidence"
 CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
-    "state": "belief unit age decision started noise_weight alignment window smoothed grid",
+    "state": "belief unit age decision started noise_weight alignment window smoothed "
+    "grid array subcarrier_index prediction",
+    "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",
     "alignment": "timing phase_jitter jump_rate",
     "epoch-record": "y phi unit timing refreshed estimate anchor anchor_ridge transition offset ridge weights",
     "dense-pilots": "matrix",

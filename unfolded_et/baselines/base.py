@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import pick, power
+from unfolded_et.tracking.ahead import random_walk
 from unfolded_et.tracking.align import AlignSettings, align
-from unfolded_et.tracking.belief import Correlated, PowerBelief
+from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
@@ -43,14 +44,26 @@ class Filter(Tracker):
     def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
         """Add this epoch's process noise and pilots."""
 
+    @abstractmethod
+    def process(self, belief: FilterBelief) -> Tensor:
+        """The variance [B,N] of one epoch's change."""
+
+    def extrapolate(self, state: TwinState, epochs: float) -> Belief:
+        belief = state.belief
+        process = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, _tracked_power(belief)))
+        if state.alignment is not None:
+            # Ahead, no pilots take the common phase's steps out.
+            process = process + state.alignment.phase_jitter.unsqueeze(-1) * power(belief.mean)
+        return random_walk(belief, belief.mean, torch.full_like(process, self._decay), process, epochs)
+
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         belief = state.belief
-        aligned = align(self._predictor, belief.mean, pilots, state.alignment, state.grid)
+        aligned = align(self._predictor, belief.mean, pilots, state.alignment, state.grid, state.subcarrier_index)
         transition, everything = self._decay * aligned.gain, aligned.pilots.all
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
         variance = power(transition) * belief.variance + cold
-        tracked = belief.power if isinstance(belief, FilterBelief) else power(belief.mean) + belief.variance
+        tracked = _tracked_power(belief)
         predicted = FilterBelief(transition * belief.mean, variance, belief.confidence, tracked + cold)
         if isinstance(belief, Correlated):
             covariance = belief.covariance * power(transition).unsqueeze(-1)
@@ -71,6 +84,11 @@ class CovarianceFilter(Filter):
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return super().bytes_per_trajectory(rows, bins, dense) + 8 * 8 * bins**2
+
+
+def _tracked_power(belief: Belief) -> Tensor:
+    """[B,N]; of a map, each bin's second moment."""
+    return belief.power if isinstance(belief, PowerBelief) else power(belief.mean) + belief.variance
 
 
 def process_noise(strength: Tensor, own_share: float, common_share: Tensor | float) -> Tensor:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import power
@@ -34,9 +35,12 @@ class Kalman(CovarianceFilter):
     def __init__(self, settings: KalmanSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
+    def process(self, belief: FilterBelief) -> Tensor:
+        return process_noise(belief.power, self.settings.change, self.settings.birth)
+
     def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
         s, (uncarried, carried) = self.settings, predicted.error_prior()
-        variance = uncarried + process_noise(predicted.power, s.change, s.birth)
+        variance = uncarried + self.process(predicted)
         found = exact_posterior(pilots.residual(predicted.mean), pilots.phi, variance, carried, full=True)
         assert found.covariance is not None
         mean = predicted.mean + found.mean

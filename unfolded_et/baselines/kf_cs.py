@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import NEGLIGIBLE, may_be_set, power
@@ -40,13 +41,20 @@ class KFCS(CovarianceFilter):
     def __init__(self, settings: KFCSSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
+    def process(self, belief: FilterBelief) -> Tensor:
+        return self._change(belief) * (belief.confidence > 0.5)
+
+    def _change(self, belief: FilterBelief) -> Tensor:
+        """The process variance [B,N] that each bin would have on the support."""
+        return process_noise(belief.power, self.settings.change, self.settings.active_change)
+
     def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
         s, (uncarried, carried) = self.settings, predicted.error_prior()
         support = power(predicted.mean) > s.delete_threshold * predicted.variance
         if isinstance(predicted, CorrelatedFilterBelief):
             support = predicted.confidence > 0.5
         mean = predicted.mean * support
-        variance = (uncarried + process_noise(predicted.power, s.change, s.active_change)) * support
+        variance = (uncarried + self._change(predicted)) * support
         r = pilots.residual(mean)
         found = exact_posterior(r, pilots.phi, variance, carried)
         for _ in range(s.additions):

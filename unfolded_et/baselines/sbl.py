@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from unfolded_et.baselines.base import Filter, FilterBelief, process_noise
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
@@ -44,12 +45,15 @@ class SBL(Filter):
     def __init__(self, settings: SBLSettings) -> None:
         super().__init__(settings, settings.predictor, math.sqrt(1 - settings.forgetting))
 
+    def process(self, belief: FilterBelief) -> Tensor:
+        # A weak path may drift as fast as a strong one, which noise in proportion to its power cannot follow.
+        s, strength = self.settings, power(belief.mean)
+        active = (strength / (strength + s.active_threshold * belief.variance + NEGLIGIBLE)).square()
+        return process_noise(belief.power, s.change, s.birth + s.active_change * active)
+
     def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
         s, r = self.settings, pilots.residual(predicted.mean)
-        # A weak path may drift as fast as a strong one, which noise in proportion to its power cannot follow.
-        strength = power(predicted.mean)
-        active = (strength / (strength + s.active_threshold * predicted.variance + NEGLIGIBLE)).square()
-        known = predicted.variance + process_noise(predicted.power, s.change, s.birth + s.active_change * active)
+        known = predicted.variance + self.process(predicted)
         unexplained = (energy(r) - pilots.present - known.sum(-1)).maximum(0.1 * pilots.present)
         learned = (s.start * unexplained / known.shape[-1]).unsqueeze(-1)
         found = exact_posterior(r, pilots.phi, known + learned)

@@ -11,11 +11,12 @@ from unfolded_et.priors.correct import Estimate, Forecast, flat_forecast
 from unfolded_et.sensing.tensors import energy, lifted, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.tracking.ahead import random_walk
 from unfolded_et.tracking.align import Aligned, AlignSettings
 from unfolded_et.tracking.belief import Belief, BinBelief
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import HOLD, REFRESH
+from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 from unfolded_et.tracking.tracker import activity
 
 
@@ -71,15 +72,20 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         assert isinstance(belief, BinBelief)
         return belief
 
-    def carry(self, belief: BinBelief) -> Tensor:
+    def carry(self, belief: BinBelief, epochs: float = 1) -> Tensor:
         return belief.mean
+
+    def aged(self, belief: BinBelief, carried: Tensor, state: TwinState, epochs: float) -> Belief:
+        c = self.constants(carried)
+        process = energy(belief.mean).unsqueeze(-1) * _change(c, belief.confidence)
+        return random_walk(belief, carried, 1 - c["fade"] * (1 - belief.confidence), process, epochs)
 
     def expect(self, belief: BinBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
         c = self.constants(carried)
         fade = c["fade"] * aligned.pilots.fitting.heard.unsqueeze(-1)  # silence is no sign of inactivity
         transition = aligned.gain * (1 - fade * (1 - belief.confidence))
         scale = energy(belief.mean).unsqueeze(-1).maximum(aligned.pilots.fitting.channel_energy())
-        process = scale * (c["new_path_variance"] + c["active_variance"] * belief.confidence)
+        process = scale * _change(c, belief.confidence)
         variance = power(transition) * belief.variance + process
         relative = variance / lifted(variance.mean(-1, keepdim=True))
         inverse_scale = (c["weight_floor"] + torch.lerp(relative, belief.confidence, c["confidence_share"])).rsqrt()
@@ -104,6 +110,11 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
     def ties(self, forecast: Forecast, outcome: Estimate, refreshed: Tensor) -> Ties:
         ones = torch.ones_like(forecast.variance)
         return Ties(ones, ones, pick(refreshed, ones, forecast.weights))
+
+
+def _change(c: dict[str, Tensor], confidence: Tensor) -> Tensor:
+    """The process variance [B,N] over the channel's energy."""
+    return c["new_path_variance"] + c["active_variance"] * confidence
 
 
 def median(values: Tensor) -> Tensor:

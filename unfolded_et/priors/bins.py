@@ -65,8 +65,12 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         """The belief itself, or a map's with a blank past."""
 
     @abstractmethod
-    def carry(self, belief: Known) -> Tensor:
-        """The channel [B,N] moved on by one epoch, before any pilot is seen."""
+    def carry(self, belief: Known, epochs: float = 1) -> Tensor:
+        """The channel [B,N] moved on, before any pilot is seen."""
+
+    @abstractmethod
+    def aged(self, belief: Known, carried: Tensor, state: TwinState, epochs: float) -> Belief:
+        """What is left of the belief, around `carried`, after `epochs` without pilots."""
 
     @abstractmethod
     def expect(self, belief: Known, carried: Tensor, aligned: Aligned, age: Tensor) -> Expected:
@@ -94,9 +98,9 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
 
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Epoch:
         belief = self.completed(state.belief)
-        predicted = None if predictor is None else _users_prediction(state, predictor)
+        predicted = None if predictor is None else _users_prediction(state, predictor, 1)
         carried = self.carry(belief) if predicted is None else predicted
-        aligned = align(self.alignment, carried, pilots, state.alignment, state.grid)
+        aligned = align(self.alignment, carried, pilots, state.alignment, state.grid, state.subcarrier_index)
         return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted)
 
     def candidates(self, forecast: Expected, fitting: Pilots) -> tuple[Tensor, Tensor, Tensor]:
@@ -120,6 +124,11 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
 
     def smooth(self, state: TwinState) -> Tensor:
         return self.solvers.smoother(state)[0]
+
+    def extrapolate(self, state: TwinState, epochs: float, predictor: Predictor | None) -> Belief:
+        belief = self.completed(state.belief)
+        carried = self.carry(belief, epochs) if predictor is None else _users_prediction(state, predictor, epochs)
+        return self.aged(belief, carried, state, epochs)
 
     def weights(self) -> dict[str, Tensor]:
         update, refresh, _ = self.solvers
@@ -167,10 +176,19 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         )
 
 
-def _users_prediction(state: TwinState, predictor: Predictor) -> Tensor:
-    """The predictor's answer [B,N], in working units and the tracker's timing frame."""
-    predicted = predictor(state.x_hat).to(state.belief.mean.dtype)
-    check_shape("the predictor's result", predicted.shape, "BN", B=len(state.unit), N=state.belief.bins)
+def _users_prediction(state: TwinState, predictor: Predictor, epochs: float) -> Tensor:
+    """The predictor's answer [B,N], in working units and the tracker's timing frame; linear between whole epochs."""
+
+    def following(x: Tensor) -> Tensor:
+        result = predictor(x).to(x.dtype)
+        check_shape("the predictor's result", result.shape, "BN", B=len(x), N=x.shape[1])
+        return result
+
+    predicted, (whole, rest) = state.x_hat, divmod(epochs, 1)
+    for _ in range(int(whole)):
+        predicted = following(predicted)
+    if rest:
+        predicted = torch.lerp(predicted, following(predicted), rest)
     if state.alignment is not None and state.grid is not None:
-        predicted = delayed(predicted, -state.alignment.timing, state.grid)
+        predicted = delayed(predicted, -state.alignment.timing, state.grid, state.subcarrier_index)
     return predicted / state.unit.unsqueeze(-1)

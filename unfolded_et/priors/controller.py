@@ -19,11 +19,12 @@ from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_cl
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.gaussian import propagated
+from unfolded_et.tracking.ahead import moved
 from unfolded_et.tracking.align import Aligned, AlignSettings
 from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import HOLD, REFRESH
+from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 from unfolded_et.tracking.tracker import activity
 
 # Each output's value before training: the log of a scale, or the logit of a share.
@@ -33,6 +34,9 @@ LOG_RANGE = 10.0
 SLOWEST_MEMORY = 0.03  # everything is forgotten in the end, so a long run stays like a training run
 SILENT_GROWTH = 1.15  # the least factor by which a lost packet raises the variance
 EVIDENCE = 7  # what storing leaves in each bin's memory
+CHANGE_EVIDENCE = 3  # the place there of the process variance over the power
+FIRST_CHANGE = 0.1  # that ratio as assumed right after a map or a refresh
+DRIFT_KEPT = 0.7  # per epoch, in a prediction over several
 PER_BIN, PER_LINK = 8, 10
 # The least variance, in noise powers, that the smoother grants a bin; it bounds the system's condition.
 TIGHTEST_TIE = 1e-4
@@ -120,8 +124,24 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         past = torch.zeros_like(variance), torch.zeros_like(mean), history, memory
         return ControllerBelief(mean, variance, belief.confidence, power(mean) + variance, *past)
 
-    def carry(self, belief: ControllerBelief) -> Tensor:
-        return (belief.mean + belief.drift) * phasor(belief.doppler)
+    def carry(self, belief: ControllerBelief, epochs: float = 1) -> Tensor:
+        if epochs == 1:
+            return (belief.mean + belief.drift) * phasor(belief.doppler)
+        drifted = (1 - DRIFT_KEPT**epochs) / (1 - DRIFT_KEPT)
+        return (belief.mean + drifted * belief.drift) * phasor(epochs * belief.doppler)
+
+    def aged(self, belief: ControllerBelief, carried: Tensor, state: TwinState, epochs: float) -> Belief:
+        """Each bin decorrelates at the rate that the network last gave it, and keeps its power."""
+        change = (3 * belief.memory[..., self.settings.memory + CHANGE_EVIDENCE]).exp()
+        change = pick(state.age > 0, change, torch.full_like(change, FIRST_CHANGE))
+        # Fading is smooth, so successive changes add up in amplitude more than in power.
+        rate = change * (epochs * (epochs + 1) / 2)
+        if state.alignment is not None:
+            rate = rate + epochs * state.alignment.phase_jitter.unsqueeze(-1)
+        kept = (-rate / 2).exp()
+        return moved(
+            belief, kept * carried, torch.polar(kept, epochs * belief.doppler), -(-rate).expm1() * belief.power
+        )
 
     def expect(self, belief: ControllerBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> ControllerForecast:
         pilots, size = aligned.pilots.fitting, self.settings.memory
@@ -219,7 +239,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         gains, turn_trend = forecast.gains, forecast.turn_trend
         x, posterior, before = forecast.mean, outcome.posterior, belief.power
         correction = outcome.mean - x
-        predicted, found, moved, score = power(torch.stack([x, outcome.mean, correction, posterior.score])).unbind()
+        predicted, found, shifted, score = power(torch.stack([x, outcome.mean, correction, posterior.score])).unbind()
         variance, seen = lifted(forecast.variance), found + outcome.variance
         strength, precision = predicted + variance, lifted(posterior.precision)
         tracked = torch.lerp(before, seen, gains.power_rate)
@@ -233,7 +253,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             in_phase.asinh(),
             (quadrature * turn_trend * 3).asinh(),
             _log((forecast.process + outcome.added) / lifted(tracked)),
-            (moved / variance).log1p(),
+            (shifted / variance).log1p(),
             lifted(posterior.surprise.unsqueeze(-1) / aligned.pilots.all.count, 0.1).log().expand_as(x),
             torch.lerp(turn_trend, quadrature.asinh(), 0.25),
         ]
@@ -241,7 +261,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         doppler, drift = belief.doppler, belief.drift
         if self.settings.doppler:
             # A phase-locked loop per bin, with learned gains.
-            turn_error = (correction * conjugate).imag / (strength + moved)
+            turn_error = (correction * conjugate).imag / (strength + shifted)
             doppler = torch.addcmul(gains.follow * aligned.turn, gains.doppler_gain, turn_error, value=2) + doppler
             drift = torch.addcmul(gains.drift_gain * correction, gains.drift_keep * forecast.transition, drift)
             doppler = lifted(lifted(doppler, math.pi) % (2 * math.pi), -math.pi)

@@ -7,6 +7,7 @@ from typing import ClassVar, Generic, TypeVar
 from torch import Tensor, nn
 
 from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.noise import estimate_noise
@@ -60,6 +61,10 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
     @abstractmethod
     def smooth(self, state: TwinState) -> Tensor:
         """The last `lag` + 1 epochs at most, as known now: [B,L,N] in the user's units, oldest first."""
+
+    def extrapolate(self, state: TwinState, epochs: float, predictor: Predictor | None) -> Belief:
+        """As `Tracker.extrapolate`."""
+        return held(state.belief, epochs)
 
     def weights(self) -> dict[str, Tensor]:
         """The learned values that its beliefs depend on."""

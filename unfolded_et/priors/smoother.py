@@ -72,7 +72,7 @@ class Smoother(nn.Module):
         result = self.solver.solve(window, online * inside)
         smoothed = torch.where(inside, result.solution, online) * unit
         if state.alignment is not None and state.grid is not None:
-            smoothed = delayed(smoothed, stacked("timing"), state.grid)
+            smoothed = delayed(smoothed, stacked("timing"), state.grid, state.subcarrier_index)
         if state.smoothed is not None and len(records) > 1:
             earlier = torch.cat([state.smoothed[:, 1 - len(records) :], smoothed[:, -1:]], 1)
             smoothed = torch.where(inside, smoothed, earlier)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.sensing.grid import Grid, delay_ramp, to_bins, to_channel
+from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channel
 from unfolded_et.sensing.tensors import column_energy, energy, phasor, positive, power, product
 
 
@@ -63,7 +63,7 @@ class PilotOperator(ABC):
         """Each row times its `gain` [..., M or 1]."""
 
     @abstractmethod
-    def delayed(self, delay: Tensor, grid: Grid) -> "PilotOperator":
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "PilotOperator":
         """The operator that measures a channel `delay` [...] bins late."""
 
     @abstractmethod
@@ -119,8 +119,8 @@ class DenseOperator(PilotOperator):
     def scaled(self, gain: Tensor) -> "DenseOperator":
         return DenseOperator(self.matrix * gain.unsqueeze(-1).to(self.matrix.dtype))
 
-    def delayed(self, delay: Tensor, grid: Grid) -> "DenseOperator":
-        ramp = delay_ramp(delay, grid[1])[..., None, None, :]
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "DenseOperator":
+        ramp = delay_ramp(delay, grid[1], tones)[..., None, None, :]
         return DenseOperator(torch.fft.fft(torch.fft.ifft(self.matrix.unflatten(-1, grid)) * ramp).flatten(-2))
 
     def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
@@ -188,8 +188,8 @@ class SubsampledDFT(PilotOperator):
     def scaled(self, gain: Tensor) -> "SubsampledDFT":
         return SubsampledDFT(self.index, self.gain * gain, self.grid)
 
-    def delayed(self, delay: Tensor, grid: Grid) -> "SubsampledDFT":
-        return self.scaled(delay_ramp(delay, grid[1]).gather(-1, self.index % grid[1]))
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "SubsampledDFT":
+        return self.scaled(delay_ramp(delay, grid[1], tones).gather(-1, self.index % grid[1]))
 
     def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         expected = self.apply(x)

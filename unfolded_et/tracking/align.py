@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.grid import Grid, delay_ramp, delayed
+from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, phase, phasor, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
@@ -46,7 +46,12 @@ class Aligned(NamedTuple):
 
 
 def align(
-    settings: AlignSettings, x: Tensor, pilots: SplitPilots, known: Alignment | None, grid: Grid | None
+    settings: AlignSettings,
+    x: Tensor,
+    pilots: SplitPilots,
+    known: Alignment | None,
+    grid: Grid | None,
+    tones: Tones = None,
 ) -> Aligned:
     """Fit the prediction x [B,N] to the fitting pilots. The held-out pilots only get the result applied."""
     zeros = torch.zeros_like(pilots.all.count)
@@ -58,8 +63,8 @@ def align(
     timing, jitter, jump_rate = known or (zeros[:, 0], zeros[:, 0], zeros[:, 0] + FIRST_JUMP_RATE)
     if settings.timing and grid is not None and grid[1] > 1:
         with torch.no_grad():
-            timing, jump_rate = _follow_timing(x, pilots.fitting, timing, jump_rate, grid)
-        pilots = pilots.delayed(timing, grid)
+            timing, jump_rate = _follow_timing(x, pilots.fitting, timing, jump_rate, grid, tones)
+        pilots = pilots.delayed(timing, grid, tones)
     turn, turn_variance, jitter = _follow_phase(x, pilots.fitting, jitter)
     turn, turn_variance = turn.unsqueeze(-1), turn_variance.unsqueeze(-1)
     return Aligned(pilots, phasor(turn), turn, turn_variance, Alignment(timing, jitter, jump_rate))
@@ -94,10 +99,14 @@ def _follow_phase(x: Tensor, pilots: Pilots, jitter: Tensor) -> tuple[Tensor, Te
     return trust * fitted, trust * variance, jitter
 
 
-def _follow_timing(x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+def _follow_timing(
+    x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor, grid: Grid, tones: Tones
+) -> tuple[Tensor, Tensor]:
     """The packet's timing and the updated jump rate, both [B]. It moves only if a jump is likelier than none."""
-    jumps, ramps, prior = (part.to(x.device, non_blocking=True) for part in _possible_jumps(grid[1], timing.dtype))
-    match, size = pilots.phi.match_delays(delayed(x, timing, grid), pilots.y, ramps, grid)
+    jumps, ramps, prior = (
+        part.to(x.device, non_blocking=True) for part in _possible_jumps(grid[1], tones, timing.dtype)
+    )
+    match, size = pilots.phi.match_delays(delayed(x, timing, grid, tones), pilots.y, ramps, grid)
     least = lifted(0.5 * pilots.present, 1).unsqueeze(-1)
     misfit = torch.addcdiv(energy(pilots.y).unsqueeze(-1), power(match), lifted(size), value=-1).maximum(least).log()
     staying = misfit.narrow(-1, jumps.shape[0] // 2, 1)
@@ -108,8 +117,8 @@ def _follow_timing(x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor,
 
 
 @lru_cache(8)
-def _possible_jumps(subcarriers: int, real: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+def _possible_jumps(subcarriers: int, tones: Tones, real: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """The jumps [S], with zero in the middle, their ramps [S, subcarrier] and their log prior [S]."""
     reach = int(min(WIDEST_JUMP, subcarriers / 2) / JUMP_STEP)
     jumps = torch.arange(-reach, reach + 1, dtype=real, device="cpu") * JUMP_STEP
-    return jumps, delay_ramp(jumps, subcarriers), (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)
+    return jumps, delay_ramp(jumps, subcarriers, tones), (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Self
 
 from torch import Tensor
 
+from unfolded_et.sensing.grid import Grid, entry_variance, to_channel
 from unfolded_et.tracking.parts import stored
 
 
@@ -30,6 +31,14 @@ class Belief(ABC):
     def bins(self) -> int:
         """N. Every step asks, so a belief whose `mean` is lazy overrides this."""
         return self.mean.shape[-1]
+
+    def channel(self, grid: Grid) -> Tensor:
+        """`mean` as [B, antenna, subcarrier]."""
+        return to_channel(self.mean, grid)
+
+    def channel_variance(self, grid: Grid) -> Tensor:
+        """The error variance of each entry of `channel`. Independent errors in the bins spread evenly."""
+        return self.variance.mean(-1)[:, None, None].expand(-1, *grid)
 
     @abstractmethod
     def rescaled(self, ratio: Tensor) -> Self:
@@ -74,6 +83,9 @@ class Correlated(BinBelief):
     """A belief that also knows how the bins' errors go together."""
 
     covariance: Tensor  # [B, N, N]
+
+    def channel_variance(self, grid: Grid) -> Tensor:
+        return entry_variance(self.covariance, grid)
 
     def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
         return super()._scaled_fields(amplitude, square) | {"covariance": self.covariance * square.unsqueeze(-1)}

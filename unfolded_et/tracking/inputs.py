@@ -1,5 +1,6 @@
 """Check a user's arguments and bring them to one form."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
-from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
 from unfolded_et.settings import require
 
@@ -22,6 +23,8 @@ class Observation(NamedTuple):
     pilot_index: Tensor | None = None  # [..., M]
     mask: Tensor | None = None  # [..., M]
     grid: Grid | None = None
+    array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest
+    subcarrier_index: Tones = None
 
     @property
     def bins(self) -> int:
@@ -83,7 +86,7 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
     grid = _check_grid(given.grid, None if phi is None else phi.shape[-1])
     index = None
     if phi is None:
-        require(grid is not None, "pilot_index needs the grid; pass grid=(antennas, subcarriers)")
+        _needed_grid("pilot_index", grid)
         index = shared("pilot_index", given.pilot_index, "M")
         require(not index.is_floating_point() and not index.is_complex(), "pilot_index must hold integers")
         index = index.long() if mask is None else torch.where(mask, index.long(), 0)
@@ -97,7 +100,16 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
         noise_var = shared("noise_var", noise_var, "").to(precision.to_real())
         if mask is not None:
             noise_var = torch.where(mask.any(-1), noise_var, 1)
-    checked = Observation(y, phi, noise_var, index, mask, grid)
+    checked = Observation(
+        y,
+        phi,
+        noise_var,
+        index,
+        mask,
+        grid,
+        _check_array(given.array, grid),
+        _check_tones(given.subcarrier_index, grid),
+    )
     if check_values:
         _check_values(checked)
     return checked
@@ -113,6 +125,42 @@ def _check_grid(grid: Any, bins: int | None) -> Grid | None:
     if min(antennas, subcarriers) < 1 or bins not in (None, antennas * subcarriers):
         raise InputError(f"grid is {antennas} x {subcarriers}; give positive sizes whose product is N={bins}")
     return antennas, subcarriers
+
+
+def _check_array(array: Any, grid: Grid | None) -> tuple[int, ...] | None:
+    if array is None:
+        return None
+    shape, antennas = _whole_numbers("array", array), _needed_grid("array", grid)[0]
+    if min(shape) < 1 or math.prod(shape) != antennas:
+        raise InputError(f"array is {shape}; give positive sizes whose product is the grid's {antennas} antennas")
+    return shape
+
+
+def _check_tones(subcarrier_index: Any, grid: Grid | None) -> Tones:
+    if subcarrier_index is None:
+        return None
+    tones, count = _whole_numbers("subcarrier_index", subcarrier_index), _needed_grid("subcarrier_index", grid)[1]
+    require(len(tones) == count, f"subcarrier_index has {len(tones)} entries; give one for each of {count} subcarriers")
+    require(len(set(tones)) == count, "subcarrier_index repeats a tone; give each subcarrier its own number")
+    return tones
+
+
+def _needed_grid(name: str, grid: Grid | None) -> Grid:
+    if grid is None:
+        raise InputError(f"{name} needs the grid; pass grid=(antennas, subcarriers)")
+    return grid
+
+
+def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
+    """A number, row or column of them, in any numeric type: MATLAB keeps whole numbers as doubles."""
+    try:
+        numbers = np.asarray(value.tolist() if isinstance(value, Tensor) else value)
+    except ValueError:
+        numbers = np.empty(0)
+    is_list = numbers.size > 0 and numbers.squeeze().ndim <= 1 and numbers.dtype.kind in "iuf"
+    whole = is_list and np.isfinite(numbers).all() and (numbers % 1 == 0).all()
+    require(bool(whole), f"{name} is no list of whole numbers; give one such as (2, 4)")
+    return tuple(numbers.astype(np.int64).ravel().tolist())
 
 
 def _check_values(observation: Observation) -> None:

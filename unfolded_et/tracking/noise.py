@@ -32,7 +32,7 @@ def estimate_noise(state: TwinState, pilots: Pilots) -> tuple[Tensor, Tensor]:
     """
     belief, started, weight = state.belief, state.started, state.noise_weight
     if state.alignment is not None and state.grid is not None:
-        pilots = pilots.delayed(state.alignment.timing, state.grid)
+        pilots = pilots.delayed(state.alignment.timing, state.grid, state.subcarrier_index)
     rows, bins = pilots.phi.shape[-2:]
     most = min(int(FITTED_SHARE * rows), MOST_FITTED_BINS, bins)
     fitted = (FITTED_SHARE * pilots.present).floor().clamp_max(most)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
 
@@ -23,8 +23,8 @@ class Pilots:
     def residual(self, x: Tensor) -> Tensor:
         return self.y - self.phi.apply(x)
 
-    def delayed(self, delay: Tensor, grid: Grid) -> "Pilots":
-        return Pilots(self.y, self.phi.delayed(delay, grid), self.present) if may_be_set(delay.bool()) else self
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "Pilots":
+        return Pilots(self.y, self.phi.delayed(delay, grid, tones), self.present) if may_be_set(delay.bool()) else self
 
     @cached_property
     def heard(self) -> Tensor:
@@ -54,8 +54,8 @@ class SplitPilots(NamedTuple):
     fitting: Pilots
     held_out: Pilots
 
-    def delayed(self, delay: Tensor, grid: Grid) -> "SplitPilots":
-        return self.replaced(self.all.y, self.all.phi.delayed(delay, grid)) if may_be_set(delay.bool()) else self
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "SplitPilots":
+        return self.replaced(self.all.y, self.all.phi.delayed(delay, grid, tones)) if may_be_set(delay.bool()) else self
 
     def replaced(self, y: Tensor, phi: PilotOperator) -> "SplitPilots":
         """The same split of other values."""

@@ -7,14 +7,14 @@ then serves data of any scale. `TwinState` converts back for queries.
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.grid import Grid, delayed, delayed_variance, to_channel
+from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed, delayed_variance, is_evenly_spaced, to_channel
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.parts import map_tensors, stored
 
@@ -49,11 +49,25 @@ class EpochRecord(NamedTuple):
     weights: Tensor  # [B, N]
 
 
+@stored("prediction")
+class Prediction(NamedTuple):
+    """A later epoch, in the user's units. The last two are None without a grid."""
+
+    x_ahead: Tensor  # [B, N]
+    x_ahead_variance: Tensor  # [B, N]
+    H_ahead: Tensor | None  # [B, A, K]
+    H_ahead_variance: Tensor | None  # [B, A, K]
+
+
+def _predicted(name: str) -> Any:
+    return property(lambda state: getattr(state.prediction, name, None), doc="None unless the step had `ahead`.")
+
+
 @stored("state")
 @dataclass(frozen=True, eq=False, repr=False)
 class TwinState:
-    """A tracker's state after an epoch. Read `x_hat`, `variance`, `confidence`, `age`, `decision`,
-    `smoothed`, `csi()` and `beam()`; the other fields are the tracker's own."""
+    """A tracker's state after an epoch. Read its properties, `age`, `decision`, `smoothed`, `csi()` and `beam()`;
+    the other fields are the tracker's own."""
 
     belief: Belief
     unit: Tensor  # [B] the size of one working unit in the user's units
@@ -65,6 +79,11 @@ class TwinState:
     window: tuple[EpochRecord, ...] = ()
     smoothed: Tensor | None = None  # [B, lag + 1 at most, N] the latest epochs as known now, oldest first
     grid: Grid | None = None
+    array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest
+    subcarrier_index: Tones = None
+    prediction: Prediction | None = None
+
+    x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
     @property
     def x_hat(self) -> Tensor:
@@ -81,6 +100,23 @@ class TwinState:
         """How surely each bin holds a path, from 0 to 1, [B,N]."""
         return self._in_packet_timing(self.belief.confidence).clamp(0, 1)
 
+    @property
+    def H_hat(self) -> Tensor | None:
+        """The channel as [B, antenna, subcarrier]; None without a grid."""
+        if self.grid is None:
+            return None
+        channel = self.belief.channel(self.grid) * self.unit[:, None, None]
+        if self.alignment is None or not may_be_set(self.alignment.timing.bool()):
+            return channel
+        return channel * delay_ramp(self.alignment.timing, self.grid[1], self.subcarrier_index).unsqueeze(-2)
+
+    @property
+    def H_variance(self) -> Tensor | None:
+        """The error variance that the tracker claims for each entry of `H_hat`."""
+        if self.grid is None:
+            return None
+        return self.belief.channel_variance(self.grid) * self.unit.square()[:, None, None]
+
     def csi(self, grid: Grid | None = None) -> Tensor:
         """The channel as [B, antenna, subcarrier]."""
         grid = grid or self.grid
@@ -93,11 +129,17 @@ class TwinState:
         size = energy(self.belief.mean).clamp_min(NEGLIGIBLE).sqrt() * self.unit
         return self.x_hat / size.unsqueeze(-1)
 
-    def check_fits(self, trajectories: int, bins: int, grid: Grid | None) -> None:
+    def check_fits(
+        self, trajectories: int, bins: int, grid: Grid | None, array: tuple[int, ...] | None = None, tones: Tones = None
+    ) -> None:
         """Refuse to go on with pilots from another link."""
         if self.grid is not None and grid is not None and self.grid != grid:
             held, given = (f"{antennas} x {subcarriers}" for antennas, subcarriers in (self.grid, grid))
             raise InputError(f"the state is for grid {held} and the pilots for grid {given}; start a new state")
+        if array and self.array and array != self.array:
+            raise InputError(f"the state is for array {self.array} and the pilots for {array}; start a new state")
+        if tones and self.subcarrier_index and tones != self.subcarrier_index:
+            raise InputError("the state is for another subcarrier_index than these pilots; start a new state")
         held_trajectories, held_bins = len(self.unit), self.belief.bins
         if (held_trajectories, held_bins) != (trajectories, bins):
             raise InputError(
@@ -105,8 +147,16 @@ class TwinState:
                 f"{trajectories} on {bins}; use the state that belongs to these pilots, or start a new one"
             )
 
-    def on_grid(self, grid: Grid | None) -> "TwinState":
-        return self if grid == self.grid else dataclasses.replace(self, grid=grid)
+    def on_grid(self, grid: Grid | None, array: tuple[int, ...] | None = None, tones: Tones = None) -> "TwinState":
+        """The state with whatever is given of the link's layout; it remembers the rest."""
+        grid, array, tones = grid or self.grid, array or self.array, tones or self.subcarrier_index
+        if (grid, array, tones) == (self.grid, self.array, self.subcarrier_index):
+            return self
+        # A delay that was measured on other tone numbers would now turn the estimate differently.
+        is_delayed = self.alignment is not None and may_be_set(self.alignment.timing.bool())
+        is_respaced = self.subcarrier_index is None and not is_evenly_spaced(tones)
+        state = self.as_map() if is_delayed and is_respaced else self
+        return dataclasses.replace(state, grid=grid, array=array, subcarrier_index=tones)
 
     def as_map(self) -> "TwinState":
         """The same link with only its estimate and variance, from which any tracker can go on."""
@@ -132,21 +182,19 @@ class TwinState:
     def _mean_in_packet_timing(self) -> Tensor:
         if self.alignment is None or self.grid is None:
             return self.belief.mean
-        return delayed(self.belief.mean, self.alignment.timing, self.grid)
+        return delayed(self.belief.mean, self.alignment.timing, self.grid, self.subcarrier_index)
 
     def _in_packet_timing(self, per_bin: Tensor) -> Tensor:
         if self.alignment is None or self.grid is None:
             return per_bin
-        return delayed_variance(per_bin, self.alignment.timing, self.grid)
+        return delayed_variance(per_bin, self.alignment.timing, self.grid, self.subcarrier_index)
 
     def __repr__(self) -> str:
         batch, bins = self.belief.mean.shape
         return f"TwinState(B={batch}, N={bins}, {self.belief.mean.dtype}, {self.unit.device})"
 
 
-class Track(NamedTuple):
-    """A tracker's results over whole trajectories."""
-
+class _TrackFields(NamedTuple):
     x_hat: Tensor  # [B, T, N]
     variance: Tensor  # [B, T, N]
     confidence: Tensor  # [B, T, N]
@@ -154,3 +202,24 @@ class Track(NamedTuple):
     decision: Tensor  # [B, T] 0 update, 1 refresh, 2 hold
     x_smoothed: Tensor | None  # [B, T, N] row t as known `lag` epochs later, or at its segment's end
     state: TwinState  # after the last epoch
+
+
+class Track(_TrackFields):
+    """A tracker's results over whole trajectories. It unpacks into the seven fields above; these are attributes."""
+
+    H_hat: Tensor | None = None  # [B, T, A, K]; None without a grid
+    H_variance: Tensor | None = None
+    x_ahead: Tensor | None = None  # [B, T, N] row t is epoch t + `ahead` as predicted at t; None without `ahead`
+    x_ahead_variance: Tensor | None = None
+    H_ahead: Tensor | None = None  # [B, T, A, K]
+    H_ahead_variance: Tensor | None = None
+
+    @classmethod
+    def of(cls, **results: Any) -> Self:
+        """From fields and attributes alike."""
+        track = cls(*(results.pop(name, None) for name in cls._fields))
+        vars(track).update(results)
+        return track
+
+    def _replace(self, **changes: Any) -> Self:
+        return self.of(**super()._replace(**changes)._asdict(), **vars(self))

@@ -1,11 +1,13 @@
 """The interface that the twin and every baseline share."""
 
+import math
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from itertools import chain
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -19,16 +21,19 @@ from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
 from unfolded_et.settings import require
-from unfolded_et.tracking.belief import PlainBelief
+from unfolded_et.tracking.ahead import held
+from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import tensors_in
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
-from unfolded_et.tracking.state import HOLD, REFRESH, Track, TwinState
+from unfolded_et.tracking.state import HOLD, REFRESH, Prediction, Track, TwinState
 from unfolded_et.tracking.state_file import read_state, write_state
 
 MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
 MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bins
+FARTHEST = 1e9  # epochs; every prediction has settled by then, and its square fits single precision
+PER_EPOCH = ("x_hat", "variance", "confidence", "age", "decision", "H_hat", "H_variance", *Prediction._fields)
 
 
 def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | float = 0.25) -> Tensor:
@@ -41,7 +46,8 @@ def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | f
 class Tracker(nn.Module, ABC):
     """Tracks channels epoch by epoch. State goes in and comes out; the module keeps none.
 
-    Axes: B trajectories, T epochs, M pilots, N angle-delay bins. Precision and device follow the inputs.
+    Axes: B trajectories, T epochs, M pilots, N angle-delay bins, A antennas, K subcarriers.
+    Precision and device follow the inputs.
     """
 
     kind: ClassVar[str]  # its name in configs, checkpoints and state files
@@ -72,6 +78,10 @@ class Tracker(nn.Module, ABC):
         A link that has not started has no such units, and its pilots come with a mean power of one.
         """
         return estimate_noise(state, fitting)
+
+    def extrapolate(self, state: TwinState, epochs: float) -> Belief:
+        """The belief about the channel `epochs` > 0 later, in the state's units and timing. By default it holds."""
+        return held(state.belief, epochs)
 
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
         """The learned values without which the state's belief would be misread."""
@@ -119,7 +129,10 @@ class Tracker(nn.Module, ABC):
         pilot_index: Tensor | None = None,
         mask: Tensor | None = None,
         grid: Grid | None = None,
+        array: Sequence[int] | None = None,
+        subcarrier_index: Sequence[int] | Tensor | None = None,
         lag: int = 0,
+        ahead: float | None = None,
     ) -> TwinState:
         """One epoch: y [B,M], phi [B,M,N], noise_var [B]; `state=None` starts cold. See `forward`.
 
@@ -128,9 +141,11 @@ class Tracker(nn.Module, ABC):
         """
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
-        observation = check_observation("B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid)
+        observation = check_observation(
+            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index
+        )
         state = self.observe(self._fitting_state(state, observation, lag), observation, lag)
-        return self.smooth(state) if lag else state
+        return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
     def forward(
         self,
@@ -144,7 +159,10 @@ class Tracker(nn.Module, ABC):
         pilot_index: Tensor | None = None,
         mask: Tensor | None = None,
         grid: Grid | None = None,
+        array: Sequence[int] | None = None,
+        subcarrier_index: Sequence[int] | Tensor | None = None,
         lag: int = 0,
+        ahead: float | None = None,
     ) -> Track:
         """Track whole trajectories.
 
@@ -157,30 +175,48 @@ class Tracker(nn.Module, ABC):
             pilot_index: In place of phi, the 0-based antenna-major grid positions read, [B,T,M].
             mask: [B,T,M], false for a missing pilot.
             grid: (antennas, subcarriers). It lets a model follow timing jumps.
+            array: The shape of the antenna axis, last fastest.
+            subcarrier_index: Each subcarrier's tone number [K], in any order and with any gaps.
             lag: Also smooth each epoch with this many later ones.
+            ahead: Also predict this many epochs ahead of each epoch.
         """
         y = as_tensor("y", y)
         require(x0 is None or state is None, "give x0 or state, not both")
         require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
         grid = getattr(state, "grid", None) if grid is None else grid
-        observation = check_observation("BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid)
+        observation = check_observation(
+            "BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index
+        )
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
             check_shape("x0", x0.shape, "BN", B=len(y), N=observation.bins)
             state = self.initial_state(x0.to(observation.y.dtype), v0)
         state = self._fitting_state(state, observation, lag)
-        rows: list[tuple[Tensor, ...]] = []
+        rows: list[list[Tensor | None]] = []
         smoothed: list[Tensor] = []
         for t in range(y.shape[1]):
-            state = self.observe(state, observation.epoch(t), lag)
-            rows.append((state.x_hat, state.variance, state.confidence, state.age, state.decision))
+            state = self._with_prediction(self.observe(state, observation.epoch(t), lag), ahead)
+            rows.append([getattr(state, name) for name in PER_EPOCH])
             if lag:
                 state = self.smooth(state)
                 assert state.smoothed is not None
                 revised = state.smoothed.unbind(1)[-(t + 1) :]
                 smoothed[t + 1 - len(revised) :] = [row.clone() for row in revised]
-        x_hat, variance, confidence, age, decision = (torch.stack(column, 1) for column in zip(*rows, strict=True))
-        return Track(x_hat, variance, confidence, age, decision, torch.stack(smoothed, 1) if lag else None, state)
+        columns = dict(zip(PER_EPOCH, zip(*rows, strict=True), strict=True))
+        results = {name: torch.stack(column, 1) for name, column in columns.items() if column[0] is not None}
+        return Track.of(**results, x_smoothed=torch.stack(smoothed, 1) if lag else None, state=state)
+
+    def predict(self, state: TwinState, ahead: float) -> tuple[Tensor, Tensor]:
+        """The channel [B,A,K] any number of epochs after the state's, and each entry's error variance."""
+        require(
+            isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result"
+        )
+        *_, channel, variance = self._prediction(state, ahead)
+        if channel is None or variance is None:
+            raise InputError(
+                "the state has no grid; track with grid=(antennas, subcarriers), or use ahead= for x_ahead"
+            )
+        return channel, variance
 
     def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
         """Replace the file at `path` with `state`, in one step."""
@@ -193,10 +229,23 @@ class Tracker(nn.Module, ABC):
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
         """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
         with self._epoch_context(state, observation):
+            state = state.on_grid(observation.grid, observation.array, observation.subcarrier_index)
             state, pilots = self._to_working_units(self.adopt(state, observation), observation)
             state = self.advance(state, pilots, lag)
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
-            return replace(state, age=age, started=state.started | pilots.all.heard)
+            return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)
+
+    def _with_prediction(self, state: TwinState, ahead: float | None) -> TwinState:
+        return state if ahead is None else replace(state, prediction=self._prediction(state, ahead))
+
+    def _prediction(self, state: TwinState, ahead: Any) -> Prediction:
+        epochs = ahead.item() if getattr(ahead, "shape", None) == () else ahead
+        is_number = isinstance(epochs, Real) and not isinstance(epochs, bool)
+        require(
+            is_number and 0 <= epochs < math.inf, f"ahead is {epochs!r}; give one finite number of epochs, 0 or more"
+        )
+        later = replace(state, belief=self.extrapolate(state, min(float(epochs), FARTHEST))) if epochs else state
+        return Prediction(later.x_hat, later.variance, later.H_hat, later.H_variance)
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
@@ -210,12 +259,12 @@ class Tracker(nn.Module, ABC):
         if state is None:
             state = self.initial_state(y.new_zeros(len(y), bins))
         require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")
-        state.check_fits(len(y), bins, observation.grid)
+        state.check_fits(len(y), bins, observation.grid, observation.array, observation.subcarrier_index)
         if lag and not self.smooths:
             self.smooth(state)
         if state.unit.dtype != y.dtype.to_real() or state.unit.device != y.device:
             state = state.like(y)
-        return state.on_grid(observation.grid)
+        return state
 
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""

@@ -19,7 +19,7 @@ from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import lifted, may_be_set
 from unfolded_et.settings import require
 from unfolded_et.tracking.align import AlignSettings
-from unfolded_et.tracking.belief import PlainBelief
+from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
@@ -113,6 +113,9 @@ class Twin(Tracker):
 
     def smooth(self, state: TwinState) -> TwinState:
         return replace(state, smoothed=self.prior_for(state).smooth(state))
+
+    def extrapolate(self, state: TwinState, epochs: float) -> Belief:
+        return self.prior_for(state).extrapolate(state, epochs, self.predictor)
 
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
         return self.prior_for(state).weights()

@@ -1,0 +1,87 @@
+"""`array`, `subcarrier_index`, and results on the antenna-subcarrier grid."""
+
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from helpers import GRID, assert_close, channel_matrix, during, every_model, link, model, nmse_db, normal, tensors
+
+import unfolded_et as et
+
+TONES = [0, 1, 2, 3, -9, -7, -2, -1]
+
+
+@every_model
+def test_results_on_the_grid_are_those_of_the_bins(name):
+    track = model(name)(**link(epochs=2)[2])
+    assert_close(track.H_hat.flatten(2), track.x_hat.numpy() @ channel_matrix(GRID).T)
+    assert_close(track.H_variance.sum((2, 3)), track.variance.sum(-1), 1e-6)
+    assert torch.equal(track.state.H_variance, track.H_variance[:, -1])
+
+
+@pytest.mark.parametrize("name", ["learned", "kalman"])
+def test_a_full_covariance_gives_each_entry_its_own_variance(name):
+    state, matrix = model(name)(**link(epochs=2, kind="index")[2]).state, channel_matrix(GRID)
+    covariance = (state.belief.covariance * state.unit[:, None, None] ** 2).numpy()
+    assert_close(state.H_variance.flatten(1), np.einsum("in,bnm,im->bi", matrix, covariance, matrix.conj()).real)
+
+
+def test_a_track_is_still_its_seven_fields():
+    pilots = link(epochs=2)[2]
+    track = model("ls")(**pilots)
+    x_hat, *_, state = track
+    assert list(track._asdict()) == ["x_hat", "variance", "confidence", "age", "decision", "x_smoothed", "state"]
+    assert len(track) == 7 and x_hat is track[0] and state is track.state and track.x_ahead is None
+    for copy in (track._replace(age=None), pickle.loads(pickle.dumps(track))):
+        assert torch.equal(copy.H_hat, track.H_hat)
+    bare = model("ls")(**pilots | {"grid": None})
+    assert bare.H_hat is bare.H_variance is bare.state.H_hat is None
+
+
+def test_a_state_remembers_the_layout_and_refuses_another(tmp_path):
+    twin, pilots = model("paper"), during(link()[2], 0)
+    first = twin.step(None, **pilots, array=[2, 2], subcarrier_index=np.array([TONES], float))
+    twin.save_state(twin.step(first, **pilots | {"grid": None}), tmp_path / "state")
+    state = twin.load_state(tmp_path / "state")
+    assert (state.array, state.subcarrier_index) == ((2, 2), tuple(TONES))
+    twin.step(state, **pilots, array=(2, 2), subcarrier_index=torch.tensor(TONES))
+    with pytest.raises(et.InputError, match=r"array \(2, 2\) and the pilots for \(4,\)"):
+        twin.step(state, **pilots, array=4)
+    with pytest.raises(et.InputError, match="another subcarrier_index"):
+        twin.step(state, **pilots, subcarrier_index=range(8))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"array": (2, 3)}, "product is the grid's 4"),
+        ({"array": (-2, -2)}, "positive"),
+        ({"array": "2,2"}, "whole numbers"),
+        ({"array": (2, 2), "grid": None}, "array needs the grid"),
+        ({"subcarrier_index": range(7)}, "7 entries"),
+        ({"subcarrier_index": [1] * 8}, "repeats"),
+        ({"subcarrier_index": np.arange(8) / 2}, "whole numbers"),
+        ({"subcarrier_index": np.arange(8).reshape(2, 4)}, "whole numbers"),
+    ],
+)
+def test_a_bad_layout_is_named(given, message):
+    with pytest.raises(et.InputError, match=message):
+        model("ls")(**link(epochs=1)[2] | given)
+
+
+@pytest.mark.parametrize("name", ["learned", "kalman"])
+def test_timing_jumps_are_followed_on_the_tone_numbers(name):
+    rng, tones = np.random.default_rng(0), np.array(TONES)
+    slopes = np.exp(1j * rng.normal(0, 0.3, (3, 12, 1, 1)) * tones)
+    channel = (normal(rng, 3, 1, *GRID) * slopes).reshape(3, 12, -1)
+    index = rng.random((3, 12, 32)).argsort(-1)[..., :17]
+    y, index, channel = tensors(np.take_along_axis(channel, index, -1) + 0.03 * normal(rng, 3, 12, 17), index, channel)
+
+    def error(**layout):
+        track = model(name)(y, noise_var=1e-3, pilot_index=index, grid=GRID, **layout)
+        assert_close(track.H_hat[:, -1], track.state.csi())
+        return nmse_db(track.H_hat.flatten(2)[:, 8:], channel[:, 8:])
+
+    assert error(subcarrier_index=tones) < error() - 6
+    assert error(subcarrier_index=range(5, 29, 3)) == pytest.approx(error(), abs=1e-6)
