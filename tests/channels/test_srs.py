@@ -28,7 +28,7 @@ def test_shifts_of_one_template_cover_the_comb(tones, comb, hops, moving):
 
 def test_all_antennas_hear_the_same_tones_in_the_order_of_their_numbers():
     channel = torch.randn(1, 2, 2, 8, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
-    sounding, fft_order = Sounding(None, 100.0, "srs", comb=2, hops=2), torch.tensor([0, 1, 2, 3, -4, -3, -2, -1])
+    sounding, fft_order = Sounding(None, 100.0, "srs", comb=2, hops=2), (0, 1, 2, 3, -4, -3, -2, -1)
     pilots = whole(sounding.epochs(to_bins(channel), (2, 8), 0, subcarrier_index=fft_order))
     assert pilots.pilot_index[0].tolist() == [[4, 6, 12, 14], [0, 2, 8, 10]]
     assert_close(pilots.y, channel.flatten(2).gather(2, pilots.pilot_index), 1e-4)

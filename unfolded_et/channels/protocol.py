@@ -10,7 +10,7 @@ from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.errors import InputError
-from unfolded_et.files.channel_file import read_channels
+from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import build, read_yaml, require, require_within, shipped
@@ -65,5 +65,7 @@ def read_protocol(name: str) -> Protocol:
 
 def read_trajectories(path: Path, axes: str | None = None, variable: str | None = None) -> Trajectories:
     """A channel file in angle-delay bins. It has no map, so trackers start cold."""
-    channels = torch.from_numpy(read_channels(path, axes, variable))
-    return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]))
+    file = read_channel_file(path, axes, variable)
+    channels = torch.from_numpy(file.channels)
+    tones = None if file.subcarrier_index is None else tuple(file.subcarrier_index.tolist())
+    return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]), subcarrier_index=tones)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.channels.sounding import Sounding, whole
-from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 
@@ -23,7 +23,7 @@ class Trajectories:
     x0: Tensor | None  # [B, N] a channel knowledge map; None starts cold
     grid: Grid
     array: tuple[int, ...] | None = None  # the antenna axis's shape
-    subcarrier_index: Tensor | None = None  # [K]
+    subcarrier_index: Tones = None
     sounding: Sounding | None = None  # set where the channels were made for these pilots and no others
 
     def __iter__(self) -> Iterator[Any]:
@@ -37,7 +37,8 @@ class Trajectories:
 
     def sounded(self, sounding: Sounding, seed: int, first: int = 0) -> Observation:
         """Their pilots; see `Sounding.epochs`."""
-        return whole(sounding.epochs(self.x, self.grid, seed, first, subcarrier_index=self.subcarrier_index))
+        array, tones = self.array, self.subcarrier_index
+        return whole(sounding.epochs(self.x, self.grid, seed, first, array=array, subcarrier_index=tones))
 
 
 def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
@@ -94,7 +94,8 @@ class Sounding:
         first: int = 0,
         snr_db: Tensor | None = None,
         *,
-        subcarrier_index: Tensor | None = None,
+        array: tuple[int, ...] | None = None,
+        subcarrier_index: Tones = None,
         sounded_before: int = 0,
     ) -> Iterator[Observation]:
         """The pilots of each epoch of x [B,T,N].
@@ -115,7 +116,7 @@ class Sounding:
         noise_share = 10 ** (-(self.snr_db if snr_db is None else snr_db) / 10)
         average = power(x).mean((1, 2)) * (bins / rows if self.kind == "gaussian" else 1)
         first_entries = torch.arange(grid[0], device=x.device).unsqueeze(-1) * grid[1]
-        columns = torch.arange(grid[1]) if subcarrier_index is None else subcarrier_index.argsort()
+        columns = torch.tensor(subcarrier_index or range(grid[1])).argsort()
         for t in range(x.shape[1]):
             phi = index = None
             if self.kind == "gaussian":
@@ -128,7 +129,7 @@ class Sounding:
                 index = (first_entries + heard).flatten().expand(len(x), rows)
             else:
                 index = ((torch.arange(rows, device=x.device) * bins // rows + t) % bins).expand(len(x), rows)
-            unsounded = Observation(x.new_zeros(len(x), rows), phi, None, index, None, grid)
+            unsounded = Observation(x.new_zeros(len(x), rows), phi, None, index, None, grid, array, subcarrier_index)
             clean = unsounded.operator().apply(x[:, t])
             signal = power(clean).mean(-1) if self.noise == "per-epoch" else average
             # An all-zero epoch is a lost packet: it stays zero, and its noise level is never used.

@@ -24,7 +24,7 @@ def build_parser() -> Parser:
 
     compare = command("compare", "run models on the same pilots; write a table, plots and TensorBoard runs")
     _add_source(compare)
-    compare.add_argument("--models", metavar="A,B", help="names or files (default: learned, paper and three baselines)")
+    compare.add_argument("--models", metavar="A,B", help="names or files (default: learned, paper and baselines)")
     compare.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help="default: %(default)s")
     compare.add_argument(
         "--settings",
@@ -32,6 +32,7 @@ def build_parser() -> Parser:
         help="for the baselines (default: off-grid, except on the simulator)",
     )
     compare.add_argument("--estimate-noise", action="store_true", help="do not tell the models the noise level")
+    compare.add_argument("--ahead", type=int, default=0, metavar="K", help="also predict 1 to K epochs ahead")
     _add_running(compare)
 
     estimate = command("estimate", "track from recorded pilots")
@@ -42,6 +43,7 @@ def build_parser() -> Parser:
         "--state", type=Path, metavar="FILE", help="continue from this file if present; then write it"
     )
     estimate.add_argument("--variable", metavar="NAME", help="the struct or group that holds the fields")
+    estimate.add_argument("--ahead", type=float, metavar="K", help="also predict K epochs ahead, such as 1.5")
     _add_running(estimate)
 
     simulate = command("simulate", "write channels and their pilots to a file")

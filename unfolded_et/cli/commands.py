@@ -52,6 +52,7 @@ def _compare(a: Namespace) -> None:
         a.out,
         off_grid=off_grid,
         lag=a.lag,
+        ahead=a.ahead,
         known_noise=not a.estimate_noise,
         device=device,
     )
@@ -60,7 +61,8 @@ def _compare(a: Namespace) -> None:
 def _estimate(a: Namespace) -> None:
     from unfolded_et.experiments.estimate import estimate
 
-    estimate(a.pilots, a.model, a.out, lag=a.lag, state_file=a.state, variable=a.variable, device=pick_device(a.device))
+    device = pick_device(a.device)
+    estimate(a.pilots, a.model, a.out, lag=a.lag, ahead=a.ahead, state_file=a.state, variable=a.variable, device=device)
 
 
 def _simulate(a: Namespace) -> None:

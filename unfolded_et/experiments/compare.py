@@ -1,5 +1,6 @@
 """`compare`: run models on the same pilots and report."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,19 +8,22 @@ from typing import NamedTuple
 import torch
 
 from unfolded_et.atomic import check_writable
+from unfolded_et.baselines.wiener import Wiener
+from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.console import progress
 from unfolded_et.experiments.report import print_summary, write_report
 from unfolded_et.experiments.scoring import CPU, score_all
 from unfolded_et.experiments.source import Source
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load
+from unfolded_et.sensing.grid import Grid
 from unfolded_et.settings import require, shipped_models, write_yaml
 from unfolded_et.tracking.tracker import Tracker
 
 OFF_GRID = "-offgrid"
-DEFAULT_MODELS = ("learned", "paper", "sbl", "kalman", "kf-cs")
-# The other three take N³ operations per epoch: minutes for each trajectory beyond this many bins.
-LARGE_GRID, LARGE_GRID_MODELS = 1024, ("learned", "paper", "static-fista")
+# Beyond these sizes, a trajectory takes these models minutes.
+LARGE_GRID, WIDE_GRID = 1024, 8192  # bins
+MOST_SCATTERED_PILOTS = 128  # per epoch, for `wiener`, where antennas hear different tones
 
 
 class Lineup(NamedTuple):
@@ -30,6 +34,19 @@ class Lineup(NamedTuple):
 def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:
     """For a standing list of models, where `paper` means whichever of its presets suits the channels."""
     return [model + OFF_GRID if off_grid and model == "paper" else model for model in models]
+
+
+def default_models(grid: Grid, sounding: Sounding) -> tuple[list[str], list[str]]:
+    """The models to run, and those that are left out as too slow."""
+    bins, rows = math.prod(grid), sounding.rows(grid)
+    quick = {"learned": True, "paper": bins <= WIDE_GRID}
+    if sounding.kind != "gaussian":
+        even_comb = sounding.kind == "comb" and bins % rows == 0 and rows % grid[0] == 0
+        quick |= {"interpolate": True, "wiener": sounding.kind == "srs" or even_comb or rows <= MOST_SCATTERED_PILOTS}
+    quick |= dict.fromkeys(("sbl", "kalman", "kf-cs"), bins <= LARGE_GRID)
+    if sounding.kind != "srs" and LARGE_GRID < bins <= WIDE_GRID:
+        quick["static-fista"] = True
+    return [name for name in quick if quick[name]], [name for name in quick if not quick[name]]
 
 
 def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
@@ -56,6 +73,7 @@ def compare(
     *,
     off_grid: bool | None = None,
     lag: int = 0,
+    ahead: int = 0,
     known_noise: bool = True,
     device: torch.device = CPU,
 ) -> None:
@@ -68,24 +86,32 @@ def compare(
         )
     large = source.truth.x.shape[-1] > LARGE_GRID
     if large and source.sounding.kind == "gaussian":
-        notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind comb or random is far faster.")
+        notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind srs, comb or random is far faster.")
     if models is None:
-        defaults = LARGE_GRID_MODELS if large else DEFAULT_MODELS
+        defaults, slow = default_models(source.truth.grid, source.sounding)
         models = with_suited_paper_mode(defaults, off_grid)
-        notes += ["sbl, kalman and kf-cs are slow on a grid this large; name them in --models to run them."] * large
+        if slow:
+            notes.append(
+                f"Left out as slow on a grid this large: {', '.join(slow)}; name them in --models to run them."
+            )
     require(len(models) > 0, "--models is empty; give names such as learned,paper")
     require(lag >= 0, f"--lag is {lag}; give 0 or more")
+    furthest = len(source.scored_epochs) - 1
+    require(0 <= ahead <= furthest, f"--ahead is {ahead}; the scored epochs allow 0 to {furthest}")
     check_writable(out / "summary.csv")
     trackers, settings = line_up(models, off_grid)
+    if any(isinstance(tracker, Wiener) and tracker.settings.site is None for tracker in trackers.values()):
+        notes.append("wiener assumes uniform delays and Dopplers; `unfolded-et tune --model wiener` fits it to a site.")
     print("\n".join(notes), flush=True)
     with progress("Tracking", len(trackers) * len(source.truth.x)) as advance:
-        options = {"lag": lag, "known_noise": known_noise}
+        options = {"lag": lag, "ahead": ahead, "known_noise": known_noise}
         results = score_all(
             trackers,
             source.truth,
             source.sounding,
             source.seed,
             lag=lag,
+            ahead=ahead,
             known_noise=known_noise,
             device=device,
             advance=advance,

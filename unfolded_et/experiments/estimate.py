@@ -1,5 +1,6 @@
 """`estimate`: track from a file of recorded pilots."""
 
+import math
 from contextlib import ExitStack
 from operator import itemgetter
 from pathlib import Path
@@ -15,7 +16,6 @@ from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, require_memory
 from unfolded_et.models.loading import load
-from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import require
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
@@ -28,12 +28,14 @@ def estimate(
     out: Path,
     *,
     lag: int = 0,
+    ahead: float | None = None,
     state_file: Path | None = None,
     variable: str | None = None,
     device: torch.device = CPU,
 ) -> None:
     """Write the estimates to `out`. `state_file` is read if it exists, and written afterwards."""
     check_output(out)
+    require(ahead is None or 0 <= ahead < math.inf, f"--ahead is {ahead}; give a number of epochs, 0 or more")
     files = [path.resolve() for path in (pilots, out, state_file) if path is not None]
     require(len(set(files)) == len(files), "the pilot file, --out and --state must differ; choose another name")
     if state_file is not None:
@@ -41,7 +43,7 @@ def estimate(
     tracker = load(model).to(device)
     recorded = read_pilots(pilots, variable)
     state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
-    results, final = track_file(tracker, recorded, state, lag, device)
+    results, final = track_file(tracker, recorded, state, lag, device, ahead)
     with ExitStack() as stack:
         # The state moves on only once the estimates are safe; otherwise a rerun would skip these epochs.
         if state_file is not None:
@@ -58,7 +60,12 @@ def estimate(
 
 @torch.no_grad()
 def track_file(
-    tracker: Tracker, recorded: PilotFile, state: TwinState | None, lag: int, device: torch.device
+    tracker: Tracker,
+    recorded: PilotFile,
+    state: TwinState | None,
+    lag: int,
+    device: torch.device,
+    ahead: float | None = None,
 ) -> tuple[dict[str, np.ndarray], TwinState]:
     """The output file's arrays and the final state, worked out a few trajectories at a time."""
     (count, epochs, rows), bins = recorded.y.shape, recorded.bins
@@ -66,22 +73,24 @@ def track_file(
     if state is not None:
         state.check_fits(count, bins, grid)
     precision = recorded.y.itemsize / 8
-    each = 8 * 4 * epochs * bins * precision
+    each = 8 * (5 if ahead is None else 8) * epochs * bins * precision
     require_memory(2 * count * each, "the output", "split the file in time and link the runs with --state")
     reach = min(lag, epochs - 1 + (len(state.window) if state else 0))
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
     parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out)
+    options = {"grid": grid, "array": recorded.array, "subcarrier_index": recorded.subcarrier_index}
     results: dict[str, np.ndarray] = {}
     finals = []
     with progress("Tracking", count) as advance:
         for part in parts:
             fields = ["y", "phi", "noise_var", "pilot_index", "mask", *(["x0", "v0"] if state is None else [])]
             given = {name: _rows(getattr(recorded, name), part, device) for name in fields}
-            track = tracker(**given, state=state and map_tensors(itemgetter(part), state), grid=grid, lag=lag)
-            outputs = {name: value for name, value in track._asdict().items() if isinstance(value, Tensor)}
-            if grid is not None:
-                outputs["H_hat"] = to_channel(track.x_hat, grid)
+            start = state and map_tensors(itemgetter(part), state)
+            track = tracker(**given, **options, state=start, lag=lag, ahead=ahead)
+            outputs = {
+                name: value for name, value in (track._asdict() | vars(track)).items() if isinstance(value, Tensor)
+            }
             for name, value in outputs.items():
                 array = value.cpu().numpy()
                 if name not in results:

@@ -39,6 +39,22 @@ def curves(
     return figure
 
 
+def against_horizon(lines: Mapping[str, tuple[Any, Any, Any]], rate_label: str) -> Figure:
+    """Each model's NMSE, claimed NMSE and rate, at horizons from 0."""
+    figure = Figure((10, 4), layout="constrained")
+    errors, rates = figure.subplots(1, 2, sharex=True)
+    for name, (error, claimed, rate) in lines.items():
+        (line,) = errors.plot(error, "o-", markersize=4, label=name)
+        errors.plot(claimed, ":", color=line.get_color())
+        rates.plot(rate, "o-", markersize=4, color=line.get_color())
+    for axes, label in ((errors, "NMSE (dB); dotted: claimed"), (rates, rate_label)):
+        axes.set(xlabel="epochs ahead", ylabel=label)
+        axes.locator_params("x", integer=True)
+        axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     """The power of channels [N] side by side, in dB below the peak of the first."""
     columns = min(len(channels), 5)

@@ -4,13 +4,14 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import plus_minus, print_table, write_csv
-from unfolded_et.experiments.scoring import Scores
+from unfolded_et.experiments.scoring import PREDICTION_METRICS, Scores
 from unfolded_et.experiments.source import Source
 from unfolded_et.tracking.state import DECISION_NAMES
 
@@ -23,9 +24,13 @@ HEADINGS = {
     "smooth_nmse_db": "smooth dB",
     "blockage_nmse_db": "blockage dB",
     "lagged_nmse_db": "lagged dB",
+    "ahead_nmse_db": "ahead dB",
+    "ahead_claimed_nmse_db": "its claim",
     "f1": "F1",
     "rate": "rate",
     "mrt_rate": "MRT rate",
+    "ahead_rate": "rate ahead",
+    "ahead_mrt_rate": "rate ahead",
 }
 
 
@@ -40,7 +45,20 @@ def summary(scores: Scores, source: Source) -> dict[str, Interval]:
     values["lagged_nmse_db"] = interval_db(scores.lagged_nmse[:, scored])
     values["claimed_nmse_db"] = interval_db(scores.claimed_nmse[:, scored])
     values |= {name: interval(getattr(scores, name)[:, scored]) for name in ("f1", "rate", "mrt_rate")}
+    if scores.ahead.shape[2]:
+        values |= {f"ahead_{key}": column[-1] for key, column in per_horizon(scores, source).items()}
     return values | {name: interval(scores.decision[:, scored] == code) for code, name in enumerate(DECISION_NAMES)}
+
+
+def per_horizon(scores: Scores, source: Source) -> dict[str, list[Interval]]:
+    """From horizon 0, over the predictions made in scored epochs."""
+    now = torch.stack([getattr(scores, name) for name in PREDICTION_METRICS], -1)
+    horizons = torch.cat([now.unsqueeze(2), scores.ahead], 2)[:, source.scored_epochs]
+    values = {}
+    for name, metric in zip(PREDICTION_METRICS, horizons.unbind(-1), strict=True):
+        key, mean = (f"{name}_db", interval_db) if name.endswith("nmse") else (name, interval)
+        values[key] = [mean(horizon) for horizon in metric.unbind(-1)]
+    return values
 
 
 def per_epoch(scores: Scores) -> dict[str, Tensor]:
@@ -55,7 +73,7 @@ def milliseconds(scores: Scores) -> float:
 
 
 def print_summary(results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> None:
-    hidden = {"mrt_rate"} if source.scenario else {"f1", "rate"}
+    hidden = {"mrt_rate", "ahead_mrt_rate"} if source.scenario else {"f1", "rate", "ahead_rate"}
     if all(scores.lagged_nmse.isnan().all() for scores in results.values()):
         hidden.add("lagged_nmse_db")
     rows = []
@@ -68,7 +86,9 @@ def print_summary(results: Mapping[str, Scores], source: Source, settings: Mappi
         )
     print_table(rows)
     print("± is the 95% interval over trajectories. Rates are in bit/s/Hz. U/R/H: update, refresh, hold.")
-    print("ms is the time per epoch and trajectory, run as a batch.")
+    print("claimed is the NMSE by the model's own variance. ms is the time per epoch and trajectory, run as a batch.")
+    if ahead := next(iter(results.values())).ahead.shape[2]:
+        print(f"ahead is the prediction at a horizon of {ahead}; per_horizon.csv has the shorter ones.")
 
 
 def write_per_epoch(path: Path, results: Mapping[str, Scores]) -> None:
@@ -98,12 +118,30 @@ def write_report(out: Path, results: Mapping[str, Scores], source: Source, setti
     plot_per_epoch(out / "nmse.png", results, source, "nmse_db", "NMSE (dB)")
     rate = ("rate", "effective rate") if source.scenario else ("mrt_rate", "effective MRT rate")
     plot_per_epoch(out / "rate.png", results, source, rate[0], f"{rate[1]} (bit/s/Hz)")
+    _write_horizons(out, results, source, rate)
     last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
     plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
     for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
         earlier.unlink()
     for name, scores in results.items():
         _write_events(out / "tensorboard" / name, name, scores, source)
+
+
+def _write_horizons(out: Path, results: Mapping[str, Scores], source: Source, rate: tuple[str, str]) -> None:
+    table, picture = out / "per_horizon.csv", out / "ahead.png"
+    horizons = range(next(iter(results.values())).ahead.shape[2] + 1)
+    if len(horizons) == 1:
+        for earlier in (table, picture):
+            earlier.unlink(missing_ok=True)
+        return
+    means = {
+        name: {key: [value.mean for value in column] for key, column in per_horizon(scores, source).items()}
+        for name, scores in results.items()
+    }
+    rows = [{"model": n, "ahead": k, **{key: v[k] for key, v in means[n].items()}} for n in means for k in horizons]
+    write_csv(table, rows)
+    lines = {name: (mean["nmse_db"], mean["claimed_nmse_db"], mean[rate[0]]) for name, mean in means.items()}
+    plots.save(plots.against_horizon(lines, f"{rate[1]} (bit/s/Hz)"), picture)
 
 
 def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> None:
@@ -114,6 +152,9 @@ def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> No
             tag = f"gate/{key}" if key in DECISION_NAMES else f"accuracy/{key}"
             for t in values.isfinite().nonzero()[:, 0].tolist():
                 writer.add_scalar(tag, float(values[t]), t + 1)
+        for key, column in per_horizon(scores, source).items() if scores.ahead.shape[2] else ():
+            for horizon, value in enumerate(column):
+                writer.add_scalar(f"ahead/{key}", value.mean, horizon)
         for t in sorted({round(k * (epochs - 1) / (IMAGE_EPOCHS - 1)) for k in range(IMAGE_EPOCHS)}):
             pair = {"truth": source.truth.x[0, t], name: scores.example[t]}
             writer.add_figure("angle_delay", plots.angle_delay_images(pair, source.truth.grid), t + 1, close=False)

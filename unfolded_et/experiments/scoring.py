@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -13,10 +12,12 @@ from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, relativ
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.memory import chunks
+from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
+PREDICTION_METRICS = ("nmse", "claimed_nmse", "rate", "mrt_rate")
 
 
 class Scores(NamedTuple):
@@ -31,10 +32,12 @@ class Scores(NamedTuple):
     decision: Tensor
     seconds: Tensor  # its share of the batch's running time
     example: Tensor  # [T,N] the first trajectory's estimate
+    # [B,T,horizon,PREDICTION_METRICS] of the predictions made at t; NaN past the trajectory's end.
+    ahead: Tensor = torch.empty(0, 0, 0, len(PREDICTION_METRICS))
 
 
 @torch.no_grad()
-def score(tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0) -> Scores:
+def score(tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0) -> Scores:
     """The tracker sees the pilots and the map; the truth is used only afterwards."""
     x, lag = truth.x, lag if tracker.smooths else 0
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
@@ -52,8 +55,25 @@ def score(tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int =
         mrt_rate=mrt_rate(x_hat, x, rows, truth.grid),
         decision=track.decision.cpu(),
         seconds=torch.full_like(errors, seconds),
+        ahead=_score_predictions(tracker, truth, pilots, ahead),
         example=x_hat[0].clone(),
     )
+
+
+def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observation, ahead: int) -> Tensor:
+    """Horizons 1 to `ahead`, in a run of their own, which keeps them out of the timing."""
+    (count, epochs, _), rows = truth.x.shape, pilots.y.shape[-1]
+    scores = truth.x.real.new_full((count, epochs, ahead, len(PREDICTION_METRICS)), math.nan)
+    state = None if truth.x0 is None else tracker.initial_state(truth.x0.to(pilots.y))
+    for t in range(epochs - 1 if ahead else 0):
+        state = tracker.step(state, **pilots.epoch(t)._asdict())
+        for horizon in range(1, min(ahead, epochs - 1 - t) + 1):
+            channel, variance = tracker.predict(state, horizon)
+            x_hat, x = to_bins(channel).cpu(), truth.x[:, t + horizon]
+            claimed = relative_to(variance.sum((1, 2)).cpu(), x)
+            rates = effective_rate(x_hat, x, rows), mrt_rate(x_hat, x, rows, truth.grid)
+            scores[:, t, horizon - 1] = torch.stack([nmse(x_hat, x), claimed, *rates], -1)
+    return scores
 
 
 def sounded_chunks(
@@ -83,7 +103,7 @@ def sounded_chunks(
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
     for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out):
         part = truth.part(rows_now)
-        yield part, replace(part, x=part.x.to(device)).sounded(sounding, seed, rows_now.start)
+        yield part, part._replace(x=part.x.to(device)).sounded(sounding, seed, rows_now.start)
 
 
 def score_all(
@@ -93,6 +113,7 @@ def score_all(
     seed: int,
     *,
     lag: int = 0,
+    ahead: int = 0,
     known_noise: bool = True,
     device: torch.device = CPU,
     advance: Callable[[int], None] = lambda trajectories: None,
@@ -105,15 +126,14 @@ def score_all(
         for name, tracker in trackers.items():
             if not parts[name]:
                 _warm_up(tracker.to(device), pilots, lag if tracker.smooths else 0)
-            parts[name].append(score(tracker, part, pilots, lag))
+            parts[name].append(score(tracker, part, pilots, lag, ahead))
             advance(len(part.x))
     return {name: joined(scores) for name, scores in parts.items()}
 
 
 def joined(parts: list[Scores]) -> Scores:
-    return Scores._make(
-        [*(torch.cat(column) for column in zip(*(p[:-1] for p in parts), strict=True)), parts[0].example]
-    )
+    columns = zip(Scores._fields, zip(*parts, strict=True), strict=True)
+    return Scores(**{name: column[0] if name == "example" else torch.cat(column) for name, column in columns})
 
 
 @torch.no_grad()

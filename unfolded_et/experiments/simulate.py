@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import torch
 from torch import Tensor
 
 from unfolded_et.experiments.source import Source
@@ -21,6 +22,11 @@ def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
         pilots = truth.sounded(source.sounding, source.seed)
         fields = {**pilots._asdict(), "x0": truth.x0, "x": truth.x}
         arrays |= {name: value for name, value in fields.items() if isinstance(value, Tensor)}
-        arrays["grid"] = truth.x.new_tensor(truth.grid).real.long()
+    layout = {
+        "grid": truth.grid if with_pilots else None,
+        "array": truth.array,
+        "subcarrier_index": truth.subcarrier_index,
+    }
+    arrays |= {name: torch.tensor(numbers) for name, numbers in layout.items() if numbers}
     write_arrays(out, {name: value.numpy() for name, value in arrays.items()})
     print(f"{source}\nWrote {', '.join(arrays)} to {out}")

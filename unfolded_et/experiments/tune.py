@@ -2,18 +2,20 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.atomic import check_writable
+from unfolded_et.baselines.wiener import Wiener
 from unfolded_et.experiments.console import progress
+from unfolded_et.experiments.fit_wiener import fit_wiener
 from unfolded_et.experiments.scoring import joined, score, sounded_chunks
 from unfolded_et.experiments.source import Source
 from unfolded_et.memory import require_memory
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load, with_changes
+from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import flattened, read_yaml, require, shipped, write_yaml
 from unfolded_et.tracking.tracker import Tracker
 
@@ -99,7 +101,7 @@ def tune(
     repeats = math.ceil(LEAST_TRAJECTORIES / count) if "channels" in source.origin else 1
     size = 2 * repeats * source.sounding.stored_bytes(source.truth.x, source.truth.grid)
     require_memory(size, "keeping the tuning pilots", "use fewer --trajectories, or --pilot-kind random")
-    truth = replace(source.truth, x=source.truth.x.repeat(repeats, 1, 1))
+    truth = source.truth._replace(x=source.truth.x.repeat(repeats, 1, 1))
     parts = list(sounded_chunks(truth, source.sounding, source.seed, {tracker.name: tracker}, LAG))
     scored = source.smooth_epochs() or source.scored_epochs
 
@@ -124,12 +126,25 @@ def tune(
     return tracker.requires_grad_(False), stages
 
 
+def _fit_covariances(source: Source, start: Wiener) -> tuple[Tracker, list[Tuned]]:
+    truth = source.truth
+    layout = {"array": truth.array, "subcarrier_index": truth.subcarrier_index}
+    with progress(f"Fitting {start.name}", None) as advance:
+        channels = to_channel(truth.x, truth.grid)
+        fit = fit_wiener(channels, source.sounding, **layout, start=start.settings, seed=source.seed, advance=advance)
+    return fit.tracker, [Tuned(fit.choices, fit.before_db, fit.after_db)]
+
+
 def tune_to_file(source: Source, model: str, out: Path, evaluations: int, keys: Sequence[str] | None) -> None:
     require(out.suffix.lower() in (".yaml", ".yml"), f"--out is {out}; end the name in .yaml")
     check_writable(out)
     start = load(model)
     print(source, flush=True)
-    tuned, stages = tune(source, start, evaluations, keys)
+    if isinstance(start, Wiener):
+        require(keys is None, "wiener's covariances are fitted as a whole; leave out --keys")
+        tuned, stages = _fit_covariances(source, start)
+    else:
+        tuned, stages = tune(source, start, evaluations, keys)
     data = Path(source.origin["channels"]).name if "channels" in source.origin else "simulated channels"
     write_yaml(out, describe(tuned), f"Fitted by `unfolded-et tune` on {data}:\n{source}")
     for stage in stages:

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from unfolded_et.baselines.interpolate import Interpolate, InterpolateSettings
 from unfolded_et.baselines.kalman import Kalman, KalmanSettings
 from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
 from unfolded_et.baselines.sbl import SBL, SBLSettings
 from unfolded_et.baselines.static import LeastSquares, LeastSquaresSettings, Stale, Static, StaticSettings
+from unfolded_et.baselines.wiener import Wiener, WienerSettings
 from unfolded_et.settings import as_mapping, build, require
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin, TwinSettings
@@ -18,6 +20,8 @@ KINDS: dict[str, tuple[Any, type]] = {
     "kalman": (Kalman, KalmanSettings),
     "kf-cs": (KFCS, KFCSSettings),
     "sbl": (SBL, SBLSettings),
+    "interpolate": (Interpolate, InterpolateSettings),
+    "wiener": (Wiener, WienerSettings),
 }
 
 

@@ -114,6 +114,7 @@ def draw_batch(
         stride = sounding.comb if sounding.kind == "srs" else bins / sounding.rows(grid)
         x = received(first.sample(layout, stride, size, epochs, rng))
         x0 = torch.zeros_like(x[:, 0])
+        array, tones = layout.array if rng.random() < first.known_array_share else None, None
     else:
         grid = first.grid
         alike = [(s, weight) for s, weight in sources if not isinstance(s, WidebandSource) and s.grid == grid]
@@ -124,9 +125,13 @@ def draw_batch(
         x = received(x for x, _ in samples)
         x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
         sounding, snr_db = c.draw(grid, size, rng)
+        layouts = {source.layout for source in chosen}
+        array, tones = layouts.pop() if len(layouts) == 1 else (None, None)
 
     seed = int(rng.integers(*SEED_RANGE))
-    pilots = whole(sounding.epochs(x, grid, seed, snr_db=snr_db, sounded_before=seed))
+    pilots = whole(
+        sounding.epochs(x, grid, seed, snr_db=snr_db, array=array, subcarrier_index=tones, sounded_before=seed)
+    )
     if rng.random() < c.lossy_share:
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True

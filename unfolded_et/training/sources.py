@@ -13,7 +13,7 @@ from torch import Tensor
 from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.simulator import SparseScenario, Trajectories, log_uniform
 from unfolded_et.channels.sionna_channels import SionnaScenario
-from unfolded_et.sensing.grid import Grid, to_bins
+from unfolded_et.sensing.grid import Grid, Tones, to_bins
 from unfolded_et.sensing.tensors import energy, positive, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import MAP_ERROR
@@ -29,6 +29,10 @@ class ChannelSource(Protocol):
 
     @property
     def grid(self) -> Grid: ...
+
+    @property
+    def layout(self) -> tuple[tuple[int, ...] | None, Tones]:
+        """Its `array` and `subcarrier_index`."""
 
     @property
     def longest(self) -> float:
@@ -56,6 +60,10 @@ class SimulatorSource:
     change_std: tuple[float, float] = (0.06, 0.06)
     swap_rate: float = 0.04
     blockage_rate: float = 0.025
+
+    @property
+    def layout(self) -> tuple[None, None]:
+        return None, None
 
     @property
     def longest(self) -> float:
@@ -102,6 +110,10 @@ class SionnaSource:
         return self.scenario.grid
 
     @property
+    def layout(self) -> tuple[tuple[int, ...] | None, None]:
+        return self.scenario.array, None
+
+    @property
     def longest(self) -> float:
         return self.scenario.epochs
 
@@ -113,7 +125,8 @@ class SionnaSource:
         return _excerpt(self._pool, epochs, rng)
 
     def held_back(self, split: Split, count: int, rng: np.random.Generator) -> Trajectories:
-        return Trajectories(to_bins(self.scenario.draw(count, int(rng.integers(*SEED_RANGE)))), None, self.grid)
+        channels = self.scenario.draw(count, int(rng.integers(*SEED_RANGE)))
+        return Trajectories(to_bins(channels), None, self.grid, *self.layout)
 
 
 class FileSource:
@@ -129,12 +142,13 @@ class FileSource:
         x = x.to(torch.complex64)[np.random.default_rng(seed).permutation(count)]
         self.parts = {"validate": x[:held], "test": x[held : 2 * held], "fit": x[2 * held :]}
         self.name, self.grid, self.longest = path.stem, truth.grid, x.shape[1]
+        self.layout = truth.array, truth.subcarrier_index
 
     def sample(self, epochs: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
         return _excerpt(self.parts["fit"], epochs, rng)
 
     def held_back(self, split: Split, count: int, rng: np.random.Generator) -> Trajectories:
-        return Trajectories(self.parts[split][:count], None, self.grid)
+        return Trajectories(self.parts[split][:count], None, self.grid, *self.layout)
 
 
 def _excerpt(pool: Tensor, epochs: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -81,6 +81,7 @@ class WidebandSource:
     timing_offset: tuple[float, float] = (-0.02, 0.02)  # over the same range; uniform
     doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
+    known_array_share: float = 0.5  # batches whose model is told the array's shape
     validation_links: int = 6
     validation: tuple[ValidationCase, ...] = (
         ValidationCase(2, 2, 1, 288, True, comb=2),
@@ -90,6 +91,7 @@ class WidebandSource:
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "links", "epochs", "batch_bins", "validation_links")
+        require_within(self, 0, 1, "known_array_share")
         for name in ("panel", "antennas", "tones", "delay_fill", "doppler"):
             require(min(getattr(self, name)) > 0, f"{name} is {list(getattr(self, name))}; both must be above 0")
         require(self.timing_offset[0] <= self.timing_offset[1], "timing_offset must be [lowest, highest]")

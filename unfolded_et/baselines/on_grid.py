@@ -1,0 +1,91 @@
+"""What the baselines that work on antennas and tones, and not in bins, have in common."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.grid import Grid, to_bins
+from unfolded_et.sensing.operators import SubsampledDFT
+from unfolded_et.sensing.tensors import pick, power
+from unfolded_et.settings import require
+from unfolded_et.tracking.belief import Belief, BinBelief
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.parts import stored
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
+from unfolded_et.tracking.tracker import Tracker, activity
+
+LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
+
+
+@stored("readings")
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Noisy values of single grid entries; all three have one shape."""
+
+    index: Tensor  # flat antenna-major positions
+    value: Tensor
+    noise: Tensor  # its variance; 0 marks a missing pilot
+
+    @classmethod
+    def of(cls, pilots: Pilots) -> "Readings":
+        assert isinstance(pilots.phi, SubsampledDFT)
+        present = pilots.phi.gain != 0
+        inverse = present / torch.where(present, pilots.phi.gain, 1)
+        return cls(pilots.phi.index, pilots.y * inverse, power(inverse))
+
+    def rescaled(self, ratio: Tensor) -> "Readings":
+        amplitude = ratio.reshape(-1, *[1] * (self.value.ndim - 1))
+        return Readings(self.index, self.value * amplitude, self.noise * amplitude.square())
+
+
+@dataclass(frozen=True, eq=False)
+class GridBelief(BinBelief):
+    """A belief that knows each grid entry's error."""
+
+    entry_variance: Tensor  # [B, A, K]
+
+    def channel_variance(self, grid: Grid) -> Tensor:
+        return self.entry_variance
+
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        entry_variance = self.entry_variance * square.unsqueeze(-1)
+        return super()._scaled_fields(amplitude, square) | {"entry_variance": entry_variance}
+
+
+class GridTracker(Tracker):
+    """Takes `pilot_index` only. A map is held until the first pilots, and not used after them."""
+
+    @abstractmethod
+    def absorb(self, state: TwinState, readings: Readings) -> GridBelief:
+        """The belief after one more epoch's `readings` [B,M]."""
+
+    def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+        way_out = "give pilot_index and grid in place of phi (in compare: --pilot-kind srs, comb or random)"
+        require(observation.phi is None, f"{self.name} reads single grid entries; {way_out}")
+        return state
+
+    def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+        decision = torch.where(pilots.all.heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
+        return replace(state, belief=self.absorb(state, Readings.of(pilots.all)), decision=decision)
+
+
+def grid_fields(
+    channel: Tensor, entry_variance: Tensor, known: Tensor, before: Belief, shape: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A `GridBelief`'s fields: for the links [B] that are `known` from an estimate [B,A,K], else as `before`.
+
+    The error is spread over the bins evenly, or by a `shape` [B,N] whose mean is one.
+    """
+    grid = (channel.shape[1], channel.shape[2])
+    mean = pick(known, to_bins(channel), before.mean)
+    variance = entry_variance.mean((1, 2)).unsqueeze(-1) * (torch.ones_like(mean.real) if shape is None else shape)
+    entry_variance = pick(known, entry_variance, before.channel_variance(grid))
+    return mean, pick(known, variance, before.variance), activity(mean), entry_variance
+
+
+def tone_numbers(state: TwinState) -> tuple[int, ...]:
+    assert state.grid is not None
+    return state.subcarrier_index or tuple(range(state.grid[1]))

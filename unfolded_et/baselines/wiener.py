@@ -1,0 +1,181 @@
+"""A causal Wiener filter over time, space and frequency. It solves on the CPU, in double precision."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.baselines.covariances import SiteCovariances, correlation
+from unfolded_et.baselines.on_grid import LEAST_SNR, GridBelief, GridTracker, Readings, grid_fields, tone_numbers
+from unfolded_et.baselines.window_filter import AGE, TONE, Cache, Window, WindowFilter
+from unfolded_et.sensing.operators import stack_rows
+from unfolded_et.settings import require, require_within
+from unfolded_et.tracking.belief import Belief
+from unfolded_et.tracking.parts import map_tensors, stored
+from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.state import TwinState
+
+KEPT_FILTERS = 8
+UNIFORM = np.ones(1)
+
+
+@dataclass(frozen=True)
+class WienerSettings:
+    window: int = 16  # epochs
+    longest_window: int = 64  # an older epoch stays in the window while it is the last to have heard a tone
+    most_pilots: int = 1024  # in one solve; beyond that the band is cut into overlapping stretches
+    noise_spread: float = 4.0  # noise levels within this factor count as their mean, so that factors can be reused
+    # Without `site`: the ranges of uniform spectra.
+    doppler: float = 0.12  # the largest shift, in cycles per epoch
+    delays: tuple[float, float] = (-0.1, 0.6)  # over the range that one epoch's pilots resolve
+    # The share of each covariance that is white.
+    time_loading: float = 0.01
+    space_loading: float = 0.01
+    band_loading: float = 0.01
+    site: SiteCovariances | None = None
+
+    def __post_init__(self) -> None:
+        require_within(self, 1, math.inf, "window", "longest_window", "most_pilots", "noise_spread")
+        require_within(self, 0, 0.5, "doppler")
+        require_within(self, 0, 1, "time_loading", "space_loading", "band_loading")
+        require(self.delays[0] <= self.delays[1], f"delays is {list(self.delays)}; give [earliest, latest]")
+
+
+@stored("wiener")
+@dataclass(frozen=True, eq=False)
+class WienerBelief(GridBelief):
+    history: Readings  # [B, epochs, M], the latest first
+
+    def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
+        history: dict[str, Any] = {"history": self.history.rescaled(amplitude)}
+        return super()._scaled_fields(amplitude, square) | history
+
+
+class Wiener(GridTracker):
+    kind = "wiener"
+    settings: WienerSettings
+
+    def __init__(self, settings: WienerSettings) -> None:
+        super().__init__(settings)
+        self._filters: dict[tuple[int, tuple[int, ...], int], WindowFilter] = {}
+        self._cache = Cache()
+
+    def absorb(self, state: TwinState, readings: Readings) -> WienerBelief:
+        return self._belief(state, self._history(state, readings), 0.0)
+
+    def extrapolate(self, state: TwinState, epochs: float) -> Belief:
+        if not isinstance(state.belief, WienerBelief):
+            return super().extrapolate(state, epochs)
+        return self._belief(state, state.belief.history, epochs)
+
+    def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
+        readings, tones = Readings.of(fitting), tone_numbers(state)
+        levels = [
+            self._filter(window, state.belief.bins // len(tones), tones).likeliest_noise(window) if heard else 1.0
+            for window, heard in zip(self._windows(self._history(state, readings), tones), fitting.heard, strict=True)
+        ]
+        assumed = torch.where(fitting.heard, readings.noise.amax(-1), 1)
+        return assumed.new_tensor(levels) / assumed, torch.ones_like(assumed)
+
+    def solve(
+        self, history: Readings, antennas: int, tones: tuple[int, ...], ahead: float = 0.0
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """From readings [B, epochs, M], the latest first: the channel [B,A,K] `ahead` epochs after the latest,
+        its error variance, and how that is shaped over the bins [B,N]. All are zero for a link without pilots."""
+        shape, place = (len(history.value), antennas, len(tones)), np.argsort(np.argsort(tones))
+        channel, variance, over_bins = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
+        for link, window in enumerate(self._windows(history, tones)):
+            if len(window.values):
+                wiener, noise = self._filter(window, antennas, tones), window.noise.mean()
+                power = max(np.mean(abs(window.values) ** 2) - noise, LEAST_SNR * noise)
+                channel[link], variance[link] = (part[:, place] for part in wiener.estimate(window, power, ahead))
+                # A bin's error is about the smaller of its power and a level that all bins share.
+                ordered = (place == np.arange(len(tones))).all()
+                error = wiener.bin_power / (wiener.bin_power + variance[link].mean() / power + 1e-12) if ordered else 1
+                over_bins[link] = error / np.mean(error)
+        real = history.noise
+        found = torch.from_numpy(channel).to(history.value)
+        return found, torch.from_numpy(variance).to(real), torch.from_numpy(over_bins).to(real).flatten(1)
+
+    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
+        return super().bytes_per_trajectory(rows, bins, dense) + 100 * rows * self._depth
+
+    @property
+    def _depth(self) -> int:
+        return max(self.settings.window, self.settings.longest_window)
+
+    def _history(self, state: TwinState, readings: Readings) -> Readings:
+        if not isinstance(state.belief, WienerBelief):
+            return map_tensors(lambda latest: latest.unsqueeze(1), readings)
+
+        def joined(latest: Tensor, earlier: Tensor) -> Tensor:
+            return stack_rows([latest, *earlier.unbind(1)[: self._depth - 1]])
+
+        return map_tensors(joined, readings, state.belief.history)
+
+    def _belief(self, state: TwinState, history: Readings, ahead: float) -> WienerBelief:
+        tones, before = tone_numbers(state), state.belief
+        channel, variance, over_bins = self.solve(history, before.bins // len(tones), tones, ahead)
+        known = history.noise.flatten(1).any(-1)
+        if isinstance(before, WienerBelief):
+            # When the last pilots leave the window, only their power is remembered.
+            silent = ~known & before.history.noise.flatten(1).any(-1)
+            left = (before.mean.abs().square() + before.variance).mean(-1)
+            variance, over_bins = variance + (silent * left)[:, None, None], over_bins + silent.unsqueeze(-1)
+            known = known | silent
+        return WienerBelief(*grid_fields(channel, variance, known, before, over_bins), history)
+
+    def _windows(self, history: Readings, tones: tuple[int, ...]) -> list[Window]:
+        place, windows = np.argsort(np.argsort(tones)), []
+        arrays = (part.numpy(force=True) for part in (history.index, history.value, history.noise))
+        for index, value, noise in zip(*arrays, strict=True):
+            present = noise > 0
+            age, (antenna, column) = present.nonzero()[0], np.divmod(index[present], len(tones))
+            points = np.stack([age, antenna, place[column]], -1)
+            window = Window(points, value[present].astype(complex), noise[present].astype(float))
+            last_heard = age[np.unique(column, return_index=True)[1]]
+            window = window.at((age < self.settings.window) | np.isin(age, last_heard))
+            if len(age) and window.noise.max() <= self.settings.noise_spread * window.noise.min():
+                window = window._replace(noise=np.full_like(window.noise, window.noise.mean()))
+            windows.append(window)
+        return windows
+
+    def _filter(self, window: Window, antennas: int, tones: tuple[int, ...]) -> WindowFilter:
+        s, rising = self.settings, np.sort(tones)
+        key = antennas, tones, 1 if s.site else _spacing(window, rising)
+        if key in self._filters:
+            return self._filters[key]
+        if s.site is None:
+            space = np.eye(antennas)
+            doppler, delay = (UNIFORM, -s.doppler, s.doppler), (UNIFORM, s.delays[0] / key[2], s.delays[1] / key[2])
+        else:
+            space = s.site.arrays[2]
+            doppler, delay = ((spectrum, -0.5, 0.5) for spectrum in s.site.arrays[:2])
+            fitted = f"{self.name} was fitted on {len(space)} antennas and these pilots have {antennas}"
+            require(len(space) == antennas, f"{fitted}; tune it on channels of this array")
+        if len(self._filters) == KEPT_FILTERS:
+            self._filters.clear()
+        self._filters[key] = WindowFilter(
+            partial(_loaded, doppler, s.time_loading),
+            (1 - s.space_loading) * space + s.space_loading * np.eye(antennas),
+            _loaded(delay, s.band_loading, rising[:, None] - rising),
+            rising,
+            s.most_pilots,
+            self._cache,
+        )
+        return self._filters[key]
+
+
+def _loaded(spectrum: tuple[np.ndarray, float, float], loading: float, lags: np.ndarray) -> np.ndarray:
+    return (1 - loading) * correlation(*spectrum, lags) + loading * np.sinc(lags)
+
+
+def _spacing(window: Window, tones: np.ndarray) -> int:
+    """The least gap between two tones that one antenna heard in one epoch."""
+    points = window.points[np.lexsort(window.points.T[::-1])]
+    gaps = np.diff(tones[points[:, TONE]])[~np.diff(points[:, AGE:TONE], axis=0).any(-1)]
+    return int(gaps[gaps > 0].min()) if gaps.any() else 1

@@ -1,0 +1,206 @@
+"""The linear minimum-error estimate of a grid from a window of pilots, under a product covariance.
+
+With C the covariance, p the link's power and y the pilots at the points P:
+
+    estimate = p C(·,P) (p C(P,P) + noise)⁻¹ y,    variance = p C(·,·) - p² C(·,P) (p C(P,P) + noise)⁻¹ C(P,·)
+
+Where the points are a product of smaller sets, as when all antennas hear the same tones, C(P,P) is a Kronecker
+product. Its factors' eigenvectors then serve every link, spatial mode and noise level, and are cached.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+AGE, ANTENNA, TONE = range(3)
+CACHE_BYTES = 600e6
+NOISE_FIT_PILOTS = 256  # for patterns that have to be diagonalised anew in every epoch
+NOISE_SHARES = np.logspace(-7, 2, 181)  # the candidates, over the link's power
+USUAL_NOISE_SHARE, USUAL_NOISE_PULL = 0.1, 0.05  # decide where the pilots cannot
+
+
+class Window(NamedTuple):
+    """One link's pilots."""
+
+    points: np.ndarray  # [n, 3] epochs ago, antenna, and the tone's place from the band's lower edge
+    values: np.ndarray  # [n]
+    noise: np.ndarray  # [n]
+
+    def at(self, rows: np.ndarray) -> "Window":
+        return Window(self.points[rows], self.values[rows], self.noise[rows])
+
+
+class Cache:
+    """Keeps the arrays that were used last, up to CACHE_BYTES."""
+
+    def __init__(self) -> None:
+        self._entries: OrderedDict[Hashable, tuple[Any, int]] = OrderedDict()
+        self._bytes = 0
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._entries
+
+    def get(self, key: Hashable, make: Callable[[], tuple[np.ndarray, ...]]) -> Any:
+        if key not in self._entries:
+            arrays = make()
+            self._entries[key] = arrays, sum(array.nbytes for array in arrays) + 2**16
+            self._bytes += self._entries[key][1]
+        self._entries.move_to_end(key)
+        while self._bytes > CACHE_BYTES and len(self._entries) > 1:
+            self._bytes -= self._entries.popitem(last=False)[1][1]
+        return self._entries[key][0]
+
+
+class Factor(NamedTuple):
+    """Pilots' places on some of the axes, and the weights that make their noise equal."""
+
+    axes: tuple[int, ...]
+    points: np.ndarray  # [n, 3]
+    weights: np.ndarray  # [n]
+
+
+@dataclass(eq=False)
+class WindowFilter:
+    time: Callable[[np.ndarray], np.ndarray]  # the correlation at lags in epochs
+    space: np.ndarray  # [A, A]
+    band: np.ndarray  # [K, K] Toeplitz in `tones`
+    tones: np.ndarray  # [K] rising
+    most_pilots: int  # in one solve
+    cache: Cache
+
+    def estimate(self, window: Window, power: float, ahead: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
+        """The channel and its error variance, [A,K] each, `ahead` epochs after the window's last."""
+        mean = np.zeros((len(self.space), len(self.tones)), complex)
+        explained = np.zeros(mean.shape)
+        for part, targets in self._tiles(window, self.most_pilots):
+            mean[:, targets], explained[:, targets] = self._solve(part, power, targets, ahead)
+        return mean, power * (self.space.diagonal().real[:, None] - explained).clip(0)
+
+    def likeliest_noise(self, window: Window) -> float:
+        """The one noise level that, with the best power, gives the pilots their highest likelihood."""
+        tiles = list(self._tiles(window._replace(noise=np.ones(len(window.noise))), NOISE_FIT_PILOTS, self.most_pilots))
+        factors, y, _ = _factored(tiles[len(tiles) // 2][0])
+        strength, modes = self._in_modes(factors, y)
+        spread = strength.ravel() + NOISE_SHARES[:, None]
+        power = (abs(modes.ravel()) ** 2 / spread).mean(-1)
+        cost = y.size * np.log(power) + np.log(spread).sum(-1)
+        best = np.argmin(cost + USUAL_NOISE_PULL * np.log(NOISE_SHARES / USUAL_NOISE_SHARE) ** 2)
+        return float(power[best] * NOISE_SHARES[best])
+
+    @cached_property
+    def bin_power(self) -> np.ndarray:
+        """[A,K] the power in the angle-delay bins."""
+        angle = np.fft.ifft(np.fft.fft(self.space, axis=0), axis=1).diagonal().real
+        return np.outer(angle, np.fft.fft(np.fft.ifft(self.band, axis=0), axis=1).diagonal().real).clip(0)
+
+    def _tiles(self, window: Window, most: int, most_per_mode: int = 0) -> Iterator[tuple[Window, np.ndarray]]:
+        """Stretches of the band, each with the pilots in and around it. One, if they all fit in a solve."""
+        if len(window.values) == 0:
+            return
+        factors = _factored(window)[0]
+        places = factors[-1].points[:, TONE]
+        most = max(most, most_per_mode) if len(factors) > 1 else most
+        heard = np.unique(places)
+        if len(places) <= most:
+            yield window, np.arange(len(self.tones))
+            return
+        width = max(1, most * len(heard) // len(places))
+        margin = width // 4
+        starts = [*range(0, len(heard) - width, width - 2 * margin), len(heard) - width]
+        edges = [0, *(heard[start + margin] for start in starts[1:]), len(self.tones)]
+        for start, low, high in zip(starts, edges, edges[1:], strict=False):
+            near = (heard[start] <= window.points[:, TONE]) & (window.points[:, TONE] <= heard[start + width - 1])
+            yield window.at(near), np.arange(low, high)
+
+    def _solve(self, window: Window, power: float, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate on the tones `targets`, and the part of C(·,·) that it explains."""
+        factors, y, noise = _factored(window)
+        shape = len(self.space), len(targets)
+        if len(factors) == 1 and (key := ("met", self._key(factors[0]))) not in self.cache:
+            # Eigenvectors cost ten Cholesky factors, which pays only for a pattern that comes again.
+            self.cache.get(key, tuple)
+            root = linalg.cholesky(self._among(factors[0]) + noise / power * np.eye(len(y)), lower=True)
+            right = np.column_stack([y, self._towards(factors[0], targets, ahead).conj().T])
+            white = linalg.solve_triangular(root, right, lower=True, check_finite=False)
+            reach = white[:, 1:].conj().T
+            return (reach @ white[:, 0]).reshape(shape), (abs(reach) ** 2).sum(-1).reshape(shape)
+        strength, modes = self._in_modes(factors, y)
+        gain = 1 / (strength + noise / power)
+        reach, squared = zip(*(self._reach(factor, targets, ahead) for factor in factors), strict=True)
+        return _kronecker(reach, gain * modes).reshape(shape), _kronecker(squared, gain).reshape(shape)
+
+    def _in_modes(self, factors: Sequence[Factor], y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The eigenvalues of C(P,P), and y in its eigenvectors, each with one axis per factor."""
+        values, vectors = zip(*map(self._eigen, factors), strict=True)
+        return reduce(np.multiply.outer, values), _kronecker([v.T for v in vectors], y.conj()).conj()
+
+    def _eigen(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            values, vectors = linalg.eigh(self._among(factor), driver="evd", check_finite=False)
+            return values.clip(0), vectors
+
+        return self.cache.get(self._key(factor), make)
+
+    def _reach(self, factor: Factor, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of the targets with the factor's modes, and its squared magnitude."""
+
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            reach = self._towards(factor, targets, ahead) @ self._eigen(factor)[1]
+            return reach, abs(reach) ** 2
+
+        offsets = (self.tones[targets] - self.tones[factor.points[0, TONE]]).tobytes() * (TONE in factor.axes)
+        return self.cache.get((self._key(factor), offsets, ahead * (AGE in factor.axes)), make)
+
+    def _key(self, factor: Factor) -> Hashable:
+        """Equal for pilots that differ by a shift along the band."""
+        points = factor.points.copy()
+        points[:, TONE] = self.tones[points[:, TONE]] - self.tones[points[0, TONE]]
+        return self, factor.axes, points[:, factor.axes].tobytes(), factor.weights.tobytes()
+
+    def _among(self, factor: Factor) -> np.ndarray:
+        return factor.weights[:, None] * self._covariance(factor.points, 0.0, factor)
+
+    def _towards(self, factor: Factor, targets: np.ndarray, ahead: float) -> np.ndarray:
+        antennas = np.arange(len(self.space) if ANTENNA in factor.axes else 1)
+        places = np.meshgrid([0], antennas, targets if TONE in factor.axes else [0], indexing="ij")
+        return self._covariance(np.stack(places, -1).reshape(-1, 3), ahead, factor)
+
+    def _covariance(self, points: np.ndarray, ahead: float, factor: Factor) -> np.ndarray:
+        """Between `points`, moved `ahead`, and the factor's weighted pilots, over the factor's axes."""
+        ages = np.arange(factor.points[:, AGE].max() + 1)
+        tables = self.time(ahead + ages - ages[:, None]), self.space, self.band
+        parts = (tables[axis][points[:, axis]].take(factor.points[:, axis], 1) for axis in factor.axes)
+        return reduce(np.multiply, parts, factor.weights)
+
+
+def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
+    """The pilots as a product of as many factors as possible, their weighted values, and the noise left in those."""
+    points, values, noise = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
+    level = float(noise.max())
+    weights = np.sqrt(level / noise)
+    y, factors, axes = values * weights, [], [ANTENNA, AGE, TONE]
+    for axis in (ANTENNA, AGE):
+        count, others = len(np.unique(points[:, axis])), axes[1:]
+        if len(points) % count:
+            break
+        groups, by_group = points.reshape(count, -1, 3), weights.reshape(count, -1)
+        within = by_group / by_group[:, :1]
+        alike = (groups[..., others] == groups[:1, :, others]).all() and (within == within[0]).all()
+        if not alike or np.ptp(groups[..., axis], axis=1).any():
+            break
+        factors.append(Factor((axis,), groups[:, 0], by_group[:, 0]))
+        points, weights, axes = groups[0], within[0], others
+    factors.append(Factor(tuple(axes), points, weights))
+    return factors, y.reshape([len(factor.points) for factor in factors]), level
+
+
+def _kronecker(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
+    """Apply each matrix along its own axis of `values`."""
+    for matrix in matrices:
+        values = np.tensordot(values, matrix, (0, 1))
+    return values
