@@ -1,6 +1,16 @@
 # The numbers that the paper reports, by experiment and by the quantity's name in summary.csv.
-# They fill its `paper` column. Only the three stale NMSE values are also used as inputs: see docs/reproduction.md.
+# They fill its `paper` column.
 format_version: 1
+# The notes on rows that agree because a size was set to make them. Each run fits two sizes to the stale rows.
+fitted:
+  pilot-ratio:
+    stale NMSE at 20% pilots (dB): fitted by change_std
+  tracking:
+    stale smooth NMSE (dB): fitted by blockage_turn
+    stale epoch-28 NMSE (dB): fitted by blockage_turn
+    uet-fista smooth NMSE (dB): fitted by the choice of change_std
+  smoothing:
+    uet-fista matched NMSE (dB): fitted by the choice of change_std
 pilot-ratio:
   uet-fista NMSE at 20% pilots (dB): -11.55
   static-fista NMSE at 20% pilots (dB): -3.42

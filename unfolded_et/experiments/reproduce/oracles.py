@@ -46,10 +46,10 @@ def track_innovations(truth: Trajectories, pilots: Observation, rows: int | None
     return torch.stack(estimates, 1)
 
 
-def support_kalman(truth: Trajectories, pilots: Observation, scenario: SparseScenario) -> Tensor:
+def support_kalman(truth: Trajectories, pilots: Observation, scenario: SparseScenario, aligns: bool = False) -> Tensor:
     """[B,T,N] from a Kalman filter that is told each epoch's support and the variances of ordinary change and birth.
 
-    It is not told of a blockage. Like the practical filters, it follows the common phase from the pilots.
+    It is not told of a blockage. If it `aligns`, it follows the common phase from the pilots, as our filters do.
     """
     assert truth.x0 is not None and pilots.noise_var is not None
     drift = scenario.change_std**2 * scenario.changing_paths / scenario.paths
@@ -60,7 +60,7 @@ def support_kalman(truth: Trajectories, pilots: Observation, scenario: SparseSce
         whitening = pilots.noise_var[:, t, None].rsqrt()
         phi = pilots.epoch(t).operator().scaled(whitening)
         white = split_pilots(pilots.y[:, t] * whitening, phi, None, 0)
-        aligned = align(AlignSettings("phase"), mean * support, white, alignment, None)
+        aligned = align(AlignSettings("phase" if aligns else "identity"), mean * support, white, alignment, None)
         mean, covariance = aligned.gain * mean * support, covariance * (support.unsqueeze(-1) & support.unsqueeze(-2))
         process = support * torch.where(known, drift, scenario.birth_variance)
         found = exact_posterior(white.all.residual(mean), phi, process, covariance, full=True)

@@ -6,15 +6,14 @@ from typing import NamedTuple
 import torch
 
 from unfolded_et.analysis.metrics import SUPPORT_SIZE, interval, interval_db, relative_to
-from unfolded_et.experiments.compare import OFF_GRID
 from unfolded_et.experiments.report import plot_per_epoch, write_per_epoch
-from unfolded_et.experiments.reproduce.plan import METHODS, Measured, Plan, described, raw_scores
+from unfolded_et.experiments.reproduce.methods import METHODS, OURS, free_ranges, has_off_grid_preset, load_method
+from unfolded_et.experiments.reproduce.plan import Measured, Plan, described, raw_scores
 from unfolded_et.experiments.scoring import score_all, sounded_chunks
 from unfolded_et.experiments.source import Source, open_source
-from unfolded_et.experiments.tune import search_ranges, tune
-from unfolded_et.models.loading import load
+from unfolded_et.experiments.tune import tune
 from unfolded_et.sensing.tensors import power
-from unfolded_et.settings import require, shipped_models
+from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import Tracker
 
 
@@ -47,14 +46,15 @@ def on_physical_channels(plan: Plan, channels: Channels | None) -> Measured:
         print("No --tune-data: using the shipped off-grid presets.", flush=True)
     else:
         print(f"Tuning first, on {tuning}", flush=True)
-        for name in filter(lambda name: METHODS[name] + OFF_GRID in shipped_models(), METHODS):
-            keys = [key for key in search_ranges(trackers[name]) if not key.startswith("smoother.")]  # unused here
+        for name in filter(has_off_grid_preset, METHODS):
+            free = free_ranges(name, trackers[name])
+            keys = [key for key in free if not key.startswith("smoother.")]  # unused here
             trackers[name] = tune(tuning, trackers[name], plan.sizes.physical.evaluations, keys)[0]
     results = score_all(trackers, source.truth, source.sounding, source.seed)
 
-    folder = plan.out / "physical"
-    plot_per_epoch(folder / "nmse.png", results, source, "nmse_db", "NMSE (dB)")
-    plot_per_epoch(folder / "rate.png", results, source, "mrt_rate", "effective MRT rate (bit/s/Hz)")
+    folder, plotted = plan.out / "physical", {name: results[name] for name in results if not name.endswith(OURS)}
+    plot_per_epoch(folder / "nmse.png", plotted, source, "nmse_db", "NMSE (dB)")
+    plot_per_epoch(folder / "rate.png", plotted, source, "mrt_rate", "effective MRT rate (bit/s/Hz)")
     write_per_epoch(folder / "per_epoch.csv", results)
     config = {**source.resolved(), "tuned_on": tuning and tuning.resolved(), "models": described(trackers)}
     plan.save("physical", raw_scores(results, "nmse", "mrt_rate", "decision"), config)
@@ -69,5 +69,4 @@ def on_physical_channels(plan: Plan, channels: Channels | None) -> Measured:
 
 
 def _off_grid_models() -> dict[str, Tracker]:
-    known = shipped_models()
-    return {name: load(model + OFF_GRID * (model + OFF_GRID in known)) for name, model in METHODS.items()}
+    return {name: load_method(name, off_grid=True) for name in METHODS}

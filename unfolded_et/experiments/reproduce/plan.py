@@ -20,19 +20,6 @@ from unfolded_et.tracking.tracker import Tracker
 # An experiment's results, by the quantity's name in summary.csv. A bare number has no interval.
 Measured = dict[str, Interval | float]
 
-# The paper's methods and `kalman`, with the shipped model behind each.
-METHODS = {
-    "ls": "ls",
-    "stale": "stale",
-    "static-omp": "static-omp",
-    "static-fista": "static-fista",
-    "et-omp": "et-omp",
-    "uet-fista": "paper",
-    "kf-cs": "kf-cs",
-    "sbl": "sbl",
-    "kalman": "kalman",
-}
-
 
 @dataclass(frozen=True)
 class SingleUpdateSizes:
@@ -88,6 +75,15 @@ class Plan:
     @cached_property
     def paper(self) -> dict[str, dict[str, float]]:
         """The paper's numbers, by experiment and quantity."""
+        return {name: values for name, values in self._paper_results.items() if name != "fitted"}
+
+    @property
+    def fitted(self) -> dict[str, dict[str, str]]:
+        """What was fitted to give which of those numbers."""
+        return self._paper_results["fitted"]
+
+    @cached_property
+    def _paper_results(self) -> dict[str, Any]:
         return read_yaml(shipped("configs") / "paper_results.yaml")
 
     @property

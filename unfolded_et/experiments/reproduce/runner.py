@@ -12,14 +12,21 @@ from unfolded_et.analysis.metrics import Interval
 from unfolded_et.atomic import check_writable
 from unfolded_et.experiments.console import plus_minus, print_table, write_csv
 from unfolded_et.experiments.reproduce.bound import against_bounds
+from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.physical import on_physical_channels, open_channels
-from unfolded_et.experiments.reproduce.plan import Measured, read_plan
+from unfolded_et.experiments.reproduce.plan import Measured, Plan, read_plan
 from unfolded_et.experiments.reproduce.runtime import time_solvers
 from unfolded_et.experiments.reproduce.single_update import against_pilot_ratio, against_state_accuracy
 from unfolded_et.experiments.reproduce.smoothing import smooth
 from unfolded_et.experiments.reproduce.study import Study
 from unfolded_et.experiments.reproduce.tracking import gate, track
 from unfolded_et.settings import as_mapping, require, write_yaml
+
+ON_TRACKING_PROTOCOL = ("tracking", "gate", "smoothing")
+CHOSEN_SIZES = (
+    "The simulator's sizes that the paper leaves unstated were chosen to give its figures, so agreement on the "
+    "tracking protocol is no independent check; docs/reproduction.md shows how far they move them."
+)
 
 
 @torch.no_grad()
@@ -59,28 +66,39 @@ def reproduce(
     for experiment in chosen:
         print(f"Running {experiment}", flush=True)
         start, measured = time.perf_counter(), experiments[experiment]()
-        new = _summary_rows(experiment, plan.paper[experiment], measured)
+        new = _summary_rows(plan, experiment, measured)
         if measured:
-            print_table([_printed(row) for row in new if not plan.paper[experiment] or not math.isnan(row["paper"])])
+            _print_rows(new)
             print(f"{time.perf_counter() - start:.0f} s\n", flush=True)
         rows += new
     write_csv(out / "summary.csv", rows)
     run = {"experiments": chosen, "quick": quick, "seed": plan.seed}
     write_yaml(out / "config.yaml", {**run, "sizes": as_mapping(plan.sizes), "protocol": as_mapping(plan.protocol)})
+    if any(experiment in ON_TRACKING_PROTOCOL for experiment in chosen):
+        print(CHOSEN_SIZES)
     if quick:
         print("--quick used small sizes and hardly any tuning, so expect figures to differ from the paper's.")
     print(f"Figures and raw results are in {out}; summary.csv there has these rows and more.")
 
 
-def _summary_rows(experiment: str, paper: dict[str, float], measured: Measured) -> list[dict[str, Any]]:
+def _summary_rows(plan: Plan, experiment: str, measured: Measured) -> list[dict[str, Any]]:
     """One row for each quantity that either side has; NaN stands for an empty cell."""
-    rows = []
+    rows, paper, fitted = [], plan.paper[experiment], plan.fitted.get(experiment, {})
     for quantity in {**measured, **paper}:
         value = measured.get(quantity, math.nan)
         mean, ci95 = value if isinstance(value, Interval) else (value, math.nan)
-        reported = paper.get(quantity, math.nan)
-        rows.append({"experiment": experiment, "quantity": quantity, "paper": reported, "measured": mean, "ci95": ci95})
+        numbers = {"paper": paper.get(quantity, math.nan), "measured": mean, "ci95": ci95}
+        note = fitted.get(quantity, "our version" if OURS in quantity else "")
+        rows.append({"experiment": experiment, "quantity": quantity, **numbers, "note": note})
     return rows
+
+
+def _print_rows(rows: list[dict[str, Any]]) -> None:
+    """Those with a number in the paper, each above our version of it; all of them where the paper has none."""
+    quoted = [row["quantity"] for row in rows if not math.isnan(row["paper"])]
+    shown = [row for quantity in quoted for row in rows if row["quantity"].replace(OURS, "") == quantity] or rows
+    has_notes = any(row["note"] for row in shown)
+    print_table([_printed(row) | ({"note": row["note"]} if has_notes else {}) for row in shown])
 
 
 def _printed(row: dict[str, Any]) -> dict[str, str]:

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from unfolded_et.experiments.reproduce.plan import METHODS, Measured
+from unfolded_et.experiments.reproduce.methods import OURS, load_method
+from unfolded_et.experiments.reproduce.plan import Measured
 from unfolded_et.experiments.reproduce.study import Study
-from unfolded_et.models.loading import load
 from unfolded_et.settings import as_mapping
 
 # The part of each model that is timed: no alignment, gate or state keeping, but the support rule and debiasing.
@@ -21,6 +21,7 @@ SOLVERS = {
     "sbl": ("sbl", "", "correct"),
     "kalman": ("kalman", "", "correct"),
     "et-omp": ("et-omp", "update", "propose"),
+    "et-omp" + OURS: ("et-omp" + OURS, "update", "propose"),
     "uet-fista": ("uet-fista", "update", "propose"),
     "et-admm": ("uet-fista", "smoother.solver", "solve"),
 }
@@ -44,7 +45,7 @@ def time_solvers(study: Study) -> Measured:
 def solver_seconds(study: Study, solver: str, batch: int, calls: int) -> Tensor:
     """Seconds per problem [calls] on one thread, taken from inside a tracker that runs the protocol."""
     plan, (method, part, function) = study.plan, SOLVERS[solver]
-    tracker, lag = load(METHODS[method]), plan.sizes.lag * (solver == "et-admm")
+    tracker, lag = load_method(method), plan.sizes.lag * (solver == "et-admm")
     owner, seconds = tracker.get_submodule(part), list[float]()
     setattr(owner, function, _timed(getattr(owner, function), seconds))
     wanted, kept, threads = plan.sizes.runtime.warm_up_calls + calls, list[float](), torch.get_num_threads()

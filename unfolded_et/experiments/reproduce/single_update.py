@@ -9,6 +9,7 @@ from torch import Tensor
 from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.channels.simulator import SparseScenario, complex_normal
 from unfolded_et.experiments.reproduce.calibration import fit_change_size
+from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.oracles import innovation_least_squares
 from unfolded_et.experiments.reproduce.plan import Measured, Plan
 from unfolded_et.experiments.reproduce.trials import (
@@ -25,7 +26,7 @@ from unfolded_et.experiments.reproduce.trials import (
 )
 from unfolded_et.settings import as_mapping
 
-PRACTICAL = ("ls", "stale", "static-omp", "static-fista", "et-omp", "uet-fista")
+PRACTICAL = ("ls", "stale", "static-omp", "static-fista", "et-omp", "et-omp" + OURS, "uet-fista")
 ORACLE = "oracle-innovation-ls"
 # Keeps the dense error's random numbers apart from those of the channels and pilots.
 DENSE_ERROR_STREAM = (0, 1)

@@ -11,10 +11,10 @@ from torch import Tensor
 from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, support_f1
 from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments.reproduce.calibration import fit_blockage_turn
-from unfolded_et.experiments.reproduce.plan import METHODS, Plan
+from unfolded_et.experiments.reproduce.methods import METHODS, load_method
+from unfolded_et.experiments.reproduce.plan import Plan
 from unfolded_et.experiments.scoring import Scores, score
 from unfolded_et.experiments.source import Source
-from unfolded_et.models.loading import load
 from unfolded_et.settings import as_mapping
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import UPDATE
@@ -34,7 +34,7 @@ class Windows(NamedTuple):
 class Study:
     def __init__(self, plan: Plan) -> None:
         self.plan = plan
-        self.trackers = {name: load(model) for name, model in METHODS.items()}
+        self.trackers = {name: load_method(name) for name in METHODS}
         self._scores: dict[str, Scores] = {}
 
     @cached_property

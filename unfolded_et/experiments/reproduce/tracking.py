@@ -4,12 +4,13 @@ from unfolded_et.analysis.metrics import interval, interval_db
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.report import per_epoch, plot_per_epoch, write_per_epoch
 from unfolded_et.experiments.reproduce.calibration import stale_nmse
+from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.oracles import support_kalman, track_innovations
 from unfolded_et.experiments.reproduce.plan import Measured, described, raw_scores
 from unfolded_et.experiments.reproduce.study import Study
 from unfolded_et.tracking.state import DECISION_NAMES, HOLD, REFRESH
 
-# Kept to the tables, so that each curve has a colour of its own.
+# Kept to the tables, like our own versions, so that each curve has a colour of its own.
 UNPLOTTED = ("ls", "static-omp", "oracle-innovation-ls-fitting-pilots")
 
 
@@ -22,12 +23,14 @@ def track(study: Study) -> Measured:
     fitting_rows = round(pilots.y.shape[-1] * (1 - study.trackers["uet-fista"].held_out_share))
     oracles = {
         "oracle-support-kalman": support_kalman(source.truth, pilots, source.scenario),
+        "oracle-support-kalman" + OURS: support_kalman(source.truth, pilots, source.scenario, aligns=True),
         "oracle-innovation-ls": track_innovations(source.truth, pilots),
         "oracle-innovation-ls-fitting-pilots": track_innovations(source.truth, pilots, fitting_rows),
     }
     results |= {name: study.scores_of(x_hat) for name, x_hat in oracles.items()}
 
-    folder, plotted = plan.out / "tracking", {name: results[name] for name in results if name not in UNPLOTTED}
+    folder = plan.out / "tracking"
+    plotted = {name: results[name] for name in results if name not in UNPLOTTED and not name.endswith(OURS)}
     plot_per_epoch(folder / "nmse.png", plotted, source, "nmse_db", "NMSE (dB)")
     plot_per_epoch(folder / "rate.png", plotted, source, "rate", "effective rate (bit/s/Hz)")
     write_per_epoch(folder / "per_epoch.csv", results)

@@ -14,10 +14,11 @@ from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import write_csv
-from unfolded_et.experiments.reproduce.plan import METHODS, Plan
-from unfolded_et.experiments.tune import pattern_search, search_ranges
+from unfolded_et.experiments.reproduce.methods import free_ranges, load_method
+from unfolded_et.experiments.reproduce.plan import Plan
+from unfolded_et.experiments.tune import pattern_search
 from unfolded_et.models.kinds import describe
-from unfolded_et.models.loading import load, with_changes
+from unfolded_et.models.loading import with_changes
 from unfolded_et.settings import as_mapping, flattened
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.tracker import Tracker
@@ -60,8 +61,8 @@ def errors(tracker: Tracker, trials: Trials) -> Tensor:
 
 def tuned(method: str, trials: Trials, evaluations: int) -> tuple[Tracker, dict[str, Any]]:
     """The shipped model refitted to tuning `trials`, and the constants found."""
-    tracker = load(METHODS[method])
-    ranges = {key: bounds for key, bounds in search_ranges(tracker).items() if key.startswith(ACTING)}
+    tracker = load_method(method)
+    ranges = {key: bounds for key, bounds in free_ranges(method, tracker).items() if key.startswith(ACTING)}
     if method == "stale" or not ranges:
         return tracker, {}
 
