@@ -6,12 +6,23 @@ import torch
 from helpers import assert_close, during, every_twin, link, model, nmse_db
 
 import unfolded_et as et
+from unfolded_et.priors.analytic import PriorSettings
 from unfolded_et.priors.smoother import SmootherSettings
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.state import REFRESH
 from unfolded_et.twin.twin import Twin, TwinSettings
 
 LAG = 2
+Q0, Q1, ALPHA, EPSILON = 3e-4, 1e-2, 0.3, 0.02
+
+
+def weights_of_the_paper(before, gain, y, noise_var):
+    """eq:variance-prediction and eq:weights [1,N], from the last state and the 13 fitting pilots y of 17."""
+    heard = (y.abs().square().sum() - 13 * noise_var) * 17 / 13
+    energy = max(before.x_hat.abs().square().sum(), heard)
+    variance = abs(gain) ** 2 * before.variance + energy * (Q0 + Q1 * before.confidence)
+    weights = (EPSILON + ALPHA * before.confidence + (1 - ALPHA) * variance / variance.mean()) ** -0.5
+    return weights / weights.quantile(0.5)
 
 
 @pytest.mark.parametrize("common", ["identity", "bounded-scalar"])
@@ -19,10 +30,11 @@ def test_equals_admm_on_the_window_of_the_current_segment(common):
     _, x0, pilots = link(batch=1, epochs=9, kind="flat", redraw_at=4)
     pilots["noise_var"] *= torch.linspace(0.7, 1.6, 9)
     smoother = SmootherSettings(layers=3000, lam_s=0.2, lam_d=0.5, mu=0.05, rho=0.3, tol=1e-6)
-    twin = Twin(TwinSettings(predictor=AlignSettings(common, (0.5, 2.0)), smoother=smoother))
+    prior = PriorSettings(new_path_variance=Q0, active_variance=Q1, confidence_share=ALPHA, weight_floor=EPSILON)
+    twin = Twin(TwinSettings(predictor=AlignSettings(common, (0.5, 2.0)), prior=prior, smoother=smoother))
     state, opened, anchors, gains, weights, lengths = twin.initial_state(x0), 0, [], [], [], []
     for t in range(9):
-        now, previous = during(pilots, t), state.x_hat
+        now, before, previous = during(pilots, t), state, state.x_hat
         state = twin.step(state, **now, lag=LAG)
         z, y = now["phi"][0, :13] @ previous[0], now["y"][0, :13]
         gains.append(1.0 if common == "identity" else complex(z.vdot(y) / z.vdot(z)))
@@ -30,7 +42,8 @@ def test_equals_admm_on_the_window_of_the_current_segment(common):
             gains[-1] *= np.clip(abs(gains[-1]), 0.5, 2.0) / abs(gains[-1])
         opened = t if state.decision == REFRESH else opened
         anchors.append(state.x_hat if state.decision == REFRESH else gains[-1] * previous)
-        weights.append(state.window[-1].weights)
+        expected_weights = weights_of_the_paper(before, gains[-1], y, now["noise_var"])
+        weights.append(torch.ones_like(expected_weights) if state.decision == REFRESH else expected_weights)
         first = max(opened, t - LAG)
         window, sigma = during(pilots, slice(first, t + 1)), float(now["noise_var"].sqrt())
         lam = np.sqrt(2 * np.log(32)) / sigma
