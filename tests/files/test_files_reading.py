@@ -596,3 +596,11 @@ def test_unrelated_variables_with_names_like_the_geometry_pass_in_silence(save):
     unrelated = {"arrays": noise(3), "array_size": 0.5, "subcarriers": 4, "array": {"kind": 1}, "subcarrier_index": []}
     pilots = read_pilots(save(**GRIDDED, **unrelated))
     assert pilots.array is None and pilots.subcarrier_index is None
+
+
+def test_the_pilots_own_columns_are_not_taken_for_tone_numbers(save):
+    path = save(y=noise(T, 4), grid=[6, 4], pilot_index=[6, 0, 11, 21], subcarrier_index=[3, 1, 4, 2])
+    with pytest.warns(UserWarning, match="each pilot's column"):
+        assert read_pilots(path).subcarrier_index is None
+    path = save(y=noise(T, 4), grid=[6, 4], pilot_index=np.arange(4), subcarrier_index=[3, 1, 4, 2])
+    assert_same(read_pilots(path).subcarrier_index, np.array([3, 1, 4, 2]))

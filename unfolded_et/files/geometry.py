@@ -38,7 +38,9 @@ def read_array_shape(container: Container, beside: Array, grid: tuple[int, int] 
     return None if lengths is None else tuple(lengths.tolist())
 
 
-def read_subcarrier_index(container: Container, beside: Array, grid: tuple[int, int] | None) -> np.ndarray | None:
+def read_subcarrier_index(
+    container: Container, beside: Array, grid: tuple[int, int] | None, pilot_index: np.ndarray | None = None
+) -> np.ndarray | None:
     """Each column's tone number, int64 [K], if it is stored in the same struct as `beside`."""
 
     def checked(stored: Variable) -> np.ndarray:
@@ -48,6 +50,8 @@ def read_subcarrier_index(container: Container, beside: Array, grid: tuple[int, 
         numbers, counts = np.unique(tones, return_counts=True)
         if counts.max() > 1:
             raise _Unfit(f"it repeats tone {numbers[counts.argmax()]}; {fix}")
+        if pilot_index is not None and _lists_pilots(tones, pilot_index % subcarriers):
+            raise _Unfit(f"it lists each pilot's column, as pilot_index does; {fix}")
         return tones
 
     return _optional_field(container, beside, "subcarrier_index", checked)
@@ -77,6 +81,14 @@ def _optional_field(
             stacklevel=2,
         )
     return None
+
+
+def _lists_pilots(tones: np.ndarray, columns: np.ndarray) -> bool:
+    """Whether `tones` [K] only restates, from 0 or from 1, the shuffled `columns` [...,M] of K pilots."""
+    is_shuffled = (np.diff(tones) < 0).any()
+    return bool(
+        is_shuffled and columns.shape[-1] == len(tones) and any((columns + first == tones).all() for first in (0, 1))
+    )
 
 
 def _required(grid: tuple[int, int] | None) -> tuple[int, int]:

@@ -67,7 +67,7 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         return replace(
             pilots,
             array=read_array_shape(container, arrays["y"], grid),
-            subcarrier_index=read_subcarrier_index(container, arrays["y"], grid),
+            subcarrier_index=read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index),
         )
 
 
