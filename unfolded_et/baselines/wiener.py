@@ -1,4 +1,4 @@
-"""A causal Wiener filter over time, space and frequency. It solves on the CPU, in double precision."""
+"""A causal Wiener filter over time, space and frequency. It solves on the CPU."""
 
 import math
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class Wiener(GridTracker):
 
     def __init__(self, settings: WienerSettings) -> None:
         super().__init__(settings)
-        self._filters: dict[tuple[int, tuple[int, ...], int], WindowFilter] = {}
+        self._filters: dict[tuple[int, tuple[int, ...], int, np.dtype], WindowFilter] = {}
         self._cache = Cache()
 
     def absorb(self, state: TwinState, readings: Readings) -> WienerBelief:
@@ -91,7 +91,7 @@ class Wiener(GridTracker):
         for link, window in enumerate(self._windows(history, tones)):
             if len(window.values):
                 wiener, noise = self._filter(window, antennas, tones), window.noise.mean()
-                power = max(np.mean(abs(window.values) ** 2) - noise, LEAST_SNR * noise)
+                power = max(np.mean(abs(window.values).astype(float) ** 2) - noise, LEAST_SNR * noise)
                 channel[link], variance[link] = (part[:, place] for part in wiener.estimate(window, power, ahead))
                 # A bin's error is about the smaller of its power and a level that all bins share.
                 ordered = (place == np.arange(len(tones))).all()
@@ -136,7 +136,7 @@ class Wiener(GridTracker):
             present = noise > 0
             age, (antenna, column) = present.nonzero()[0], np.divmod(index[present], len(tones))
             points = np.stack([age, antenna, place[column]], -1)
-            window = Window(points, value[present].astype(complex), noise[present].astype(float))
+            window = Window(points, value[present], noise[present].astype(float))
             last_heard = age[np.unique(column, return_index=True)[1]]
             window = window.at((age < self.settings.window) | np.isin(age, last_heard))
             if len(age) and window.noise.max() <= self.settings.noise_spread * window.noise.min():
@@ -146,7 +146,7 @@ class Wiener(GridTracker):
 
     def _filter(self, window: Window, antennas: int, tones: tuple[int, ...]) -> WindowFilter:
         s, rising = self.settings, np.sort(tones)
-        key = antennas, tones, 1 if s.site else _spacing(window, rising)
+        key = antennas, tones, 1 if s.site else _spacing(window, rising), window.values.dtype
         if key in self._filters:
             return self._filters[key]
         if s.site is None:
@@ -166,6 +166,7 @@ class Wiener(GridTracker):
             rising,
             s.most_pilots,
             self._cache,
+            window.values.dtype,
         )
         return self._filters[key]
 

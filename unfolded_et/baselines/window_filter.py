@@ -72,6 +72,7 @@ class WindowFilter:
     tones: np.ndarray  # [K] rising
     most_pilots: int  # in one solve
     cache: Cache
+    precision: np.dtype  # complex; factors are found in double precision, and kept and applied in this
 
     def estimate(self, window: Window, power: float, ahead: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
         """The channel and its error variance, [A,K] each, `ahead` epochs after the window's last."""
@@ -137,12 +138,13 @@ class WindowFilter:
     def _in_modes(self, factors: Sequence[Factor], y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of C(P,P), and y in its eigenvectors, each with one axis per factor."""
         values, vectors = zip(*map(self._eigen, factors), strict=True)
-        return reduce(np.multiply.outer, values), _kronecker([v.T for v in vectors], y.conj()).conj()
+        modes = _kronecker([v.T for v in vectors], y.conj()).conj()
+        return reduce(np.multiply.outer, values), modes.astype(complex)
 
     def _eigen(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         def make() -> tuple[np.ndarray, np.ndarray]:
             values, vectors = linalg.eigh(self._among(factor), driver="evd", check_finite=False)
-            return values.clip(0), vectors
+            return values.clip(0), vectors.astype(self.precision)
 
         return self.cache.get(self._key(factor), make)
 
@@ -150,7 +152,7 @@ class WindowFilter:
         """The covariance of the targets with the factor's modes, and its squared magnitude."""
 
         def make() -> tuple[np.ndarray, np.ndarray]:
-            reach = self._towards(factor, targets, ahead) @ self._eigen(factor)[1]
+            reach = (self._towards(factor, targets, ahead) @ self._eigen(factor)[1]).astype(self.precision)
             return reach, abs(reach) ** 2
 
         offsets = (self.tones[targets] - self.tones[factor.points[0, TONE]]).tobytes() * (TONE in factor.axes)
@@ -202,5 +204,5 @@ def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
 def _kronecker(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
     """Apply each matrix along its own axis of `values`."""
     for matrix in matrices:
-        values = np.tensordot(values, matrix, (0, 1))
+        values = np.tensordot(values.astype(matrix.dtype), matrix, (0, 1))
     return values

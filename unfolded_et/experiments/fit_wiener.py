@@ -30,6 +30,7 @@ CHOICES = {
     "band_loading": LOADINGS,
     "time_loading": LOADINGS,
 }
+TRIAL_PILOTS = 400  # per solve: each trial factors anew, and the choices hardly depend on it
 TOLERANCE_DB = 0.02
 
 
@@ -71,7 +72,10 @@ def fit_wiener(
 
     def error_db(per_fold: list[WienerSettings]) -> float:
         errors = [
-            nmse(Wiener(each).solve(history, antennas, tones)[0].flatten(1), truth.flatten(1))
+            nmse(
+                Wiener(replace(each, most_pilots=TRIAL_PILOTS)).solve(history, antennas, tones)[0].flatten(1),
+                truth.flatten(1),
+            )
             for each, (history, truth) in zip(per_fold, trials, strict=True)
         ]
         advance(1)
