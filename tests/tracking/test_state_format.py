@@ -34,6 +34,12 @@ FORMAT = {
     "correlated-controller": f"{CONTROLLER} covariance",
     "filter": f"{BINS} power",
     "correlated-filter": f"{BINS} power covariance",
+    "spectral": "link estimate error scale summary surprise silence learning jumps "
+    "subcarriers subcarrier_index noise_known epochs lag interval",
+    "wideband-link": "window spectra modes profile",
+    "pilot-window": "values heard noise age frame",
+    "spectra": "power delay doppler mode_delay doppler_delay doppler_mode cell reach extent",
+    "jump-record": "step measured evidence",
 }
 
 

@@ -26,6 +26,10 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
 
     belief_type: ClassVar[type[Belief]]  # a state with such a belief stays with this prior
 
+    def can_read(self, observation: Observation) -> bool:
+        """Whether it can go on with a link that gets such pilots."""
+        return True
+
     def suits(self, state: TwinState, observation: Observation) -> bool:
         """Whether to take a new link, from the layout of its first pilots. Their values must not matter."""
         return True

@@ -13,8 +13,8 @@ from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channe
 from unfolded_et.sensing.tensors import column_energy, energy, phasor, positive, power, product
 
 
-class PilotOperator(ABC):
-    """A batch of M x N matrices."""
+class LinearOperator(ABC):
+    """A batch of M x N matrices, as far as FISTA needs them."""
 
     @property
     @abstractmethod
@@ -26,21 +26,25 @@ class PilotOperator(ABC):
         """Φx: [..., N] -> [..., M]."""
 
     @abstractmethod
-    def apply_each(self, x: Tensor) -> Tensor:
-        """Φx for several x at once: [..., K, N] -> [..., K, M]."""
-
-    @abstractmethod
     def adjoint(self, r: Tensor) -> Tensor:
         """Φᴴr: [..., M] -> [..., N]."""
+
+    @abstractmethod
+    def spectral_norm_squared(self) -> Tensor:
+        """‖Φ‖₂², [...]."""
+
+
+class PilotOperator(LinearOperator):
+    """Matrices from angle-delay bins to pilots."""
+
+    @abstractmethod
+    def apply_each(self, x: Tensor) -> Tensor:
+        """Φx for several x at once: [..., K, N] -> [..., K, M]."""
 
     @property
     @abstractmethod
     def column_energy(self) -> Tensor:
         """Squared column norms, [..., N]."""
-
-    @abstractmethod
-    def spectral_norm_squared(self) -> Tensor:
-        """‖Φ‖₂², [...]."""
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
-from unfolded_et.sensing.operators import PilotOperator, as_operator
+from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
@@ -95,7 +95,7 @@ class UETFISTA(nn.Module):
         return self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
 
     def solve(
-        self, r: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None
+        self, r: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None
     ) -> SolverResult:
         """`forward` without its checks. `ridge` [B, N or 1] multiplies μ bin by bin."""
         if (result := compiled_fista(self, r, phi, noise_var, weights, ridge)) is not None:
@@ -120,7 +120,7 @@ class UETFISTA(nn.Module):
 
     @staticmethod
     def _layer_coefficients(
-        schedule: Tensor, phi: PilotOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
+        schedule: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Per layer: the factors on z and on Φᴴ(r - Φz), the threshold and the momentum."""
         curvature = (phi.spectral_norm_squared() / noise_var).unsqueeze(-1)

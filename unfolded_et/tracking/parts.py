@@ -11,6 +11,8 @@ from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 Part = TypeVar("Part", bound=type)
 # These tags and their parts' field names are the state file's format. Class names are not.
 PARTS: dict[str, type] = {"dense-pilots": DenseOperator, "grid-pilots": SubsampledDFT}
+# The metadata of a dataclass field that only saves work. It is not stored, and a mapped copy goes without it.
+DERIVED = {"derived": True}
 
 
 def stored(tag: str) -> Callable[[Part], Part]:
@@ -26,7 +28,9 @@ def stored(tag: str) -> Callable[[Part], Part]:
 
 def field_names(part: Any) -> tuple[str, ...]:
     """Of a dataclass or a named tuple, or of its type."""
-    return part._fields if hasattr(part, "_fields") else tuple(field.name for field in dataclasses.fields(part))
+    if hasattr(part, "_fields"):
+        return part._fields
+    return tuple(field.name for field in dataclasses.fields(part) if field.metadata != DERIVED)
 
 
 def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> Any:

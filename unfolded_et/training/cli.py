@@ -5,6 +5,8 @@ import logging
 import re
 import warnings
 from argparse import ArgumentError
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -73,11 +75,22 @@ class TwinCLI(LightningCLI):
         return super().instantiate_trainer(**kwargs, callbacks=callbacks)
 
 
+@contextmanager
+def _without_denormals() -> Iterator[None]:
+    """Gradients of empty delays underflow, and a CPU is many times slower on such numbers."""
+    was_flushing = float(torch.tensor(1e-40, dtype=torch.float32, device="cpu") * 2) == 0
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(was_flushing)
+
+
 def train(arguments: list[str]) -> None:
     # Lightning's start-up notices would bury a one-line error.
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _without_denormals():
         for message in EXPECTED_WARNINGS:
             warnings.filterwarnings("ignore", message)
         try:

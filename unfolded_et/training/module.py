@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, cast
 
 import torch
@@ -28,6 +29,7 @@ from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
 HELD_BACK_SEED = 1
+PREDICTION_WEIGHT = 0.3
 TAGS = {"validate": "val", "test": "test"}
 
 
@@ -51,6 +53,7 @@ class TwinTraining(LightningModule):
         clip_norm: float = 1.0,
         lag: int = 3,
         diagonal_every: int = 7,
+        ahead: int = 0,
     ) -> None:
         """
         Args:
@@ -64,6 +67,7 @@ class TwinTraining(LightningModule):
             clip_norm: The largest gradient norm.
             lag: The smoother's lag.
             diagonal_every: Every so many batches run without the full covariance, as large grids do. 0: none.
+            ahead: Also learn to predict up to this many epochs ahead. 0: do not.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -71,7 +75,8 @@ class TwinTraining(LightningModule):
         self.learning_rate, self.truncation, self.calibration = learning_rate, truncation, calibration
         self.factor_rate, self.clip_norm, self.lag, self.diagonal_every = factor_rate, clip_norm, lag, diagonal_every
         require_within(self, 0, math.inf, "learning_rate", "factor_rate", "clip_norm", "truncation", strict=True)
-        require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every")
+        self.ahead = ahead
+        require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
         start = with_changes(load(twin), flattened(changes or {}))
         if not isinstance(start, Twin):
             raise InputError(f"{twin} is no twin and has nothing to train; fit it with `unfolded-et tune`")
@@ -124,23 +129,34 @@ class TwinTraining(LightningModule):
                 loss = 0 * torch.stack([parameter.sum() for parameter in self._trained()]).sum()
                 if step < len(starts):
                     state, stretch_loss, error = self._stretch(
-                        state.detach(), batch, starts[step], step == smoothed_step
+                        state.detach(), batch, starts[step], step == smoothed_step, self._horizon(index * steps + step)
                     )
                     loss = loss + stretch_loss
                     errors.append(error)
                 self._descend(loss, (self.current_epoch + (index + step / steps) / self.trainer.num_training_batches))
         self.log("train/nmse_db", decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
 
-    def _stretch(self, state: TwinState, batch: Batch, start: int, smooth: bool) -> tuple[TwinState, Tensor, Tensor]:
+    def _horizon(self, step: int) -> int:
+        """How far this step predicts, if at all. The golden ratio spreads the steps evenly in the logarithm."""
+        return int((self.ahead + 1) ** (step * (math.sqrt(5) - 1) / 2 % 1)) * (self.ahead > 0)
+
+    def _stretch(
+        self, state: TwinState, batch: Batch, start: int, smooth: bool, ahead: int
+    ) -> tuple[TwinState, Tensor, Tensor]:
         """Run the epochs of one optimiser step: the state after them, the loss and their NMSE [B,T]."""
         end = min(start + self.truncation, batch.x.shape[1])
-        means, variances = [], []
+        means, variances, predictions = [], [], []
         for t in range(start, end):
             state = self.twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
             means.append(state.x_hat)
             variances.append(state.variance)
+            if ahead and t == min(end, batch.x.shape[1] - ahead) - 1:
+                later = replace(state, belief=self.twin.extrapolate(state, ahead))
+                predictions.append((later.x_hat[:, None], later.variance[:, None], batch.x[:, t + ahead, None]))
         x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
         loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration)
+        for prediction in predictions:
+            loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration)
         if state.window:
             smoothed, _ = self.twin.smoother(state.detach())
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])

@@ -80,6 +80,7 @@ class WidebandSource:
     delay_fill: tuple[float, float] = (0.03, 1.0)  # the longest delay, over the range that the pilots resolve
     timing_offset: tuple[float, float] = (-0.02, 0.02)  # over the same range; uniform
     doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
+    event_share: float = 0.15  # training trajectories in which some paths are blocked, or appear
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
     known_array_share: float = 0.5  # batches whose model is told the array's shape
     validation_links: int = 6
@@ -123,7 +124,9 @@ class WidebandSource:
     def sample(self, layout: Layout, stride: float, count: int, epochs: int, rng: np.random.Generator) -> Tensor:
         """Training trajectories [B,T,N], for pilots that are `stride` tones apart."""
         links = rng.integers(self.links, size=count)
-        return torch.cat([self.render(self._pool[link], layout, stride, epochs, rng) for link in links])
+        return torch.cat(
+            [self.render(self._pool[link], layout, stride, epochs, rng, self.event_share) for link in links]
+        )
 
     def held_back(self, count: int, snr_db: float, rng: np.random.Generator) -> dict[str, Trajectories]:
         """Links outside the pool, on each validation case. The first case has the source's own name."""
@@ -136,7 +139,15 @@ class WidebandSource:
             cases[name] = Trajectories(x, None, case.grid, case.array, sounding=pilots)
         return cases
 
-    def render(self, link: Paths, layout: Layout, stride: float, epochs: int, rng: np.random.Generator) -> Tensor:
+    def render(
+        self,
+        link: Paths,
+        layout: Layout,
+        stride: float,
+        epochs: int,
+        rng: np.random.Generator,
+        event_share: float = 0.0,
+    ) -> Tensor:
         """[1,T,N]: one link on a random part of the panel, at a random speed, tone spacing and timing."""
         gains = link.gains.unflatten(1, (2, *self.panel))
         for axis, size in enumerate((layout.polarisations, layout.columns, layout.rows), 1):
@@ -145,6 +156,8 @@ class WidebandSource:
         times = torch.arange(epochs, dtype=torch.float64) * log_uniform(rng, self.doppler) / STORED_DOPPLER
         times = times + rng.uniform(MARGIN, self._samples - 1 - MARGIN - float(times[-1]))
         link = Paths(resampled(gains, times.flip(0) if rng.random() < 0.5 else times), link.delays)
+        if rng.random() < event_share:
+            link = link._replace(gains=_with_event(link.gains, rng))
         longest = max(float(link.longest_delay(NEGLECTED_ENERGY)), SHORTEST_SPREAD_S)
         resolved_s = longest / log_uniform(rng, self.delay_fill)
         link = link._replace(delays=link.delays + resolved_s * rng.uniform(*self.timing_offset))
@@ -187,6 +200,14 @@ class WidebandSource:
             delay_spread_s=(100e-9, 300e-9),
             array=(2, *self.panel),
         )
+
+
+def _with_event(gains: Tensor, rng: np.random.Generator) -> Tensor:
+    """Gains [...,P,T] with some paths weakened from a random epoch on, and some until then."""
+    paths, epochs = gains.shape[-2:]
+    later = np.arange(epochs) >= rng.integers(epochs)
+    affected, blocked = rng.random((2, paths, 1)) < [[[rng.uniform(0.1, 0.5)]], [[0.5]]]
+    return gains * torch.from_numpy(np.where(affected & (later == blocked), rng.uniform(0, 0.3), 1)).float()
 
 
 def resampled(gains: Tensor, times: Tensor) -> Tensor:

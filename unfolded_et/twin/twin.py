@@ -15,6 +15,8 @@ from unfolded_et.priors.correct import Corrector, CorrectorSettings
 from unfolded_et.priors.posterior import PosteriorCorrector
 from unfolded_et.priors.prior import Predictor, Prior
 from unfolded_et.priors.smoother import Smoother, SmootherSettings
+from unfolded_et.priors.spectral.inference import SpectralSettings
+from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import lifted, may_be_set
 from unfolded_et.settings import require
@@ -29,11 +31,12 @@ from unfolded_et.twin.gate import GateSettings, decide
 
 @dataclass(frozen=True)
 class TwinSettings:
-    """A `controller` replaces the analytic `prior`."""
+    """A `controller` replaces the analytic `prior`. With `spectral`, links with regular pilots go to that prior."""
 
     predictor: AlignSettings = field(default_factory=AlignSettings)
     prior: PriorSettings = field(default_factory=PriorSettings)
     controller: ControllerSettings | None = None
+    spectral: SpectralSettings | None = None
     update: CorrectorSettings = field(default_factory=CorrectorSettings)
     refresh: CorrectorSettings = field(default_factory=lambda: CorrectorSettings(lam=0.3, support_limit=10))
     gate: GateSettings = field(default_factory=GateSettings)
@@ -63,6 +66,7 @@ class Twin(Tracker):
             else LearnedPrior(settings.controller, settings.predictor, solvers)
         )
         self.update, self.refresh, self.smoother = solvers
+        self.spectral = None if settings.spectral is None else SpectralPrior(settings.spectral, settings.predictor)
         self.predictor: Predictor | None = None
         self._gated = True
 
@@ -77,14 +81,19 @@ class Twin(Tracker):
 
     def priors(self) -> tuple[Prior[Any], ...]:
         """In the order in which they are offered a new link. The last suits any."""
-        return (self.prior,)
+        # A user's predictor works on the DFT bins, where the spectral prior keeps nothing.
+        return (self.prior,) if self.spectral is None or self.predictor is not None else (self.spectral, self.prior)
 
     def prior_for(self, state: TwinState, observation: Observation | None = None) -> Prior[Any]:
         """The prior whose belief the state holds; for a new link, the first that suits the `observation`."""
         priors = self.priors()
-        if observation is not None and (isinstance(state.belief, PlainBelief) or not may_be_set(state.started)):
+        owner = next((prior for prior in priors if isinstance(state.belief, prior.belief_type)), priors[-1])
+        if observation is None:
+            return owner
+        is_new = isinstance(state.belief, PlainBelief) or not may_be_set(state.started)
+        if is_new or not owner.can_read(observation):
             return next(prior for prior in priors if prior.suits(state, observation))
-        return next((prior for prior in priors if isinstance(state.belief, prior.belief_type)), priors[-1])
+        return owner
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         # Predict

@@ -1,0 +1,38 @@
+# Adds the spectral prior to the result of `learned`, which makes the shipped model. Needs the `sionna` extra.
+format_version: 1
+model:
+  twin: runs/learned/model.pt
+  changes: {spectral: {width: 32}}
+  freeze: [prior, update, refresh, smoother]
+  learning_rate: 0.008
+  factor_rate: 2.0
+  calibration: 0.15
+  truncation: 8
+  lag: 0
+  ahead: 8
+  diagonal_every: 0
+data:
+  batch_size: 6
+  trajectory_epochs: 40
+  batches: 100
+  wideband:
+    - links: 2000
+      most_bins: 2048
+      batch_bins: 1536
+      delay_fill: [0.01, 1.6]
+      doppler: [0.001, 0.45]
+  conditions:
+    snr_db: [-3, 33]
+    nominal_share: 0.0
+    pilot_kinds: [srs]
+    combs: [1, 1, 2, 2, 4, 8]
+    hops: [1, 1, 1, 1, 1, 1, 2, 3, 4, 4, 4, 8, 17]
+    moving_share: 0.2
+    fixed_noise_share: 0.8
+    jumpy_share: 0.05
+    lossy_share: 0.05
+charts:
+  baselines: [interpolate, wiener]
+trainer:
+  max_epochs: 10
+  default_root_dir: runs/learned-spectral

@@ -1,0 +1,92 @@
+"""Coordinates in which a window's pilots are nearly uncorrelated: spatial modes, and channels along the band."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from unfolded_et.priors.spectral.axes import Band
+from unfolded_et.sensing.tensors import power
+
+RIDGE = 1e-6  # over the largest eigenvalue; weaker channels are rounding
+
+
+class Channels(NamedTuple):
+    """The eigenvectors of a link's covariance over one sounding's tones.
+
+    Each covers a few neighbouring delays, and unlike DFT bins they do not leak into each other.
+    """
+
+    template: tuple[int, ...]
+    analysis: Tensor  # [B, M, M] takes rows of tones to rows of channels
+    synthesis: Tensor  # [B, M, M] and back
+    strength: Tensor  # [B, M] eigenvalues
+    response: Tensor  # [B, M, delays] the power that a channel takes from a path
+    covariance: Tensor  # [B, M, delays] between a channel and the tone so far above the template's first
+    spread: Tensor  # [B, M, delays] how a channel's error variance reaches that tone
+    unresolved: Tensor  # [B, delays] the share of that tone's power that no channel explains
+
+
+# A state stores only the profile, and keeps the same one for several epochs.
+_made = WeakTensorKeyDictionary()
+
+
+def channels_for(profile: Tensor, template: tuple[int, ...], band: Band) -> Channels:
+    """For a delay `profile` [B, delays] that sums to one."""
+    channels = _made.get(profile)
+    if channels is None or channels.template != template:
+        channels = _made[profile] = _decompose(profile, template, band)
+    return channels
+
+
+@torch.no_grad()
+def _decompose(profile: Tensor, template: tuple[int, ...], band: Band) -> Channels:
+    tones = torch.tensor(template, device=profile.device)
+    strength, vectors = _eigen(band.to_tones(profile)[:, (tones.unsqueeze(-1) - tones) % band.delays], template)
+    strength = strength.relu()
+    gain = band.to_tones(vectors.new_zeros(*strength.shape, template[-1] + 1).index_copy(-1, tones, vectors.mH))
+    covariance = band.to_tones(profile.unsqueeze(1) * gain.conj())
+    ridge = RIDGE * strength[:, -1:]
+    spread = power(covariance) / (strength + ridge).square().unsqueeze(-1)
+    unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ spread).squeeze(1)).relu()
+    analysis, synthesis = vectors.conj_physical().contiguous(), vectors.mT.contiguous()
+    return Channels(template, analysis, synthesis, strength, power(gain), covariance, spread, unresolved)
+
+
+def _eigen(covariance: Tensor, template: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """On a symmetric template, reversing the tones conjugates the matrix, so a real one has its eigenvalues."""
+    if any(low + high != template[-1] for low, high in zip(template, reversed(template), strict=True)):
+        return torch.linalg.eigh(covariance)
+    strength, real = torch.linalg.eigh(covariance.real - covariance.imag.flip(-1))
+    return strength, torch.complex(real, real.flip(-2)) * math.sqrt(0.5)
+
+
+def starting_modes(array: tuple[int, ...], like: Tensor) -> Tensor:
+    """DFT beams [A,A] along each axis of the array, antenna by mode."""
+    beams = (torch.fft.fft(torch.eye(size, dtype=like.dtype, device=like.device), norm="ortho") for size in array)
+    return reduce(torch.kron, (matrix.contiguous() for matrix in beams))
+
+
+def turned_modes(modes: Tensor, cells: Tensor, score: Tensor, precision: Tensor, rate: Tensor, doubt: Tensor) -> Tensor:
+    """One damped Newton step of the modes [B,A,A] on the pilots' likelihood; `rate` and `doubt` are [B].
+
+    Two modes turn into each other only where their spectra [B,V,A,D] differ, and as far as the pilots
+    show it. Eigenvectors of a sample covariance would also follow its noise.
+    """
+    antennas = modes.shape[-1]
+    if antennas == 1:
+        return modes
+    with torch.no_grad():
+        cells, score, precision = (part.transpose(1, 2).flatten(2) for part in (cells, score, precision))
+        freedom = cells * precision
+        gradient = score @ (cells * score).mH
+        curvature = precision @ (cells * freedom).mT - freedom @ freedom.mT
+    damping = doubt[:, None, None] * antennas
+    half_turn = (gradient - gradient.mH) * (0.5 * rate[:, None, None] / ((curvature + curvature.mT).relu() + damping))
+    identity = torch.eye(antennas, dtype=modes.dtype, device=modes.device)
+    turned = modes @ torch.linalg.solve_ex(identity - half_turn, identity + half_turn)[0]
+    # Rounding would otherwise add up over a long run.
+    return turned @ (1.5 * identity - 0.5 * turned.mH @ turned)

@@ -1,0 +1,109 @@
+"""What a twin knows of a wideband link."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral.axes import Band, band_of
+from unfolded_et.priors.spectral.jumps import JumpRecord
+from unfolded_et.priors.spectral.spectra import Spectra
+from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.grid import Grid, to_bins
+from unfolded_et.sensing.tensors import positive, power
+from unfolded_et.tracking.belief import Belief
+from unfolded_et.tracking.parts import DERIVED, stored
+from unfolded_et.tracking.tracker import activity
+
+
+@stored("wideband-link")
+class Link(NamedTuple):
+    """All that an estimate is made from, in units where the newest pilots have unit noise."""
+
+    window: PilotWindow
+    spectra: Spectra
+    modes: Tensor  # [B, A, A] antenna by mode
+    profile: Tensor  # [B, the band's delays] the delay profile that the channels were last made for
+
+    def rescaled(self, ratio: Tensor) -> "Link":
+        return self._replace(window=self.window.rescaled(ratio), spectra=self.spectra.rescaled(ratio))
+
+
+@stored("spectral")
+@dataclass(frozen=True, eq=False)
+class SpectralBelief(Belief):
+    """Every tensor may be padded with zeros, so that states of different sizes can be joined."""
+
+    link: Link
+    estimate: Tensor  # [B, A, L] in the link's units and frame
+    error: Tensor  # [B, A, L] its variance
+    scale: Tensor  # [B] from the link's units to working units
+    summary: Tensor  # [B, SUMMARY] the learner's last description of the link
+    surprise: Tensor  # [B] running log of the innovation's power over its forecast
+    silence: Tensor  # [B] epochs since the newest pilots
+    learning: Tensor  # [B] whether the spectra have seen any pilots
+    jumps: JumpRecord
+    subcarriers: int
+    subcarrier_index: tuple[int, ...] | None
+    noise_known: bool
+    epochs: int = 0
+    lag: int = 0
+    interval: float = 1.0  # epochs until the next pilots
+    # The last epoch's, while the link is as it was then. A fixed comb has the same one in the next epoch.
+    system: WindowSystem | None = field(default=None, metadata=DERIVED)
+
+    @property
+    def band(self) -> Band:
+        return band_of(self.subcarriers, self.subcarrier_index, self.scale.device)
+
+    @property
+    def bins(self) -> int:
+        return self.estimate.shape[1] * self.subcarriers
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return to_bins(self._channel)
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The entries' variance, shared out as if every mode and delay were seen through the same noise."""
+        total = self.error.index_select(-1, self.band.places).sum((1, 2))
+        with torch.no_grad():
+            strength = self.link.spectra.by_mode_and_delay()
+            level = wanted = positive(total / self.subcarriers)[:, None, None]
+            for _ in range(4):
+                errors = strength / (1 + strength / level)
+                level = level * wanted / positive(errors.sum((1, 2), keepdim=True))
+            delays = (
+                torch.arange(errors.shape[-1], device=errors.device) - self.link.window.frame[:, :1, 1:].round().long()
+            )
+            circle = errors.new_zeros(*errors.shape[:2], self.band.delays)
+            circle.scatter_(-1, (delays % self.band.delays).expand(errors.shape), errors)
+            beams = power(torch.fft.fft(self.link.modes, dim=-2, norm="ortho"))
+            shares = (beams @ circle @ self.band.leakage.to(circle)).flatten(1)
+        return shares * (total * self.scale.square() / positive(shares.sum(-1))).unsqueeze(-1)
+
+    @property
+    def confidence(self) -> Tensor:
+        return activity(self.mean.detach())
+
+    def channel(self, grid: Grid) -> Tensor:
+        return self._channel
+
+    def channel_variance(self, grid: Grid) -> Tensor:
+        return self.error.index_select(-1, self.band.places) * self.scale.square()[:, None, None]
+
+    def rescaled(self, ratio: Tensor) -> Self:
+        return replace(self, scale=self.scale * ratio)
+
+    def as_received(self, channels: Tensor, frames: Tensor) -> Tensor:
+        """The link's `channels` [B,T,A,L] as in packets with these `frames` [B,T,2]: [B,T,A,K], working units."""
+        unturned = channels * (self.band.ramp(frames).conj() * self.scale.view(-1, 1, 1, 1))
+        return unturned.index_select(-1, self.band.places)
+
+    @cached_property
+    def _channel(self) -> Tensor:
+        return self.as_received(self.estimate.unsqueeze(1), self.link.window.frame[:, :1]).squeeze(1)

@@ -1,0 +1,76 @@
+"""FISTA over delays: for paths that the spectra did not foresee, and for the gate's refresh."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral.axes import Band
+from unfolded_et.priors.spectral.basis import Channels
+from unfolded_et.sensing.operators import LinearOperator
+from unfolded_et.sensing.tensors import may_be_set, power
+from unfolded_et.solvers.fista import UETFISTA
+
+STANDING_OUT = 8.0, 3.0  # a new path's matched power over the largest by chance: among the known delays, and beyond
+STATIC_RANGE = 0.05  # a refresh keeps the paths down to this share of the strongest one's amplitude
+
+
+@dataclass(frozen=True)
+class DelaySounding(LinearOperator):
+    """From paths [B A, D] to a sounding's tones, or to its `channels`; each is then scaled by its `gain`."""
+
+    band: Band
+    tones: Tensor  # [B, 1, M]
+    stride: int  # between them
+    gain: Tensor  # [B, A, M]
+    delays: int
+    channels: Channels | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        links, antennas, rows = self.gain.shape
+        return links * antennas, rows, self.delays
+
+    def apply(self, x: Tensor) -> Tensor:
+        rows = self.band.to_tones(x.unflatten(0, self.gain.shape[:2])).gather(-1, self.tones.expand(self.gain.shape))
+        return ((rows if self.channels is None else rows @ self.channels.analysis) * self.gain).flatten(0, 1)
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        rows = r.view(self.gain.shape) * self.gain
+        rows = rows if self.channels is None else rows @ self.channels.synthesis
+        tones = rows.new_zeros(*rows.shape[:2], self.band.delays).scatter(-1, self.tones.expand(rows.shape), rows)
+        return self.band.to_delays(tones)[..., : self.delays].flatten(0, 1)
+
+    def spectral_norm_squared(self) -> Tensor:
+        """A bound: each range that the tones resolve is a tight frame for them."""
+        resolved = self.band.delays / self.stride
+        return self.gain.square().amax(-1).flatten() * (resolved * math.ceil(self.delays / resolved))
+
+
+def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, extent: Tensor) -> Tensor | None:
+    """The amplitudes [B,A,D] behind an innovation [B,A,M] of unit variance; None if it holds no more than chance.
+
+    Within a link's `extent` [B] the forecast's errors have heavy tails, and it takes more to stand out.
+    """
+    assert sounding.channels is not None
+    links, antennas, rows = whitened.shape
+    chance = math.log(2 + antennas * rows) * sounding.gain.square() @ sounding.channels.response[..., : sounding.delays]
+    known = torch.arange(sounding.delays, device=extent.device) < extent[:, None, None]
+    r = whitened.flatten(0, 1)
+    stands_out = power(sounding.adjoint(r)).view_as(chance) > chance * torch.where(known, *STANDING_OUT)
+    found = stands_out.flatten(1).any(-1)
+    if not may_be_set(found):
+        return None
+    weights = chance.sqrt().flatten(0, 1)
+    paths = solver.solve(r, sounding, torch.ones_like(weights[:, 0]), weights).solution
+    return paths.view_as(chance) * found[:, None, None]
+
+
+def static_estimate(solver: UETFISTA, y: Tensor, sounding: DelaySounding) -> Tensor:
+    """The whole sounding [B,A,M], from those of its tones y that have a gain."""
+    r = y.flatten(0, 1)
+    matched = power(sounding.adjoint(r)).sqrt()
+    weights = (STATIC_RANGE * matched.amax(-1)).maximum(sounding.gain.sum(-1).flatten().sqrt()).unsqueeze(-1)
+    paths = solver.solve(r, sounding, torch.ones_like(weights[:, 0]), weights.expand_as(matched)).solution
+    return sounding.band.to_tones(paths.unflatten(0, y.shape[:2])).gather(-1, sounding.tones.expand(y.shape))

@@ -1,0 +1,108 @@
+"""How a link's power is spread over spatial modes, delays and Doppler shifts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
+from unfolded_et.sensing.tensors import lifted, positive
+from unfolded_et.tracking.parts import stored
+
+LEAD = 0.08  # the share of the resolved delays that lies before zero
+FLOOR = 1e-10  # of a cell's power, in noise powers; smaller ones would make denormal products
+UNUSED = -60.0  # the log weight of a delay beyond the extent
+
+
+@stored("spectra")
+class Spectra(NamedTuple):
+    """A product of factors, held as logarithms; all but `power` start at zero.
+
+    A factor over few axes pools much evidence and is learned at once. One over many moves only
+    where a path is strong enough to speak for itself.
+    """
+
+    power: Tensor  # [B, A] of each mode, per tone
+    delay: Tensor  # [B, the band's delays] against `short_delays`
+    doppler: Tensor  # [B, V] against `slow_shifts`
+    mode_delay: Tensor  # [B, A, D]
+    doppler_delay: Tensor  # [B, V, D]
+    doppler_mode: Tensor  # [B, V, A]
+    cell: Tensor  # [B, V, A, D]
+    reach: Tensor  # [B] how many delays one sounding tells apart
+    extent: Tensor  # [B] how many are in use, at most D
+
+    @property
+    def in_use(self) -> Tensor:
+        """[B,D]."""
+        return torch.arange(self.cell.shape[-1], device=self.extent.device) < self.extent.unsqueeze(-1)
+
+    @property
+    def position(self) -> Tensor:
+        """Each delay [B,D] over the range that one sounding resolves."""
+        return torch.arange(self.cell.shape[-1], device=self.reach.device) / self.reach.unsqueeze(-1) - LEAD
+
+    def log_delay_profile(self) -> Tensor:
+        """The link's own, [B,D], up to a constant."""
+        return short_delays(self.position) + self.delay[:, : self.cell.shape[-1]]
+
+    def log_doppler_profile(self) -> Tensor:
+        """The link's own, [B,V], up to a constant."""
+        return slow_shifts(self.power) + self.doppler
+
+    def by_mode_and_delay(self) -> Tensor:
+        """Power [B,A,D]."""
+        weights = (self.log_delay_profile().unsqueeze(1) + self.mode_delay).masked_fill(~self.in_use[:, None], UNUSED)
+        return weights.softmax(-1) * self.power.exp().unsqueeze(-1)
+
+    def cells(self) -> Tensor:
+        """Power [B,V,A,D]."""
+        shared = (self.log_doppler_profile().unsqueeze(-1) + self.doppler_delay).unsqueeze(2)
+        shares = (self.cell + shared + self.doppler_mode.unsqueeze(-1)).softmax(1)
+        return lifted(shares * self.by_mode_and_delay().unsqueeze(1), FLOOR)
+
+    def rescaled(self, ratio: Tensor) -> "Spectra":
+        return self._replace(power=self.power + 2 * ratio.log().unsqueeze(-1))
+
+    def spanning(self, extent: Tensor, width: int | None = None) -> "Spectra":
+        """With `extent` [B] delays in use, and `width` or just enough of them stored."""
+        spare = (int(extent.max()) if width is None else width) - self.cell.shape[-1]
+        if spare == 0 and torch.equal(extent, self.extent):
+            return self
+        kept = torch.arange(self.cell.shape[-1] + spare, device=extent.device) < extent.minimum(self.extent)[:, None]
+        return self._replace(
+            mode_delay=pad(self.mode_delay, (0, spare)) * kept[:, None],
+            doppler_delay=pad(self.doppler_delay, (0, spare)) * kept[:, None],
+            cell=pad(self.cell, (0, spare)) * kept[:, None, None],
+            extent=extent,
+        )
+
+    def with_births(self, added: Tensor) -> "Spectra":
+        """With more power [B,A,D]."""
+        known = lifted(self.by_mode_and_delay(), FLOOR)
+        shared = (added.sum(1) / known.sum(1)).log1p()
+        return self._replace(
+            power=self.power + (added.sum(-1) / known.sum(-1)).log1p(),
+            delay=self.delay + pad(shared, (0, self.delay.shape[-1] - shared.shape[-1])),
+            mode_delay=self.mode_delay + (added / known).log1p() - shared.unsqueeze(1),
+        )
+
+
+def starting_spectra(power: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:
+    """Short delays and slow motion, for modes of this `power` [B,A]."""
+    (links, modes), width = power.shape, int(extent.max())
+    shapes = (band.delays,), (LINES,), (modes, width), (LINES, width), (LINES, modes), (LINES, modes, width)
+    return Spectra(positive(power).log(), *(power.new_zeros(links, *shape) for shape in shapes), reach, extent)  # type: ignore[call-arg]
+
+
+def short_delays(position: Tensor) -> Tensor:
+    """The log weight that a delay has before any pilot. It is what tells a path from its aliases."""
+    scale = torch.where(position < 0, 0.01, 0.05)
+    return -1.2 * (position / scale).square().log1p() - 1.5 * position.clamp(0, 2)
+
+
+def slow_shifts(like: Tensor) -> Tensor:
+    """The log weight [V] that a Doppler line has before any pilot."""
+    lines = doppler_lines(like.dtype, like.device)
+    return lines.width.log() - (lines.shift / 0.04).square().log1p()

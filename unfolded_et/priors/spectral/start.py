@@ -1,0 +1,121 @@
+"""Which links the spectral prior takes, and what it knows of them at first."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral.axes import Band, band_of
+from unfolded_et.priors.spectral.basis import starting_modes
+from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.jumps import no_jumps
+from unfolded_et.priors.spectral.learner import SUMMARY
+from unfolded_et.priors.spectral.spectra import LEAD, starting_spectra
+from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
+from unfolded_et.sensing.tensors import positive, power
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.state import TwinState
+
+NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
+REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
+FOLDS = 1.5  # the delays held, over those that a fixed comb resolves; the excess stands for its aliases
+BEST_MAP = 1e-4  # a map's least error, over its power
+
+
+def on_band(values: Tensor, index: Tensor, antennas: int, band: Band) -> Tensor:
+    """Sum `values` [B,M] at the grid positions `index` into [B,A,L]."""
+    subcarriers = len(band.places)
+    place = index // subcarriers * band.tones + band.places[index % subcarriers]
+    return (
+        values.new_zeros(len(values), antennas * band.tones)
+        .scatter_add(-1, place, values)
+        .view(len(values), antennas, -1)
+    )
+
+
+def sounded(observation: Observation) -> tuple[Tensor, Band]:
+    """Where one epoch's pilots lie, [B,A,L], and the band."""
+    assert observation.grid is not None and observation.pilot_index is not None
+    (antennas, subcarriers), index = observation.grid, observation.pilot_index
+    band = band_of(subcarriers, observation.subcarrier_index, index.device)
+    present = torch.ones_like(index) if observation.mask is None else observation.mask.long()
+    return on_band(present, index, antennas, band) > 0, band
+
+
+def is_regular(observation: Observation) -> bool:
+    """Whether these are combs, sub-bands or full bands, as opposed to a matrix or scattered positions."""
+    if observation.pilot_index is None or observation.y.is_meta:
+        return False
+    heard = sounded(observation)[0].numpy(force=True)
+    antennas, tones = heard.shape[1:]
+    if tones < 2 or not heard.any():
+        return False
+    if antennas > 1 and (heard == heard[:, :1]).all():
+        return True
+    row, tone = heard.reshape(-1, tones).nonzero()
+    gaps = np.sort(np.bincount(np.diff(tone)[np.diff(row) == 0]))
+    even = gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum() if len(gaps) else antennas == 1
+    return tones >= NARROWEST_BAND and bool(even)
+
+
+def most_delays(reach: Tensor, stride: int, band: Band) -> Tensor:
+    """How many delays [B] a link may use, when `stride` divides all distances between its tones."""
+    resolved = reach.clamp_min(band.delays / stride)
+    return (FOLDS * resolved).ceil().clamp_max(band.delays).long()
+
+
+def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The reach [B] of a sounding `heard` [B,A,L], and the frame [B,2] that makes room for early paths."""
+    reach = band.delays / usual_gaps(heard).to(real)
+    return reach, torch.stack([torch.zeros_like(reach), LEAD * reach], -1)
+
+
+def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
+    """A map enters the window as soundings like the first one, side by side along the band."""
+    assert observation.grid is not None
+    (heard, band), grid, known = sounded(observation), observation.grid, state.as_map().belief
+    reach, frame = first_frame(heard, band, state.unit.dtype)
+
+    def on_tones(columns: Tensor) -> Tensor:
+        return columns.new_zeros(heard.shape).index_copy(-1, band.places, columns)
+
+    channel, error = on_tones(known.channel(grid)) * band.ramp(frame), on_tones(known.channel_variance(grid))
+    modes = starting_modes(state.array or grid[:1], channel).expand(len(channel), -1, -1)
+    strength = power(modes.mH @ channel).mean(-1) + error.mean((1, 2)).unsqueeze(-1)
+    tiles = _tiles(heard, band) & state.started.view(-1, 1, 1, 1)
+    tiles = tiles if tiles.any() else tiles[:, :1]
+    noise = positive(error.mean((1, 2)).maximum(BEST_MAP * strength.mean(-1))).unsqueeze(-1).expand(tiles.shape[:2])
+    noise = torch.where(state.started.unsqueeze(-1), noise, 1)
+    window = PilotWindow(
+        channel.unsqueeze(1) * tiles, tiles, noise, 0 * noise, frame.unsqueeze(1).expand(*noise.shape, 2)
+    )
+    extent = most_delays(reach, band.delays, band)
+    spectra = starting_spectra(torch.where(state.started.unsqueeze(-1), strength, 1), reach, extent, band)
+    zeros = torch.zeros_like(state.unit)
+    return SpectralBelief(
+        link=Link(window, spectra, modes, zeros.new_zeros(len(zeros), band.delays)),
+        estimate=channel,
+        error=error,
+        scale=zeros + 1,
+        summary=zeros.new_zeros(len(zeros), SUMMARY),
+        surprise=zeros,
+        silence=zeros,
+        learning=zeros.bool(),
+        jumps=no_jumps(zeros),
+        subcarriers=grid[1],
+        subcarrier_index=observation.subcarrier_index,
+        noise_known=observation.noise_var is not None,
+    )
+
+
+def _tiles(heard: Tensor, band: Band) -> Tensor:
+    """Shifts [B,W,A,L] of a sounding [B,A,L] that cover the band, without the tones that the grid lacks."""
+    exists = torch.zeros_like(heard[0, 0]).index_fill(0, band.places, True)
+    tiles = []
+    for link, gap in zip(heard, usual_gaps(heard).tolist(), strict=True):
+        link = link if link.any() else heard[heard.flatten(1).any(-1).byte().argmax()]
+        first, last = link.any(0).nonzero()[[0, -1], 0].tolist()
+        lowest, highest = -(first // gap), (band.tones - 1 - last) // gap
+        width = (last - first) // gap + 1
+        shifts = (min(shift, highest) * gap for shift in range(lowest, highest + width, width))
+        tiles.append(torch.stack([link.roll(shift, -1) & exists for shift in shifts]))
+    return torch.nn.utils.rnn.pad_sequence(tiles, batch_first=True)

@@ -1,0 +1,290 @@
+"""The Gaussian model of a window of pilots, and its solution.
+
+Cells x [V,A,D] are independent with powers S, and the pilots are z = Φx + n. So with
+K = Φ S Φᴴ + noise, the posterior mean is S Φᴴ K⁻¹ z. K is never formed. Its blocks over time, one for
+each mode and channel, are inverted exactly, and conjugate gradients supply what lies between them.
+"""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral.axes import Band, doppler_lines
+from unfolded_et.priors.spectral.basis import Channels
+from unfolded_et.priors.spectral.window import Layout, PilotWindow
+from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
+from unfolded_et.solvers.blocks import invert, multiply
+
+SILENT = 1e12  # the noise power of an empty slot
+LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
+LEAKAGE = 1.0  # the share of a missing pilot's power that the preconditioner counts as noise
+BACKWARD_ITERATIONS = 10
+
+
+class Times(NamedTuple):
+    """When the channel is asked for."""
+
+    epochs: Tensor  # [T] after the newest slot
+    coherence: Tensor  # [B, T, V] the share of each Doppler line's amplitude that carries that far
+
+
+class Solution(NamedTuple):
+    dual: Tensor  # [..., B, W, A, M] K⁻¹ z
+    score: Tensor  # [..., B, V, A, D] Φᴴ K⁻¹ z
+    residual: Tensor  # [..., B, W, A, M] what the iterations left of z
+
+
+class WindowSystem:
+    """It depends on where the pilots are, and not on their values. Pilots are held by mode and channel."""
+
+    def __init__(
+        self,
+        window: PilotWindow,
+        layout: Layout,
+        band: Band,
+        channels: Channels,
+        modes: Tensor,
+        cells: Tensor,
+        times: Times,
+    ) -> None:
+        self.layout, self.band, self.channels, self.modes, self.cells, self.times = (
+            layout,
+            band,
+            channels,
+            modes,
+            cells,
+            times,
+        )
+        self.lines = doppler_lines(cells.dtype, cells.device)
+        self.heard = layout.on_template(window.heard)
+        links, slots, antennas, size = self.heard.shape
+        self.live = self.heard.flatten(2).any(-1)
+        self.window_noise = window.noise
+        self.slot_noise = torch.where(self.live, window.noise, SILENT)[..., None, None]
+        self._turns = self.lines.turns(-layout.ages)
+        self._lag_turns = self.lines.turns(layout.lags)
+
+        spectrum = self._channel_spectrum(cells)
+        table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
+        blocks = table.index_select(0, layout.pairs).view(links, slots, slots, -1)
+        self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
+        self.noise = self.slot_noise + (LOADING * slots) * self.prior
+        self.block_noise = self._block_noise()
+        blocks.diagonal(0, 1, 2).add_(self.block_noise.flatten(2).mT)
+        self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach()))
+        self._inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
+        self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
+
+    # Coordinates
+
+    def to_channels(self, tones: Tensor) -> Tensor:
+        """Antennas by the template's tones -> modes by channels, [..., B, W, A, M]."""
+        return self.modes.mH.unsqueeze(1) @ _times(tones, self.channels.analysis)
+
+    def to_template(self, channels: Tensor) -> Tensor:
+        return self.modes.unsqueeze(1) @ _times(channels, self.channels.synthesis)
+
+    def forward(self, cells: Tensor) -> Tensor:
+        """Φx, as if no pilot were missing."""
+        return self._sounded(self._turns @ cells.flatten(-2))
+
+    def adjoint(self, pilots: Tensor) -> Tensor:
+        return (self._turns.mH @ self._matched(pilots)).unflatten(-1, self.cells.shape[-2:])
+
+    def covariance_times(self, pilots: Tensor) -> Tensor:
+        """Kz. Between Φᴴ and Φ, each path's Doppler spectrum acts as its covariance over time."""
+        paths = multiply(self._path_covariance, self.layout.lag_index, self._matched(pilots))
+        return self.only_heard(torch.addcmul(self._sounded(paths), self._complex_noise, pilots))
+
+    def _sounded(self, paths: Tensor) -> Tensor:
+        """Amplitudes by slot [..., B, W, A D] -> pilots."""
+        response = self.band.to_tones(paths.unflatten(-1, self.cells.shape[-2:]))
+        tones = response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1))
+        return _times(tones, self.channels.analysis)
+
+    def _matched(self, pilots: Tensor) -> Tensor:
+        """The adjoint of `_sounded`."""
+        tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
+        tones.scatter_(-1, self.layout.tones.expand(pilots.shape), _times(pilots, self.channels.synthesis))
+        return self.band.to_delays(tones)[..., : self.cells.shape[-1]].flatten(-2)
+
+    @cached_property
+    def _path_covariance(self) -> Tensor:
+        """[B, lag, A D]."""
+        cells = self.cells.detach().flatten(2)
+        return torch.complex(*(part.contiguous() @ cells for part in (self._lag_turns.real, self._lag_turns.imag)))
+
+    @cached_property
+    def _complex_noise(self) -> Tensor:
+        return self.noise.to(self.inverse.dtype)
+
+    def only_heard(self, pilots: Tensor) -> Tensor:
+        return pilots if self.layout.regular else self.to_channels(self.to_template(pilots) * self.heard)
+
+    def by_blocks(self, pilots: Tensor, slots: slice = slice(None)) -> Tensor:
+        """K⁻¹z at some `slots`, as the blocks alone have it."""
+        rows = multiply(self._inverse_table, self._entries[slots], pilots.flatten(-2))
+        return rows.unflatten(-1, pilots.shape[-2:])
+
+    # Solving
+
+    def solve(self, pilots: Tensor, iterations: int, tolerance: Tensor | float) -> Solution:
+        """Each link stops once its residual's mean power, over the noise's, is below `tolerance` [B].
+
+        Under an infinite one it does not start.
+        """
+        if not (torch.is_grad_enabled() and (self.cells.requires_grad or pilots.requires_grad)):
+            return self._iterate(pilots, iterations, tolerance)
+        with torch.no_grad():
+            solution = self._iterate(pilots, iterations, tolerance)
+        return solution._replace(score=_Score.apply(self.cells, pilots, solution.score, self))
+
+    def _iterate(self, pilots: Tensor, iterations: int, tolerance: Tensor | float) -> Solution:
+        """Preconditioned conjugate gradients."""
+
+        def inner(a: Tensor, b: Tensor) -> Tensor:
+            return torch.linalg.vecdot(a.flatten(-3), b.flatten(-3)).real[..., None, None, None]
+
+        enough = (tolerance * self.count)[:, None, None, None]
+        weight = self.slot_noise.reciprocal()
+        dual, residual = torch.zeros_like(pilots), pilots
+        direction, size, running = dual, None, enough.isfinite()
+        for _ in range(iterations):
+            suggested = self.only_heard(self.by_blocks(residual))
+            previous, size = size, positive(inner(residual, suggested))
+            direction = (
+                suggested if previous is None else torch.addcmul(suggested, running * size / previous, direction)
+            )
+            mapped = self.covariance_times(direction)
+            curvature = inner(direction, mapped)
+            step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
+            dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
+            running = running & (inner(residual, residual * weight) > enough)
+            if not may_be_set(running.flatten()):
+                break
+        return Solution(dual, self.adjoint(dual), residual)
+
+    @cached_property
+    def count(self) -> Tensor:
+        """The pilots in the window, [B]."""
+        return self.heard.sum((1, 2, 3)).to(self.cells.dtype)
+
+    # What a solution says
+
+    def mean(self, score: Tensor) -> Tensor:
+        """The channel at `times`, as modes by tones: [..., B, T, A, L]."""
+        return self.at_times(self.cells * score)
+
+    def at_times(self, cells: Tensor) -> Tensor:
+        turns = self.lines.turns(self.times.epochs) * self.times.coherence
+        paths = (turns @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
+        return self.band.to_tones(paths)[..., : self.band.tones]
+
+    @torch.no_grad()
+    def remainder(self, residual: Tensor) -> Tensor:
+        """What further iterations on a `residual` would add to the newest slot's channel, [B,A,L].
+
+        The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
+        this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
+        """
+        missed = (residual[:, :1] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(1)
+        ridge = 0.1 / self.noise.shape[1] / self.mode_power.mean(-1, keepdim=True)
+        weights = self.live[:, :1] / (self.channels.strength + ridge)
+        around = (missed * weights.unsqueeze(1)) @ self.channels.covariance
+        distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
+        return around.gather(-1, (distance % self.band.delays).expand(-1, around.shape[1], -1))
+
+    def precision(self) -> Tensor:
+        """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
+        links, _, antennas, size = self.heard.shape
+        lags, shifts = len(self.layout.lags), len(self.layout.shifts)
+        table = self.inverse.new_zeros(links * lags * shifts, antennas * size)
+        table = table.index_add(0, self.layout.pairs, self.inverse.flatten(0, 2))
+        by_line = self._lag_turns.mH @ table.view(links, lags, -1)
+        hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
+        return (hartley.reshape(links, -1, shifts * size) @ self._fold).view(self.cells.shape).relu()
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """[2,B,T,A,L]: the antennas' error variance, from the blocks, and the part that no sounding could remove.
+
+        The blocks say how well a sounding at each offset could be predicted.
+        Each tone takes the offset that serves it best.
+        """
+        links, _, antennas, size = self.heard.shape
+        offsets, channels = self.layout.offsets, self.channels
+        unknown = (self.prior - self._explained.view(links, -1, antennas, size)).relu()
+        distance = (torch.arange(self.band.tones, device=offsets.device) - offsets.unsqueeze(-1)) % self.band.delays
+        total = self.mode_power[:, None, None, :, None]
+        unresolved = total * channels.unresolved[:, distance][:, None, :, None]
+        spread = _times(unknown, channels.spread).unflatten(1, (-1, len(offsets)))
+        spread = spread.gather(-1, distance.unsqueeze(1).expand(*spread.shape[:-1], -1))
+        by_mode = torch.stack(torch.broadcast_tensors((spread + unresolved).minimum(total).amin(2), unresolved.amin(2)))
+        return power(self.modes.detach()).unsqueeze(1) @ by_mode
+
+    @cached_property
+    def mode_power(self) -> Tensor:
+        """[B,A]."""
+        return self.cells.detach().sum(1).sum(-1)
+
+    # The blocks
+
+    @cached_property
+    def _fold(self) -> Tensor:
+        """[B, shift and channel, D]. Hartley's cos + sin stands for a phasor, which halves the work."""
+        delays = torch.arange(self.cells.shape[-1], device=self.cells.device)
+        cycles = (self.layout.shifts.unsqueeze(-1) * delays % self.band.delays).to(self.cells.dtype)
+        angle = cycles * (2 * math.pi / self.band.delays)
+        response = self.channels.response[:, None, :, : len(delays)]
+        return (response * (angle.cos() + angle.sin()).unsqueeze(1)).flatten(1, 2)
+
+    def _channel_spectrum(self, cells: Tensor) -> Tensor:
+        """[B,V,J,A,M]: the Doppler spectrum between a channel and itself in a sounding so many tones away."""
+        links, lines, antennas, _ = cells.shape
+        hartley = (cells.flatten(1, 2) @ self._fold.mT).view(links, lines, antennas, len(self.layout.shifts), -1)
+        half, mirrored = 0.5 * hartley.transpose(2, 3), 0.5 * hartley.transpose(2, 3).flip(2)
+        return torch.complex(half + mirrored, mirrored - half)
+
+    def _queries(self, spectrum: Tensor) -> Tensor:
+        """[B, T and O, W, A M]: the slots' covariance with a sounding at each of the times and offsets."""
+        links, slots, antennas, size = self.heard.shape
+        epochs, coherence = self.times
+        turns = self.lines.turns(-self.layout.ages - epochs.unsqueeze(-1)) * coherence.detach().unsqueeze(2)
+        table = (turns.flatten(1, 2) @ spectrum.flatten(2)).view(-1, antennas * size)
+        rows = torch.arange(links * len(epochs) * slots, device=epochs.device).view(links, -1, 1, slots)
+        rows = rows * len(self.layout.shifts) + self.layout.to_offsets.unsqueeze(1)
+        return table.index_select(0, rows.flatten()).view(links, -1, slots, antennas * size)
+
+    def _block_noise(self) -> Tensor:
+        """[B,W,A,M]. To a block, missing pilots thin a sounding out and scatter its power over all channels."""
+        if self.layout.regular:
+            return self.noise
+        filled = lifted(self.heard.to(self.cells.dtype).mean(-1) @ power(self.modes.detach()), 1e-3).unsqueeze(-1)
+        scattered = LEAKAGE * (1 - filled).relu() * self.mode_power.mean(-1)[:, None, None, None]
+        return (self.noise + scattered) / filled
+
+
+def _times(rows: Tensor, matrix: Tensor) -> Tensor:
+    """rows [..., B, W, A, M] times each link's own `matrix` [B, M, N]."""
+    return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
+
+
+class _Score(torch.autograd.Function):
+    """The gradient of ΦᴴK⁻¹z takes one more solve, and no record of the iterations."""
+
+    @staticmethod
+    def forward(context: Any, cells: Tensor, pilots: Tensor, score: Tensor, system: WindowSystem) -> Tensor:
+        context.system, context.score = system, score
+        return score.clone()
+
+    @staticmethod
+    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
+        system = context.system
+        pilots = system.only_heard(system.forward(gradients[0]))
+        size = positive(pilots.abs().amax((1, 2, 3), keepdim=True))
+        iterations = BACKWARD_ITERATIONS * (1 if system.layout.regular else 5)
+        back = system.solve(pilots / size, iterations, 1e-12)
+        return -size * (back.score.conj() * context.score).real, size * back.dual, None, None

@@ -1,0 +1,135 @@
+"""The latest soundings, and the pattern that they form."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.tensors import pick
+from unfolded_et.tracking.parts import map_tensors, stored
+
+REVISITS = 2.5  # how often the window should hold each sub-band
+LONGEST = 48
+
+
+@stored("pilot-window")
+class PilotWindow(NamedTuple):
+    """One slot per sounding, newest first, in the link's own phase and timing."""
+
+    values: Tensor  # [B, W, A, L] zero where not heard
+    heard: Tensor  # [B, W, A, L]
+    noise: Tensor  # [B, W] power per pilot
+    age: Tensor  # [B, W] epochs before the newest
+    frame: Tensor  # [B, W, 2] the phase and delay that were applied to the packet
+
+    def newest(self, slots: int) -> "PilotWindow":
+        return PilotWindow._make(part[:, :slots] for part in self)
+
+    def after(self, earlier: "PilotWindow", interval: float) -> "PilotWindow":
+        """These slots in front of `earlier` ones, whose newest came `interval` epochs before."""
+        return map_tensors(lambda *parts: torch.cat(parts, 1), self, earlier._replace(age=earlier.age + interval))
+
+    def without(self, slots: Tensor) -> "PilotWindow":
+        """With `slots` [B,W] emptied."""
+        kept = ~slots[..., None, None]
+        return self._replace(values=self.values * kept, heard=self.heard & kept)
+
+    def restarted(self, links: Tensor) -> "PilotWindow":
+        """With all but the newest slot of `links` [B] emptied."""
+        older = torch.arange(self.age.shape[1], device=links.device) > 0
+        return self.without(pick(links, older.expand_as(self.age), torch.zeros_like(older)))
+
+    def rescaled(self, ratio: Tensor) -> "PilotWindow":
+        return self._replace(values=self.values * ratio.view(-1, 1, 1, 1), noise=self.noise * ratio.square()[:, None])
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A window's soundings as shifts of one template of tones, and the indices that follow from that."""
+
+    template: tuple[int, ...]
+    regular: bool  # every slot is empty, or holds the whole template on all antennas
+    stride: int  # the largest number that divides every distance between two tones heard
+    offsets: Tensor  # [O] those that occur
+    tones: Tensor  # [B, W, 1, M] each slot's; the template may overhang the band
+    ages: Tensor  # [W]
+    lags: Tensor  # the distinct times between two slots
+    lag_index: Tensor  # [W, W] which of them lies between two slots
+    shifts: Tensor  # [J] the distinct distances between two offsets, ascending
+    pairs: Tensor  # [B W W] for two slots, their row in a table [B, lag, shift]
+    to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
+
+    def on_template(self, slots: Tensor) -> Tensor:
+        """[B,W,A,L] -> [B,W,A,M], for as many of the newest slots as are given."""
+        tones, band = self.tones[:, : slots.shape[1]], slots.shape[-1]
+        gathered = slots.gather(-1, tones.clamp_max(band - 1).expand(-1, -1, slots.shape[2], -1))
+        return gathered if self.regular else gathered * (tones < band)
+
+
+def slots_needed(layout: Layout, least: int) -> int:
+    """A window must see each sub-band more than twice to tell its Doppler shifts."""
+    return max(least, min(int(REVISITS * len(layout.offsets)) + 1, LONGEST))
+
+
+def layout_of(window: PilotWindow) -> Layout:
+    """This reads the pattern on the host, so on an accelerator it waits once."""
+    heard, ages = window.heard.numpy(force=True), window.age.numpy(force=True).max(0)
+    sounded = heard.any(2)
+    alike = np.count_nonzero(heard) == np.count_nonzero(sounded) * heard.shape[2]
+    return _layout(sounded.tobytes(), sounded.shape, alike, tuple(ages.tolist()), window.age.dtype, window.age.device)
+
+
+@lru_cache(64)  # patterns repeat
+def _layout(
+    pattern: bytes,
+    shape: tuple[int, ...],
+    alike: bool,
+    ages: tuple[float, ...],
+    real: torch.dtype,
+    device: torch.device,
+) -> Layout:
+    sounded = np.frombuffer(pattern, bool).reshape(shape)
+    live, starts = sounded.any(-1), sounded.argmax(-1)
+    link, slot, tone = sounded.nonzero()
+    anywhere = np.unique(tone) if len(tone) else np.zeros(1, int)
+    template = np.unique(tone - starts[link, slot])
+    if 0 < len(template) < len(anywhere):
+        starts = np.where(live, starts, anywhere[0])
+    else:
+        template, starts = anywhere - anywhere[0], np.full_like(starts, anywhere[0])
+    offsets, age = np.unique(starts), np.array(ages)
+    shifts = np.unique(offsets[:, None] - offsets)
+    lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
+    rows = np.arange(len(starts))[:, None, None] * len(lags) + lag_of.reshape(len(age), -1)
+    pairs = rows * len(shifts) + shifts.searchsorted(starts[:, :, None] - starts[:, None])
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(device, real if array.dtype.kind == "f" else torch.int64)
+
+    return Layout(
+        template=tuple(template.tolist()),
+        regular=alike and len(tone) == live.sum() * len(template),
+        stride=max(int(np.gcd.reduce(anywhere - anywhere[0])), 1),
+        offsets=tensor(offsets),
+        tones=tensor(starts[..., None, None] + template),
+        ages=tensor(age),
+        lags=tensor(lags),
+        lag_index=tensor(lag_of.reshape(len(age), -1)),
+        shifts=tensor(shifts),
+        pairs=tensor(pairs.ravel()),
+        to_offsets=tensor(shifts.searchsorted(starts[:, None] - offsets[:, None])),
+    )
+
+
+def usual_gaps(heard: Tensor) -> Tensor:
+    """The median distance [B] between an antenna's neighbouring pilots in `heard` [B,A,L]; one if there is none."""
+
+    def median(link: np.ndarray) -> int:
+        antenna, tone = link.nonzero()
+        gaps = np.sort(np.diff(tone)[np.diff(antenna) == 0])
+        return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1
+
+    return torch.tensor([median(link) for link in heard.numpy(force=True)], device=heard.device)
