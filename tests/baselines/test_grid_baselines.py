@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from helpers import GRID_MODELS, assert_close, assert_finite, assert_same_track, during, link, model, normal, single
 
@@ -82,6 +83,19 @@ def test_cutting_the_band_into_stretches_costs_little(sounding):
     exact, cut = (et.load("wiener", changes={"most_pilots": most})(**sounded(channels, sounding)) for most in (999, 60))
     assert 0 < (cut.H_hat - exact.H_hat).norm() < 0.25 * (exact.H_hat - channels).norm()
     assert (cut.H_variance >= exact.H_variance * (1 - 1e-9)).all()
+
+
+def test_wiener_outlives_a_failure_of_the_quick_eigensolver(monkeypatch):
+    pilots, eigh = sounded(fading(1, 3, 2, 12), PATTERNS["hops"]), scipy.linalg.eigh
+    expected = et.load("wiener")(**pilots)
+
+    def failing(matrix, driver, **options):
+        if driver == "evd":
+            raise scipy.linalg.LinAlgError
+        return eigh(matrix, driver=driver, **options)
+
+    monkeypatch.setattr(scipy.linalg, "eigh", failing)
+    assert_same_track(et.load("wiener")(**pilots), expected)
 
 
 def test_measured_covariances_are_those_of_the_rays():

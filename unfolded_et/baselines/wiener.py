@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.baselines.covariances import SiteCovariances, correlation
 from unfolded_et.baselines.on_grid import LEAST_SNR, GridBelief, GridTracker, Readings, grid_fields, tone_numbers
-from unfolded_et.baselines.window_filter import AGE, TONE, Cache, Window, WindowFilter
+from unfolded_et.baselines.window_filter import AGE, TONE, Cache, Window, WindowFilter, pooled
 from unfolded_et.sensing.operators import stack_rows
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.belief import Belief
@@ -28,7 +28,7 @@ class WienerSettings:
     window: int = 16  # epochs
     longest_window: int = 64  # an older epoch stays in the window while it is the last to have heard a tone
     most_pilots: int = 1024  # in one solve; beyond that the band is cut into overlapping stretches
-    noise_spread: float = 4.0  # noise levels within this factor count as their mean, so that factors can be reused
+    noise_spread: float = 100.0  # on changing tones, noise levels within this factor count as their mean, for speed
     # Without `site`: the ranges of uniform spectra.
     doppler: float = 0.12  # the largest shift, in cycles per epoch
     delays: tuple[float, float] = (-0.1, 0.6)  # over the range that one epoch's pilots resolve
@@ -139,9 +139,7 @@ class Wiener(GridTracker):
             window = Window(points, value[present], noise[present].astype(float))
             last_heard = age[np.unique(column, return_index=True)[1]]
             window = window.at((age < self.settings.window) | np.isin(age, last_heard))
-            if len(age) and window.noise.max() <= self.settings.noise_spread * window.noise.min():
-                window = window._replace(noise=np.full_like(window.noise, window.noise.mean()))
-            windows.append(window)
+            windows.append(pooled(window, self.settings.noise_spread))
         return windows
 
     def _filter(self, window: Window, antennas: int, tones: tuple[int, ...]) -> WindowFilter:

@@ -19,6 +19,7 @@ from scipy import linalg
 
 AGE, ANTENNA, TONE = range(3)
 CACHE_BYTES = 600e6
+LEAST_NOISE_SHARE = 1e-11  # of the link's power; with less, rounding could make the covariance indefinite
 NOISE_FIT_PILOTS = 256  # for patterns that have to be diagonalised anew in every epoch
 NOISE_SHARES = np.logspace(-7, 2, 181)  # the candidates, over the link's power
 USUAL_NOISE_SHARE, USUAL_NOISE_PULL = 0.1, 0.05  # decide where the pilots cannot
@@ -121,17 +122,17 @@ class WindowFilter:
     def _solve(self, window: Window, power: float, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
         """The estimate on the tones `targets`, and the part of C(·,·) that it explains."""
         factors, y, noise = _factored(window)
-        shape = len(self.space), len(targets)
+        shape, noise_share = (len(self.space), len(targets)), max(noise / power, LEAST_NOISE_SHARE)
         if len(factors) == 1 and (key := ("met", self._key(factors[0]))) not in self.cache:
             # Eigenvectors cost ten Cholesky factors, which pays only for a pattern that comes again.
             self.cache.get(key, tuple)
-            root = linalg.cholesky(self._among(factors[0]) + noise / power * np.eye(len(y)), lower=True)
+            root = linalg.cholesky(self._among(factors[0]) + noise_share * np.eye(len(y)), lower=True)
             right = np.column_stack([y, self._towards(factors[0], targets, ahead).conj().T])
             white = linalg.solve_triangular(root, right, lower=True, check_finite=False)
             reach = white[:, 1:].conj().T
             return (reach @ white[:, 0]).reshape(shape), (abs(reach) ** 2).sum(-1).reshape(shape)
         strength, modes = self._in_modes(factors, y)
-        gain = 1 / (strength + noise / power)
+        gain = 1 / (strength + noise_share)
         reach, squared = zip(*(self._reach(factor, targets, ahead) for factor in factors), strict=True)
         return _kronecker(reach, gain * modes).reshape(shape), _kronecker(squared, gain).reshape(shape)
 
@@ -143,7 +144,11 @@ class WindowFilter:
 
     def _eigen(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         def make() -> tuple[np.ndarray, np.ndarray]:
-            values, vectors = linalg.eigh(self._among(factor), driver="evd", check_finite=False)
+            try:
+                values, vectors = linalg.eigh(self._among(factor), driver="evd", check_finite=False)
+            except linalg.LinAlgError:
+                # The quick method can fail on the many equal eigenvalues that loading leaves.
+                values, vectors = linalg.eigh(self._among(factor), driver="ev", check_finite=False)
             return values.clip(0), vectors.astype(self.precision)
 
         return self.cache.get(self._key(factor), make)
@@ -178,6 +183,15 @@ class WindowFilter:
         tables = self.time(ahead + ages - ages[:, None]), self.space, self.band
         parts = (tables[axis][points[:, axis]].take(factor.points[:, axis], 1) for axis in factor.axes)
         return reduce(np.multiply, parts, factor.weights)
+
+
+def pooled(window: Window, spread: float) -> Window:
+    """Noise levels within a factor `spread` as their mean, wherever unequal ones would take a large new factor."""
+    if len(window.noise) == 0 or not window.noise.min() < window.noise.max() <= spread * window.noise.min():
+        return window
+    if _factored(window)[0][-1].axes == (TONE,):
+        return window
+    return window._replace(noise=np.full_like(window.noise, window.noise.mean()))
 
 
 def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
