@@ -37,7 +37,7 @@ FORMAT = {
     "spectral": "link estimate error scale summary surprise silence learning jumps "
     "subcarriers subcarrier_index noise_known epochs lag interval",
     "wideband-link": "window spectra modes profile",
-    "pilot-window": "values heard noise age frame",
+    "pilot-window": "values heard beams noise age frame",
     "spectra": "power delay doppler mode_delay doppler_delay doppler_mode cell reach extent",
     "jump-record": "step measured evidence",
 }

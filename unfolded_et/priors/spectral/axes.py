@@ -1,7 +1,8 @@
 """The delays and Doppler shifts that the spectra are held on.
 
-Axes in this package: B links, W slots of the window, A antennas or spatial modes, L tones of the band,
-M tones of one sounding or their channels, D delays, V Doppler lines.
+Axes in this package: B links, W slots of the window, A antennas or spatial modes, R antennas or beams
+that a sounding hears, L tones of the band, M tones of one sounding or their channels,
+D delays, V Doppler lines.
 """
 
 import math

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.axes import Band, band_of
 from unfolded_et.priors.spectral.jumps import JumpRecord
@@ -13,7 +14,7 @@ from unfolded_et.priors.spectral.spectra import Spectra
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.grid import Grid, to_bins
-from unfolded_et.sensing.tensors import positive, power
+from unfolded_et.sensing.tensors import may_be_set, pick, positive, power
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import DERIVED, stored
 from unfolded_et.tracking.tracker import activity
@@ -27,6 +28,14 @@ class Link(NamedTuple):
     spectra: Spectra
     modes: Tensor  # [B, A, A] antenna by mode
     profile: Tensor  # [B, the band's delays] the delay profile that the channels were last made for
+
+    def with_new_channels(self, due: Tensor | None = None) -> "Link":
+        """With the present delay profile of all modes together, for the links that are `due` [B]."""
+        if due is not None and not may_be_set(due):
+            return self
+        profile = self.spectra.by_mode_and_delay().detach().sum(1)
+        profile = pad(profile / profile.sum(-1, keepdim=True), (0, self.profile.shape[-1] - profile.shape[-1]))
+        return self._replace(profile=profile if due is None else pick(due, profile, self.profile))
 
     def rescaled(self, ratio: Tensor) -> "Link":
         return self._replace(window=self.window.rescaled(ratio), spectra=self.spectra.rescaled(ratio))
@@ -58,6 +67,11 @@ class SpectralBelief(Belief):
     @property
     def band(self) -> Band:
         return band_of(self.subcarriers, self.subcarrier_index, self.scale.device)
+
+    @property
+    def knows(self) -> Tensor:
+        """[B,1,1]. Before a cold start's first pilots nothing is known, not even a scale."""
+        return (self.learning | self.error.flatten(1).any(-1))[:, None, None]
 
     @property
     def bins(self) -> int:

@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.axes import Band, doppler_lines
+from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
 from unfolded_et.priors.spectral.belief import Link
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.probes import probed
 from unfolded_et.priors.spectral.system import Solution, Times, WindowSystem
 from unfolded_et.priors.spectral.window import Layout
-from unfolded_et.sensing.tensors import lifted, positive, power
+from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
@@ -73,6 +72,12 @@ class Inference(nn.Module):
         exponent = (distance * width).square().square() + (distance * rate).square()
         return Times(epochs, (-exponent.clamp_max(30)).exp())
 
+    def now(self, silence: Tensor, summary: Tensor) -> Times:
+        epochs = silence.new_zeros(1)
+        if may_be_set(silence.bool()):
+            return self.times(epochs, silence, summary)
+        return Times(epochs, silence.new_ones(len(silence), 1, LINES))
+
     def system(self, link: Link, layout: Layout, band: Band, times: Times, cells: Tensor | None = None) -> WindowSystem:
         channels = channels_for(link.profile, layout.template, band)
         cells = link.spectra.cells() if cells is None else cells
@@ -82,7 +87,7 @@ class Inference(nn.Module):
         self, system: WindowSystem, pilots: Tensor, iterations: int, seed: int, wanted: Tensor | None = None
     ) -> Fit:
         """Of a regular window, only the links `wanted` [B] are iterated on."""
-        if not system.layout.regular:
+        if not system.regular:
             tolerance = TOLERANCE * (0.3 + 0.01 * system.mode_power.mean(-1))
             precision, variance = probed(system, seed, IRREGULAR_ITERATIONS, tolerance)
             return Fit(system, system.solve(pilots, IRREGULAR_ITERATIONS, tolerance), variance, 0 * variance, precision)
@@ -91,27 +96,28 @@ class Inference(nn.Module):
         tolerance = tolerance if wanted is None else tolerance.masked_fill(~wanted, math.inf)
         return Fit(system, system.solve(pilots, iterations, tolerance), variance, unresolved, None)
 
-    def learn(self, link: Link, fit: Fit, known: Circumstances, layer: int, noise_known: bool) -> Learned:
+    def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int, noise_known: bool) -> Learned:
         """One layer: a step on the spectra, on the modes and, unless it is known, on the noise."""
-        system, score = fit.system, fit.solution.score
+        system, score, modes, window = fit.system, fit.solution.score, link.modes, link.window
         cells, precision = system.cells, system.precision() if fit.precision is None else fit.precision
+        known = _circumstances(system, link, age, surprise)
         step = self.learner(link.spectra, cells, cells * power(score), cells * precision, known, layer)
-        modes = turned_modes(link.modes, cells, score, precision, step.turn_rate, step.turn_doubt)
-        window = link.window
+        # Modes that are the receiver's own beams stay so, since the window is then solved far faster.
+        if not (window.has_beams and system.regular):
+            modes = turned_modes(modes, cells, score, precision, step.turn_rate, step.turn_doubt)
         if not noise_known:
-            with torch.no_grad():
-                found = (power(fit.solution.dual) * system.noise * system.live[..., None, None]).sum((1, 2, 3))
-                expected = (system.count - step.freedom.sum(-1)).relu()
-                change = ((found + NOISE_DOUBT) / (expected + NOISE_DOUBT)).clamp(0.1, 10) ** NOISE_RATE
-            window = window._replace(noise=window.noise * change.unsqueeze(-1))
+            expected = (system.count - step.freedom.sum(-1)).relu()
+            change = ((system.misfit(fit.solution) + NOISE_DOUBT) / (expected + NOISE_DOUBT)).clamp(0.1, 10)
+            window = window._replace(noise=window.noise * change.unsqueeze(-1) ** NOISE_RATE)
         return Learned(Link(window, step.spectra, modes, link.profile), step.summary, step.freedom)
 
-    def calibrated(self, fit: Fit, silence: Tensor, summary: Tensor) -> Tensor:
+    def calibrated(
+        self, system: WindowSystem, variance: Tensor, unresolved: Tensor, silence: Tensor, summary: Tensor
+    ) -> Tensor:
         """The variance [B,T,A,L], raised for what the Gaussian model leaves out: the spectra's own errors.
 
         Factors act on the odds against the channel's power, which stays the limit.
         """
-        system, variance, unresolved = fit.system, fit.variance, fit.unresolved
         limit = (power(system.modes.detach()) @ system.mode_power.unsqueeze(-1)).unsqueeze(1)
         mean = positive(variance.mean((2, 3)))
         shares = torch.stack([mean / limit.mean((2, 3)), unresolved.mean((2, 3)) / mean], 1)
@@ -123,7 +129,16 @@ class Inference(nn.Module):
         return raised / positive((1 - variance / limit).relu() + raised / limit)
 
 
-def link_profile(link: Link) -> Tensor:
-    """The delay profile [B, the band's delays] of all modes together."""
-    profile = link.spectra.by_mode_and_delay().detach().sum(1)
-    return pad(profile / profile.sum(-1, keepdim=True), (0, link.profile.shape[-1] - profile.shape[-1]))
+def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tensor) -> Circumstances:
+    rows, antennas = system.heard.any(-1).sum((1, 2)).clamp_min(1), system.shape[2]
+    soundings = len(system.layout.offsets) * antennas * system.live.sum(-1).clamp_min(1) / rows
+    age = age.to(surprise)
+    return Circumstances(
+        age=age,
+        looks=system.count / antennas,
+        width=(system.count / rows).clamp_min(1),
+        soundings=soundings.to(age).minimum(lifted(age, 1)),
+        unfolding=(system.band.delays / system.layout.stride / link.spectra.reach).clamp_min(1),
+        surprise=surprise,
+        sounded=system.filled.sum((1, 3)) > 0.05,
+    )

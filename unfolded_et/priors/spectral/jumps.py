@@ -54,11 +54,12 @@ def matched(cross: Tensor, delay: Tensor, band: Band) -> Tensor:
 
 
 def watch(
-    record: JumpRecord, y: Tensor, heard: Tensor, last: Tensor, last_variance: Tensor, reach: Tensor, band: Band
+    record: JumpRecord, y: Tensor, heard: Tensor, last: Tensor, last_error: Tensor, reach: Tensor, band: Band
 ) -> tuple[JumpRecord, Tensor]:
     """The next record, and whether to follow this packet's phase and timing, [B,2].
 
     The fitting pilots y, with unit noise, and the `last` estimate are [B,A,L] in the last packet's frame.
+    `last_error` [B] is that estimate's variance per pilot.
     """
     cross, weight = torch.linalg.vecdot(last, y, dim=1), (power(last) * heard).sum(1)
     count, size, received = heard.sum((1, 2)), lifted(weight.sum(-1)), energy(y.flatten(1))
@@ -78,7 +79,7 @@ def watch(
     phase_change, delay_change, gain_change = (step - record.step).unbind(-1)
     wrapped = (phase_change + math.pi) % (2 * math.pi) - math.pi
     changes = torch.stack([wrapped.square(), delay_change.square() * slope_variance], -1)
-    doubt = (last_variance * heard).sum((1, 2)) / size + 2 / explained
+    doubt = last_error * count / size + 2 / explained
     fading = incoherence + doubt + gain_change.square() * record.measured
     # A first step of the phase may be a Doppler shift. One of the timing cannot.
     telling = torch.stack([measured & record.measured, measured], -1)

@@ -30,14 +30,15 @@ POWER_START, TURN_START = (-1.0, -1.0, -3.0), (-2.0, 1.0)
 
 
 class Circumstances(NamedTuple):
-    """What the pilots' pattern and the recent past say of a link, each [B]."""
+    """What the pilots' pattern and the recent past say of a link, each [B] unless noted."""
 
     age: Tensor  # epochs since its refresh
     looks: Tensor  # pilots per antenna in the window
     width: Tensor  # and in one sounding
-    offsets: Tensor  # distinct ones in the window
+    soundings: Tensor  # how many it takes to hear every sub-band and beam
     unfolding: Tensor  # how many times more delays the window tells apart than one sounding does
     surprise: Tensor  # running log of the innovation's power over its forecast
+    sounded: Tensor  # [B, A] whether the window holds any pilots of a mode
 
 
 class Step(NamedTuple):
@@ -139,7 +140,7 @@ class Learner(nn.Module):
             100 * (delay_share * (position > 0.5)).sum(-1, keepdim=True),
             torch.full_like(total, antennas),
             reach / (2 * link.width.unsqueeze(-1)),
-            torch.stack([link.width / 48, link.offsets, link.unfolding, link.looks / link.width], -1),
+            torch.stack([link.width / 48, link.soundings, link.unfolding, link.looks / link.width], -1),
         ]
         others = log_ratio(found_sum, expected_sum, 1e-3)[:, 0], link.surprise, 3 / (3 + link.age)
         summary = torch.cat([_log(torch.cat(ratios, -1)) / 3, torch.stack(others, -1).clamp(-3, 3)], -1)
@@ -195,7 +196,7 @@ class Learner(nn.Module):
             - 0.1 * decay.sigmoid()
         )
         stepped = spectra._replace(
-            power=(spectra.power + growth).clamp(-12, 20),
+            power=(spectra.power + growth * link.sounded).clamp(-12, 20),
             delay=delay.clamp(-16, 20),
             doppler=doppler.clamp(-14, 12),
             mode_delay=mode_delay * in_use.unsqueeze(1),

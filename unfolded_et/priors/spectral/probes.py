@@ -30,9 +30,9 @@ def probed(system: WindowSystem, seed: int, iterations: int, tolerance: Tensor |
         turns = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").movedim(0, -1)
         return torch.polar(variance.sqrt(), 2 * torch.pi * turns.to(variance))
 
-    noise = drawn(system.noise * system.live[..., None, None])
+    noise = drawn(system.noise * system.heard)
     cells = drawn(system.cells)
-    score = system.solve(system.only_heard(system.forward(cells) + noise), iterations, tolerance).score
+    score = system.solve(system.forward(cells) + noise, iterations, tolerance).score
     errors = power(system.modes.unsqueeze(1) @ system.at_times(cells - system.cells * score)).mean(0)
     # So few draws are noisy entry by entry; their means over antennas and over tones are not.
     pooled = (

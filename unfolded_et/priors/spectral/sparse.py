@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.basis import Channels
+from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.operators import LinearOperator
 from unfolded_et.sensing.tensors import may_be_set, power
 from unfolded_et.solvers.fista import UETFISTA
@@ -46,6 +47,14 @@ class DelaySounding(LinearOperator):
         """A bound: each range that the tones resolve is a tight frame for them."""
         resolved = self.band.delays / self.stride
         return self.gain.square().amax(-1).flatten() * (resolved * math.ceil(self.delays / resolved))
+
+
+def newest_sounding(
+    system: WindowSystem, reach: Tensor, gain: Tensor, channels: Channels | None = None
+) -> DelaySounding:
+    """The newest slot's view of every delay that it resolves."""
+    stride = round(system.band.delays / float(reach.max())) if system.regular else 1
+    return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, channels)
 
 
 def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, extent: Tensor) -> Tensor | None:

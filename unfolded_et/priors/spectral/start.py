@@ -7,9 +7,11 @@ from torch import Tensor
 from unfolded_et.priors.spectral.axes import Band, band_of
 from unfolded_et.priors.spectral.basis import starting_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.extent import most_delays
+from unfolded_et.priors.spectral.intake import first_frame, on_band
 from unfolded_et.priors.spectral.jumps import no_jumps
 from unfolded_et.priors.spectral.learner import SUMMARY
-from unfolded_et.priors.spectral.spectra import LEAD, starting_spectra
+from unfolded_et.priors.spectral.spectra import starting_spectra
 from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.tracking.inputs import Observation
@@ -17,34 +19,23 @@ from unfolded_et.tracking.state import TwinState
 
 NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
 REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
-FOLDS = 1.5  # the delays held, over those that a fixed comb resolves; the excess stands for its aliases
 BEST_MAP = 1e-4  # a map's least error, over its power
 
 
-def on_band(values: Tensor, index: Tensor, antennas: int, band: Band) -> Tensor:
-    """Sum `values` [B,M] at the grid positions `index` into [B,A,L]."""
-    subcarriers = len(band.places)
-    place = index // subcarriers * band.tones + band.places[index % subcarriers]
-    return (
-        values.new_zeros(len(values), antennas * band.tones)
-        .scatter_add(-1, place, values)
-        .view(len(values), antennas, -1)
-    )
-
-
 def sounded(observation: Observation) -> tuple[Tensor, Band]:
-    """Where one epoch's pilots lie, [B,A,L], and the band."""
-    assert observation.grid is not None and observation.pilot_index is not None
-    (antennas, subcarriers), index = observation.grid, observation.pilot_index
-    band = band_of(subcarriers, observation.subcarrier_index, index.device)
-    present = torch.ones_like(index) if observation.mask is None else observation.mask.long()
-    return on_band(present, index, antennas, band) > 0, band
+    """Where one epoch's pilots lie, [B,R,L], and the band."""
+    assert observation.grid is not None
+    phi, band = observation.operator(), band_of(observation.grid[1], observation.subcarrier_index, observation.y.device)
+    present = torch.ones_like(observation.y, dtype=torch.long) if observation.mask is None else observation.mask.long()
+    return on_band(present, phi, band) > 0, band
 
 
 def is_regular(observation: Observation) -> bool:
-    """Whether these are combs, sub-bands or full bands, as opposed to a matrix or scattered positions."""
-    if observation.pilot_index is None or observation.y.is_meta:
+    """Whether these are beams, combs, sub-bands or full bands, as opposed to a matrix or scattered positions."""
+    if observation.phi is not None or observation.y.is_meta:
         return False
+    if has_beams := getattr(observation, "beams", None) is not None:
+        return has_beams
     heard = sounded(observation)[0].numpy(force=True)
     antennas, tones = heard.shape[1:]
     if tones < 2 or not heard.any():
@@ -57,18 +48,6 @@ def is_regular(observation: Observation) -> bool:
     return tones >= NARROWEST_BAND and bool(even)
 
 
-def most_delays(reach: Tensor, stride: int, band: Band) -> Tensor:
-    """How many delays [B] a link may use, when `stride` divides all distances between its tones."""
-    resolved = reach.clamp_min(band.delays / stride)
-    return (FOLDS * resolved).ceil().clamp_max(band.delays).long()
-
-
-def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Tensor]:
-    """The reach [B] of a sounding `heard` [B,A,L], and the frame [B,2] that makes room for early paths."""
-    reach = band.delays / usual_gaps(heard).to(real)
-    return reach, torch.stack([torch.zeros_like(reach), LEAD * reach], -1)
-
-
 def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
     """A map enters the window as soundings like the first one, side by side along the band."""
     assert observation.grid is not None
@@ -76,18 +55,20 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
     reach, frame = first_frame(heard, band, state.unit.dtype)
 
     def on_tones(columns: Tensor) -> Tensor:
-        return columns.new_zeros(heard.shape).index_copy(-1, band.places, columns)
+        return columns.new_zeros(*columns.shape[:2], band.tones).index_copy(-1, band.places, columns)
 
     channel, error = on_tones(known.channel(grid)) * band.ramp(frame), on_tones(known.channel_variance(grid))
     modes = starting_modes(state.array or grid[:1], channel).expand(len(channel), -1, -1)
     strength = power(modes.mH @ channel).mean(-1) + error.mean((1, 2)).unsqueeze(-1)
+    rows, beams = channel, modes[:, :0]
+    if getattr(observation, "beams", None) is not None:
+        rows, beams, heard = modes.mH @ channel, modes.mH, heard.any(1, keepdim=True).expand(channel.shape)
     tiles = _tiles(heard, band) & state.started.view(-1, 1, 1, 1)
     tiles = tiles if tiles.any() else tiles[:, :1]
     noise = positive(error.mean((1, 2)).maximum(BEST_MAP * strength.mean(-1))).unsqueeze(-1).expand(tiles.shape[:2])
     noise = torch.where(state.started.unsqueeze(-1), noise, 1)
-    window = PilotWindow(
-        channel.unsqueeze(1) * tiles, tiles, noise, 0 * noise, frame.unsqueeze(1).expand(*noise.shape, 2)
-    )
+    beams, frames = (part.unsqueeze(1).expand(*noise.shape, *part.shape[1:]) for part in (beams, frame))
+    window = PilotWindow(rows.unsqueeze(1) * tiles, tiles, beams, noise, 0 * noise, frames)
     extent = most_delays(reach, band.delays, band)
     spectra = starting_spectra(torch.where(state.started.unsqueeze(-1), strength, 1), reach, extent, band)
     zeros = torch.zeros_like(state.unit)

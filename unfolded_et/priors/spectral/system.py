@@ -21,6 +21,7 @@ from unfolded_et.solvers.blocks import invert, multiply
 SILENT = 1e12  # the noise power of an empty slot
 LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
 LEAKAGE = 1.0  # the share of a missing pilot's power that the preconditioner counts as noise
+ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
 BACKWARD_ITERATIONS = 10
 
 
@@ -38,7 +39,11 @@ class Solution(NamedTuple):
 
 
 class WindowSystem:
-    """It depends on where the pilots are, and not on their values. Pilots are held by mode and channel."""
+    """It depends on where the pilots are, and not on their values.
+
+    It is `regular` if each slot hears a mode on the whole template or not at all. Pilots are then
+    held by mode and channel, and the blocks are exact. Otherwise they are held as they were heard.
+    """
 
     def __init__(
         self,
@@ -49,55 +54,87 @@ class WindowSystem:
         modes: Tensor,
         cells: Tensor,
         times: Times,
+        regular: bool = True,
     ) -> None:
-        self.layout, self.band, self.channels, self.modes, self.cells, self.times = (
-            layout,
-            band,
-            channels,
-            modes,
-            cells,
-            times,
-        )
+        self.layout, self.band, self.channels, self.times = layout, band, channels, times
+        self.modes, self.cells, self.window_noise = modes, cells, window.noise
         self.lines = doppler_lines(cells.dtype, cells.device)
+        self._turns, self._lag_turns = self.lines.turns(-layout.ages), self.lines.turns(layout.lags)
         self.heard = layout.on_template(window.heard)
-        links, slots, antennas, size = self.heard.shape
         self.live = self.heard.flatten(2).any(-1)
-        self.window_noise = window.noise
-        self.slot_noise = torch.where(self.live, window.noise, SILENT)[..., None, None]
-        self._turns = self.lines.turns(-layout.ages)
-        self._lag_turns = self.lines.turns(layout.lags)
+        self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
+        self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
+        self.regular, self.filled = self._coverage(window.has_beams, regular)
 
         spectrum = self._channel_spectrum(cells)
         table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
         blocks = table.index_select(0, layout.pairs).view(links, slots, slots, -1)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
-        self.noise = self.slot_noise + (LOADING * slots) * self.prior
-        self.block_noise = self._block_noise()
+        self._loading = (LOADING * slots) * self.prior
+        self.noise = window.noise[..., None, None]
+        if self.regular:
+            self.noise = self.block_noise = torch.where(self.filled > 0.5, self.noise, SILENT) + self._loading
+        else:
+            # To a block, missing pilots thin a sounding out and scatter its power over all channels.
+            scattered = LEAKAGE * (1 - self.filled).relu() * self.mode_power.mean(-1)[:, None, None, None]
+            self.block_noise = (self.noise + scattered) / lifted(self.filled, 1e-6) + self._loading
         blocks.diagonal(0, 1, 2).add_(self.block_noise.flatten(2).mT)
         self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach()))
         self._inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
         self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
+    def _coverage(self, has_beams: bool, allowed: bool) -> tuple[bool, Tensor]:
+        """Whether it is regular, and the share [B,W,A,1] of each mode's tones that each slot hears."""
+        real = self.cells.dtype
+        if allowed and self.layout.all_rows and not has_beams:
+            return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
+        shares = power(self._view.detach()) * self.heard.to(real).mean(-1, keepdim=True)
+        filled = shares.sum(-2).unsqueeze(-1)
+        along_modes = has_beams and float((shares - shares.round()).abs().max()) < ALIGNED and float(filled.max()) < 1.5
+        regular = allowed and along_modes and self.layout.whole_rows and float(shares.sum(-1).max()) < 1.5
+        return regular, filled.round() if regular else filled
+
+    def serves(self, window: PilotWindow, layout: Layout) -> bool:
+        """Whether another window of antenna pilots, under the same spectra, has this system."""
+        return layout is self.layout and not window.has_beams and torch.equal(window.noise, self.window_noise)
+
     # Coordinates
 
-    def to_channels(self, tones: Tensor) -> Tensor:
-        """Antennas by the template's tones -> modes by channels, [..., B, W, A, M]."""
-        return self.modes.mH.unsqueeze(1) @ _times(tones, self.channels.analysis)
+    def to_channels(self, rows: Tensor) -> Tensor:
+        """The newest slots' rows on the template [..., B, W, R, M] -> modes by channels [..., B, W, A, M]."""
+        return self._view[:, : rows.shape[-3]].mH @ _times(rows, self.channels.analysis)
 
-    def to_template(self, channels: Tensor) -> Tensor:
-        return self.modes.unsqueeze(1) @ _times(channels, self.channels.synthesis)
+    def to_rows(self, channels: Tensor) -> Tensor:
+        """The adjoint of `to_channels`."""
+        return _times(self._view[:, : channels.shape[-3]] @ channels, self.channels.synthesis)
+
+    def pilots(self, window: PilotWindow) -> Tensor:
+        """z."""
+        rows = self.layout.on_template(window.values)
+        return self.to_channels(rows) if self.regular else rows
+
+    def _lifted(self, pilots: Tensor) -> Tensor:
+        return pilots if self.regular else self.to_channels(pilots)
+
+    def _heard(self, channels: Tensor) -> Tensor:
+        return channels if self.regular else self.to_rows(channels) * self.heard
+
+    # Operators
 
     def forward(self, cells: Tensor) -> Tensor:
-        """Φx, as if no pilot were missing."""
-        return self._sounded(self._turns @ cells.flatten(-2))
+        """Φx."""
+        return self._heard(self._sounded(self._turns @ cells.flatten(-2)))
 
     def adjoint(self, pilots: Tensor) -> Tensor:
-        return (self._turns.mH @ self._matched(pilots)).unflatten(-1, self.cells.shape[-2:])
+        return (self._turns.mH @ self._matched(self._lifted(pilots))).unflatten(-1, self.cells.shape[-2:])
 
     def covariance_times(self, pilots: Tensor) -> Tensor:
         """Kz. Between Φᴴ and Φ, each path's Doppler spectrum acts as its covariance over time."""
-        paths = multiply(self._path_covariance, self.layout.lag_index, self._matched(pilots))
-        return self.only_heard(torch.addcmul(self._sounded(paths), self._complex_noise, pilots))
+        channels = self._lifted(pilots)
+        signal = self._sounded(multiply(self._path_covariance, self.layout.lag_index, self._matched(channels)))
+        if not self.regular:
+            signal = self._heard(signal + self._loading * channels)
+        return torch.addcmul(signal, self._complex_noise, pilots)
 
     def _sounded(self, paths: Tensor) -> Tensor:
         """Amplitudes by slot [..., B, W, A D] -> pilots."""
@@ -121,11 +158,8 @@ class WindowSystem:
     def _complex_noise(self) -> Tensor:
         return self.noise.to(self.inverse.dtype)
 
-    def only_heard(self, pilots: Tensor) -> Tensor:
-        return pilots if self.layout.regular else self.to_channels(self.to_template(pilots) * self.heard)
-
     def by_blocks(self, pilots: Tensor, slots: slice = slice(None)) -> Tensor:
-        """K⁻¹z at some `slots`, as the blocks alone have it."""
+        """K⁻¹z at some `slots`, as the blocks alone have it, for z by mode and channel."""
         rows = multiply(self._inverse_table, self._entries[slots], pilots.flatten(-2))
         return rows.unflatten(-1, pilots.shape[-2:])
 
@@ -146,14 +180,14 @@ class WindowSystem:
         """Preconditioned conjugate gradients."""
 
         def inner(a: Tensor, b: Tensor) -> Tensor:
-            return torch.linalg.vecdot(a.flatten(-3), b.flatten(-3)).real[..., None, None, None]
+            return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-4, -3, -2, -1))[..., None, None, None]
 
         enough = (tolerance * self.count)[:, None, None, None]
-        weight = self.slot_noise.reciprocal()
+        weight = self.noise.reciprocal()
         dual, residual = torch.zeros_like(pilots), pilots
         direction, size, running = dual, None, enough.isfinite()
         for _ in range(iterations):
-            suggested = self.only_heard(self.by_blocks(residual))
+            suggested = self._heard(self.by_blocks(self._lifted(residual)))
             previous, size = size, positive(inner(residual, suggested))
             direction = (
                 suggested if previous is None else torch.addcmul(suggested, running * size / previous, direction)
@@ -162,7 +196,7 @@ class WindowSystem:
             curvature = inner(direction, mapped)
             step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
             dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
-            running = running & (inner(residual, residual * weight) > enough)
+            running = running & ((power(residual) * weight).sum((-3, -2, -1), keepdim=True) > enough)
             if not may_be_set(running.flatten()):
                 break
         return Solution(dual, self.adjoint(dual), residual)
@@ -192,20 +226,30 @@ class WindowSystem:
         """
         missed = (residual[:, :1] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(1)
         ridge = 0.1 / self.noise.shape[1] / self.mode_power.mean(-1, keepdim=True)
-        weights = self.live[:, :1] / (self.channels.strength + ridge)
-        around = (missed * weights.unsqueeze(1)) @ self.channels.covariance
+        around = (
+            missed * (self.filled[:, 0] / (self.channels.strength + ridge).unsqueeze(1))
+        ) @ self.channels.covariance
         distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
         return around.gather(-1, (distance % self.band.delays).expand(-1, around.shape[1], -1))
 
+    def misfit(self, solution: Solution) -> Tensor:
+        """The power [B] that the estimate leaves of the pilots, in noise powers."""
+        return (power(solution.dual) * self.noise).sum((1, 2, 3))
+
     def precision(self) -> Tensor:
         """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
-        links, _, antennas, size = self.heard.shape
+        links, _, antennas, size = self.shape
         lags, shifts = len(self.layout.lags), len(self.layout.shifts)
         table = self.inverse.new_zeros(links * lags * shifts, antennas * size)
         table = table.index_add(0, self.layout.pairs, self.inverse.flatten(0, 2))
         by_line = self._lag_turns.mH @ table.view(links, lags, -1)
         hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
         return (hartley.reshape(links, -1, shifts * size) @ self._fold).view(self.cells.shape).relu()
+
+    @property
+    def unknown(self) -> Tensor:
+        """[B, T and O, A, M]: the error variance of each channel, for a sounding at each of the times and offsets."""
+        return (self.prior - self._explained.unflatten(-1, self.shape[2:])).relu()
 
     @cached_property
     def variance(self) -> Tensor:
@@ -214,13 +258,11 @@ class WindowSystem:
         The blocks say how well a sounding at each offset could be predicted.
         Each tone takes the offset that serves it best.
         """
-        links, _, antennas, size = self.heard.shape
         offsets, channels = self.layout.offsets, self.channels
-        unknown = (self.prior - self._explained.view(links, -1, antennas, size)).relu()
         distance = (torch.arange(self.band.tones, device=offsets.device) - offsets.unsqueeze(-1)) % self.band.delays
         total = self.mode_power[:, None, None, :, None]
         unresolved = total * channels.unresolved[:, distance][:, None, :, None]
-        spread = _times(unknown, channels.spread).unflatten(1, (-1, len(offsets)))
+        spread = _times(self.unknown, channels.spread).unflatten(1, (-1, len(offsets)))
         spread = spread.gather(-1, distance.unsqueeze(1).expand(*spread.shape[:-1], -1))
         by_mode = torch.stack(torch.broadcast_tensors((spread + unresolved).minimum(total).amin(2), unresolved.amin(2)))
         return power(self.modes.detach()).unsqueeze(1) @ by_mode
@@ -250,21 +292,13 @@ class WindowSystem:
 
     def _queries(self, spectrum: Tensor) -> Tensor:
         """[B, T and O, W, A M]: the slots' covariance with a sounding at each of the times and offsets."""
-        links, slots, antennas, size = self.heard.shape
+        links, slots, antennas, size = self.shape
         epochs, coherence = self.times
         turns = self.lines.turns(-self.layout.ages - epochs.unsqueeze(-1)) * coherence.detach().unsqueeze(2)
         table = (turns.flatten(1, 2) @ spectrum.flatten(2)).view(-1, antennas * size)
         rows = torch.arange(links * len(epochs) * slots, device=epochs.device).view(links, -1, 1, slots)
         rows = rows * len(self.layout.shifts) + self.layout.to_offsets.unsqueeze(1)
         return table.index_select(0, rows.flatten()).view(links, -1, slots, antennas * size)
-
-    def _block_noise(self) -> Tensor:
-        """[B,W,A,M]. To a block, missing pilots thin a sounding out and scatter its power over all channels."""
-        if self.layout.regular:
-            return self.noise
-        filled = lifted(self.heard.to(self.cells.dtype).mean(-1) @ power(self.modes.detach()), 1e-3).unsqueeze(-1)
-        scattered = LEAKAGE * (1 - filled).relu() * self.mode_power.mean(-1)[:, None, None, None]
-        return (self.noise + scattered) / filled
 
 
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -283,8 +317,8 @@ class _Score(torch.autograd.Function):
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
         system = context.system
-        pilots = system.only_heard(system.forward(gradients[0]))
+        pilots = system.forward(gradients[0])
         size = positive(pilots.abs().amax((1, 2, 3), keepdim=True))
-        iterations = BACKWARD_ITERATIONS * (1 if system.layout.regular else 5)
+        iterations = BACKWARD_ITERATIONS * (1 if system.regular else 5)
         back = system.solve(pilots / size, iterations, 1e-12)
         return -size * (back.score.conj() * context.score).real, size * back.dual, None, None

@@ -7,30 +7,55 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_et.sensing.tensors import pick
 from unfolded_et.tracking.parts import map_tensors, stored
 
 REVISITS = 2.5  # how often the window should hold each sub-band
-LONGEST = 48
+LONGEST = 48  # slots
 
 
 @stored("pilot-window")
 class PilotWindow(NamedTuple):
     """One slot per sounding, newest first, in the link's own phase and timing."""
 
-    values: Tensor  # [B, W, A, L] zero where not heard
-    heard: Tensor  # [B, W, A, L]
+    values: Tensor  # [B, W, R, L] by antenna or by beam; zero where not heard
+    heard: Tensor  # [B, W, R, L]
+    beams: Tensor  # [B, W, R, A] of about unit norm; [B, W, 0, A] where the rows are the antennas
     noise: Tensor  # [B, W] power per pilot
     age: Tensor  # [B, W] epochs before the newest
     frame: Tensor  # [B, W, 2] the phase and delay that were applied to the packet
+
+    @property
+    def has_beams(self) -> bool:
+        return self.beams.shape[2] > 0
 
     def newest(self, slots: int) -> "PilotWindow":
         return PilotWindow._make(part[:, :slots] for part in self)
 
     def after(self, earlier: "PilotWindow", interval: float) -> "PilotWindow":
         """These slots in front of `earlier` ones, whose newest came `interval` epochs before."""
-        return map_tensors(lambda *parts: torch.cat(parts, 1), self, earlier._replace(age=earlier.age + interval))
+        windows = self, earlier._replace(age=earlier.age + interval)
+        if self.beams.shape[2] != earlier.beams.shape[2]:
+            rows = max(self.values.shape[2], earlier.values.shape[2])
+            windows = windows[0]._as_beams(rows), windows[1]._as_beams(rows)
+        return map_tensors(lambda *parts: torch.cat(parts, 1), *windows)
+
+    def _as_beams(self, rows: int) -> "PilotWindow":
+        identity = torch.eye(self.beams.shape[-1], dtype=self.beams.dtype, device=self.beams.device)
+        beams = self.beams if self.has_beams else identity.expand(*self.age.shape, -1, -1)
+        values, heard, beams = (pad(part, (0, 0, 0, rows - part.shape[2])) for part in (self.values, self.heard, beams))
+        return self._replace(values=values, heard=heard, beams=beams)
+
+    def trimmed(self, least: int) -> "PilotWindow":
+        """Without the beams beyond the `least`, if no slot uses them any more."""
+        if not self.has_beams:
+            return self
+        rows = max(least, int(self.heard.any(-1).flatten(0, 1).any(0).cumsum(0).argmax()) + 1)
+        return self._replace(
+            values=self.values[:, :, :rows], heard=self.heard[:, :, :rows], beams=self.beams[:, :, :rows]
+        )
 
     def without(self, slots: Tensor) -> "PilotWindow":
         """With `slots` [B,W] emptied."""
@@ -51,7 +76,8 @@ class Layout:
     """A window's soundings as shifts of one template of tones, and the indices that follow from that."""
 
     template: tuple[int, ...]
-    regular: bool  # every slot is empty, or holds the whole template on all antennas
+    whole_rows: bool  # every row of every slot is empty, or holds the whole template
+    all_rows: bool  # and in a slot, either all are empty or none
     stride: int  # the largest number that divides every distance between two tones heard
     offsets: Tensor  # [O] those that occur
     tones: Tensor  # [B, W, 1, M] each slot's; the template may overhang the band
@@ -63,34 +89,38 @@ class Layout:
     to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
 
     def on_template(self, slots: Tensor) -> Tensor:
-        """[B,W,A,L] -> [B,W,A,M], for as many of the newest slots as are given."""
+        """[B,W,R,L] -> [B,W,R,M], for as many of the newest slots as are given."""
         tones, band = self.tones[:, : slots.shape[1]], slots.shape[-1]
         gathered = slots.gather(-1, tones.clamp_max(band - 1).expand(-1, -1, slots.shape[2], -1))
-        return gathered if self.regular else gathered * (tones < band)
+        return gathered if self.whole_rows else gathered * (tones < band)
 
 
-def slots_needed(layout: Layout, least: int) -> int:
-    """A window must see each sub-band more than twice to tell its Doppler shifts."""
-    return max(least, min(int(REVISITS * len(layout.offsets)) + 1, LONGEST))
+def slots_needed(window: PilotWindow, layout: Layout, least: int) -> int:
+    """A window must see each sub-band and beam more than twice to tell its Doppler shifts."""
+    soundings = float(len(layout.offsets))
+    if window.has_beams:
+        soundings *= window.beams.shape[-1] / int(window.heard[:, :2].any(-1).sum(-1).max().clamp_min(1))
+    return max(least, min(int(REVISITS * soundings) + 1, LONGEST))
 
 
 def layout_of(window: PilotWindow) -> Layout:
     """This reads the pattern on the host, so on an accelerator it waits once."""
     heard, ages = window.heard.numpy(force=True), window.age.numpy(force=True).max(0)
     sounded = heard.any(2)
-    alike = np.count_nonzero(heard) == np.count_nonzero(sounded) * heard.shape[2]
-    return _layout(sounded.tobytes(), sounded.shape, alike, tuple(ages.tolist()), window.age.dtype, window.age.device)
+    counts = int(np.count_nonzero(heard)), int(np.count_nonzero(heard.any(-1))), heard.shape[2]
+    return _layout(sounded.tobytes(), sounded.shape, counts, tuple(ages.tolist()), window.age.dtype, window.age.device)
 
 
 @lru_cache(64)  # patterns repeat
 def _layout(
     pattern: bytes,
     shape: tuple[int, ...],
-    alike: bool,
+    counts: tuple[int, int, int],
     ages: tuple[float, ...],
     real: torch.dtype,
     device: torch.device,
 ) -> Layout:
+    pilots, heard_rows, rows_per_slot = counts
     sounded = np.frombuffer(pattern, bool).reshape(shape)
     live, starts = sounded.any(-1), sounded.argmax(-1)
     link, slot, tone = sounded.nonzero()
@@ -111,7 +141,8 @@ def _layout(
 
     return Layout(
         template=tuple(template.tolist()),
-        regular=alike and len(tone) == live.sum() * len(template),
+        whole_rows=pilots == heard_rows * len(template),
+        all_rows=pilots == live.sum() * rows_per_slot * len(template),
         stride=max(int(np.gcd.reduce(anywhere - anywhere[0])), 1),
         offsets=tensor(offsets),
         tones=tensor(starts[..., None, None] + template),

@@ -1,0 +1,114 @@
+"""What a window's earlier slots say of its newest, and the gate's candidates."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.inference import IRREGULAR_ITERATIONS
+from unfolded_et.priors.spectral.sparse import newest_sounding, static_estimate
+from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, positive, power
+from unfolded_et.solvers.fista import UETFISTA
+
+YOUNG = 3  # epochs before a forecast can be called wrong
+IMPUTATIONS = 2
+FORESEEN = 3.0  # times the forecast's error and the noise
+SURPRISE_RATE = 0.3
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """The newest slot as the others predict it."""
+
+    rows: Tensor  # [B, R, M] on the template
+    variance: Tensor  # [B, A, M] by mode and channel; zero for a mode that the slot does not hear
+    error: Tensor  # [B] the variance per pilot
+    earlier: Tensor  # the system's pilots, with zeros for the newest
+
+
+def outlook(link: Link, system: WindowSystem) -> Outlook:
+    window = link.window
+    earlier = system.pilots(window._replace(values=pad(window.values[:, 1:], (0, 0, 0, 0, 1, 0))))
+    with torch.no_grad():
+        filled, precision = system.filled[:, 0], positive(system.inverse[:, 0, 0].real.view_as(system.prior[:, 0]))
+        variance = (1 / precision - system.block_noise[:, 0]).relu().minimum(system.prior[:, 0])
+        error = (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
+        if system.regular:
+            channels = -system.by_blocks(earlier, slice(1)) * (filled / precision).unsqueeze(1)
+            return Outlook(system.to_rows(channels)[:, 0], variance * filled, error, earlier)
+        newest = torch.arange(earlier.shape[1], device=earlier.device).expand(len(earlier), -1) == 0
+        before = window.without(newest), system.layout, system.band, system.channels
+        past = WindowSystem(*before, link.modes, system.cells, system.times, regular=False)
+        rows = system.forward(system.cells * past.solve(earlier, IRREGULAR_ITERATIONS, 0.3).score)[:, 0]
+        # A mode that is heard in part is mixed with the others' errors.
+        return Outlook(rows, torch.lerp(error[:, None, None], variance, filled.clamp_max(1)), error, earlier)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """This epoch's pilots in the window. Of their values, the gate's candidates read only `seen`."""
+
+    belief: SpectralBelief  # with the new link, scale and jumps
+    system: WindowSystem
+    outlook: Outlook
+    pilots: Tensor  # [B, R, M] the newest slot, on the template
+    fitting: Tensor  # [B, R, M] which of them are not held out
+    age: Tensor  # [B]
+    restart: Tensor  # [B] the earlier slots' phases have turned out to be arbitrary
+
+    @cached_property
+    def seen(self) -> Tensor:
+        return self.pilots.detach() * self.fitting
+
+    @cached_property
+    def _missed(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The innovation of the fitting pilots [B,R,M], its energy [B] and their number [B]."""
+        innovation = self.seen - self.outlook.rows * self.fitting
+        return innovation, energy(innovation.flatten(1)), self.fitting.sum((1, 2))
+
+    def residuals(self, static: UETFISTA) -> Tensor:
+        """What update, refresh and hold leave of the held-out pilots, [B, 3, R M]."""
+        system, hold, innovation = self.system, self.outlook.rows, self._missed[0]
+        gain = (self.outlook.variance / lifted(self.outlook.variance, 1)).unsqueeze(1)
+        correction = torch.zeros_like(innovation)
+        for _ in range(IMPUTATIONS):
+            completed = torch.where(self.fitting, innovation, correction).unsqueeze(1)
+            correction = system.to_rows(gain * system.to_channels(completed))[:, 0]
+        update = refresh = hold + correction
+        if may_be_set(wrong := self._contradicted()):
+            sounding = newest_sounding(system, self.belief.link.spectra.reach, self.fitting.to(gain.dtype))
+            refresh = pick(wrong, static_estimate(static, self.seen, sounding), update)
+        residuals = self.pilots.unsqueeze(1) - torch.stack([update, refresh, hold], 1)
+        return (residuals * (system.heard[:, 0] & ~self.fitting).unsqueeze(1)).flatten(2)
+
+    def _contradicted(self) -> Tensor:
+        """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
+        _, missed, count = self._missed
+        allowed = lifted(3 * self.outlook.error * self.belief.surprise.relu().exp(), 1) * (count + 3 * count.sqrt())
+        # A few beams may hold little of the link.
+        usual = 0.5 * self.system.mode_power.sum(-1) * count / self.fitting.any(-1).sum(-1).clamp_min(1)
+        signal = energy(self.seen.flatten(1)) - count
+        signal = signal.maximum(usual) if self.belief.link.window.has_beams else signal.relu()
+        return (missed - allowed > 0.5 * signal) & (self.age >= YOUNG)
+
+    def predicted_error(self) -> Tensor:
+        """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""
+        error, (_, missed, count) = self.outlook.error, self._missed
+        return torch.where(missed < FORESEEN * lifted(error, 1) * count, 3 * error + 2, error).unsqueeze(-1)
+
+    @torch.no_grad()
+    def innovation(self) -> Tensor:
+        """Of all pilots, by mode and channel [B,A,M], with unit noise."""
+        rows = (self.pilots - self.outlook.rows) * self.system.heard[:, 0]
+        return self.system.to_channels(rows.unsqueeze(1))[:, 0] * lifted(self.system.filled[:, 0], 1e-6).rsqrt()
+
+    def surprise(self, innovation: Tensor) -> Tensor:
+        """The next running surprise [B]. Only channels whose forecast is as uncertain as the noise can test it."""
+        total = lifted(self.outlook.variance, 1)
+        weight = self.outlook.variance / total
+        excess = lifted((weight * power(innovation) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
+        return torch.lerp(self.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
