@@ -7,6 +7,7 @@ model:
   learning_rate: 0.008
   factor_rate: 2.0
   calibration: 0.15
+  calibration_limit: 4.0
   truncation: 8
   lag: 0
   ahead: 8

@@ -9,12 +9,12 @@ from unfolded_et.sensing.tensors import energy, power
 FLOOR = 1e-6
 
 
-def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float) -> Tensor:
+def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float, limit: float | None = None) -> Tensor:
     """For estimates, their claimed variance and the truth, all [B,T,N]. All-zero epochs are left out.
 
     The log of the mean NMSE is what gets reported, and hard epochs rule it; the mean of the log
     keeps the quiet epochs improving. The variance is held to the error by its likelihood, per bin
-    and in total.
+    and in total. There an error counts as at most `limit` times its claim.
     """
     size = energy(x)
     known = size > 0
@@ -24,6 +24,7 @@ def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float
         return (values * known).sum(1) / known.sum(1).clamp_min(1)
 
     def likelihood(claimed: Tensor, actual: Tensor) -> Tensor:
+        actual = actual if limit is None else actual.minimum(limit * claimed)
         return claimed.log() + actual.detach() / claimed
 
     errors, claimed = power(x_hat - x) / size, variance / size

@@ -54,6 +54,7 @@ class TwinTraining(LightningModule):
         lag: int = 3,
         diagonal_every: int = 7,
         ahead: int = 0,
+        calibration_limit: float | None = None,
     ) -> None:
         """
         Args:
@@ -68,6 +69,8 @@ class TwinTraining(LightningModule):
             lag: The smoother's lag.
             diagonal_every: Every so many batches run without the full covariance, as large grids do. 0: none.
             ahead: Also learn to predict up to this many epochs ahead. 0: do not.
+            calibration_limit: An error counts as at most this many times its variance, so that a few links
+                whose errors nothing could foresee do not raise the variance of all.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -75,7 +78,8 @@ class TwinTraining(LightningModule):
         self.learning_rate, self.truncation, self.calibration = learning_rate, truncation, calibration
         self.factor_rate, self.clip_norm, self.lag, self.diagonal_every = factor_rate, clip_norm, lag, diagonal_every
         require_within(self, 0, math.inf, "learning_rate", "factor_rate", "clip_norm", "truncation", strict=True)
-        self.ahead = ahead
+        self.ahead, self.calibration_limit = ahead, calibration_limit
+        require(calibration_limit is None or calibration_limit > 1, "calibration_limit must be above 1, or null")
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
         start = with_changes(load(twin), flattened(changes or {}))
         if not isinstance(start, Twin):
@@ -154,9 +158,9 @@ class TwinTraining(LightningModule):
                 later = replace(state, belief=self.twin.extrapolate(state, ahead))
                 predictions.append((later.x_hat[:, None], later.variance[:, None], batch.x[:, t + ahead, None]))
         x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
-        loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration)
+        loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration, self.calibration_limit)
         for prediction in predictions:
-            loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration)
+            loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration, self.calibration_limit)
         if state.window:
             smoothed, _ = self.twin.smoother(state.detach())
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
