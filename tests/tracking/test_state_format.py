@@ -22,13 +22,18 @@ CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
     "state": "belief unit age decision started noise_weight alignment window smoothed "
-    "grid array subcarrier_index prediction",
+    "grid array subcarrier_index prediction coverage",
+    "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",
     "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",
-    "alignment": "timing phase_jitter jump_rate",
+    "alignment": "timing phase_jitter jump_rate misfit",
     "epoch-record": "y phi unit timing refreshed estimate anchor anchor_ridge transition offset ridge weights",
     "dense-pilots": "matrix",
     "grid-pilots": "index gain grid",
     "plain": BINS,
+    "interpolate": f"{BINS} entry_variance last over_time over_band",
+    "last-values": "value noise age",
+    "wiener": f"{BINS} entry_variance history",
+    "readings": "index value noise",
     "analytic": BINS,
     "controller": CONTROLLER,
     "correlated-controller": f"{CONTROLLER} covariance",

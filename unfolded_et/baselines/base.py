@@ -8,8 +8,9 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import pick, power
 from unfolded_et.tracking.ahead import random_walk
-from unfolded_et.tracking.align import AlignSettings, align
+from unfolded_et.tracking.align import AlignSettings, align_link
 from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
+from unfolded_et.tracking.coverage import survey
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
@@ -58,7 +59,8 @@ class Filter(Tracker):
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         belief = state.belief
-        aligned = align(self._predictor, belief.mean, pilots, state.alignment, state.grid, state.subcarrier_index)
+        found = survey(state.coverage, pilots.all.phi, state.grid)
+        aligned = align_link(self._predictor, belief.mean, pilots, state, found)
         transition, everything = self._decay * aligned.gain, aligned.pilots.all
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
@@ -73,7 +75,7 @@ class Filter(Tracker):
         # Without pilots, the added process noise would feed the power that it is scaled by.
         corrected = replace(corrected, power=pick(heard, corrected.power, tracked))
         decision = torch.where(heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
-        return replace(state, belief=corrected, decision=decision, alignment=aligned.alignment)
+        return state.advanced(corrected, decision, everything, found, predicted.mean, alignment=aligned.alignment)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return super().bytes_per_trajectory(rows, bins, True) + 8 * 6 * rows**2

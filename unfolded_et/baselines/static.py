@@ -1,7 +1,7 @@
 """Baselines with no model of time: each epoch alone, or the first estimate for ever."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -11,6 +11,7 @@ from unfolded_et.sensing.tensors import may_be_set, pick
 from unfolded_et.settings import require
 from unfolded_et.solvers.debias import least_squares
 from unfolded_et.tracking.belief import PlainBelief
+from unfolded_et.tracking.coverage import survey
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 from unfolded_et.tracking.tracker import Tracker, activity
@@ -27,10 +28,12 @@ class Snapshot(Tracker):
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         refreshes, belief = self.refreshes(state, pilots.all), state.belief
         if may_be_set(refreshes):
-            found = self.recover(pilots.all)
-            mean = pick(refreshes, found.mean, belief.mean)
-            belief = PlainBelief(mean, pick(refreshes, found.variance, belief.variance), activity(mean))
-        return replace(state, belief=belief, decision=torch.where(refreshes, REFRESH, HOLD))
+            estimate = self.recover(pilots.all)
+            mean = pick(refreshes, estimate.mean, belief.mean)
+            belief = PlainBelief(mean, pick(refreshes, estimate.variance, belief.variance), activity(mean))
+        decision = torch.where(refreshes, REFRESH, HOLD)
+        found = survey(None, pilots.all.phi, state.grid)
+        return state.advanced(belief, decision, pilots.all, found, state.belief.mean)
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,15 @@
 """What the stored state says about the next epoch, by the paper's formulas."""
 
 import math
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.bins import BinPrior, Solvers, Ties
+from unfolded_et.priors.bins import BinPrior, Epoch, Solvers, Ties
 from unfolded_et.priors.correct import Estimate, Forecast, flat_forecast
-from unfolded_et.sensing.tensors import energy, lifted, pick, power
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.tracking.ahead import random_walk
@@ -45,6 +46,10 @@ class PriorSettings:
         require_within(self, 0, 1, *SHARES)
 
 
+GAP_WARNING = (
+    "these pilots leave part of the channel unresolved, which paper mode's variance does not show; "
+    "move the pilots from epoch to epoch, or use 'learned'"
+)
 SCALES = ("new_path_variance", "active_variance", "weight_floor", "activity_threshold", "activity_softness")
 SHARES = ("confidence_share", "confidence_rate", "hold_decay", "fade")
 
@@ -60,6 +65,18 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         self.factors = Factors(dict.fromkeys(SCALES + SHARES, 8.0), trainable=settings.trainable)
         self._analytic = torch.tensor([getattr(settings, name) for name in self.factors.names], dtype=torch.float64)
         self._is_share = torch.tensor([name in SHARES for name in self.factors.names], dtype=torch.float64)
+        # Paper mode is FISTA with nothing to learn.
+        update = solvers.update.settings
+        self._is_paper, self._warned = update.solver == "fista" and not (update.trainable or settings.trainable), False
+
+    def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
+        state = super().store(state, epoch, decision, lag)
+        if not self._is_paper or state.coverage is None or not may_be_set(state.coverage.patterned):
+            return state
+        if not self._warned and decision.is_cpu and state.coverage.has_lasting_gap().any():
+            self._warned = True
+            warnings.warn(GAP_WARNING, stacklevel=2)
+        return replace(state, coverage=state.coverage.unadmitted())
 
     def constants(self, like: Tensor) -> dict[str, Tensor]:
         """The values in use. A factor scales a share's odds, which keeps it between 0 and 1."""

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -16,8 +15,9 @@ from unfolded_et.sensing.checks import check_shape
 from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick
 from unfolded_et.solvers.admm import DIRECT_LIMIT
-from unfolded_et.tracking.align import Aligned, AlignSettings, align
+from unfolded_et.tracking.align import Aligned, AlignSettings, align_link
 from unfolded_et.tracking.belief import Belief, BinBelief, PlainBelief
+from unfolded_et.tracking.coverage import Survey, survey
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
@@ -51,6 +51,7 @@ class Epoch(NamedTuple):
     aligned: Aligned
     forecast: Any  # likewise
     predicted: Tensor | None  # [B, N] what a user's predictor made of the belief
+    survey: Survey
 
 
 class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
@@ -100,8 +101,9 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         belief = self.completed(state.belief)
         predicted = None if predictor is None else _users_prediction(state, predictor, 1)
         carried = self.carry(belief) if predicted is None else predicted
-        aligned = align(self.alignment, carried, pilots, state.alignment, state.grid, state.subcarrier_index)
-        return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted)
+        found = survey(state.coverage, pilots.all.phi, state.grid)
+        aligned = align_link(self.alignment, carried, pilots, state, found)
+        return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted, found)
 
     def candidates(self, forecast: Expected, fitting: Pilots) -> tuple[Tensor, Tensor, Tensor]:
         """Update, refresh and hold, each [B,N]."""
@@ -120,7 +122,8 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         outcome = self._refit(decision, epoch.forecast, epoch.aligned.pilots.all)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
         window = (*state.window[-lag:], self._record(epoch, outcome, decision, state.unit)) if lag else ()
-        return replace(state, belief=belief, decision=decision, alignment=epoch.aligned.alignment, window=window)
+        pilots, predicted, alignment = epoch.aligned.pilots.all, epoch.forecast.mean, epoch.aligned.alignment
+        return state.advanced(belief, decision, pilots, epoch.survey, predicted, alignment=alignment, window=window)
 
     def smooth(self, state: TwinState) -> Tensor:
         return self.solvers.smoother(state)[0]

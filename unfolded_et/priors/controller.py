@@ -13,7 +13,6 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from unfolded_et.priors.bins import BinPrior, Solvers, Ties
-from unfolded_et.priors.correct import flat_forecast
 from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
 from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_clear, may_be_set, phasor, pick, power
 from unfolded_et.settings import require_within
@@ -209,16 +208,16 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
 
     def blank(self, pilots: Pilots) -> GaussianForecast:
         """The prior of a refresh: the measured energy, spread evenly."""
-        flat, total, bins = flat_forecast(pilots), pilots.channel_energy(), pilots.phi.shape[-1]
+        total, shape = pilots.channel_energy(), (len(pilots.y), bins := pilots.phi.shape[-1])
         spread, growth, weight = self.factors.table(total).unbind()
-        variance = flat.weights * (total / bins)
-        level = lifted(total / pilots.count, 1)
+        nothing, ones = pilots.y.new_zeros(shape), total.new_ones(shape)
+        variance, level = ones * (total / bins), lifted(total / pilots.count, 1)
         return GaussianForecast(
-            mean=flat.mean,
+            mean=nothing,
             variance=variance,
-            weights=flat.weights * weight * level.sqrt(),
-            ridge=flat.ridge,
-            transition=flat.transition,
+            weights=ones * (weight * level.sqrt()),
+            ridge=ones,
+            transition=nothing,
             is_zero=True,
             coupling=FullCoupling() if bins <= self.full_covariance_bins else LowRankCoupling(),
             independent=0.3 * spread * variance,

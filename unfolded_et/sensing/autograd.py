@@ -43,4 +43,4 @@ def _is_trainable(module: nn.Module) -> bool:
         if each is not None:
             modules += each._modules.values()
             parameters += each._parameters.values()
-    return _any_needs_grad(parameters)
+    return any(parameter.requires_grad for parameter in parameters if parameter is not None)

@@ -3,14 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channel
-from unfolded_et.sensing.tensors import column_energy, energy, phasor, positive, power, product
+from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
+from unfolded_et.sensing.tensors import column_energy, energy, lifted, phasor, positive, power, product
 
 
 class LinearOperator(ABC):
@@ -45,6 +45,10 @@ class PilotOperator(LinearOperator):
     @abstractmethod
     def column_energy(self) -> Tensor:
         """Squared column norms, [..., N]."""
+
+    @abstractmethod
+    def overlaps(self) -> Tensor:
+        """|φᵢᴴφ|² / ‖φ‖⁴ between the longest column φ and each of the others, [..., N - 1 or N]."""
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
@@ -101,6 +105,10 @@ class DenseOperator(PilotOperator):
     def column_energy(self) -> Tensor:
         return column_energy(self.matrix)
 
+    def overlaps(self) -> Tensor:
+        size, longest = self.column_energy.max(-1, keepdim=True)
+        return (power(self.adjoint(self.columns(longest).squeeze(-1))) / lifted(size.square())).scatter(-1, longest, 0)
+
     def spectral_norm_squared(self) -> Tensor:
         rows, bins = self.shape[-2:]
         gram = self.matrix @ self.matrix.mH if rows <= bins else self.matrix.mH @ self.matrix
@@ -146,26 +154,47 @@ class SubsampledDFT(PilotOperator):
     def shape(self) -> tuple[int, ...]:
         return (*self.index.shape, self.grid[0] * self.grid[1])
 
+    @cached_property
+    def _mirrored(self) -> Tensor:
+        """`index` with the antennas reversed, which turns the transforms of both axes into one 2-D FFT."""
+        return _mirror(self.grid).to(self.index.device, non_blocking=True).take(self.index)
+
     def _spread(self, values: Tensor) -> Tensor:
-        return values.new_zeros(*self.shape[:-2], self.shape[-1]).scatter_add(-1, self.index, values)
+        """`values` [..., M] summed into their mirrored places, [..., antenna, subcarrier]."""
+        batch = values.shape[:-1]
+        flat = values.new_zeros(*batch, self.grid[0] * self.grid[1]).scatter_add(-1, self._mirrored, values)
+        return flat.view(*batch, *self.grid)
+
+    def _mirrored_channel(self, x: Tensor) -> Tensor:
+        return torch.fft.fft2(x.reshape(*x.shape[:-1], *self.grid), norm="ortho").flatten(-2)
 
     def apply(self, x: Tensor) -> Tensor:
-        return to_channel(x, self.grid).flatten(-2).gather(-1, self.index) * self.gain
+        return self._mirrored_channel(x).gather(-1, self._mirrored) * self.gain
 
     def apply_each(self, x: Tensor) -> Tensor:
-        index = self.index.unsqueeze(-2).expand(*x.shape[:-1], -1)
-        return to_channel(x, self.grid).flatten(-2).gather(-1, index) * self.gain.unsqueeze(-2)
+        index = self._mirrored.unsqueeze(-2).expand(*x.shape[:-1], -1)
+        return self._mirrored_channel(x).gather(-1, index) * self.gain.unsqueeze(-2)
 
     def adjoint(self, r: Tensor) -> Tensor:
-        return to_bins(self._spread(r * self.gain.conj()).unflatten(-1, self.grid))
+        return torch.fft.ifft2(self._spread(r * self.gain.conj()), norm="ortho").flatten(-2)
+
+    def projected(self, x: Tensor) -> Tensor:
+        """The part of x [..., N] on the entries that are read."""
+        is_read = self._spread(power(self.gain)) > 0
+        return torch.fft.ifft2(torch.fft.fft2(x.unflatten(-1, self.grid)) * is_read).flatten(-2)
 
     @cached_property
     def column_energy(self) -> Tensor:
-        bins = self.shape[-1]
-        return (energy(self.gain) / bins).unsqueeze(-1).expand(*self.shape[:-2], bins)
+        *batch, _, bins = self.shape
+        return (energy(self.gain) / bins).unsqueeze(-1).expand(*batch, bins)
+
+    def overlaps(self) -> Tensor:
+        spread = torch.fft.fft2(self._spread(self.gain * self.gain.conj_physical())).abs().flatten(-2)
+        own, others = spread.split_with_sizes([1, spread.shape[-1] - 1], -1)
+        return (others / lifted(own)).square()
 
     def spectral_norm_squared(self) -> Tensor:
-        return self._spread(power(self.gain)).amax(-1)
+        return self._spread(power(self.gain)).amax((-2, -1))
 
     def columns(self, index: Tensor) -> Tensor:
         antennas, subcarriers = self.grid
@@ -197,13 +226,19 @@ class SubsampledDFT(PilotOperator):
 
     def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         expected = self.apply(x)
-        by_subcarrier = self._spread(expected.conj() * y).unflatten(-1, grid).sum(-2)
+        by_subcarrier = self._spread(expected.conj() * y).sum(-2)
         match = by_subcarrier @ ramps.mH
         return match, energy(expected).unsqueeze(-1).expand(match.shape)
 
     def band_position(self) -> Tensor:
         antennas, subcarriers = self.grid
         return self.index % subcarriers * antennas + self.index // subcarriers
+
+
+@lru_cache(8)
+def _mirror(grid: Grid) -> Tensor:
+    """For each flat position [N], that of antenna -a on the same subcarrier."""
+    return torch.arange(grid[0] * grid[1], device="cpu").view(grid).flip(0).roll(1, 0).flatten()
 
 
 def as_operator(phi: Tensor | PilotOperator) -> PilotOperator:

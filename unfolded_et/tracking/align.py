@@ -2,17 +2,19 @@
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, phase, phasor, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_set, phase, phasor, pick, power
 from unfolded_et.settings import require
+from unfolded_et.tracking.coverage import Survey
+from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.state import Alignment
+from unfolded_et.tracking.state import Alignment, TwinState
 
 FORGETTING = 0.15
 # A phase step this many variances large is a jump, whatever the link's history says.
@@ -20,6 +22,14 @@ OUTLIER = 8.0
 # Timing jumps, in delay bins.
 WIDEST_JUMP, JUMP_STEP, JUMP_SPREAD = 3.0, 1 / 32, 0.7
 FIRST_JUMP_RATE, RAREST_JUMPS = 0.02, 1e-3
+# On moved pilots a jump may leave only this share of the misfit: very little as a rule, more where
+# the misfit is suddenly far above the link's usual one, and most where that is also small.
+CERTAIN_JUMP, CLEAR_JUMP, LIKELY_JUMP = 0.03, 0.1, 0.3
+SUDDEN, WELL_PREDICTED = 3.0, 0.25
+PLAUSIBLE_JUMP = 0.5  # on an uneven comb
+JITTERY = 0.1  # there, a link with this much phase jitter is aligned freely
+FAINT = 0.05  # a prediction's energy over that of the pilots
+TIMING_GAIN = 0.5  # a timing jump may leave only this share of what a phase jump leaves
 
 
 @dataclass(frozen=True)
@@ -60,14 +70,71 @@ def align(
     if settings.common == "bounded-scalar":
         gain = bounded_scalar(x, pilots.fitting, *settings.gain_bounds)
         return Aligned(pilots, gain, phase(gain), zeros, None)
-    timing, jitter, jump_rate = known or (zeros[:, 0], zeros[:, 0], zeros[:, 0] + FIRST_JUMP_RATE)
+    timing, jitter, jump_rate, misfit = known or (zero := zeros[:, 0], zero, zero + FIRST_JUMP_RATE, zero)
     if settings.timing and grid is not None and grid[1] > 1:
         with torch.no_grad():
             timing, jump_rate = _follow_timing(x, pilots.fitting, timing, jump_rate, grid, tones)
         pilots = pilots.delayed(timing, grid, tones)
     turn, turn_variance, jitter = _follow_phase(x, pilots.fitting, jitter)
     turn, turn_variance = turn.unsqueeze(-1), turn_variance.unsqueeze(-1)
-    return Aligned(pilots, phasor(turn), turn, turn_variance, Alignment(timing, jitter, jump_rate))
+    return Aligned(pilots, phasor(turn), turn, turn_variance, Alignment(timing, jitter, jump_rate, misfit))
+
+
+def align_link(settings: AlignSettings, x: Tensor, pilots: SplitPilots, state: TwinState, found: Survey) -> Aligned:
+    """`align`, without taking a move of patterned pilots for a jump.
+
+    Moved pilots meet a part of the prediction that is stale or was only inferred, and some phase and
+    delay always fit that better. So there a jump must explain most of the misfit, and on a part
+    that was never sounded none is believed: an alias would fit it perfectly. An uneven comb has
+    no such alias, and is judged more leniently.
+    """
+    grid, tones, known = state.grid, state.subcarrier_index, state.alignment
+    freely = align(settings, x, pilots, known, grid, tones)
+    if freely.alignment is None or known is None or not may_be_set(found.moved):
+        return freely
+    unshifted = pilots.fitting if grid is None else pilots.fitting.delayed(known.timing, grid, tones)
+    turned, shifted, misfit = _clear_jumps(x, unshifted, freely.pilots.fitting, known.misfit, found.uneven)
+    judged = found.moved & (found.uneven | ~found.novel)
+    free = ~found.moved | (found.uneven & (known.phase_jitter > JITTERY))
+    # A receiver that jumps on every packet must be followed from its first ones, or it never will be.
+    # A faint prediction cannot explain much of any misfit, and is taken at its word.
+    faint = energy(unshifted.phi.apply(x.detach())) < FAINT * energy(unshifted.y)
+    starting, small = found.uneven & found.novel & faint, (freely.alignment.timing - known.timing).abs() < 1
+    turned, shifted = free | starting | (judged & turned), free | (starting & small) | (judged & shifted)
+    timing, _, jump_rate, _ = map_tensors(partial(pick, shifted), freely.alignment, known)
+    pilots = pilots if grid is None else pilots.delayed(timing, grid, tones)
+    turn, turn_variance, jitter = _follow_phase(x, pilots.fitting, known.phase_jitter)
+    turn, turn_variance = ((part * turned).unsqueeze(-1) for part in (turn, turn_variance))
+    jitter, misfit = (
+        torch.where(turned, jitter, known.phase_jitter),
+        torch.where(found.moved & ~found.novel, misfit, known.misfit),
+    )
+    return Aligned(pilots, phasor(turn), turn, turn_variance, Alignment(timing, jitter, jump_rate, misfit))
+
+
+@torch.no_grad()
+def _clear_jumps(
+    x: Tensor, unshifted: Pilots, shifted: Pilots, usual: Tensor, lenient: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Whether the phase clearly jumped, whether the timing did too, and the next `usual` misfit; all [B]."""
+    (staying, turning), shifting = _misfits(x, unshifted), _misfits(x, shifted)[1]
+    sudden = (usual > 0) & (staying > SUDDEN * usual)
+    most = staying * torch.where(sudden, torch.where(usual < WELL_PREDICTED, LIKELY_JUMP, CLEAR_JUMP), CERTAIN_JUMP)
+    most = torch.where(lenient, PLAUSIBLE_JUMP * staying, most)
+    shifts = shifting < most.minimum(TIMING_GAIN * turning)
+    turns = shifts | (turning < most)
+    left = torch.where(shifts, shifting, torch.where(turns, turning, staying))
+    return turns, shifts, torch.where(usual > 0, torch.lerp(usual, left.minimum(SUDDEN * usual), FORGETTING), left)
+
+
+def _misfits(x: Tensor, pilots: Pilots) -> tuple[Tensor, Tensor]:
+    """The share [B] of the pilots' energy that x misses beyond the noise: as it is, and at its best phase."""
+    expected, received, noise = pilots.phi.apply(x), energy(pilots.y), pilots.present
+    match = torch.linalg.vecdot(expected, pilots.y)
+    missed = received + energy(expected) - 2 * torch.stack([match.real, match.abs()])
+    # A misfit below the scatter of the noise's own energy cannot be measured.
+    as_it_is, turned = ((missed - noise).relu() + 2 * noise.sqrt()) / lifted(received, 1)
+    return as_it_is, turned
 
 
 def bounded_scalar(x: Tensor, pilots: Pilots, low: float, high: float) -> Tensor:
@@ -103,9 +170,7 @@ def _follow_timing(
     x: Tensor, pilots: Pilots, timing: Tensor, jump_rate: Tensor, grid: Grid, tones: Tones
 ) -> tuple[Tensor, Tensor]:
     """The packet's timing and the updated jump rate, both [B]. It moves only if a jump is likelier than none."""
-    jumps, ramps, prior = (
-        part.to(x.device, non_blocking=True) for part in _possible_jumps(grid[1], tones, timing.dtype)
-    )
+    jumps, ramps, prior = _possible_jumps(grid[1], tones, timing.dtype, x.device)
     match, size = pilots.phi.match_delays(delayed(x, timing, grid, tones), pilots.y, ramps, grid)
     least = lifted(0.5 * pilots.present, 1).unsqueeze(-1)
     misfit = torch.addcdiv(energy(pilots.y).unsqueeze(-1), power(match), lifted(size), value=-1).maximum(least).log()
@@ -117,8 +182,10 @@ def _follow_timing(
 
 
 @lru_cache(8)
-def _possible_jumps(subcarriers: int, tones: Tones, real: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+def _possible_jumps(
+    subcarriers: int, tones: Tones, real: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
     """The jumps [S], with zero in the middle, their ramps [S, subcarrier] and their log prior [S]."""
     reach = int(min(WIDEST_JUMP, subcarriers / 2) / JUMP_STEP)
-    jumps = torch.arange(-reach, reach + 1, dtype=real, device="cpu") * JUMP_STEP
+    jumps = torch.arange(-reach, reach + 1, dtype=real, device=device) * JUMP_STEP
     return jumps, delay_ramp(jumps, subcarriers, tones), (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)

@@ -1,7 +1,7 @@
 """The parts of a state: nested frozen dataclasses and tuples of tensors and plain values."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -47,10 +47,12 @@ def map_tensors(function: Callable[..., Tensor], first: Any, *others: Any) -> An
     return first
 
 
-def tensors_in(part: Any) -> Iterator[Tensor]:
-    """Every tensor of a part, at any depth."""
-    for value in part if isinstance(part, tuple) else vars(part).values():
-        if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, tuple) or hasattr(value, "__dataclass_fields__"):
-            yield from tensors_in(value)
+def contents(*parts: Any) -> list[Any]:
+    """The parts and all that they hold, at any depth. Quick enough for every step."""
+    found = list(parts)
+    for value in found:
+        if isinstance(value, tuple):
+            found += value
+        elif "__dataclass_fields__" in type(value).__dict__:
+            found += vars(value).values()
+    return found

@@ -1,7 +1,7 @@
 """One epoch's pilots: their split into fitting and held-out rows."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_set
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,11 +71,13 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
     rows, real = y.shape[-1], y.dtype.to_real()
     fitting_rows = rows - int(rows * share + 0.5)
     position = phi.band_position()
-    if mask is None and (position is None or share == 0):
-        present = torch.full(y.shape[:1], rows, dtype=real, device=y.device)
-        return _slice(Pilots(y, phi, present), fitting_rows, present - fitting_rows)
     if mask is None:
-        mask = torch.ones_like(y, dtype=torch.bool)
+        present = torch.full(y.shape[:1], rows, dtype=real, device=y.device)
+        if position is not None and share > 0:
+            held = _evenly_held(rows, rows - fitting_rows).to(y.device, non_blocking=True).expand(y.shape)
+            order = held.scatter(-1, position.argsort(stable=True), held).argsort(stable=True)
+            y, phi = y.gather(-1, order), phi.reordered(order)
+        return _slice(Pilots(y, phi, present), fitting_rows, lifted(present, -fitting_rows))
     count = mask.sum(-1, keepdim=True)
     held_counts = torch.tensor([int(n * share + 0.5) for n in range(rows + 1)]).to(y.device, non_blocking=True)
     held_count = held_counts[count]
@@ -83,12 +85,23 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
         held = mask.cumsum(-1) > count - held_count
     else:
         rank = torch.where(mask, position, phi.shape[-1]).argsort(stable=True).argsort()
-        divisor = count.clamp_min(1)
-        held = (rank * held_count + count // 2) % divisor + held_count >= divisor
+        held = _is_held(rank, held_count, count)
     # Missing rows go in the middle, where they pad both parts to a fixed size.
     order = torch.where(mask, 2 * held, 1).argsort(stable=True)
     everything = Pilots((y * mask).gather(-1, order), phi.scaled(mask).reordered(order), count[:, 0].to(real))
     return _slice(everything, fitting_rows, held_count[:, 0].to(real))
+
+
+def _is_held(rank: Tensor, held_count: Tensor, count: Tensor) -> Tensor:
+    """Marks `held_count` evenly spaced ranks among `count`."""
+    divisor = count.clamp_min(1)
+    return (rank * held_count + count // 2) % divisor + held_count >= divisor
+
+
+@lru_cache(16)
+def _evenly_held(rows: int, held_count: int) -> Tensor:
+    """`_is_held` for every rank [M], when no pilot is missing."""
+    return _is_held(torch.arange(rows, device="cpu"), *torch.tensor([held_count, rows], device="cpu"))
 
 
 def _slice(pilots: Pilots, fitting_rows: int, held_count: Tensor) -> SplitPilots:

@@ -16,7 +16,9 @@ from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed, delayed_v
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
 from unfolded_et.tracking.belief import Belief, PlainBelief
+from unfolded_et.tracking.coverage import Coverage, Survey, covered
 from unfolded_et.tracking.parts import map_tensors, stored
+from unfolded_et.tracking.pilots import Pilots
 
 UPDATE, REFRESH, HOLD = 0, 1, 2
 DECISION_NAMES = ("update", "refresh", "hold")
@@ -29,6 +31,7 @@ class Alignment(NamedTuple):
     timing: Tensor  # [B] delay, in bins, of the last packet against the tracker's frame
     phase_jitter: Tensor  # [B] running variance of the common phase's steps
     jump_rate: Tensor  # [B] running share of packets whose timing jumped
+    misfit: Tensor  # [B] running share of moved pilots' energy that the aligned prediction misses; 0 until known
 
 
 @stored("epoch-record")
@@ -82,6 +85,7 @@ class TwinState:
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest
     subcarrier_index: Tones = None
     prediction: Prediction | None = None
+    coverage: Coverage | None = None  # kept by the models on the DFT bins
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
@@ -93,7 +97,8 @@ class TwinState:
     @property
     def variance(self) -> Tensor:
         """The error variance that the tracker claims for each bin, [B,N]."""
-        return self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
+        claimed = self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
+        return claimed if self.coverage is None else self.coverage.bin_variance(claimed)
 
     @property
     def confidence(self) -> Tensor:
@@ -115,7 +120,8 @@ class TwinState:
         """The error variance that the tracker claims for each entry of `H_hat`."""
         if self.grid is None:
             return None
-        return self.belief.channel_variance(self.grid) * self.unit.square()[:, None, None]
+        claimed = self.belief.channel_variance(self.grid) * self.unit.square()[:, None, None]
+        return claimed if self.coverage is None else self.coverage.entry_variance(claimed, self.grid)
 
     def csi(self, grid: Grid | None = None) -> Tensor:
         """The channel as [B, antenna, subcarrier]."""
@@ -156,14 +162,27 @@ class TwinState:
         is_delayed = self.alignment is not None and may_be_set(self.alignment.timing.bool())
         is_respaced = self.subcarrier_index is None and not is_evenly_spaced(tones)
         state = self.as_map() if is_delayed and is_respaced else self
-        return dataclasses.replace(state, grid=grid, array=array, subcarrier_index=tones)
+        coverage = state.coverage if grid == self.grid else None  # its probe depends on the grid
+        return dataclasses.replace(state, coverage=coverage, grid=grid, array=array, subcarrier_index=tones)
 
     def as_map(self) -> "TwinState":
         """The same link with only its estimate and variance, from which any tracker can go on."""
         belief = PlainBelief(
-            self._mean_in_packet_timing(), self._in_packet_timing(self.belief.variance), self.confidence
+            self._mean_in_packet_timing(), self.variance / self.unit.square().unsqueeze(-1), self.confidence
         )
-        return dataclasses.replace(self, belief=belief, age=0 * self.age, alignment=None, window=(), smoothed=None)
+        forgotten: dict[str, Any] = {"alignment": None, "window": (), "smoothed": None, "coverage": None}
+        return dataclasses.replace(self, belief=belief, age=0 * self.age, **forgotten)
+
+    def advanced(
+        self, belief: Belief, decision: Tensor, pilots: Pilots, found: Survey, predicted: Tensor, **changes: Any
+    ) -> "TwinState":
+        """The next state of a model on the DFT bins, which corrected `predicted` [B,N] with `pilots`."""
+        coverage = self.coverage
+        if coverage is None or may_be_set(found.patterned | coverage.patterned):
+            estimates = {"before": predicted, "after": belief.mean}
+            choices = {"refreshed": decision == REFRESH, "held": decision == HOLD}
+            coverage = covered(coverage, found.patterned, pilots, self.grid, self.unit, **estimates, **choices)
+        return dataclasses.replace(self, belief=belief, decision=decision, coverage=coverage, **changes)
 
     def detach(self) -> "TwinState":
         """The same state cut from the autograd graph."""

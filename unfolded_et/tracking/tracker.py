@@ -6,7 +6,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
-from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar
@@ -25,7 +24,7 @@ from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_observation
 from unfolded_et.tracking.noise import estimate_noise
-from unfolded_et.tracking.parts import tensors_in
+from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
 from unfolded_et.tracking.state import HOLD, REFRESH, Prediction, Track, TwinState
 from unfolded_et.tracking.state_file import read_state, write_state
@@ -249,8 +248,8 @@ class Tracker(nn.Module, ABC):
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
-        carried = state.belief, state.unit, state.noise_weight, state.alignment
-        return autograd_if_needed(self, chain(observation, tensors_in(carried)))
+        carried = contents(state.belief, state.unit, state.noise_weight, state.alignment)
+        return autograd_if_needed(self, (*observation, *carried))
 
     def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""
@@ -269,7 +268,7 @@ class Tracker(nn.Module, ABC):
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""
         y, phi, mask = observation.y, observation.operator(), observation.mask
-        alive = y.any(-1) & phi.column_energy.any(-1)
+        alive = y.any(-1) if observation.phi is None else y.any(-1) & phi.dense().flatten(1).any(-1)
         if may_be_clear(alive):
             mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
         pilots = self.split(state, y, phi, mask)
