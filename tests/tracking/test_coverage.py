@@ -1,9 +1,11 @@
 """Combs, hops and beams: what they leave unresolved, and that their moves are no jumps."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, assert_same_track, channel_matrix, during, link, model, nmse_db, normal, tensors
+from helpers import assert_close, assert_same_track, channel_matrix, during, link, nmse_db, normal, tensors
 
 import unfolded_et as et
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
@@ -23,6 +25,16 @@ PATTERNS = {
     "sweep": lambda t: t % 4 == ANTENNA,
 }
 FILTERS = ["learned", "kalman-offgrid", "sbl-offgrid", "kf-cs-offgrid"]
+
+
+def load(name, **changes):
+    """`learned` without its spectral prior, which would take most of these links from the controller."""
+    tracker = et.load(name, changes=changes)
+    tracker.spectral = None
+    return tracker
+
+
+model = cache(load)
 
 
 def channel(epochs):
@@ -116,7 +128,7 @@ def test_paper_mode_keeps_its_variance_and_warns_once_of_a_lasting_gap():
 @pytest.mark.parametrize("name", FILTERS)
 def test_moving_pilots_are_no_jumps(name, pattern):
     entries = channel(10)
-    unaligned = et.load(name, changes={"predictor.common": "identity", "predictor.timing": False})
+    unaligned = load(name, predictor={"common": "identity"})
     on, off = (
         nmse_db(tracker(**sounded(entries, pattern)).H_hat.flatten(2)[:, 4:], entries[:, 4:])
         for tracker in (model(name), unaligned)
