@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 
 PAPER_PILOT_SHARE = 34 / 128
-PilotKind = Literal["gaussian", "random", "comb", "srs"]
+PilotKind = Literal["gaussian", "random", "comb", "srs", "beams"]
 # Keeps the pilots' random numbers apart from those of a channel drawn with the same seed.
 PILOT_STREAM = 7
 
@@ -30,7 +31,8 @@ def hop_order(sounding: int, hops: int) -> int:
 class Sounding:
     """`kind`: Gaussian matrices with unit columns; or single grid positions, drawn at random or as an
     even comb that moves on by one position each epoch; or `srs`, where all antennas hear every `comb`-th
-    tone of one of `hops` sub-bands.
+    tone of one of `hops` sub-bands; or `beams`, where that many rows of the array's DFT codebook take
+    their turn to hear every `comb`-th tone.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
     constant, and the SNR holds on average over the trajectory.
@@ -43,25 +45,43 @@ class Sounding:
     comb: int = 1
     hops: int = 1
     moving: bool = False  # the srs comb's offset changes from epoch to epoch
+    beams: int | None = None  # per epoch
 
     def __post_init__(self) -> None:
         require_within(self, -100, 200, "snr_db")
         if self.pilots is not None:
             require_within(self, 1, math.inf, "pilots")
         require_within(self, 1, math.inf, "comb", "hops")
-        if self.kind == "srs":
+        require(self.through_beams or self.beams is None, "--beams describes beam pilots; add --pilot-kind beams")
+        if self.through_beams:
+            require(self.beams is not None, f"--pilot-kind {self.kind} needs the beams per epoch; add --beams R")
+            require_within(self, 1, math.inf, "beams")
+            require(self.pilots is None, "beam pilots are counted by --beams and --comb; leave out --pilots")
+            require(
+                (self.hops, self.moving) == (1, False), "beams keep to one comb; leave out --hops and --moving-comb"
+            )
+        elif self.kind == "srs":
             require(self.pilots is None, "srs pilots are counted by --comb and --hops; leave out --pilots")
         else:
             plain = (self.comb, self.hops, self.moving) == (1, 1, False)
             require(plain, "--comb, --hops and --moving-comb describe srs pilots; add --pilot-kind srs")
 
+    @property
+    def through_beams(self) -> bool:
+        return self.kind == "beams"
+
     def __str__(self) -> str:
+        if self.beams is not None:
+            comb = f" (comb {self.comb})" * (self.comb > 1)
+            return f"{self.beams} swept beam{'s' * (self.beams > 1)}{comb} at {self.snr_db:g} dB"
         pattern = f" ({'moving ' * self.moving}comb {self.comb}, {self.hops} hop{'s' * (self.hops > 1)})"
         return f"{self.kind} pilots{pattern * (self.kind == 'srs')} at {self.snr_db:g} dB"
 
     def rows(self, grid: Grid) -> int:
-        if self.kind == "srs":
-            return grid[0] * len(self.tones(grid[1], 0))
+        if self.kind == "srs" or self.through_beams:
+            heard = self.beams or grid[0]
+            require(heard <= grid[0], f"{heard} beams are more than the codebook's {grid[0]}; ask for fewer")
+            return heard * len(self.tones(grid[1], 0))
         bins = math.prod(grid)
         rows = self.pilots or max(1, round(PAPER_PILOT_SHARE * bins))
         require(self.kind == "gaussian" or rows <= bins, f"{rows} pilots do not fit a grid of {bins}; ask for fewer")
@@ -81,10 +101,16 @@ class Sounding:
         offset = sum(divmod(epoch, self.hops)) % self.comb if self.moving else 0
         return (start + torch.arange(width)) * self.comb + offset
 
+    def swept(self, antennas: int, epoch: int) -> Tensor:
+        """The rows [R] of the codebook that the sweep sounds in a 0-based epoch."""
+        assert self.beams is not None
+        return (epoch * self.beams + torch.arange(self.beams)) % antennas
+
     def stored_bytes(self, x: Tensor, grid: Grid) -> int:
         """About what the pilots of x [B,T,N] take once they are all drawn."""
         count, epochs, bins = x.shape
-        return x.element_size() * count * epochs * self.rows(grid) * (bins if self.kind == "gaussian" else 4)
+        each = self.rows(grid) * (bins if self.kind == "gaussian" else 4) + (self.beams or 0) * grid[0]
+        return x.element_size() * count * epochs * each
 
     def epochs(
         self,
@@ -115,21 +141,26 @@ class Sounding:
 
         noise_share = 10 ** (-(self.snr_db if snr_db is None else snr_db) / 10)
         average = power(x).mean((1, 2)) * (bins / rows if self.kind == "gaussian" else 1)
-        first_entries = torch.arange(grid[0], device=x.device).unsqueeze(-1) * grid[1]
+        first_entries = torch.arange(self.beams or grid[0], device=x.device).unsqueeze(-1) * grid[1]
         columns = torch.tensor(subcarrier_index or range(grid[1])).argsort()
+        codebook = dft_codebook(array or grid[:1], x) if self.through_beams else None
         for t in range(x.shape[1]):
-            phi = index = None
+            phi = index = beams = None
+            if codebook is not None:
+                beams = codebook[self.swept(grid[0], t + sounded_before)].expand(len(x), -1, -1)
             if self.kind == "gaussian":
                 phi = normal(rows, bins)
                 phi = phi * torch.linalg.vecdot(phi, phi, dim=-2).real.rsqrt().unsqueeze(-2)
             elif self.kind == "random":
                 index = torch.stack([torch.randperm(bins, generator=g)[:rows] for g in generators]).to(x.device)
-            elif self.kind == "srs":
+            elif self.kind == "srs" or self.through_beams:
                 heard = columns[self.tones(grid[1], t + sounded_before)].to(x.device)
                 index = (first_entries + heard).flatten().expand(len(x), rows)
             else:
                 index = ((torch.arange(rows, device=x.device) * bins // rows + t) % bins).expand(len(x), rows)
-            unsounded = Observation(x.new_zeros(len(x), rows), phi, None, index, None, grid, array, subcarrier_index)
+            unsounded = Observation(
+                x.new_zeros(len(x), rows), phi, None, index, None, grid, array, subcarrier_index, beams
+            )
             clean = unsounded.operator().apply(x[:, t])
             signal = power(clean).mean(-1) if self.noise == "per-epoch" else average
             # An all-zero epoch is a lost packet: it stays zero, and its noise level is never used.

@@ -46,9 +46,10 @@ class PilotOperator(LinearOperator):
     def column_energy(self) -> Tensor:
         """Squared column norms, [..., N]."""
 
-    @abstractmethod
     def overlaps(self) -> Tensor:
         """|φᵢᴴφ|² / ‖φ‖⁴ between the longest column φ and each of the others, [..., N - 1 or N]."""
+        size, longest = self.column_energy.max(-1, keepdim=True)
+        return (power(self.adjoint(self.columns(longest).squeeze(-1))) / lifted(size.square())).scatter(-1, longest, 0)
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
@@ -105,16 +106,9 @@ class DenseOperator(PilotOperator):
     def column_energy(self) -> Tensor:
         return column_energy(self.matrix)
 
-    def overlaps(self) -> Tensor:
-        size, longest = self.column_energy.max(-1, keepdim=True)
-        return (power(self.adjoint(self.columns(longest).squeeze(-1))) / lifted(size.square())).scatter(-1, longest, 0)
-
     def spectral_norm_squared(self) -> Tensor:
         rows, bins = self.shape[-2:]
-        gram = self.matrix @ self.matrix.mH if rows <= bins else self.matrix.mH @ self.matrix
-        if gram.is_cpu:
-            return torch.linalg.eigvalsh(gram)[..., -1]
-        return largest_eigenvalue(gram)
+        return top_eigenvalue(self.matrix @ self.matrix.mH if rows <= bins else self.matrix.mH @ self.matrix)
 
     def columns(self, index: Tensor) -> Tensor:
         return self.matrix.gather(-1, index.unsqueeze(-2).expand(*self.shape[:-1], -1))
@@ -258,6 +252,11 @@ def stack_epochs(operators: Sequence[PilotOperator]) -> PilotOperator:
         return DenseOperator(stack_rows([operator.dense() for operator in operators]))
     index, gain = stack_rows([s.index for s in sampled]), stack_rows([s.gain for s in sampled])
     return SubsampledDFT(index, gain, sampled[0].grid)
+
+
+def top_eigenvalue(gram: Tensor) -> Tensor:
+    """Of Gram matrices [..., M, M], in the way that suits their device."""
+    return torch.linalg.eigvalsh(gram)[..., -1] if gram.is_cpu else largest_eigenvalue(gram)
 
 
 def largest_eigenvalue(gram: Tensor, squarings: int = 24) -> Tensor:

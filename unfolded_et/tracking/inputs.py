@@ -1,6 +1,7 @@
 """Check a user's arguments and bring them to one form."""
 
 import math
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
@@ -25,6 +27,7 @@ class Observation(NamedTuple):
     grid: Grid | None = None
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest
     subcarrier_index: Tones = None
+    beams: Tensor | None = None  # [..., R, A]; `pilot_index` then counts their R x K values
 
     @property
     def bins(self) -> int:
@@ -42,6 +45,8 @@ class Observation(NamedTuple):
             phi = self.phi.to(self.y.dtype)
             return DenseOperator(phi if self.mask is None else torch.where(self.mask.unsqueeze(-1), phi, 0))
         assert self.pilot_index is not None and self.grid is not None
+        if self.beams is not None:
+            return BeamSounding(self.pilot_index, torch.ones_like(self.y), self.grid, self.beams.to(self.y.dtype))
         return SubsampledDFT(self.pilot_index, torch.ones_like(self.y), self.grid)
 
 
@@ -66,7 +71,10 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
     y = given.y
     check_shape("y", y.shape, f"{leading}M")
     sizes = dict(zip(f"{leading}M", y.shape, strict=True))
-    require((given.phi is None) != (given.pilot_index is None), "give either phi or pilot_index, and only one")
+    if given.beams is None:
+        require((given.phi is None) != (given.pilot_index is None), "give either phi or pilot_index, and only one")
+    else:
+        require(given.phi is None, "give either phi or beams, and only one")
 
     def shared(name: str, value: Any, trailing: str) -> Tensor:
         """Accept a value that trajectories, or trajectories and epochs, have in common."""
@@ -81,11 +89,17 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
 
     mask = None if given.mask is None else shared("mask", given.mask, "M").bool()
     phi = None if given.phi is None else shared("phi", given.phi, "MN")
-    precision = torch.promote_types(y.dtype if phi is None else torch.promote_types(y.dtype, phi.dtype), torch.cfloat)
-    y = y.to(precision) if mask is None else torch.where(mask, y.to(precision), 0)
     grid = _check_grid(given.grid, None if phi is None else phi.shape[-1])
+    beams = None
+    if given.beams is not None:
+        sizes["A"] = _needed_grid("beams", grid)[0]
+        beams = shared("beams", given.beams, "RA")
+    precision = reduce(torch.promote_types, (part.dtype for part in (y, phi, beams) if part is not None), torch.cfloat)
+    y = y.to(precision) if mask is None else torch.where(mask, y.to(precision), 0)
     index = None
-    if phi is None:
+    if beams is not None and given.pilot_index is None:
+        index = _every_position(y, beams.shape[-2], _needed_grid("beams", grid)[1])
+    elif phi is None:
         _needed_grid("pilot_index", grid)
         index = shared("pilot_index", given.pilot_index, "M")
         require(not index.is_floating_point() and not index.is_complex(), "pilot_index must hold integers")
@@ -109,10 +123,21 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
         grid,
         _check_array(given.array, grid),
         _check_tones(given.subcarrier_index, grid),
+        beams,
     )
     if check_values:
         _check_values(checked)
     return checked
+
+
+def _every_position(y: Tensor, beams: int, subcarriers: int) -> Tensor:
+    rows = beams * subcarriers
+    if y.shape[-1] != rows:
+        raise InputError(
+            f"y has {y.shape[-1]} pilots an epoch, and {beams} beams on {subcarriers} subcarriers give {rows}; "
+            "flatten beams @ H beam-major, or pass pilot_index to pick from it"
+        )
+    return torch.arange(rows, device=y.device).expand(y.shape)
 
 
 def _check_grid(grid: Any, bins: int | None) -> Grid | None:
@@ -170,8 +195,12 @@ def _check_values(observation: Observation) -> None:
         check_finite("phi", row_sums if observation.mask is None else torch.where(observation.mask, row_sums, 0))
     if observation.noise_var is not None:
         check_positive("noise_var", observation.noise_var)
+    positions = observation.bins
+    if observation.beams is not None and observation.grid is not None:
+        check_finite("beams", observation.beams)
+        positions = observation.beams.shape[-2] * observation.grid[1]
     if observation.pilot_index is not None:
         low, high = (int(extreme) for extreme in observation.pilot_index.aminmax())
-        if low < 0 or high >= observation.bins:
-            last = observation.bins - 1
+        if low < 0 or high >= positions:
+            last = positions - 1
             raise InputError(f"pilot_index runs from {low} to {high}; positions are 0-based, from 0 to {last}")

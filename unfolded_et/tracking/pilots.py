@@ -84,7 +84,7 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
     if position is None:
         held = mask.cumsum(-1) > count - held_count
     else:
-        rank = torch.where(mask, position, phi.shape[-1]).argsort(stable=True).argsort()
+        rank = torch.where(mask, position, torch.iinfo(position.dtype).max).argsort(stable=True).argsort()
         held = _is_held(rank, held_count, count)
     # Missing rows go in the middle, where they pad both parts to a fixed size.
     order = torch.where(mask, 2 * held, 1).argsort(stable=True)

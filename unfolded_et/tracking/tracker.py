@@ -130,10 +130,11 @@ class Tracker(nn.Module, ABC):
         grid: Grid | None = None,
         array: Sequence[int] | None = None,
         subcarrier_index: Sequence[int] | Tensor | None = None,
+        beams: Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> TwinState:
-        """One epoch: y [B,M], phi [B,M,N], noise_var [B]; `state=None` starts cold. See `forward`.
+        """One epoch: y [B,M], phi [B,M,N] or beams [B,R,A], noise_var [B]; `state=None` starts cold. See `forward`.
 
         With a `lag`, the result's `smoothed` holds the last `lag` + 1 epochs as they are known now.
         On an accelerator values are not checked, since that would stall it.
@@ -141,7 +142,7 @@ class Tracker(nn.Module, ABC):
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
         observation = check_observation(
-            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index
+            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams
         )
         state = self.observe(self._fitting_state(state, observation, lag), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
@@ -160,6 +161,7 @@ class Tracker(nn.Module, ABC):
         grid: Grid | None = None,
         array: Sequence[int] | None = None,
         subcarrier_index: Sequence[int] | Tensor | None = None,
+        beams: Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> Track:
@@ -176,6 +178,8 @@ class Tracker(nn.Module, ABC):
             grid: (antennas, subcarriers). It lets a model follow timing jumps.
             array: The shape of the antenna axis, last fastest.
             subcarrier_index: Each subcarrier's tone number [K], in any order and with any gaps.
+            beams: In place of phi, analog beams [B,T,R,A], [T,R,A] or [R,A]. y is beams @ H flattened beam-major,
+                or the entries of that at `pilot_index`.
             lag: Also smooth each epoch with this many later ones.
             ahead: Also predict this many epochs ahead of each epoch.
         """
@@ -184,7 +188,7 @@ class Tracker(nn.Module, ABC):
         require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
         grid = getattr(state, "grid", None) if grid is None else grid
         observation = check_observation(
-            "BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index
+            "BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams
         )
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
@@ -268,7 +272,8 @@ class Tracker(nn.Module, ABC):
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""
         y, phi, mask = observation.y, observation.operator(), observation.mask
-        alive = y.any(-1) if observation.phi is None else y.any(-1) & phi.dense().flatten(1).any(-1)
+        weights = observation.beams if observation.phi is None else phi.dense()
+        alive = y.any(-1) if weights is None else y.any(-1) & weights.flatten(1).any(-1)
         if may_be_clear(alive):
             mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
         pilots = self.split(state, y, phi, mask)

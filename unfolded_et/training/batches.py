@@ -19,7 +19,9 @@ from unfolded_et.training.sources import SEED_RANGE, ChannelSource
 from unfolded_et.training.wideband import WidebandSource
 
 LOST_PACKETS = 0.15
-LEAST_SRS_TONES = 4  # per epoch
+LEAST_SRS_TONES, LEAST_BEAM_TONES = 4, 16  # per epoch
+SWEEP_EPOCHS = (2, 8)  # the shortest and the longest
+LEAST_BEAM_ANTENNAS = 8  # smaller arrays get srs pilots in place of beams
 
 AnySource = ChannelSource | WidebandSource
 Chosen = TypeVar("Chosen")
@@ -30,8 +32,9 @@ class Conditions:
     """What training draws from. Ranges are [lowest, highest]; a share is a probability.
 
     `nominal_share` of the trajectories get the nominal SNR, and of the batches the nominal pilot
-    count, in place of a draw. `srs` pilots draw a comb and hops that fit the grid instead. Validation
-    is at the nominal values, with the first pilot kind.
+    count, in place of a draw. `srs` pilots draw a comb and hops that fit the grid instead, and `beams`
+    a comb and the length of their sweep. Validation is at the nominal values, with the first pilot kind,
+    or srs if that is beams.
     """
 
     snr_db: tuple[float, float] = (-3.0, 33.0)
@@ -54,14 +57,14 @@ class Conditions:
         require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
         for share in (*self.pilot_share, self.nominal_pilot_share):
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
-        require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb or srs")
+        require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
         require_within(self, 0, 1, "moving_share")
         require_within(self, 1, math.inf, "nominal_comb", "nominal_hops")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
 
     def nominal(self, bins: int) -> Sounding:
-        if self.pilot_kinds[0] == "srs":
+        if self.pilot_kinds[0] in ("srs", "beams"):
             return Sounding(None, self.nominal_snr_db, "srs", comb=self.nominal_comb, hops=self.nominal_hops)
         return Sounding(max(1, round(self.nominal_pilot_share * bins)), self.nominal_snr_db, self.pilot_kinds[0])
 
@@ -72,14 +75,20 @@ class Conditions:
         at_nominal = rng.random(size) < self.nominal_share
         snr_db = np.where(at_nominal, self.nominal_snr_db, rng.uniform(min(self.snr_db), max(self.snr_db), size))
         kind = self.pilot_kinds[rng.integers(len(self.pilot_kinds))]
-        sounding = Sounding(kind=kind, noise="fixed" if rng.random() < self.fixed_noise_share else "per-epoch")
-        if kind == "srs":
+        sounding = Sounding(noise="fixed" if rng.random() < self.fixed_noise_share else "per-epoch")
+        if kind == "beams" and grid[0] >= LEAST_BEAM_ANTENNAS:
+            combs = [comb for comb in self.combs if LEAST_BEAM_TONES * comb <= grid[1]] or [1]
+            beams = math.ceil(grid[0] / rng.integers(*SWEEP_EPOCHS, endpoint=True))
+            sounding = replace(sounding, kind=kind, beams=beams, comb=combs[rng.integers(len(combs))])
+        elif kind in ("srs", "beams"):
             pairs = [(comb, hops) for comb in self.combs for hops in self.hops]
             fitting = [pair for pair in pairs if LEAST_SRS_TONES * math.prod(pair) <= grid[1]] or [(1, 1)]
             comb, hops = fitting[rng.integers(len(fitting))]
-            sounding = replace(sounding, comb=comb, hops=hops, moving=bool(rng.random() < self.moving_share))
+            sounding = replace(
+                sounding, kind="srs", comb=comb, hops=hops, moving=bool(rng.random() < self.moving_share)
+            )
         else:
-            sounding = replace(sounding, pilots=max(1, round(share * math.prod(grid))))
+            sounding = replace(sounding, kind=kind, pilots=max(1, round(share * math.prod(grid))))
         return sounding, torch.from_numpy(snr_db).float()
 
 
@@ -111,10 +120,11 @@ def draw_batch(
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         # The tone spacing suits the pilots, so they come first.
         sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds).draw(grid, size, rng)
-        stride = sounding.comb if sounding.kind == "srs" else bins / sounding.rows(grid)
+        stride = sounding.comb if sounding.pilots is None else bins / sounding.rows(grid)
         x = received(first.sample(layout, stride, size, epochs, rng))
         x0 = torch.zeros_like(x[:, 0])
-        array, tones = layout.array if rng.random() < first.known_array_share else None, None
+        is_told = rng.random() < first.known_array_share or sounding.through_beams
+        array, tones = layout.array if is_told else None, None
     else:
         grid = first.grid
         alike = [(s, weight) for s, weight in sources if not isinstance(s, WidebandSource) and s.grid == grid]

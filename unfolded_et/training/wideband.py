@@ -82,7 +82,7 @@ class WidebandSource:
     doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
     event_share: float = 0.15  # training trajectories in which some paths are blocked, or appear
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
-    known_array_share: float = 0.5  # batches whose model is told the array's shape
+    known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     validation_links: int = 6
     validation: tuple[ValidationCase, ...] = (
         ValidationCase(2, 2, 1, 288, True, comb=2),
