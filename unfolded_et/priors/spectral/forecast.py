@@ -34,9 +34,7 @@ def outlook(link: Link, system: WindowSystem) -> Outlook:
     window = link.window
     earlier = system.pilots(window._replace(values=pad(window.values[:, 1:], (0, 0, 0, 0, 1, 0))))
     with torch.no_grad():
-        filled, precision = system.filled[:, 0], positive(system.inverse[:, 0, 0].real.view_as(system.prior[:, 0]))
-        variance = (1 / precision - system.block_noise[:, 0]).relu().minimum(system.prior[:, 0])
-        error = (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
+        filled, (precision, variance, error) = system.filled[:, 0], system.newest
         if system.regular:
             channels = -system.by_blocks(earlier, slice(1)) * (filled / precision).unsqueeze(1)
             return Outlook(system.to_rows(channels)[:, 0], variance * filled, error, earlier)

@@ -19,6 +19,7 @@ FEWEST_PILOTS = 8
 LEAST_MATCH = 20.0  # noise powers; below this the search for a delay finds the noise
 MOST_INCOHERENCE = 1.0  # an estimate that explains less than half of the signal says nothing of jumps
 MARGIN, OUTLIER = 4.0, 40.0  # over the change that fading accounts for: on average, and in one packet
+CONFIDENT = 0.1  # a forecast's variance over the pilots' power
 RATE, FIRST_EVIDENCE = 0.3, -0.3
 
 
@@ -51,6 +52,13 @@ def best_delay(cross: Tensor, reach: Tensor, band: Band) -> Tensor:
 def matched(cross: Tensor, delay: Tensor, band: Band) -> Tensor:
     """The sum [B] of a cross-spectrum once its `delay` [B] is undone."""
     return torch.linalg.vecdot(band.ramp(torch.stack([torch.zeros_like(delay), delay], -1))[:, 0], cross)
+
+
+def is_calm(record: JumpRecord, y: Tensor, heard: Tensor, predicted: Tensor, error: Tensor) -> Tensor:
+    """Whether a link [B] with no jumps so far has come close to a confident forecast, so that none need be sought."""
+    count, received = heard.sum((1, 2)), energy(y.flatten(1))
+    close = energy((y - predicted * heard).flatten(1)) < lifted(3 * error, 1.3) * count
+    return close & (error * count < CONFIDENT * received) & record.measured & (record.evidence.amax(-1) < -0.5)
 
 
 def watch(

@@ -106,20 +106,25 @@ class SpectralPrior(Prior[Forecast]):
     ) -> tuple[PilotWindow, jumps.JumpRecord, Tensor]:
         """The slot with any jump of its fitting pilots undone, the next record, and whose phase was followed [B]."""
         slot, band, reach = new.slot, belief.band, new.link.spectra.reach
-        seen, last = slot.values[:, 0].detach() * new.fitting, belief.estimate.detach() * new.ratio[:, None, None]
+        seen, rows = slot.values[:, 0].detach() * new.fitting, expected.rows[:, : new.fitting.shape[1]]
+        predicted = rows.new_zeros(*rows.shape[:2], band.delays).scatter_(-1, layout.tones[:, 0].expand_as(rows), rows)
+        predicted = predicted[..., : band.tones]
+        calm = jumps.is_calm(belief.jumps, seen, new.fitting, predicted, expected.error)
+        if not may_be_clear(calm):
+            return slot, belief.jumps, ~calm
+        last = belief.estimate.detach() * new.ratio[:, None, None]
         if slot.has_beams:
             last, error = slot.beams[:, 0].detach() @ last, expected.error
         else:
             error = (belief.error.detach() * new.fitting).sum((1, 2)) / new.fitting.sum((1, 2)).clamp_min(1)
             error = error * new.ratio.square()
         record, follow = jumps.watch(belief.jumps, seen, new.fitting, last, error, reach, band)
+        record, follow = map_tensors(partial(pick, calm), belief.jumps, record), follow & ~calm.unsqueeze(-1)
         if not may_be_set(follow.flatten()):
             return slot, record, follow[:, 0]
         follow = follow & follow.new_tensor(self._follows) & started.unsqueeze(-1)
-        rows = expected.rows[:, : last.shape[1]]
-        on_band = rows.new_zeros(*rows.shape[:2], band.delays).scatter(-1, layout.tones[:, 0].expand_as(rows), rows)
         # The last estimate stands in for a forecast that has faded.
-        step = jumps.jump(seen, on_band[..., : band.tones] + 0.05 * last, follow, reach, band).unsqueeze(1)
+        step = jumps.jump(seen, predicted + 0.05 * last, follow, reach, band).unsqueeze(1)
         return slot._replace(values=slot.values * band.ramp(-step), frame=slot.frame - step), record, follow[:, 0]
 
     # The gate

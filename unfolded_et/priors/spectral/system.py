@@ -246,6 +246,13 @@ class WindowSystem:
         hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
         return (hartley.reshape(links, -1, shifts * size) @ self._fold).view(self.cells.shape).relu()
 
+    @cached_property
+    def newest(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The newest slot given the others: its channels' precision and noiseless variance [B,A,M], and a pilot's [B]."""
+        filled, precision = self.filled[:, 0], positive(self._inverse_table[:, 0].real.view_as(self.prior[:, 0]))
+        variance = (1 / precision - self.block_noise[:, 0]).relu().minimum(self.prior[:, 0])
+        return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
+
     @property
     def unknown(self) -> Tensor:
         """[B, T and O, A, M]: the error variance of each channel, for a sounding at each of the times and offsets."""
