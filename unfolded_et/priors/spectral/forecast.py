@@ -8,10 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
-from unfolded_et.priors.spectral.inference import IRREGULAR_ITERATIONS
 from unfolded_et.priors.spectral.sparse import newest_sounding, static_estimate
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, positive, power
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
 
 YOUNG = 3  # epochs before a forecast can be called wrong
@@ -31,19 +30,23 @@ class Outlook:
 
 
 def outlook(link: Link, system: WindowSystem) -> Outlook:
-    window = link.window
-    earlier = system.pilots(window._replace(values=pad(window.values[:, 1:], (0, 0, 0, 0, 1, 0))))
-    with torch.no_grad():
-        filled, (precision, variance, error) = system.filled[:, 0], system.newest
-        if system.regular:
-            channels = -system.by_blocks(earlier, slice(1)) * (filled / precision).unsqueeze(1)
-            return Outlook(system.to_rows(channels)[:, 0], variance * filled, error, earlier)
-        newest = torch.arange(earlier.shape[1], device=earlier.device).expand(len(earlier), -1) == 0
-        before = window.without(newest), system.layout, system.band, system.channels
-        past = WindowSystem(*before, link.modes, system.cells, system.times, regular=False)
-        rows = system.forward(system.cells * past.solve(earlier, IRREGULAR_ITERATIONS, 0.3).score)[:, 0]
+    window, filled, (precision, variance, error) = link.window, system.filled[:, 0], system.newest
+    if system.regular:
+        earlier = system.pilots(window._replace(values=pad(window.values[:, 1:], (0, 0, 0, 0, 1, 0))))
+        variance = variance * filled
+    else:
+        newest = torch.arange(system.shape[1], device=filled.device).expand(len(filled), -1) == 0
+        window = window.without(newest)
+        with torch.no_grad():
+            past = WindowSystem(
+                window, system.layout, system.band, system.channels, link.modes, system.cells, system.times
+            )
+            earlier = past.pilots(window)
         # A mode that is heard in part is mixed with the others' errors.
-        return Outlook(rows, torch.lerp(error[:, None, None], variance, filled.clamp_max(1)), error, earlier)
+        variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
+    with torch.no_grad():
+        channels = -system.by_blocks(earlier, slice(1)) * ((filled > 0) / precision).unsqueeze(1)
+        return Outlook(system.to_rows(channels)[:, 0], variance, error, earlier)
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,12 @@ class Forecast:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""
         error, (_, missed, count) = self.outlook.error, self._missed
         return torch.where(missed < FORESEEN * lifted(error, 1) * count, 3 * error + 2, error).unsqueeze(-1)
+
+    def all_pilots(self) -> Tensor:
+        """The system's z."""
+        if not self.system.regular:
+            return self.system.pilots(self.belief.link.window)
+        return torch.cat([self.system.to_channels(self.pilots.unsqueeze(1)), self.outlook.earlier[:, 1:]], 1)
 
     @torch.no_grad()
     def innovation(self) -> Tensor:

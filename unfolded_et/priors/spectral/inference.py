@@ -11,14 +11,13 @@ from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
 from unfolded_et.priors.spectral.belief import Link
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
-from unfolded_et.priors.spectral.probes import probed
+from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Solution, Times, WindowSystem
 from unfolded_et.priors.spectral.window import Layout
 from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
-IRREGULAR_ITERATIONS = 60
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
 NOISE_RATE, NOISE_DOUBT = 0.5, 4.0
 
@@ -48,7 +47,6 @@ class Fit(NamedTuple):
     solution: Solution
     variance: Tensor  # [B, T, A, L]
     unresolved: Tensor  # [B, T, A, L] the part of it that no sounding could remove
-    precision: Tensor | None  # [B, V, A, D] where it came as a by-product
 
 
 class Learned(NamedTuple):
@@ -86,20 +84,18 @@ class Inference(nn.Module):
     def fit(
         self, system: WindowSystem, pilots: Tensor, iterations: int, seed: int, wanted: Tensor | None = None
     ) -> Fit:
-        """Of a regular window, only the links `wanted` [B] are iterated on."""
-        if not system.regular:
-            tolerance = TOLERANCE * (0.3 + 0.01 * system.mode_power.mean(-1))
-            precision, variance = probed(system, seed, IRREGULAR_ITERATIONS, tolerance)
-            return Fit(system, system.solve(pilots, IRREGULAR_ITERATIONS, tolerance), variance, 0 * variance, precision)
+        """Only the links `wanted` [B] are iterated on."""
         variance, unresolved = system.variance
         tolerance = TOLERANCE * (variance - unresolved).mean((2, 3)).amin(1)
         tolerance = tolerance if wanted is None else tolerance.masked_fill(~wanted, math.inf)
-        return Fit(system, system.solve(pilots, iterations, tolerance), variance, unresolved, None)
+        if not system.regular:
+            variance = variance.maximum(probed_variance(system, seed, iterations, tolerance))
+        return Fit(system, system.solve(pilots, iterations, tolerance), variance, unresolved)
 
     def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int, noise_known: bool) -> Learned:
         """One layer: a step on the spectra, on the modes and, unless it is known, on the noise."""
         system, score, modes, window = fit.system, fit.solution.score, link.modes, link.window
-        cells, precision = system.cells, system.precision() if fit.precision is None else fit.precision
+        cells, precision = system.cells, system.precision()
         known = _circumstances(system, link, age, surprise)
         step = self.learner(link.spectra, cells, cells * power(score), cells * precision, known, layer)
         # Modes that are the receiver's own beams stay so, since the window is then solved far faster.

@@ -158,9 +158,7 @@ class SpectralPrior(Prior[Forecast]):
         silence = torch.where(dropped, _own(state).silence + belief.interval, belief.silence)
         belief = replace(belief, surprise=surprise, silence=silence, lag=lag)
         if paths is None and first_heard is None and not may_be_set(fresh | dropped):
-            newest = forecast.pilots.unsqueeze(1)
-            newest = system.to_channels(newest) if system.regular else newest
-            pilots = torch.cat([newest, forecast.outlook.earlier[:, 1:]], 1)
+            pilots = forecast.all_pilots()
         else:
             window = belief.link.window
             newest = torch.arange(window.age.shape[1], device=taken.device) == 0
@@ -208,19 +206,17 @@ class SpectralPrior(Prior[Forecast]):
         age: Tensor,
     ) -> SpectralBelief:
         """The belief with its new channel. Between the spectra's steps, a fixed pattern needs only the blocks."""
-        s, fixed = self.settings, len(system.layout.offsets) == 1 and system.regular
+        s, fixed = self.settings, len(system.layout.offsets) == 1
         due = taken & (unsettled | (belief.epochs % (s.comb_period if fixed else s.hop_period) == 0))
-        if fixed and not may_be_set(wanted := due | ~taken):
+        wanted = due | ~taken if fixed and system.regular else None
+        if wanted is not None and not may_be_set(wanted):
             estimate = belief.link.modes @ system.remainder(pilots)
             if system is belief.system:
                 return replace(belief, estimate=estimate)
             return self._concluded(belief, system, estimate, *system.variance)
         iterations = s.comb_iterations if fixed else s.hop_iterations
-        fit = self.inference.fit(system, pilots, iterations, belief.epochs, wanted if fixed else None)
-        estimate = system.mean(fit.solution.score)[:, 0]
-        estimate = belief.link.modes @ (
-            estimate + system.remainder(fit.solution.residual) if system.regular else estimate
-        )
+        fit = self.inference.fit(system, pilots, iterations, belief.epochs, wanted)
+        estimate = belief.link.modes @ (system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual))
         belief = self._learned(belief, fit, due, age) if may_be_set(due) else belief
         return replace(self._concluded(belief, system, estimate, fit.variance, fit.unresolved), system=None)
 

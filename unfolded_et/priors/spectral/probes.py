@@ -1,10 +1,8 @@
-"""Precision and variance for a window with missing pilots, where the blocks are only a rough guide.
+"""The variance of a window with missing pilots.
 
-Channels drawn from the prior are sounded and estimated like the real one. Their errors are known,
-and include whatever the pattern leaves unresolved.
+The blocks know how many are missing, and not whether they leave a hole or an alias. So channels
+drawn from the prior are sounded and estimated like the real one, and their errors are measured.
 """
-
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,16 +10,13 @@ from torch import Tensor
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import positive, power
 
-PROBES = 3
-
-
-class Probed(NamedTuple):
-    precision: Tensor  # [B, V, A, D]
-    variance: Tensor  # [B, T, A, L] by antenna
+PROBES = 2
+SHARE = 0.8  # so few draws scatter, and this keeps them from raising a variance that the blocks have right
 
 
 @torch.no_grad()
-def probed(system: WindowSystem, seed: int, iterations: int, tolerance: Tensor | float) -> Probed:
+def probed_variance(system: WindowSystem, seed: int, iterations: int, tolerance: Tensor) -> Tensor:
+    """[B,T,A,L] by antenna."""
     generator = torch.Generator().manual_seed(seed)
 
     def drawn(variance: Tensor) -> Tensor:
@@ -30,13 +25,11 @@ def probed(system: WindowSystem, seed: int, iterations: int, tolerance: Tensor |
         turns = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").movedim(0, -1)
         return torch.polar(variance.sqrt(), 2 * torch.pi * turns.to(variance))
 
-    noise = drawn(system.noise * system.heard)
-    cells = drawn(system.cells)
-    score = system.solve(system.forward(cells) + noise, iterations, tolerance).score
-    errors = power(system.modes.unsqueeze(1) @ system.at_times(cells - system.cells * score)).mean(0)
-    # So few draws are noisy entry by entry; their means over antennas and over tones are not.
-    pooled = (
-        errors.mean(-1, keepdim=True) * errors.mean(-2, keepdim=True) / positive(errors.mean((-2, -1), keepdim=True))
-    )
-    faded = (1 - system.times.coherence.square()) @ system.cells.sum(-1) @ power(system.modes).mT
-    return Probed(power(score).mean(0), pooled + faded.unsqueeze(-1))
+    noise, cells = drawn(system.window_noise[..., None, None] * system.heard), drawn(system.cells)
+    solution = system.solve(system.completed(system.to_rows(system.forward(cells)) + noise), iterations, tolerance)
+    missed = system.at_times(cells - system.cells * solution.score)
+    missed = missed - system.remainder(solution.residual).unsqueeze(-3) * (system.times.epochs == 0)[:, None, None]
+    errors = power(system.modes.unsqueeze(1) @ missed).mean(0)
+    # Entry by entry they are noisy; their means over antennas and over tones are not.
+    by_antenna, by_tone = errors.mean(-1, keepdim=True), errors.mean(-2, keepdim=True)
+    return SHARE * by_antenna * by_tone / positive(by_tone.mean(-1, keepdim=True))

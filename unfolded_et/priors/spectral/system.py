@@ -20,7 +20,8 @@ from unfolded_et.solvers.blocks import invert, multiply
 
 SILENT = 1e12  # the noise power of an empty slot
 LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
-LEAKAGE = 1.0  # the share of a missing pilot's power that the preconditioner counts as noise
+FAINT = 1e-3  # a mode of which a slot hears less counts as unheard
+COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
 BACKWARD_ITERATIONS = 10
 
@@ -41,8 +42,8 @@ class Solution(NamedTuple):
 class WindowSystem:
     """It depends on where the pilots are, and not on their values.
 
-    It is `regular` if each slot hears a mode on the whole template or not at all. Pilots are then
-    held by mode and channel, and the blocks are exact. Otherwise they are held as they were heard.
+    Pilots are held by mode and channel. The window is `regular` if each slot hears a mode on the whole
+    template or not at all. Otherwise a mode that is heard in part counts as heard through more noise.
     """
 
     def __init__(
@@ -54,7 +55,6 @@ class WindowSystem:
         modes: Tensor,
         cells: Tensor,
         times: Times,
-        regular: bool = True,
     ) -> None:
         self.layout, self.band, self.channels, self.times = layout, band, channels, times
         self.modes, self.cells, self.window_noise = modes, cells, window.noise
@@ -64,35 +64,29 @@ class WindowSystem:
         self.live = self.heard.flatten(2).any(-1)
         self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
         self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
-        self.regular, self.filled = self._coverage(window.has_beams, regular)
+        self.regular, self.filled = self._coverage(window.has_beams)
 
         spectrum = self._channel_spectrum(cells)
         table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
         blocks = table.index_select(0, layout.pairs).view(links, slots, slots, -1)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
-        self._loading = (LOADING * slots) * self.prior
-        self.noise = window.noise[..., None, None]
-        if self.regular:
-            self.noise = self.block_noise = torch.where(self.filled > 0.5, self.noise, SILENT) + self._loading
-        else:
-            # To a block, missing pilots thin a sounding out and scatter its power over all channels.
-            scattered = LEAKAGE * (1 - self.filled).relu() * self.mode_power.mean(-1)[:, None, None, None]
-            self.block_noise = (self.noise + scattered) / lifted(self.filled, 1e-6) + self._loading
-        blocks.diagonal(0, 1, 2).add_(self.block_noise.flatten(2).mT)
+        self.noise = torch.where(self.filled > 0, window.noise[..., None, None] / lifted(self.filled), SILENT)
+        self.noise = self.noise + (LOADING * slots) * self.prior
+        blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
         self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach()))
         self._inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
         self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
-    def _coverage(self, has_beams: bool, allowed: bool) -> tuple[bool, Tensor]:
+    def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
         """Whether it is regular, and the share [B,W,A,1] of each mode's tones that each slot hears."""
         real = self.cells.dtype
-        if allowed and self.layout.all_rows and not has_beams:
+        if self.layout.all_rows and not has_beams:
             return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
         shares = power(self._view.detach()) * self.heard.to(real).mean(-1, keepdim=True)
         filled = shares.sum(-2).unsqueeze(-1)
         along_modes = has_beams and float((shares - shares.round()).abs().max()) < ALIGNED and float(filled.max()) < 1.5
-        regular = allowed and along_modes and self.layout.whole_rows and float(shares.sum(-1).max()) < 1.5
-        return regular, filled.round() if regular else filled
+        regular = along_modes and self.layout.whole_rows and float(shares.sum(-1).max()) < 1.5
+        return regular, filled.round() if regular else filled * (filled > FAINT)
 
     def serves(self, window: PilotWindow, layout: Layout) -> bool:
         """Whether another window of antenna pilots, under the same spectra, has this system."""
@@ -110,31 +104,52 @@ class WindowSystem:
 
     def pilots(self, window: PilotWindow) -> Tensor:
         """z."""
-        rows = self.layout.on_template(window.values)
-        return self.to_channels(rows) if self.regular else rows
+        return self.completed(self.layout.on_template(window.values))
 
-    def _lifted(self, pilots: Tensor) -> Tensor:
-        return pilots if self.regular else self.to_channels(pilots)
+    def completed(self, rows: Tensor) -> Tensor:
+        """z for the slots' `rows` [..., B, W, R, M], with values for the missing pilots that change nothing.
 
-    def _heard(self, channels: Tensor) -> Tensor:
-        return channels if self.regular else self.to_rows(channels) * self.heard
+        The blocks' posterior mean h given the pilots that are there is found by conjugate gradients,
+        preconditioned by the posterior of an evenly filled window. Then z is h, plus what h leaves of the pilots.
+        """
+        if self.regular:
+            return self.to_channels(rows)
+        with torch.no_grad():
+            heard = self.filled > 0
+            noise, weight = self.noise * heard, heard / self.noise
+
+            def evidence(rows: Tensor) -> Tensor:
+                return self.to_channels(rows * self.heard) * (weight / lifted(self.filled))
+
+            gradient = evidence(rows)
+            mean = pull = direction = pulled = torch.zeros_like(gradient)  # `pull` is the prior's precision times h
+            size, enough = None, COMPLETED * self.count[:, None, None, None]
+            for _ in range(COMPLETING_ITERATIONS):
+                towards_zero = self.by_blocks(noise * gradient) * heard
+                suggested = noise * (gradient - towards_zero)
+                previous, size = size, positive(_inner(gradient, suggested))
+                if not may_be_set((running := size > enough).flatten()):
+                    break
+                kept = 0 if previous is None else size / previous
+                direction, pulled = suggested + kept * direction, towards_zero + kept * pulled
+                curved = pulled + evidence(self.to_rows(direction))
+                step = running * size / positive(_inner(direction, curved))
+                mean, pull, gradient = mean + step * direction, pull + step * pulled, gradient - step * curved
+            return mean + noise * (pull + gradient)
 
     # Operators
 
     def forward(self, cells: Tensor) -> Tensor:
         """Φx."""
-        return self._heard(self._sounded(self._turns @ cells.flatten(-2)))
+        return self._sounded(self._turns @ cells.flatten(-2))
 
     def adjoint(self, pilots: Tensor) -> Tensor:
-        return (self._turns.mH @ self._matched(self._lifted(pilots))).unflatten(-1, self.cells.shape[-2:])
+        return (self._turns.mH @ self._matched(pilots)).unflatten(-1, self.cells.shape[-2:])
 
     def covariance_times(self, pilots: Tensor) -> Tensor:
         """Kz. Between Φᴴ and Φ, each path's Doppler spectrum acts as its covariance over time."""
-        channels = self._lifted(pilots)
-        signal = self._sounded(multiply(self._path_covariance, self.layout.lag_index, self._matched(channels)))
-        if not self.regular:
-            signal = self._heard(signal + self._loading * channels)
-        return torch.addcmul(signal, self._complex_noise, pilots)
+        paths = multiply(self._path_covariance, self.layout.lag_index, self._matched(pilots))
+        return torch.addcmul(self._sounded(paths), self._complex_noise, pilots)
 
     def _sounded(self, paths: Tensor) -> Tensor:
         """Amplitudes by slot [..., B, W, A D] -> pilots."""
@@ -159,7 +174,7 @@ class WindowSystem:
         return self.noise.to(self.inverse.dtype)
 
     def by_blocks(self, pilots: Tensor, slots: slice = slice(None)) -> Tensor:
-        """K⁻¹z at some `slots`, as the blocks alone have it, for z by mode and channel."""
+        """K⁻¹z at some `slots`, as the blocks alone have it."""
         rows = multiply(self._inverse_table, self._entries[slots], pilots.flatten(-2))
         return rows.unflatten(-1, pilots.shape[-2:])
 
@@ -178,22 +193,18 @@ class WindowSystem:
 
     def _iterate(self, pilots: Tensor, iterations: int, tolerance: Tensor | float) -> Solution:
         """Preconditioned conjugate gradients."""
-
-        def inner(a: Tensor, b: Tensor) -> Tensor:
-            return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-4, -3, -2, -1))[..., None, None, None]
-
         enough = (tolerance * self.count)[:, None, None, None]
         weight = self.noise.reciprocal()
         dual, residual = torch.zeros_like(pilots), pilots
         direction, size, running = dual, None, enough.isfinite()
         for _ in range(iterations):
-            suggested = self._heard(self.by_blocks(self._lifted(residual)))
-            previous, size = size, positive(inner(residual, suggested))
+            suggested = self.by_blocks(residual)
+            previous, size = size, positive(_inner(residual, suggested))
             direction = (
                 suggested if previous is None else torch.addcmul(suggested, running * size / previous, direction)
             )
             mapped = self.covariance_times(direction)
-            curvature = inner(direction, mapped)
+            curvature = _inner(direction, mapped)
             step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
             dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
             running = running & ((power(residual) * weight).sum((-3, -2, -1), keepdim=True) > enough)
@@ -224,17 +235,17 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        missed = (residual[:, :1] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(1)
+        missed = (residual[..., :1, :, :] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(-3)
         ridge = 0.1 / self.noise.shape[1] / self.mode_power.mean(-1, keepdim=True)
         around = (
-            missed * (self.filled[:, 0] / (self.channels.strength + ridge).unsqueeze(1))
+            missed * ((self.filled[:, 0] > 0) / (self.channels.strength + ridge).unsqueeze(1))
         ) @ self.channels.covariance
         distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
-        return around.gather(-1, (distance % self.band.delays).expand(-1, around.shape[1], -1))
+        return around.gather(-1, (distance % self.band.delays).expand(*around.shape[:-1], -1))
 
     def misfit(self, solution: Solution) -> Tensor:
         """The power [B] that the estimate leaves of the pilots, in noise powers."""
-        return (power(solution.dual) * self.noise).sum((1, 2, 3))
+        return (power(solution.dual) * self.noise * self.filled).sum((1, 2, 3))
 
     def precision(self) -> Tensor:
         """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
@@ -248,9 +259,9 @@ class WindowSystem:
 
     @cached_property
     def newest(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The newest slot given the others: its channels' precision and noiseless variance [B,A,M], and a pilot's [B]."""
+        """The newest slot given the others: its precision and noiseless variance [B,A,M], and a pilot's [B]."""
         filled, precision = self.filled[:, 0], positive(self._inverse_table[:, 0].real.view_as(self.prior[:, 0]))
-        variance = (1 / precision - self.block_noise[:, 0]).relu().minimum(self.prior[:, 0])
+        variance = (1 / precision - self.noise[:, 0]).relu().minimum(self.prior[:, 0])
         return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
 
     @property
@@ -308,6 +319,11 @@ class WindowSystem:
         return table.index_select(0, rows.flatten()).view(links, -1, slots, antennas * size)
 
 
+def _inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re aᴴb for each link's pilots, [..., B, 1, 1, 1]."""
+    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-4, -3, -2, -1))[..., None, None, None]
+
+
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows [..., B, W, A, M] times each link's own `matrix` [B, M, N]."""
     return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
@@ -326,6 +342,5 @@ class _Score(torch.autograd.Function):
         system = context.system
         pilots = system.forward(gradients[0])
         size = positive(pilots.abs().amax((1, 2, 3), keepdim=True))
-        iterations = BACKWARD_ITERATIONS * (1 if system.regular else 5)
-        back = system.solve(pilots / size, iterations, 1e-12)
+        back = system.solve(pilots / size, BACKWARD_ITERATIONS, 1e-12)
         return -size * (back.score.conj() * context.score).real, size * back.dual, None, None
