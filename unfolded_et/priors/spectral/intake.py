@@ -1,6 +1,6 @@
 """From one epoch's pilots to a slot of the window."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.spectra import LEAD
 from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
-from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.beams import BeamSounding
+from unfolded_et.sensing.operators import PilotOperator, SubsampledDFT
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick, positive
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 
@@ -42,7 +43,7 @@ def taken_in(belief: SpectralBelief, pilots: SplitPilots, started: Tensor) -> In
         frame = pick(started, frame, first)
         link = link._replace(spectra=link.spectra._replace(reach=pick(started, link.spectra.reach, reach)))
 
-    beams = getattr(pilots.all.phi, "beams", None)
+    beams = _beams(pilots.all.phi)
     beams = link.modes.detach()[:, :0] if beams is None else beams / _beam_norm(beams)[:, None, None]
     noise = torch.where(any_heard, 1, link.window.noise[:, 0])
     parts = values * (band.ramp(frame) / noise_scale[:, None, None]), heard, beams, noise, 0 * noise, frame
@@ -51,7 +52,7 @@ def taken_in(belief: SpectralBelief, pilots: SplitPilots, started: Tensor) -> In
 
 def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
     """Sum the `values` [B,M] of phi's rows into [B,R,L]."""
-    index, (antennas, subcarriers), beams = _grid(phi).index, _grid(phi).grid, getattr(phi, "beams", None)
+    index, (antennas, subcarriers), beams = _grid(phi).index, _grid(phi).grid, _beams(phi)
     rows = antennas if beams is None else beams.shape[-2]
     place = index // subcarriers * band.tones + band.places[index % subcarriers]
     return values.new_zeros(len(values), rows * band.tones).scatter_add(-1, place, values).unflatten(-1, (rows, -1))
@@ -59,7 +60,7 @@ def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
 
 def gain(pilots: Pilots) -> Tensor:
     """What the channel in working units is multiplied by [B] on its way to a pilot of a unit beam."""
-    largest, beams = _grid(pilots.phi).gain.real.amax(-1), getattr(pilots.phi, "beams", None)
+    largest, beams = _grid(pilots.phi).gain.real.amax(-1), _beams(pilots.phi)
     return largest if beams is None else largest * _beam_norm(beams)
 
 
@@ -75,6 +76,10 @@ def _beam_norm(beams: Tensor) -> Tensor:
     return positive(sizes.sum(-1) / sizes.count_nonzero(-1).clamp_min(1)).sqrt()
 
 
-def _grid(phi: PilotOperator) -> Any:
-    """Both kinds of operator that get here have an `index`, a `gain` and a `grid`."""
+def _grid(phi: PilotOperator) -> SubsampledDFT | BeamSounding:
+    assert isinstance(phi, SubsampledDFT | BeamSounding)
     return phi
+
+
+def _beams(phi: PilotOperator) -> Tensor | None:
+    return phi.beams if isinstance(phi, BeamSounding) else None

@@ -34,8 +34,8 @@ def is_regular(observation: Observation) -> bool:
     """Whether these are beams, combs, sub-bands or full bands, as opposed to a matrix or scattered positions."""
     if observation.phi is not None or observation.y.is_meta:
         return False
-    if has_beams := getattr(observation, "beams", None) is not None:
-        return has_beams
+    if observation.beams is not None:
+        return True
     heard = sounded(observation)[0].numpy(force=True)
     antennas, tones = heard.shape[1:]
     if tones < 2 or not heard.any():
@@ -61,7 +61,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
     modes = starting_modes(state.array or grid[:1], channel).expand(len(channel), -1, -1)
     strength = power(modes.mH @ channel).mean(-1) + error.mean((1, 2)).unsqueeze(-1)
     rows, beams = channel, modes[:, :0]
-    if getattr(observation, "beams", None) is not None:
+    if observation.beams is not None:
         rows, beams, heard = modes.mH @ channel, modes.mH, heard.any(1, keepdim=True).expand(channel.shape)
     tiles = _tiles(heard, band) & state.started.view(-1, 1, 1, 1)
     tiles = tiles if tiles.any() else tiles[:, :1]
