@@ -22,6 +22,20 @@ data:
       batch_bins: 1536
       delay_fill: [0.01, 1.6]
       doppler: [0.001, 0.45]
+      pilot_kinds: [srs, srs, srs, beams]
+      validation_links: 12
+    # Prediction on fast links depends on single paths' Doppler shifts, and needs more of them.
+    - name: fast
+      weight: 0.2
+      links: 400
+      seed: 1100007
+      antennas: [4, 64]
+      most_bins: 2048
+      batch_bins: 1536
+      delay_fill: [0.03, 1.0]
+      doppler: [0.08, 0.65]
+      most_hops: 1
+      validation: [{polarisations: 2, columns: 4, rows: 2, tones: 48}]
   conditions:
     snr_db: [-3, 33]
     nominal_share: 0.0
@@ -30,10 +44,10 @@ data:
     hops: [1, 1, 1, 1, 1, 1, 2, 3, 4, 4, 4, 8, 17]
     moving_share: 0.2
     fixed_noise_share: 0.8
-    jumpy_share: 0.05
+    jumpy_share: 0.04
     lossy_share: 0.05
 charts:
   baselines: [interpolate, wiener]
 trainer:
-  max_epochs: 10
+  max_epochs: 13
   default_root_dir: runs/learned-spectral

@@ -119,7 +119,8 @@ def draw_batch(
         size = max(1, min(size, first.batch_bins // bins))
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         # The tone spacing suits the pilots, so they come first.
-        sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds).draw(grid, size, rng)
+        hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
+        sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
         stride = sounding.comb if sounding.pilots is None else bins / sounding.rows(grid)
         x = received(first.sample(layout, stride, size, epochs, rng))
         x0 = torch.zeros_like(x[:, 0])

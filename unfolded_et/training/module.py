@@ -29,7 +29,7 @@ from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
 HELD_BACK_SEED = 1
-PREDICTION_WEIGHT = 0.3
+PREDICTION_WEIGHT = 0.4
 TAGS = {"validate": "val", "test": "test"}
 
 

@@ -80,6 +80,7 @@ class WidebandSource:
     delay_fill: tuple[float, float] = (0.03, 1.0)  # the longest delay, over the range that the pilots resolve
     timing_offset: tuple[float, float] = (-0.02, 0.02)  # over the same range; uniform
     doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
+    most_hops: int | None = None  # leaves out the longer ones of the conditions' list
     event_share: float = 0.15  # training trajectories in which some paths are blocked, or appear
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all

@@ -18,8 +18,8 @@ from torch import Tensor
 from unfolded_et.sensing.tensors import phasor, power
 
 OVERSAMPLING = 2  # delays per DFT bin; with one, the band would be periodic and every path would leak
-LINES = 41  # odd, so that one is at rest
-CENTRE_SPACING = 0.35  # of the Doppler lines near zero, over that of an even grid
+LINES = 45  # odd, so that one is at rest
+CENTRE_SPACING = 0.42  # of the Doppler lines near zero, over that of an even grid
 
 
 @dataclass(frozen=True, eq=False)

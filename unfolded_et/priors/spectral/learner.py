@@ -26,6 +26,7 @@ DELAY_START = (-2.0, -1.0, -2.0, -3.0, -3.0, -5.0, 0.0, 0.0)
 DOPPLER_START = (-1.0, -1.0, -3.0, -3.0, -4.0, -5.0, 0.0, 0.0)
 MODE_DELAY_START = (-2.0, -2.0, -3.0, -3.0, -3.0, -2.0, 0.0, 0.0)
 PLAIN_START = (-2.0, 0.0, -2.0)
+OPEN_START = 1.0  # the logit of how freely the plain factors may move at a Doppler line
 POWER_START, TURN_START = (-1.0, -1.0, -3.0), (-2.0, 1.0)
 
 
@@ -110,7 +111,7 @@ class Learner(nn.Module):
         free = (torch.nan,) * CONTEXT
         self.link = Network(SUMMARY, width, (*free, *POWER_START, *PLAIN_START, *TURN_START), CONTEXT)
         self.delay = Network(POOLED + 8, width, (*DELAY_START, *PLAIN_START), CONTEXT)
-        self.doppler = Network(POOLED + 7, width, DOPPLER_START, CONTEXT)
+        self.doppler = Network(POOLED + 8, width, (*DOPPLER_START, OPEN_START), CONTEXT)
         self.mode_delay = Network(POOLED + 6, width // 2, (*MODE_DELAY_START, *PLAIN_START), CONTEXT)
 
     def forward(
@@ -168,8 +169,10 @@ class Learner(nn.Module):
         pooled = pools.features()
         tail = before.minimum(1 - before).relu()
         levels = torch.stack([density, density.flip(-1), deviation / lifted(doppler_spread, 1e-6), tail], 1)
-        places = torch.stack([spectra.doppler / 4, 4 * shift.abs().expand_as(tail), pooled[:, 1].flip(-1)], 1)
-        for_doppler = self.doppler(torch.cat([pooled, _log(levels, 1e-5) / 4, places], 1), context)
+        aliased = (2 * shift.abs() * link.soundings.unsqueeze(-1)).clamp_max(2)
+        places = torch.stack([spectra.doppler / 4, 4 * shift.abs().expand_as(tail), aliased, pooled[:, 1].flip(-1)], 1)
+        features = torch.cat([pooled, _log(levels, 1e-5) / 4, places], 1)
+        for_doppler, openness = self.doppler(features, context).split_with_sizes([8, 1], 1)
         doppler = spectra.doppler + _centred(pools.step(for_doppler, spectra.doppler), weights)
 
         # Each mode's delays
@@ -184,11 +187,15 @@ class Learner(nn.Module):
         for_mode_delay, for_cell = self.mode_delay(features, context).split_with_sizes([8, 3], 1)
         mode_delay = (spectra.mode_delay + pools.step(for_mode_delay, spectra.mode_delay)).clamp(-12, 12)
 
-        # The Doppler spectra of single delays, modes and cells
+        # The Doppler spectra of single delays, modes and cells. An alias may fit a path better than
+        # its own line does, so the link as a whole has a say in which lines are open to them.
+        openness = 2 * openness.mT.sigmoid()
         near_delay = _along_lines(blurred(by_doppler_delay, DELAY_WIDTHS[:1])[:, :, 1])
-        doppler_delay = _stepped(spectra.doppler_delay, near_delay, for_doppler_delay.unsqueeze(2))
-        doppler_mode = _stepped(spectra.doppler_mode, _along_lines(by_doppler_mode), for_doppler_mode[..., None, None])
-        cell = _stepped(spectra.cell, _along_lines(both), for_cell.unsqueeze(2))
+        doppler_delay = _stepped(spectra.doppler_delay, near_delay, for_doppler_delay.unsqueeze(2), openness)
+        doppler_mode = _stepped(
+            spectra.doppler_mode, _along_lines(by_doppler_mode), for_doppler_mode[..., None, None], openness
+        )
+        cell = _stepped(spectra.cell, _along_lines(both), for_cell.unsqueeze(2), openness.unsqueeze(-1))
 
         rate, doubt, decay = for_power.unsqueeze(-1).unbind(1)
         growth = (
@@ -209,11 +216,11 @@ class Learner(nn.Module):
         )
 
 
-def _stepped(factor: Tensor, evidence: Tensor, controls: Tensor) -> Tensor:
+def _stepped(factor: Tensor, evidence: Tensor, controls: Tensor, openness: Tensor) -> Tensor:
     """A plain factor after its step on `evidence` [2, ...], under `controls` [B,3,...] in the order of PLAIN_START."""
     rate, doubt, leak = controls.unbind(1)
     found, expected = evidence + doubt.clamp(-4, 5).exp()
-    return torch.addcmul(factor * (-leak).sigmoid(), 1.5 * rate.sigmoid(), (found / expected).log()).clamp(-10, 10)
+    return torch.addcmul(factor * (-leak).sigmoid(), openness * rate.sigmoid(), (found / expected).log()).clamp(-10, 10)
 
 
 def _centred(step: Tensor, weights: Tensor) -> Tensor:
