@@ -39,7 +39,7 @@ FORMAT = {
     "correlated-controller": f"{CONTROLLER} covariance",
     "filter": f"{BINS} power",
     "correlated-filter": f"{BINS} power covariance",
-    "spectral": "link estimate error scale summary surprise silence learning jumps "
+    "spectral": "link estimate error scale summary surprise excess silence learning jumps "
     "subcarriers subcarrier_index noise_known epochs lag interval",
     "wideband-link": "window spectra modes profile",
     "pilot-window": "values heard beams noise age frame",
@@ -95,9 +95,14 @@ def test_a_state_of_other_shipped_weights_restarts_as_a_map(saved, part):
     assert_same_track(retrained(**pilots, state=state, lag=1), as_map)
 
 
-def test_a_version_1_state_of_earlier_shipped_weights_restarts_as_a_map():
+def test_a_version_1_state_of_learned_opens_whole_until_the_controller_is_retrained():
+    twin = et.load("learned")
+    with np.load(V1 / "learned.state") as archive:
+        memory = archive["state.belief.memory"]
+    np.testing.assert_array_equal(twin.load_state(V1 / "learned.state").belief.memory, memory)
+    twin.prior.output.bias.add_(0.01)
     with pytest.warns(UserWarning, match="other weights"):
-        assert type(model("learned").load_state(V1 / "learned.state").belief) is PlainBelief
+        assert type(twin.load_state(V1 / "learned.state").belief) is PlainBelief
 
 
 @pytest.mark.parametrize("version", [1, 2])

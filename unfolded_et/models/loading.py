@@ -54,7 +54,9 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
         return result
     result.trained = True
     shapes = {name: value.shape for name, value in result.state_dict().items()}
-    learned = {name: value for name, value in tracker.state_dict().items() if value.any()}
+    # A part that is switched off as a whole takes its weights with it.
+    parts = tuple(f"{name}." for name, _ in result.named_children())
+    learned = {name: value for name, value in tracker.state_dict().items() if value.any() and name.startswith(parts)}
     for name, value in learned.items():
         require(shapes.get(name) == value.shape, f"the change leaves no place for the learned {name}; train anew")
     result.load_state_dict(learned, strict=False)

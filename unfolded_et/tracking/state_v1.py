@@ -22,11 +22,14 @@ TAGS = {
 }
 # Its digest covered a whole model, and a model had no other parts than these.
 WEIGHTED_PARTS = ("predictor.", "prior.", "recovery.", "refresh.", "smoother.", "update.")
+# Version 1 gave every state of this name to the shipped weights, whichever had written it.
+SHIPPED_WEIGHTS = {"learned": "4c5b38d27aac00b2bc6594d2f99b832515adc97a910411f1e924c91e18af7a08"}
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """The header in version 2. `arrays` gains what that version spells out."""
     owner = dict(header["model"])
+    owner["weights"] = SHIPPED_WEIGHTS.get(owner["name"], owner["weights"])
     owner["kind"] = KINDS.get(name := owner.pop("type"), name)
 
     def convert(value: Any) -> Any:

@@ -13,7 +13,10 @@ from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.compare import line_up, with_suited_paper_mode
 from unfolded_et.models.checkpoint import write_checkpoint
+from unfolded_et.solvers.admm import ETADMM
+from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.training.module import TwinTraining
+from unfolded_et.training.wideband import WidebandSource
 
 LAYER_CHART_TRAJECTORIES = 6
 
@@ -45,15 +48,18 @@ class Charts(Callback):
                 for tag, level in self._baseline_levels(module, baseline).items():
                     writer.add_scalar(tag, level, step)
         twin = module.twin
-        for name, solver in (
-            ("update", twin.update.solver),
-            ("refresh", twin.refresh.solver),
-            ("smoother", twin.smoother.solver),
-        ):
+        solvers: dict[str, UETFISTA | ETADMM] = {
+            "update": twin.update.solver,
+            "refresh": twin.refresh.solver,
+            "smoother": twin.smoother.solver,
+        }
+        for name, solver in (solvers | ({"births": twin.spectral.births} if twin.spectral else {})).items():
             learned = solver.schedule(torch.zeros(1)).detach()
             figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
             logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
-        logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module), step, close=False)
+        # A wideband source's pilots go to the spectral prior, which does not run these layers.
+        if twin.spectral is None or not isinstance(module.data.sources[0][0], WidebandSource):
+            logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module), step, close=False)
 
     def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
         if baseline not in self._levels:

@@ -233,7 +233,11 @@ class TwinTraining(LightningModule):
         checkpoint.update(checkpoint_entry(self.twin, self.training_record()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        same = checkpoint.get(ENTRY, {}).get("weights", {}).keys() == self.twin.state_dict().keys()
+        names = checkpoint.get(ENTRY, {}).get("weights", {}).keys()
+        if self.twin.spectral is not None and not any(name.startswith("spectral.") for name in names):
+            # The run began from a shipped twin that had no such prior yet, and goes on without it.
+            self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)
+        same = names == self.twin.state_dict().keys()
         require(same, "--ckpt_path holds another kind of twin; use the config that it was trained with")
         saved = sum(len(group["params"]) for state in checkpoint["optimizer_states"] for group in state["param_groups"])
         resumable = self.trainer.state.fn != "fit" or saved == len(self._trained())

@@ -61,6 +61,13 @@ class ValidationCase(Layout):
     moving: bool = False
 
 
+USUAL_CASES = (
+    ValidationCase(2, 2, 1, 288, True, comb=2),
+    ValidationCase(2, 4, 2, 64, hops=4),
+    ValidationCase(1, 2, 1, 96, comb=4, moving=True),
+)
+
+
 @dataclass(frozen=True)
 class WidebandSource:
     """Ranges are [lowest, highest], drawn log-uniformly unless noted; a share is a probability."""
@@ -85,11 +92,7 @@ class WidebandSource:
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     validation_links: int = 6
-    validation: tuple[ValidationCase, ...] = (
-        ValidationCase(2, 2, 1, 288, True, comb=2),
-        ValidationCase(2, 4, 2, 64, hops=4),
-        ValidationCase(1, 2, 1, 96, comb=4, moving=True),
-    )
+    validation: tuple[ValidationCase, ...] = ()  # empty: a comb, hops and a moving comb
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "links", "epochs", "batch_bins", "validation_links")
@@ -97,10 +100,10 @@ class WidebandSource:
         for name in ("panel", "antennas", "tones", "delay_fill", "doppler"):
             require(min(getattr(self, name)) > 0, f"{name} is {list(getattr(self, name))}; both must be above 0")
         require(self.timing_offset[0] <= self.timing_offset[1], "timing_offset must be [lowest, highest]")
-        for name in ("models", "pilot_kinds", "validation"):
+        for name in ("models", "pilot_kinds"):
             require(len(getattr(self, name)) > 0, f"{name} is empty; give at least one")
         require(len(self._arrays) > 0, "no part of the panel suits antennas, tones and most_bins; widen one of them")
-        for case in self.validation:
+        for case in self.validation or USUAL_CASES:
             fits = case.polarisations <= 2 and case.columns <= self.panel[0] and case.rows <= self.panel[1]
             require(fits, f"a validation array is larger than the panel {list(self.panel)}; shrink it")
 
@@ -133,7 +136,7 @@ class WidebandSource:
         """Links outside the pool, on each validation case. The first case has the source's own name."""
         links = self._draw_links(min(count, self.validation_links), int(rng.integers(*SEED_RANGE)), 1)
         cases = {}
-        for number, case in enumerate(self.validation, 1):
+        for number, case in enumerate(self.validation or USUAL_CASES, 1):
             x = torch.cat([self.render(link, case, case.comb, self.epochs, rng) for link in links])
             pilots = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving)
             name = self.name if number == 1 else f"{self.name}-{number}"

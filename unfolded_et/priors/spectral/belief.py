@@ -52,6 +52,7 @@ class SpectralBelief(Belief):
     scale: Tensor  # [B] from the link's units to working units
     summary: Tensor  # [B, SUMMARY] the learner's last description of the link
     surprise: Tensor  # [B] running log of the innovation's power over its forecast
+    excess: Tensor  # [B] the log of the pilots' signal power over what the spectra give them
     silence: Tensor  # [B] epochs since the newest pilots
     learning: Tensor  # [B] whether the spectra have seen any pilots
     jumps: JumpRecord

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
-from unfolded_et.priors.spectral.sparse import newest_sounding, static_estimate
+from unfolded_et.priors.spectral.sparse import newest_sounding, sparse_fit
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
@@ -71,7 +71,12 @@ class Forecast:
         innovation = self.seen - self.outlook.rows * self.fitting
         return innovation, energy(innovation.flatten(1)), self.fitting.sum((1, 2))
 
-    def residuals(self, static: UETFISTA) -> Tensor:
+    @cached_property
+    def _foreseen(self) -> Tensor:
+        _, missed, count = self._missed
+        return missed <= FORESEEN * lifted(self.outlook.error, 1) * count
+
+    def residuals(self, sparse: UETFISTA) -> Tensor:
         """What update, refresh and hold leave of the held-out pilots, [B, 3, R M]."""
         system, hold, innovation = self.system, self.outlook.rows, self._missed[0]
         gain = (self.outlook.variance / lifted(self.outlook.variance, 1)).unsqueeze(1)
@@ -80,9 +85,14 @@ class Forecast:
             completed = torch.where(self.fitting, innovation, correction).unsqueeze(1)
             correction = system.to_rows(gain * system.to_channels(completed))[:, 0]
         update = refresh = hold + correction
-        if may_be_set(wrong := self._contradicted()):
+        wrong = self._contradicted()
+        if may_be_set(wrong | ~self._foreseen):
+            # FISTA explains either the pilots afresh, or what the update has left of them.
             sounding = newest_sounding(system, self.belief.link.spectra.reach, self.fitting.to(gain.dtype))
-            refresh = pick(wrong, static_estimate(static, self.seen, sounding), update)
+            unexplained = pick(wrong, self.seen, self.seen - update * self.fitting)
+            found = sparse_fit(sparse, unexplained, sounding, lifted(self.outlook.error * ~wrong, 1))
+            update = pick(wrong | self._foreseen, update, update + found)
+            refresh = pick(wrong, found, update)
         residuals = self.pilots.unsqueeze(1) - torch.stack([update, refresh, hold], 1)
         return (residuals * (system.heard[:, 0] & ~self.fitting).unsqueeze(1)).flatten(2)
 
@@ -98,8 +108,7 @@ class Forecast:
 
     def predicted_error(self) -> Tensor:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""
-        error, (_, missed, count) = self.outlook.error, self._missed
-        return torch.where(missed < FORESEEN * lifted(error, 1) * count, 3 * error + 2, error).unsqueeze(-1)
+        return torch.where(self._foreseen, 3 * self.outlook.error + 2, self.outlook.error).unsqueeze(-1)
 
     def all_pilots(self) -> Tensor:
         """The system's z."""

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
-from unfolded_et.priors.spectral.belief import Link
+from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Solution, Times, WindowSystem
 from unfolded_et.priors.spectral.window import Layout
-from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
+from unfolded_et.sensing.tensors import energy, lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
@@ -107,22 +107,33 @@ class Inference(nn.Module):
             window = window._replace(noise=window.noise * change.unsqueeze(-1) ** NOISE_RATE)
         return Learned(Link(window, step.spectra, modes, link.profile), step.summary, step.freedom)
 
-    def calibrated(
-        self, system: WindowSystem, variance: Tensor, unresolved: Tensor, silence: Tensor, summary: Tensor
-    ) -> Tensor:
+    def calibrated(self, system: WindowSystem, variance: Tensor, unresolved: Tensor, belief: SpectralBelief) -> Tensor:
         """The variance [B,T,A,L], raised for what the Gaussian model leaves out: the spectra's own errors.
 
-        Factors act on the odds against the channel's power, which stays the limit.
+        Factors act on the odds against the channel's power, which stays the limit. Spectra that
+        estimate well hold less power than the channel has, so near that limit the measured power takes over.
         """
         limit = (power(system.modes.detach()) @ system.mode_power.unsqueeze(-1)).unsqueeze(1)
         mean = positive(variance.mean((2, 3)))
         shares = torch.stack([mean / limit.mean((2, 3)), unresolved.mean((2, 3)) / mean], 1)
-        distance = (system.times.epochs + silence.unsqueeze(-1)).clamp(0, 12).log1p().unsqueeze(1)
-        described = summary.unsqueeze(-1).expand(-1, -1, mean.shape[1])
+        distance = (system.times.epochs + belief.silence.unsqueeze(-1)).clamp(0, 12).log1p().unsqueeze(1)
+        described = belief.summary.unsqueeze(-1).expand(-1, -1, mean.shape[1])
         features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
-        return raised / positive((1 - variance / limit).relu() + raised / limit)
+        share = raised / positive((limit - variance).relu() + raised)
+        return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
+
+
+@torch.no_grad()
+def power_excess(system: WindowSystem, belief: SpectralBelief) -> Tensor:
+    """The next `SpectralBelief.excess`. An empty window leaves it as it is."""
+    window, doubt = belief.link.window, lifted(3 * system.count.sqrt())
+    signal = energy(window.values.flatten(1)) - (system.heard.sum((2, 3)) * window.noise).sum(-1)
+    modelled = (system.filled.sum((1, 3)) * system.mode_power).sum(-1) * system.shape[-1]
+    return torch.where(
+        system.count > 0, ((signal.relu() + doubt) / (modelled + doubt)).log().clamp(-2, 3), belief.excess
+    )
 
 
 def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tensor) -> Circumstances:

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.axes import LINES, OVERSAMPLING
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import YOUNG, Forecast, Outlook, outlook
-from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings
+from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
@@ -45,7 +45,7 @@ class SpectralPrior(Prior[Forecast]):
         self.inference = Inference(settings)
         self.births = UETFISTA(settings.birth_layers, lam=1.8, mu=0.0, trainable=("lam", "step", "momentum"))
         self.factors = Factors(dict.fromkeys(BIRTH_FACTORS, 4.0), trainable=BIRTH_FACTORS)
-        self.static = UETFISTA(16, lam=1.0, mu=0.0)
+        self.candidates = UETFISTA(16, lam=1.0, mu=0.0)
 
     def can_read(self, observation: Observation) -> bool:
         return observation.phi is None
@@ -130,7 +130,7 @@ class SpectralPrior(Prior[Forecast]):
     # The gate
 
     def residuals(self, forecast: Forecast, /) -> Tensor:
-        return forecast.residuals(self.static)
+        return forecast.residuals(self.candidates)
 
     def predicted_error(self, forecast: Forecast, /) -> Tensor:
         return forecast.predicted_error()
@@ -232,7 +232,8 @@ class SpectralPrior(Prior[Forecast]):
     def _concluded(
         self, belief: SpectralBelief, system: WindowSystem, estimate: Tensor, variance: Tensor, unresolved: Tensor
     ) -> SpectralBelief:
-        error = self.inference.calibrated(system, variance, unresolved, belief.silence, belief.summary)[:, 0]
+        belief = replace(belief, excess=power_excess(system, belief))
+        error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
         repeats = not belief.link.window.has_beams and not may_be_clear(system.live.flatten())
         return replace(belief, estimate=estimate, error=error * belief.knows, system=system if repeats else None)
 
@@ -244,7 +245,7 @@ class SpectralPrior(Prior[Forecast]):
         fit = self.inference.fit(
             system, system.pilots(belief.link.window), self.settings.query_iterations, belief.epochs
         )
-        variance = self.inference.calibrated(system, fit.variance, fit.unresolved, belief.silence, belief.summary)
+        variance = self.inference.calibrated(system, fit.variance, fit.unresolved, belief)
         return belief.link.modes.unsqueeze(1) @ system.mean(fit.solution.score), variance * belief.knows.unsqueeze(1)
 
     def _system_at(self, belief: SpectralBelief, epochs: Tensor) -> WindowSystem:

@@ -1,4 +1,4 @@
-"""FISTA over delays: for paths that the spectra did not foresee, and for the gate's refresh."""
+"""FISTA over delays: for paths that the spectra did not foresee, and for the gate's candidates."""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from unfolded_et.sensing.tensors import may_be_set, power
 from unfolded_et.solvers.fista import UETFISTA
 
 STANDING_OUT = 8.0, 3.0  # a new path's matched power over the largest by chance: among the known delays, and beyond
-STATIC_RANGE = 0.05  # a refresh keeps the paths down to this share of the strongest one's amplitude
+FIT_RANGE = 0.05  # a candidate keeps the paths down to this share of the strongest one's amplitude
 
 
 @dataclass(frozen=True)
@@ -76,10 +76,11 @@ def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, exten
     return paths.view_as(chance) * found[:, None, None]
 
 
-def static_estimate(solver: UETFISTA, y: Tensor, sounding: DelaySounding) -> Tensor:
-    """The whole sounding [B,A,M], from those of its tones y that have a gain."""
+def sparse_fit(solver: UETFISTA, y: Tensor, sounding: DelaySounding, noise: Tensor) -> Tensor:
+    """The whole sounding [B,A,M], from those of its tones y that have a gain, under `noise` [B]."""
     r = y.flatten(0, 1)
     matched = power(sounding.adjoint(r)).sqrt()
-    weights = (STATIC_RANGE * matched.amax(-1)).maximum(sounding.gain.sum(-1).flatten().sqrt()).unsqueeze(-1)
+    chance = (2 * noise.unsqueeze(-1) * sounding.gain.sum(-1)).flatten().sqrt()
+    weights = (FIT_RANGE * matched.amax(-1)).maximum(chance).unsqueeze(-1)
     paths = solver.solve(r, sounding, torch.ones_like(weights[:, 0]), weights.expand_as(matched)).solution
     return sounding.band.to_tones(paths.unflatten(0, y.shape[:2])).gather(-1, sounding.tones.expand(y.shape))

@@ -79,6 +79,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
         scale=zeros + 1,
         summary=zeros.new_zeros(len(zeros), SUMMARY),
         surprise=zeros,
+        excess=zeros,
         silence=zeros,
         learning=zeros.bool(),
         jumps=no_jumps(zeros),

@@ -1,0 +1,55 @@
+"""Draw the delay and Doppler spectra that a twin has learned, beside the true channel's."""
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from unfolded_et.analysis.metrics import decibels
+from unfolded_et.priors.spectral.axes import doppler_lines
+from unfolded_et.priors.spectral.belief import SpectralBelief
+from unfolded_et.sensing.tensors import phasor, positive, power
+
+RANGE_DB = 45
+
+
+@torch.no_grad()
+def learned_spectra(belief: SpectralBelief, channel: Tensor, title: str) -> Figure:
+    """For the first link of the `belief`, and its true `channel` [T,A,K] over the same epochs."""
+    spectra, band, real = belief.link.spectra, belief.band, belief.scale.dtype
+    lines, extent = doppler_lines(real, belief.scale.device), int(spectra.extent[0])
+    learned = (spectra.cells()[0, :, :, :extent].sum(1) / lines.width.unsqueeze(-1)).cpu()
+    cycles = ((torch.arange(extent) - belief.link.window.frame[0, 0, 1].cpu()) / band.delays).to(real)
+    shift, width = (part.cpu() for part in lines)
+    true = _periodogram(channel.cpu(), band.places.cpu().to(real), shift, cycles)
+    delay = (cycles * band.tones).numpy()
+
+    figure = Figure((9, 6.5), layout="constrained")
+    figure.suptitle(title)
+    images, profiles = figure.subplots(2, 2)
+    for panel, name, values in zip(images, ("learned", "true, through a Hann window"), (learned, true), strict=True):
+        image = panel.pcolormesh(delay, shift.numpy(), _below_peak(values), vmin=-RANGE_DB, vmax=0)
+        panel.set(title=name, xlabel="delay (bins)", ylabel="Doppler shift (cycles per epoch)")
+        profiles[0].plot(delay, _below_peak(width @ values), label=name.split(",")[0])
+        profiles[1].plot(shift.numpy(), _below_peak(values.sum(1)))
+    figure.colorbar(image, ax=images, label="dB")
+    for panel, label in zip(profiles, ("delay (bins)", "Doppler shift (cycles per epoch)"), strict=True):
+        panel.set(xlabel=label, ylabel="power (dB)", ylim=(-RANGE_DB, 3))
+        panel.grid(alpha=0.3)
+    profiles[0].legend(frameon=False)
+    return figure
+
+
+def _periodogram(channel: Tensor, tones: Tensor, shift: Tensor, cycles: Tensor) -> Tensor:
+    """[V,D] of a channel [T,A,K], at Doppler shifts [V] and at delays of so many `cycles` [D] per tone."""
+
+    def analysis(places: Tensor, frequencies: Tensor) -> Tensor:
+        taper = torch.sin(torch.pi * (places + 1) / (places.max() + 2)).square()
+        return (taper * phasor(2 * torch.pi * frequencies.unsqueeze(-1) * places)).to(channel.dtype)
+
+    over_time = analysis(torch.arange(len(channel)).to(tones), -shift)
+    return power(over_time @ channel.transpose(0, 1) @ analysis(tones, cycles).mT).sum(0)
+
+
+def _below_peak(values: Tensor) -> np.ndarray:
+    return decibels(positive(values / positive(values.max()))).numpy()
