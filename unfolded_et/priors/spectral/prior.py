@@ -45,7 +45,7 @@ class SpectralPrior(Prior[Forecast]):
         self.inference = Inference(settings)
         self.births = UETFISTA(settings.birth_layers, lam=1.8, mu=0.0, trainable=("lam", "step", "momentum"))
         self.factors = Factors(dict.fromkeys(BIRTH_FACTORS, 4.0), trainable=BIRTH_FACTORS)
-        self.candidates = UETFISTA(16, lam=1.0, mu=0.0)
+        self.static = UETFISTA(16, lam=1.0, mu=0.0)
 
     def can_read(self, observation: Observation) -> bool:
         return observation.phi is None
@@ -130,7 +130,7 @@ class SpectralPrior(Prior[Forecast]):
     # The gate
 
     def residuals(self, forecast: Forecast, /) -> Tensor:
-        return forecast.residuals(self.candidates)
+        return forecast.residuals(self.static)
 
     def predicted_error(self, forecast: Forecast, /) -> Tensor:
         return forecast.predicted_error()
