@@ -18,6 +18,7 @@ LAYERS = [
     "baselines",
     "twin",
     "models",
+    "link",
     "analysis",
     "files",
     "channels",

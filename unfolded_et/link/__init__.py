@@ -1,0 +1,1 @@
+"""A tracker as the channel estimator of an OFDM link."""

@@ -1,0 +1,131 @@
+"""A tracker behind Sionna's interface for channel estimators (the `sionna` extra)."""
+
+import math
+import os
+from collections.abc import Sequence
+from numbers import Real
+
+import torch
+from torch import Tensor
+
+from unfolded_et.errors import InputError
+from unfolded_et.link.pilots import pilot_groups
+from unfolded_et.link.slots import Memory, SlotTracker
+from unfolded_et.models.loading import load
+from unfolded_et.sensing.checks import check_positive
+from unfolded_et.settings import require
+from unfolded_et.tracking.tracker import Tracker
+
+try:
+    from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
+except ImportError:
+    raise InputError("SionnaEstimator needs the extra: pip install '.[sionna]'") from None
+
+LEAST_NOISE = 1e-30  # stands in for no = 0
+
+
+class SionnaEstimator(BaseChannelEstimator):
+    """Each call is the next slot of the same links; `reset()` starts afresh. No gradient flows through it.
+
+    Args:
+        resource_grid: The link's. Streams may share resource elements through orthogonal codes, as DMRS ports do.
+        model: Anything that `load` takes, or a tracker.
+        array: The shape of a receiver's antenna axis, last fastest.
+        slot_period: OFDM symbols from the start of one call's slot to the next. By default, the grid's own number.
+        precision, device: As for any Sionna block.
+    """
+
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        model: str | os.PathLike[str] | Tracker = "learned",
+        *,
+        array: Sequence[int] | None = None,
+        slot_period: float | None = None,
+        precision: str | None = None,
+        device: str | None = None,
+    ) -> None:
+        require(
+            isinstance(resource_grid, ResourceGrid),
+            f"a {type(resource_grid).__name__} is no ResourceGrid; pass the link's, such as transmitter.resource_grid",
+        )
+        super().__init__(resource_grid, precision=precision, device=device)
+        symbols, tones = resource_grid.num_ofdm_symbols, tuple(resource_grid.effective_subcarrier_ind.tolist())
+        period = symbols if slot_period is None else slot_period
+        require(
+            isinstance(period, Real) and symbols <= period < math.inf,
+            f"slot_period is {period!r}; give a number of OFDM symbols, at least the grid's {symbols}",
+        )
+        self.tracker = model if isinstance(model, Tracker) else load(model).to(self.device)
+        self._track = SlotTracker(self.tracker, symbols, period, tones, array)
+        self._slot_shape = symbols, resource_grid.fft_size
+        self._pilots = self._pilots_on_grid()
+        self._groups = pilot_groups(self._pilots)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the links. Call it before every new draw of the channel."""
+        self._memories: list[Memory | None] = [None] * len(self._groups)
+        self._balance: Tensor | None = None
+
+    @torch.compiler.disable
+    @torch.no_grad()
+    def call(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
+        """`h_hat` and `err_var` [batch, rx, rx antenna, tx, stream, symbol, effective subcarrier].
+
+        y is [batch, rx, rx antenna, symbol, fft_size], and `no` has the first 0 to 3 of those axes.
+        """
+        self._check_slot(y)
+        self._follow_pilots()
+        noise = self._noise_by_antenna(no, y)
+        # A tracker takes one noise level per link. Gains that changed from slot to slot would look like fading.
+        balance = (noise / noise.mean(-1, keepdim=True)).sqrt() if self._balance is None else self._balance
+        noise, gain = (noise / balance.square()).mean(-1).flatten(), balance.flatten(0, 1)[..., None, None]
+        received = self._remove_nulled_scs(y).flatten(0, 1) / gain
+        h_hat = received.new_empty(len(received), len(self._pilots), *received.shape[1:])
+        err_var, memories = torch.empty_like(h_hat.real), []
+        for group, memory in zip(self._groups, self._memories, strict=True):
+            memory, channel, variance = self._track(memory, group.soundings(received), noise)
+            h_hat[:, group.streams], err_var[:, group.streams] = channel, variance + group.leakage(channel)
+            memories.append(memory)
+        self._memories, self._balance = [*memories], balance
+        shape = *y.shape[:3], *self._pilot_pattern.mask.shape
+        gain = gain.unsqueeze(2)
+        return (h_hat.transpose(1, 2) * gain).reshape(shape), (err_var.transpose(1, 2) * gain.square()).reshape(shape)
+
+    def _pilots_on_grid(self) -> Tensor:
+        """[P,S,K], zero where a stream sends none."""
+        mask, pilots = self._pilot_pattern.mask.bool(), self._pilot_pattern.pilots.detach()
+        return pilots.new_zeros(mask.shape).masked_scatter(mask, pilots).flatten(0, 1).to(self.device, self.cdtype)
+
+    def _follow_pilots(self) -> None:
+        """A pattern's pilots can be set anew between slots, as NR's scrambling does."""
+        pilots = self._pilots_on_grid()
+        if not torch.equal(pilots, self._pilots):
+            moved = not torch.equal(pilots.bool(), self._pilots.bool())
+            self._pilots, self._groups = pilots, pilot_groups(pilots)
+            if moved:
+                self.reset()
+
+    def _check_slot(self, y: Tensor) -> None:
+        require(
+            isinstance(y, Tensor) and y.is_complex() and y.ndim == 5 and y.shape[3:] == self._slot_shape,
+            f"y has shape {list(getattr(y, 'shape', ()))}; give one slot as a complex tensor "
+            f"[batch, rx, rx antenna, {self._slot_shape[0]}, {self._slot_shape[1]}]",
+        )
+        if self._balance is not None and y.shape[:3] != self._balance.shape:
+            raise InputError(
+                f"the batch size, receivers and antennas changed from {list(self._balance.shape)} to "
+                f"{list(y.shape[:3])}; each call is the next slot of the same links, so call reset() before new ones"
+            )
+
+    def _noise_by_antenna(self, no: Tensor | float, y: Tensor) -> Tensor:
+        """[batch, rx, rx antenna]."""
+        noise, links = torch.as_tensor(no, dtype=self.dtype, device=y.device), y.shape[:3]
+        require(
+            noise.ndim <= 3 and all(size in (1, full) for size, full in zip(noise.shape, links, strict=False)),
+            f"no has shape {list(noise.shape)}; give a number, or the first 1 to 3 axes of {list(links)}",
+        )
+        if noise.is_cpu:
+            check_positive("no", noise, or_zero=True)
+        return noise.reshape(noise.shape + (1,) * (3 - noise.ndim)).expand(links).clamp_min(LEAST_NOISE)
