@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import torch
 
 from unfolded_et.cli import main
 
@@ -65,6 +66,14 @@ def test_the_readme_example_tracks_its_channel():
     names = {}
     exec(example, names)
     assert (names["track"].x_hat[:, -1] - names["x"]).norm() < 0.2 * names["x"].norm()
+
+
+def test_the_beams_example_tracks_its_channel():
+    (example,) = blocks("docs/beams.md", "python")
+    names = {}
+    with torch.random.fork_rng(devices=[]):
+        exec(example, names)
+    assert (names["state"].H_hat - names["H"]).norm() < 0.3 * names["H"].norm()
 
 
 def test_links_between_pages_lead_somewhere():

@@ -3,11 +3,14 @@
 import numpy as np
 import pytest
 import torch
-from helpers import during, every_twin, link, model, normal, tensors
+from helpers import assert_close, during, every_twin, link, model, normal, tensors
 from scipy.stats import norm
 
+import unfolded_et as et
 from unfolded_et.priors.bins import BinPrior
+from unfolded_et.sensing.beams import BeamSounding, dft_codebook
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
+from unfolded_et.sensing.tensors import energy
 from unfolded_et.tracking.pilots import split_pilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings, decide
@@ -119,3 +122,30 @@ def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
     assert len(seen) == 3
     assert torch.equal(seen[1], seen[0])
     assert not torch.equal(seen[2], seen[0])
+
+
+def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
+    """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
+    rng, links, grid, risk, seen = np.random.default_rng(0), 48, (8, 8), 0.05, []
+    twin = et.load("learned", changes={"gate.incumbent": "hold", "gate.margin": "noise", "gate.risk": risk})
+    monkeypatch.setattr("unfolded_et.twin.twin.decide", lambda s, r: seen.append(r) or decide(s, r))
+    channel = tensors(normal(rng, links, 8, 1))[0].expand(-1, *grid)
+    book = dft_codebook((8,), channel)
+    state = twin.step(
+        None, (book @ channel).flatten(1) + tensors(normal(rng, links, 64))[0], None, 1.0, beams=book, grid=grid
+    )
+    for _ in range(6):
+        beams, (noise,) = twin.next_beams(state, 2, book), tensors(normal(rng, links, 16))
+        operator = BeamSounding(torch.arange(16).expand(links, -1), torch.ones_like(noise), grid, beams)
+        clean, held = (beams @ channel).flatten(1), held_out_rows(operator, None, twin.held_out_share)
+        twin.step(state, clean + noise * ~held, None, 1.0, beams=beams)
+        state = twin.step(state, clean + noise, None, 1.0, beams=beams)
+    true, noisy = torch.cat(seen[::2]), torch.cat(seen[1::2])
+    assert len(true) == 6 * links
+    assert_close(noisy - noisy[:, HOLD:], true - true[:, HOLD:])  # the candidates are the same
+
+    def wrong_overrides(decision):
+        errors = energy(true)
+        return ((decision != HOLD) & (errors.gather(1, decision[:, None])[:, 0] >= errors[:, HOLD])).float().mean()
+
+    assert wrong_overrides(decide(twin.settings.gate, noisy)) <= risk < wrong_overrides(energy(noisy).argmin(-1))

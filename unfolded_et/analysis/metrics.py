@@ -65,6 +65,15 @@ def mrt_rate(estimate: Tensor, truth: Tensor, pilots: int, grid: Grid) -> Tensor
     )
 
 
+def beam_gain(estimate: Tensor, truth: Tensor, codebook: Tensor, grid: Grid) -> Tensor:
+    """The power through the row of `codebook` [C,A] that the estimate finds strongest, over the strongest's; linear.
+
+    One beam serves the whole band.
+    """
+    believed, actual = (energy(codebook @ to_channel(x, grid)) for x in (estimate, truth))
+    return actual.gather(-1, believed.argmax(-1, keepdim=True)).squeeze(-1) / actual.amax(-1)
+
+
 def decibels(ratio: Tensor) -> Tensor:
     return 10 * ratio.log10()
 

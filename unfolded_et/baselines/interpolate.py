@@ -1,4 +1,4 @@
-"""Each entry's last pilot, linearly interpolated along the band.
+"""Each antenna's or beam's last pilots, linearly interpolated along the band.
 
 Its variance takes the channel's correlation as exp(-ageing · epochs²) / (1 + curvature · tones²),
 and reads both constants from the differences between pilots.
@@ -10,8 +10,18 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.baselines.on_grid import LEAST_SNR, GridBelief, GridTracker, Readings, grid_fields, tone_numbers
+from unfolded_et.baselines.beam_table import filed, on_antennas
+from unfolded_et.baselines.on_grid import (
+    LEAST_SNR,
+    BeamReadings,
+    GridBelief,
+    GridTracker,
+    Readings,
+    grid_fields,
+    tone_numbers,
+)
 from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.settings import require_within
 from unfolded_et.tracking.belief import Belief
@@ -55,13 +65,20 @@ class InterpolateBelief(GridBelief):
         return super()._scaled_fields(amplitude, square) | {"last": last}
 
 
+@stored("interpolate-beams")
+@dataclass(frozen=True, eq=False)
+class BeamInterpolateBelief(InterpolateBelief):
+    table: Tensor  # [B,S,A] the unit beam that each row of `last` was heard through; zero for an unused row
+
+
 class Interpolate(GridTracker):
     kind = "interpolate"
     settings: InterpolateSettings
 
     def absorb(self, state: TwinState, readings: Readings) -> InterpolateBelief:
-        new, tones = _on_grid(state, readings)
-        old, over_time, over_band = _remembered(state, new)
+        (new, old, table), tones = _side_by_side(state, readings), _rising_tones(state)[0]
+        now, no_pairs = state.belief, new.noise.new_zeros(len(new.noise), 3)
+        over_time, over_band = (now.over_time, now.over_band) if isinstance(now, InterpolateBelief) else [no_pairs] * 2
         fresh, old = new.noise > 0, old._replace(age=old.age + 1)
         last = LastValues(*(torch.where(fresh, a, b) for a, b in zip(new, old, strict=True)))
         level, below = _level(last), _neighbours(fresh)[0].roll(1, -1)
@@ -76,19 +93,20 @@ class Interpolate(GridTracker):
 
         over_time = added(over_time, old, old.age, fresh & (old.noise > 0))
         over_band = added(over_band, neighbour, tones - tones[below], has_neighbour)
-        return _belief(state, last, over_time, over_band)
+        return _belief(state, last, over_time, over_band, table)
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         now = state.belief
         if not isinstance(now, InterpolateBelief):
             return super().extrapolate(state, epochs)
-        return _belief(state, now.last._replace(age=now.last.age + epochs), now.over_time, now.over_band)
+        later = now.last._replace(age=now.last.age + epochs)
+        return _belief(state, later, now.over_time, now.over_band, getattr(now, "table", None))
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
         """A pilot's distance from the line between its neighbours, and from its last value, both bound the noise."""
         readings = Readings.of(fitting)
-        new, tones = _on_grid(state, readings)
-        old, fresh = _remembered(state, new)[0], new.noise > 0
+        (new, old, _), tones = _side_by_side(state, readings), _rising_tones(state)[0]
+        fresh = new.noise > 0
         below, above = (side.roll(shift, -1) for side, shift in zip(_neighbours(fresh), (1, -1), strict=True))
         inner = fresh & (tones[below] < tones) & (tones < tones[above])
         share = torch.where(inner, (tones - tones[below]) / (tones[above] - tones[below]), 0)
@@ -97,11 +115,12 @@ class Interpolate(GridTracker):
         over_time = _mean(power(new.value - old.value) / 2, fresh & (old.noise > 0), torch.inf)
         bound, received = along_band.minimum(over_time), _mean(power(new.value), fresh, 1.0)
         level = torch.where(bound.isfinite(), bound.minimum(received), received / (1 + FIRST_SNR))
-        assumed = torch.where(fitting.heard, readings.noise.amax(-1), 1)
-        return level / assumed, torch.ones_like(assumed)
+        return level / readings.usual_noise, torch.ones_like(level)
 
 
-def _belief(state: TwinState, last: LastValues, over_time: Tensor, over_band: Tensor) -> InterpolateBelief:
+def _belief(
+    state: TwinState, last: LastValues, over_time: Tensor, over_band: Tensor, table: Tensor | None
+) -> InterpolateBelief:
     tones, place = _rising_tones(state)
     heard, level = last.noise > 0, _level(last)
     below, above = _neighbours(heard)
@@ -121,8 +140,11 @@ def _belief(state: TwinState, last: LastValues, over_time: Tensor, over_band: Te
     variance = 2 * level * missed + lower.square() * low.noise + upper.square() * high.noise
     variance = torch.where(heard.any(-1, keepdim=True), variance, level)
     channel = lower * low.value + upper * high.value
+    if table is not None:
+        channel, variance = on_antennas(table, channel, variance, level)
     fields = grid_fields(channel[..., place], variance[..., place], heard.flatten(1).any(-1), state.belief)
-    return InterpolateBelief(*fields, last, over_time, over_band)
+    parts = *fields, last, over_time, over_band
+    return InterpolateBelief(*parts) if table is None else BeamInterpolateBelief(*parts, table)
 
 
 def _rate(sums: Tensor, from_correlation: Callable[[Tensor], Tensor], first: float) -> Tensor:
@@ -138,24 +160,35 @@ def _rising_tones(state: TwinState) -> tuple[Tensor, Tensor]:
     return (tones.sort().values - tones.min()).to(state.unit.dtype), tones.argsort().argsort()
 
 
-def _on_grid(state: TwinState, readings: Readings) -> tuple[LastValues, Tensor]:
-    """One epoch's readings in their places, repeated ones averaged; and the tone numbers."""
+def _side_by_side(state: TwinState, readings: Readings) -> tuple[LastValues, LastValues, Tensor | None]:
+    """This epoch's values and the earlier ones on the same rows, and those rows' beams unless they are the antennas."""
+    assert state.grid is not None
+    now, (antennas, subcarriers) = state.belief, state.grid
+    nothing = readings.value.new_zeros(len(readings.value), antennas, subcarriers)
+    old = now.last if isinstance(now, InterpolateBelief) else LastValues(nothing, nothing.real, nothing.real)
+    if not isinstance(readings, BeamReadings) and not isinstance(now, BeamInterpolateBelief):
+        return _on_rows(state, readings, antennas), old, None
+    beams, heard = readings.as_beams(antennas).beams, old.noise > 0
+    table = getattr(now, "table", heard.any(-1).diag_embed().to(beams))
+    room = (0, 0, 0, max(beams.shape[1] - table.shape[1], 0))
+    age = pad(old.age.masked_fill(~heard, torch.inf), room, value=torch.inf).amin(-1)
+    table, rows, taken = filed(pad(table, room), age, beams)
+    index = rows.gather(-1, readings.index // subcarriers) * subcarriers + readings.index % subcarriers
+    old = LastValues(*(pad(part, room) * ~taken.unsqueeze(-1) for part in old))
+    return _on_rows(state, Readings(index, readings.value, readings.noise), table.shape[1]), old, table
+
+
+def _on_rows(state: TwinState, readings: Readings, rows: int) -> LastValues:
+    """One epoch's readings in their places, repeated ones averaged."""
     tones, place = _rising_tones(state)
     index = readings.index - readings.index % len(tones) + place[readings.index % len(tones)]
 
     def summed(values: Tensor) -> Tensor:
-        return values.new_zeros(len(values), state.belief.bins).scatter_add(-1, index, values)
+        return values.new_zeros(len(values), rows * len(tones)).scatter_add(-1, index, values)
 
     count = summed(readings.noise.sign()).clamp_min(1)
     parts = summed(readings.value) / count, summed(readings.noise) / count.square(), 0 * count
-    return LastValues(*(part.unflatten(-1, (-1, len(tones))) for part in parts)), tones
-
-
-def _remembered(state: TwinState, like: LastValues) -> tuple[LastValues, Tensor, Tensor]:
-    if isinstance(state.belief, InterpolateBelief):
-        return state.belief.last, state.belief.over_time, state.belief.over_band
-    no_pairs = like.noise.new_zeros(len(like.noise), 3)
-    return LastValues(*map(torch.zeros_like, like)), no_pairs, no_pairs
+    return LastValues(*(part.unflatten(-1, (-1, len(tones))) for part in parts))
 
 
 def _neighbours(heard: Tensor) -> tuple[Tensor, Tensor]:

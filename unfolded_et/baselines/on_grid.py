@@ -2,13 +2,15 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.operators import SubsampledDFT
-from unfolded_et.sensing.tensors import pick, power
+from unfolded_et.sensing.tensors import energy, pick, positive, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.belief import Belief, BinBelief
 from unfolded_et.tracking.inputs import Observation
@@ -29,16 +31,47 @@ class Readings:
     value: Tensor
     noise: Tensor  # its variance; 0 marks a missing pilot
 
-    @classmethod
-    def of(cls, pilots: Pilots) -> "Readings":
-        assert isinstance(pilots.phi, SubsampledDFT)
-        present = pilots.phi.gain != 0
-        inverse = present / torch.where(present, pilots.phi.gain, 1)
-        return cls(pilots.phi.index, pilots.y * inverse, power(inverse))
+    @staticmethod
+    def of(pilots: Pilots) -> "Readings":
+        phi = pilots.phi
+        assert isinstance(phi, SubsampledDFT | BeamSounding)
 
-    def rescaled(self, ratio: Tensor) -> "Readings":
+        def divided_by(gain: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            inverse = (gain != 0) / torch.where(gain != 0, gain, 1)
+            return phi.index, pilots.y * inverse, power(inverse)
+
+        if isinstance(phi, SubsampledDFT):
+            return Readings(*divided_by(phi.gain))
+        beams = phi.beams * phi.spread(power(phi.gain)).any(-1, keepdim=True)
+        size = energy(beams).sqrt()
+        parts = divided_by(phi.gain * size.gather(-1, phi.index // phi.grid[1]))
+        return BeamReadings(*parts, beams / positive(size).unsqueeze(-1))
+
+    @property
+    def usual_noise(self) -> Tensor:
+        """The mean over the last axis's pilots; one where there are none."""
+        count = self.noise.count_nonzero(-1)
+        return torch.where(count > 0, self.noise.sum(-1) / count.clamp_min(1), 1)
+
+    def rescaled(self, ratio: Tensor) -> Self:
         amplitude = ratio.reshape(-1, *[1] * (self.value.ndim - 1))
-        return Readings(self.index, self.value * amplitude, self.noise * amplitude.square())
+        return replace(self, value=self.value * amplitude, noise=self.noise * amplitude.square())
+
+    def as_beams(self, antennas: int) -> "BeamReadings":
+        """An antenna is a beam too."""
+        identity = torch.eye(antennas, dtype=self.value.dtype, device=self.value.device)
+        return BeamReadings(self.index, self.value, self.noise, identity.expand(*self.index.shape[:-1], -1, -1))
+
+
+@stored("beam-readings")
+@dataclass(frozen=True, eq=False)
+class BeamReadings(Readings):
+    """The same for the entries of beams @ H."""
+
+    beams: Tensor  # [..., R, A] of unit norm; zero for one that heard nothing
+
+    def as_beams(self, antennas: int) -> "BeamReadings":
+        return self
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +89,14 @@ class GridBelief(BinBelief):
 
 
 class GridTracker(Tracker):
-    """Takes `pilot_index` only. A map is held until the first pilots, and not used after them."""
+    """Takes `pilot_index` or `beams`. A map is held until the first pilots, and not used after them."""
 
     @abstractmethod
     def absorb(self, state: TwinState, readings: Readings) -> GridBelief:
         """The belief after one more epoch's `readings` [B,M]."""
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
-        way_out = "give pilot_index and grid in place of phi (in compare: --pilot-kind srs, comb or random)"
+        way_out = "give pilot_index or beams, and grid, in place of phi (in compare: --pilot-kind srs, comb or beams)"
         require(observation.phi is None, f"{self.name} reads single grid entries; {way_out}")
         return state
 

@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from unfolded_et.baselines.covariances import SiteCovariances, correlation
-from unfolded_et.baselines.on_grid import LEAST_SNR, GridBelief, GridTracker, Readings, grid_fields, tone_numbers
+from unfolded_et.baselines.on_grid import (
+    LEAST_SNR,
+    BeamReadings,
+    GridBelief,
+    GridTracker,
+    Readings,
+    grid_fields,
+    tone_numbers,
+)
 from unfolded_et.baselines.window_filter import AGE, TONE, Cache, Window, WindowFilter, pooled
 from unfolded_et.sensing.operators import stack_rows
 from unfolded_et.settings import require, require_within
@@ -26,7 +34,7 @@ UNIFORM = np.ones(1)
 @dataclass(frozen=True)
 class WienerSettings:
     window: int = 16  # epochs
-    longest_window: int = 64  # an older epoch stays in the window while it is the last to have heard a tone
+    longest_window: int = 64  # an older epoch stays in the window while it is the last to have heard a tone or beam
     most_pilots: int = 1024  # in one solve; beyond that the band is cut into overlapping stretches
     noise_spread: float = 100.0  # on changing tones, noise levels within this factor count as their mean, for speed
     # Without `site`: the ranges of uniform spectra.
@@ -78,7 +86,7 @@ class Wiener(GridTracker):
             self._filter(window, state.belief.bins // len(tones), tones).likeliest_noise(window) if heard else 1.0
             for window, heard in zip(self._windows(self._history(state, readings), tones), fitting.heard, strict=True)
         ]
-        assumed = torch.where(fitting.heard, readings.noise.amax(-1), 1)
+        assumed = readings.usual_noise
         return assumed.new_tensor(levels) / assumed, torch.ones_like(assumed)
 
     def solve(
@@ -91,7 +99,9 @@ class Wiener(GridTracker):
         for link, window in enumerate(self._windows(history, tones)):
             if len(window.values):
                 wiener, noise = self._filter(window, antennas, tones), window.noise.mean()
-                power = max(np.mean(abs(window.values).astype(float) ** 2) - noise, LEAST_SNR * noise)
+                power = max(np.mean(abs(window.values).astype(float) ** 2) - noise, LEAST_SNR * noise) / wiener.gain(
+                    window
+                )
                 channel[link], variance[link] = (part[:, place] for part in wiener.estimate(window, power, ahead))
                 # A bin's error is about the smaller of its power and a level that all bins share.
                 ordered = (place == np.arange(len(tones))).all()
@@ -115,7 +125,10 @@ class Wiener(GridTracker):
         def joined(latest: Tensor, earlier: Tensor) -> Tensor:
             return stack_rows([latest, *earlier.unbind(1)[: self._depth - 1]])
 
-        return map_tensors(joined, readings, state.belief.history)
+        parts = [readings, state.belief.history]
+        if any(isinstance(part, BeamReadings) for part in parts):
+            parts = [part.as_beams(state.belief.entry_variance.shape[1]) for part in parts]
+        return map_tensors(joined, *parts)
 
     def _belief(self, state: TwinState, history: Readings, ahead: float) -> WienerBelief:
         tones, before = tone_numbers(state), state.belief
@@ -132,13 +145,17 @@ class Wiener(GridTracker):
     def _windows(self, history: Readings, tones: tuple[int, ...]) -> list[Window]:
         place, windows = np.argsort(np.argsort(tones)), []
         arrays = (part.numpy(force=True) for part in (history.index, history.value, history.noise))
-        for index, value, noise in zip(*arrays, strict=True):
+        for link, (index, value, noise) in enumerate(zip(*arrays, strict=True)):
             present = noise > 0
             age, (antenna, column) = present.nonzero()[0], np.divmod(index[present], len(tones))
             points = np.stack([age, antenna, place[column]], -1)
             window = Window(points, value[present], noise[present].astype(float))
             last_heard = age[np.unique(column, return_index=True)[1]]
-            window = window.at((age < self.settings.window) | np.isin(age, last_heard))
+            kept = (age < self.settings.window) | np.isin(age, last_heard)
+            if isinstance(history, BeamReadings) and len(age):
+                window = _through_beams(window, history.beams[link].numpy(force=True), kept)
+            else:
+                window = window.at(kept)
             windows.append(pooled(window, self.settings.noise_spread))
         return windows
 
@@ -167,6 +184,22 @@ class Wiener(GridTracker):
             window.values.dtype,
         )
         return self._filters[key]
+
+
+def _through_beams(window: Window, beams: np.ndarray, kept: np.ndarray) -> Window:
+    """The `kept` pilots, whose rows count through their epoch's `beams` [epochs,R,A], with equal beams as one.
+
+    The epoch that last heard a beam is kept too, for as many of the latest beams as there are antennas.
+    """
+    (age, row, tone), listed = window.points.T, beams.reshape(-1, beams.shape[-1])
+    known: dict[bytes, int] = {}
+    first_place = np.array([known.setdefault(beam.tobytes(), place) for place, beam in enumerate(listed)])
+    beam = first_place[age * beams.shape[1] + row]
+    last_heard = np.sort(age[np.unique(beam, return_index=True)[1]])[: beams.shape[-1]]
+    kept = kept | np.isin(age, last_heard)
+    used, beam = np.unique(beam[kept], return_inverse=True)
+    points = np.stack([age[kept], beam, tone[kept]], -1)
+    return window.at(kept)._replace(points=points, beams=listed[used].astype(complex))
 
 
 def _loaded(spectrum: tuple[np.ndarray, float, float], loading: float, lags: np.ndarray) -> np.ndarray:

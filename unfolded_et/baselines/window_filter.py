@@ -6,6 +6,7 @@ With C the covariance, p the link's power and y the pilots at the points P:
 
 Where the points are a product of smaller sets, as when all antennas hear the same tones, C(P,P) is a Kronecker
 product. Its factors' eigenvectors then serve every link, spatial mode and noise level, and are cached.
+Through beams W, the spatial covariance S becomes W S Wᴴ among the pilots and S Wᴴ towards the antennas.
 """
 
 from collections import OrderedDict
@@ -31,9 +32,10 @@ class Window(NamedTuple):
     points: np.ndarray  # [n, 3] epochs ago, antenna, and the tone's place from the band's lower edge
     values: np.ndarray  # [n]
     noise: np.ndarray  # [n]
+    beams: np.ndarray | None = None  # [C, A]; the points then name rows of this in place of antennas
 
     def at(self, rows: np.ndarray) -> "Window":
-        return Window(self.points[rows], self.values[rows], self.noise[rows])
+        return Window(self.points[rows], self.values[rows], self.noise[rows], self.beams)
 
 
 class Cache:
@@ -63,6 +65,7 @@ class Factor(NamedTuple):
     axes: tuple[int, ...]
     points: np.ndarray  # [n, 3]
     weights: np.ndarray  # [n]
+    beams: np.ndarray | None  # the window's, if ANTENNA is among the axes
 
 
 @dataclass(eq=False)
@@ -82,6 +85,12 @@ class WindowFilter:
         for part, targets in self._tiles(window, self.most_pilots):
             mean[:, targets], explained[:, targets] = self._solve(part, power, targets, ahead)
         return mean, power * (self.space.diagonal().real[:, None] - explained).clip(0)
+
+    def gain(self, window: Window) -> float:
+        """The mean power of the window's pilots, over the link's."""
+        if window.beams is None:
+            return 1.0
+        return float((window.beams @ self.space * window.beams.conj()).sum(-1).real[window.points[:, ANTENNA]].mean())
 
     def likeliest_noise(self, window: Window) -> float:
         """The one noise level that, with the best power, gives the pilots their highest likelihood."""
@@ -167,20 +176,26 @@ class WindowFilter:
         """Equal for pilots that differ by a shift along the band."""
         points = factor.points.copy()
         points[:, TONE] = self.tones[points[:, TONE]] - self.tones[points[0, TONE]]
-        return self, factor.axes, points[:, factor.axes].tobytes(), factor.weights.tobytes()
+        beams = None if factor.beams is None else factor.beams.tobytes()
+        return self, factor.axes, points[:, factor.axes].tobytes(), factor.weights.tobytes(), beams
 
     def _among(self, factor: Factor) -> np.ndarray:
-        return factor.weights[:, None] * self._covariance(factor.points, 0.0, factor)
+        space = self.space if factor.beams is None else factor.beams @ self.space
+        return factor.weights[:, None] * self._covariance(factor.points, space, 0.0, factor)
 
     def _towards(self, factor: Factor, targets: np.ndarray, ahead: float) -> np.ndarray:
         antennas = np.arange(len(self.space) if ANTENNA in factor.axes else 1)
         places = np.meshgrid([0], antennas, targets if TONE in factor.axes else [0], indexing="ij")
-        return self._covariance(np.stack(places, -1).reshape(-1, 3), ahead, factor)
+        return self._covariance(np.stack(places, -1).reshape(-1, 3), self.space, ahead, factor)
 
-    def _covariance(self, points: np.ndarray, ahead: float, factor: Factor) -> np.ndarray:
-        """Between `points`, moved `ahead`, and the factor's weighted pilots, over the factor's axes."""
+    def _covariance(self, points: np.ndarray, space: np.ndarray, ahead: float, factor: Factor) -> np.ndarray:
+        """Between `points`, moved `ahead`, and the factor's weighted pilots, over the factor's axes.
+
+        `space` is the covariance of the points' rows with the antennas.
+        """
+        space = space if factor.beams is None else space @ factor.beams.conj().T
         ages = np.arange(factor.points[:, AGE].max() + 1)
-        tables = self.time(ahead + ages - ages[:, None]), self.space, self.band
+        tables = self.time(ahead + ages - ages[:, None]), space, self.band
         parts = (tables[axis][points[:, axis]].take(factor.points[:, axis], 1) for axis in factor.axes)
         return reduce(np.multiply, parts, factor.weights)
 
@@ -196,22 +211,26 @@ def pooled(window: Window, spread: float) -> Window:
 
 def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
     """The pilots as a product of as many factors as possible, their weighted values, and the noise left in those."""
-    points, values, noise = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
+    points, values, noise, beams = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
     level = float(noise.max())
     weights = np.sqrt(level / noise)
     y, factors, axes = values * weights, [], [ANTENNA, AGE, TONE]
-    for axis in (ANTENNA, AGE):
-        count, others = len(np.unique(points[:, axis])), axes[1:]
+    # Beams that take turns form no product with the epochs, but both together form one with the tones.
+    for split in ([ANTENNA], [AGE]) if beams is None else ([ANTENNA], [AGE], [ANTENNA, AGE]):
+        if axes[: len(split)] != split:
+            continue
+        others = axes[len(split) :]
+        count = 1 + np.count_nonzero(np.diff(points[:, split], axis=0).any(-1))
         if len(points) % count:
-            break
+            continue
         groups, by_group = points.reshape(count, -1, 3), weights.reshape(count, -1)
         within = by_group / by_group[:, :1]
         alike = (groups[..., others] == groups[:1, :, others]).all() and (within == within[0]).all()
-        if not alike or np.ptp(groups[..., axis], axis=1).any():
-            break
-        factors.append(Factor((axis,), groups[:, 0], by_group[:, 0]))
+        if not alike or np.ptp(groups[..., split], axis=1).any():
+            continue
+        factors.append(Factor(tuple(split), groups[:, 0], by_group[:, 0], beams if ANTENNA in split else None))
         points, weights, axes = groups[0], within[0], others
-    factors.append(Factor(tuple(axes), points, weights))
+    factors.append(Factor(tuple(axes), points, weights, beams if ANTENNA in axes else None))
     return factors, y.reshape([len(factor.points) for factor in factors]), level
 
 

@@ -32,15 +32,15 @@ class Sounding:
     """`kind`: Gaussian matrices with unit columns; or single grid positions, drawn at random or as an
     even comb that moves on by one position each epoch; or `srs`, where all antennas hear every `comb`-th
     tone of one of `hops` sub-bands; or `beams`, where that many rows of the array's DFT codebook take
-    their turn to hear every `comb`-th tone.
+    their turn to hear every `comb`-th tone. `chosen-beams` draws the same sweep, for a model's choices to replace.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
-    constant, and the SNR holds on average over the trajectory.
+    constant, and the SNR holds on average over the trajectory. Through beams it is that of one antenna.
     """
 
     pilots: int | None = None  # null: 34/128 of the bins
     snr_db: float = 10.0
-    kind: PilotKind = "gaussian"
+    kind: Literal[PilotKind, "chosen-beams"] = "gaussian"
     noise: Literal["per-epoch", "fixed"] = "per-epoch"
     comb: int = 1
     hops: int = 1
@@ -68,12 +68,13 @@ class Sounding:
 
     @property
     def through_beams(self) -> bool:
-        return self.kind == "beams"
+        return self.kind in ("beams", "chosen-beams")
 
     def __str__(self) -> str:
         if self.beams is not None:
             comb = f" (comb {self.comb})" * (self.comb > 1)
-            return f"{self.beams} swept beam{'s' * (self.beams > 1)}{comb} at {self.snr_db:g} dB"
+            how = "swept" if self.kind == "beams" else "chosen"
+            return f"pilots through {self.beams} {how} beam{'s' * (self.beams > 1)}{comb} at {self.snr_db:g} dB"
         pattern = f" ({'moving ' * self.moving}comb {self.comb}, {self.hops} hop{'s' * (self.hops > 1)})"
         return f"{self.kind} pilots{pattern * (self.kind == 'srs')} at {self.snr_db:g} dB"
 
@@ -100,6 +101,10 @@ class Sounding:
         start = hop_order(epoch, self.hops) * (teeth - width) // max(self.hops - 1, 1)
         offset = sum(divmod(epoch, self.hops)) % self.comb if self.moving else 0
         return (start + torch.arange(width)) * self.comb + offset
+
+    def cycle(self, antennas: int) -> int:
+        """The epochs until srs pilots or a sweep have been everywhere that they go."""
+        return math.ceil(antennas / (self.beams or antennas)) * self.hops * (self.comb if self.moving else 1)
 
     def swept(self, antennas: int, epoch: int) -> Tensor:
         """The rows [R] of the codebook that the sweep sounds in a 0-based epoch."""
@@ -162,7 +167,7 @@ class Sounding:
                 x.new_zeros(len(x), rows), phi, None, index, None, grid, array, subcarrier_index, beams
             )
             clean = unsounded.operator().apply(x[:, t])
-            signal = power(clean).mean(-1) if self.noise == "per-epoch" else average
+            signal = power(clean if beams is None else x[:, t]).mean(-1) if self.noise == "per-epoch" else average
             # An all-zero epoch is a lost packet: it stays zero, and its noise level is never used.
             received = (x[:, t] != 0).any(-1)
             noise_var = torch.where(signal > 0, signal, torch.where(average > 0, average, 1)) * noise_share

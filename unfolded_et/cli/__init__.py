@@ -1,15 +1,25 @@
 """The `unfolded-et` command."""
 
 import sys
+import warnings
 from collections.abc import Sequence
 
 from unfolded_et.cli.arguments import build_parser
 from unfolded_et.errors import InputError
 
 
+def _one_line(message: object) -> str:
+    return f"unfolded-et: {' '.join(str(message).splitlines())}"
+
+
+def _warning_line(message: Warning | str, *place: object, **source: object) -> str:
+    return _one_line(f"warning: {message}") + "\n"
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2, after one line, for bad input."""
     argv = list(sys.argv[1:] if argv is None else argv)
+    usual_format, warnings.formatwarning = warnings.formatwarning, _warning_line
     try:
         # torch and Lightning take seconds to import, so they wait until the arguments are known to be good.
         if argv[:1] == ["train"] and argv[1:] not in ([], ["-h"], ["--help"]):
@@ -22,8 +32,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
             COMMANDS[arguments.command](arguments)
     except InputError as error:
-        print(f"unfolded-et: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        print(_one_line(error), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
+    finally:
+        warnings.formatwarning = usual_format
     return 0

@@ -7,6 +7,7 @@ from typing import NoReturn
 from unfolded_et.errors import InputError
 
 EXPERIMENTS = ("pilot-ratio", "state-accuracy", "bound", "tracking", "gate", "smoothing", "runtime", "physical")
+PILOT_KINDS = ("gaussian", "random", "comb", "srs", "beams", "chosen-beams")
 
 
 class Parser(argparse.ArgumentParser):
@@ -36,7 +37,7 @@ def build_parser() -> Parser:
     _add_running(compare)
 
     estimate = command("estimate", "track from recorded pilots")
-    estimate.add_argument("pilots", type=Path, metavar="PILOTS", help="a .npz, .mat or HDF5 pilot file")
+    estimate.add_argument("pilots", type=Path, metavar="PILOTS", help="a .npz, .mat, .pt or HDF5 pilot file")
     estimate.add_argument("--model", default="learned", help="a name, YAML config or checkpoint (default: %(default)s)")
     estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
     estimate.add_argument(
@@ -89,7 +90,9 @@ def _sizes(text: str) -> tuple[int, ...]:
 
 def _add_source(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("channels")
-    group.add_argument("channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat or HDF5 file")
+    group.add_argument(
+        "channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat, .pt or HDF5 file"
+    )
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
@@ -99,8 +102,9 @@ def _add_source(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("pilots")
     group.add_argument("--pilots", type=int, metavar="M", help="per epoch (default: 34 for every 128 bins)")
     group.add_argument("--snr", type=float, metavar="DB", help="per pilot (default: 10)")
-    group.add_argument("--pilot-kind", choices=("gaussian", "random", "comb", "srs"), help="default: gaussian")
-    group.add_argument("--comb", type=int, metavar="C", help="srs: all antennas hear every C-th tone (default: 1)")
+    group.add_argument("--pilot-kind", choices=PILOT_KINDS, help="default: gaussian")
+    group.add_argument("--beams", type=int, metavar="R", help="beams: per epoch, from the DFT codebook of --array")
+    group.add_argument("--comb", type=int, metavar="C", help="srs and beams: hear every C-th tone (default: 1)")
     group.add_argument("--hops", type=int, metavar="N", help="srs: of one of N sub-bands per epoch (default: 1)")
     group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
     group.add_argument("--noise", choices=("per-epoch", "fixed"), help="hold the SNR, or the noise floor, constant")

@@ -26,7 +26,7 @@ def _names(text: str | None) -> list[str] | None:
 def _source(arguments: Namespace, tuning: bool = False) -> Source:
     a = arguments
     flags = {"pilots": a.pilots, "snr_db": a.snr, "kind": a.pilot_kind, "noise": a.noise}
-    flags |= {"comb": a.comb, "hops": a.hops, "moving": a.moving_comb}
+    flags |= {"comb": a.comb, "hops": a.hops, "moving": a.moving_comb, "beams": a.beams}
     sounding = {key: value for key, value in flags.items() if value is not None}
     return open_source(
         a.channels,

@@ -39,12 +39,13 @@ def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:
 def default_models(grid: Grid, sounding: Sounding) -> tuple[list[str], list[str]]:
     """The models to run, and those that are left out as too slow."""
     bins, rows = math.prod(grid), sounding.rows(grid)
+    same_tones = sounding.kind == "srs" or sounding.through_beams
     quick = {"learned": True, "paper": bins <= WIDE_GRID}
     if sounding.kind != "gaussian":
         even_comb = sounding.kind == "comb" and bins % rows == 0 and rows % grid[0] == 0
-        quick |= {"interpolate": True, "wiener": sounding.kind == "srs" or even_comb or rows <= MOST_SCATTERED_PILOTS}
+        quick |= {"interpolate": True, "wiener": same_tones or even_comb or rows <= MOST_SCATTERED_PILOTS}
     quick |= dict.fromkeys(("sbl", "kalman", "kf-cs"), bins <= LARGE_GRID)
-    if sounding.kind != "srs" and LARGE_GRID < bins <= WIDE_GRID:
+    if not same_tones and LARGE_GRID < bins <= WIDE_GRID:
         quick["static-fista"] = True
     return [name for name in quick if quick[name]], [name for name in quick if not quick[name]]
 
@@ -52,6 +53,7 @@ def default_models(grid: Grid, sounding: Sounding) -> tuple[list[str], list[str]
 def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
     """Load `models`. A shipped baseline takes the settings that suit the channels; `paper` is always itself."""
     known, lineup = shipped_models(), Lineup({}, {})
+    models = [model.lower() if model in known else model for model in models]
     for model in dict.fromkeys(models):
         has_both = model + OFF_GRID in known
         chosen = model + OFF_GRID if off_grid and has_both and model != "paper" else model
@@ -87,6 +89,8 @@ def compare(
     large = source.truth.x.shape[-1] > LARGE_GRID
     if large and source.sounding.kind == "gaussian":
         notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind srs, comb or random is far faster.")
+    if source.sounding.through_beams and source.truth.array is None:
+        notes.append("With no --array, the codebook is the DFT of one row of antennas; give a panel's shape.")
     if models is None:
         defaults, slow = default_models(source.truth.grid, source.sounding)
         models = with_suited_paper_mode(defaults, off_grid)

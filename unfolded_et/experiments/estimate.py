@@ -17,6 +17,7 @@ from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, require_memory
 from unfolded_et.models.loading import load
 from unfolded_et.settings import require
+from unfolded_et.tracking.join import joined_states
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.tracking.tracker import Tracker
@@ -84,7 +85,7 @@ def track_file(
     finals = []
     with progress("Tracking", count) as advance:
         for part in parts:
-            fields = ["y", "phi", "noise_var", "pilot_index", "mask", *(["x0", "v0"] if state is None else [])]
+            fields = ["y", "phi", "noise_var", "pilot_index", "beams", "mask", *(["x0", "v0"] if state is None else [])]
             given = {name: _rows(getattr(recorded, name), part, device) for name in fields}
             start = state and map_tensors(itemgetter(part), state)
             track = tracker(**given, **options, state=start, lag=lag, ahead=ahead)
@@ -98,7 +99,7 @@ def track_file(
                 results[name][part] = array
             finals.append(map_tensors(Tensor.cpu, track.state))
             advance(len(track.x_hat))
-    return results, map_tensors(lambda *pieces: torch.cat(pieces), *finals)
+    return results, joined_states(finals)
 
 
 def _rows(array: np.ndarray | None, part: slice, device: torch.device) -> Tensor | None:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.baselines.covariances import SiteCovariances, measure, toeplitz_averaged
-from unfolded_et.baselines.on_grid import Readings
+from unfolded_et.baselines.on_grid import BeamReadings, Readings
 from unfolded_et.baselines.wiener import Wiener, WienerSettings
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import to_bins
@@ -52,7 +52,9 @@ def fit_wiener(
     advance: Callable[[int], None] = lambda evaluations: None,
 ) -> FittedWiener:
     """Measure the covariances of channels [B,T,A,K], and choose their loading for `sounding` by cross-validation."""
-    require(sounding.kind != "gaussian", "wiener reads single grid entries; add --pilot-kind srs, comb or random")
+    require(
+        sounding.kind != "gaussian", "wiener reads single grid entries; add --pilot-kind srs, comb, random or beams"
+    )
     channels, start = channels[channels.flatten(1).any(-1)].cpu(), start or WienerSettings()
     count, epochs, antennas, subcarriers = channels.shape
     way_out = "cut a long recording into several along a trajectory axis"
@@ -60,8 +62,8 @@ def fit_wiener(
     tones = subcarrier_index or tuple(range(subcarriers))
     folds = [np.arange(count) % FOLDS == fold for fold in range(min(FOLDS, count))]
     measured = [measure(channels.numpy()[~fold], np.array(tones)) for fold in folds]
-    length = min(epochs, max(start.window, sounding.hops * (sounding.comb if sounding.moving else 1)))
-    trials = [_trials(channels[fold], length, sounding, tones, seed + n) for n, fold in enumerate(folds)]
+    length = min(epochs, max(start.window, sounding.cycle(antennas)))
+    trials = [_trials(channels[fold], length, sounding, array, tones, seed + n) for n, fold in enumerate(folds)]
 
     def settings(found: tuple[np.ndarray, np.ndarray, np.ndarray], choices: dict[str, float]) -> WienerSettings:
         doppler, delay, space = found
@@ -96,16 +98,20 @@ def fit_wiener(
 
 
 def _trials(
-    channels: Tensor, length: int, sounding: Sounding, tones: tuple[int, ...], seed: int
+    channels: Tensor, length: int, sounding: Sounding, array: tuple[int, ...] | None, tones: tuple[int, ...], seed: int
 ) -> tuple[Readings, Tensor]:
     """Full windows of pilots from stretches of `length` epochs, and the channel [trial,A,K] at their ends."""
     count, epochs, antennas, subcarriers = channels.shape
     starts = np.linspace(0, epochs - length, math.ceil(LEAST_TRIALS / count)).astype(int)
     stretches = torch.cat([channels[:, first : first + length] for first in starts])
-    pilots = whole(sounding.epochs(to_bins(stretches), (antennas, subcarriers), seed, subcarrier_index=tones))
+    pilots = whole(
+        sounding.epochs(to_bins(stretches), (antennas, subcarriers), seed, array=array, subcarrier_index=tones)
+    )
     assert pilots.pilot_index is not None and pilots.noise_var is not None
     noise = pilots.noise_var.unsqueeze(-1) * (pilots.y != 0)
-    return Readings(*(part.flip(1) for part in (pilots.pilot_index, pilots.y, noise))), stretches[:, -1]
+    index, y, noise = (part.flip(1) for part in (pilots.pilot_index, pilots.y, noise))
+    history = Readings(index, y, noise) if pilots.beams is None else BeamReadings(index, y, noise, pilots.beams.flip(1))
+    return history, stretches[:, -1]
 
 
 def _blurred(spectrum: np.ndarray, blur: float) -> np.ndarray:

@@ -74,6 +74,22 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     return figure
 
 
+def sounded_beams(sounded: Mapping[str, Tensor], strength: Tensor) -> Figure:
+    """Each name's beams [T,R] as dots, over the true power [T,C] of every beam of the codebook."""
+    (epochs, beams), level = strength.shape, decibels(positive(strength / positive(strength.max())))
+    figure = Figure((1.5 + 4.2 * len(sounded), 4.8), layout="constrained")
+    panels = figure.subplots(1, len(sounded), sharey=True, squeeze=False).ravel()
+    area = {"extent": (0.5, epochs + 0.5, -0.5, beams - 0.5), "origin": "lower", "aspect": "auto"}
+    for panel, (name, rows) in zip(panels, sounded.items(), strict=True):
+        image = panel.imshow(level.T.numpy(), "Blues", vmin=-IMAGE_RANGE_DB, vmax=0, interpolation="nearest", **area)
+        panel.plot(range(1, epochs + 1), rows.numpy(), "o", color="tab:orange", markersize=3)
+        panel.set(title=name, xlabel="epoch")
+        panel.locator_params(integer=True)
+    panels[0].set_ylabel("codebook beam; dots: sounded")
+    figure.colorbar(image, ax=panels, label="true power (dB)")
+    return figure
+
+
 def layer_schedules(names: Sequence[str], analytic: Tensor, learned: Tensor) -> Figure:
     """A solver's per-layer values [name, layer] against the analytic ones."""
     figure = Figure((8, 5), layout="constrained")

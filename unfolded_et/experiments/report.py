@@ -13,6 +13,9 @@ from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import plus_minus, print_table, write_csv
 from unfolded_et.experiments.scoring import PREDICTION_METRICS, Scores
 from unfolded_et.experiments.source import Source
+from unfolded_et.sensing.beams import dft_codebook
+from unfolded_et.sensing.grid import to_channel
+from unfolded_et.sensing.tensors import energy
 from unfolded_et.tracking.state import DECISION_NAMES
 
 # Marks the event files that a later comparison in the same folder may replace.
@@ -21,6 +24,7 @@ IMAGE_EPOCHS = 5
 HEADINGS = {
     "nmse_db": "NMSE dB",
     "claimed_nmse_db": "claimed dB",
+    "beam_gain_db": "beam gain dB",
     "smooth_nmse_db": "smooth dB",
     "blockage_nmse_db": "blockage dB",
     "lagged_nmse_db": "lagged dB",
@@ -45,6 +49,8 @@ def summary(scores: Scores, source: Source) -> dict[str, Interval]:
     values["lagged_nmse_db"] = interval_db(scores.lagged_nmse[:, scored])
     values["claimed_nmse_db"] = interval_db(scores.claimed_nmse[:, scored])
     values |= {name: interval(getattr(scores, name)[:, scored]) for name in ("f1", "rate", "mrt_rate")}
+    if scores.beam_gain.numel():
+        values["beam_gain_db"] = interval_db(scores.beam_gain[:, scored])
     if scores.ahead.shape[2]:
         values |= {f"ahead_{key}": column[-1] for key, column in per_horizon(scores, source).items()}
     return values | {name: interval(scores.decision[:, scored] == code) for code, name in enumerate(DECISION_NAMES)}
@@ -63,9 +69,16 @@ def per_horizon(scores: Scores, source: Source) -> dict[str, list[Interval]]:
 
 def per_epoch(scores: Scores) -> dict[str, Tensor]:
     """Means over trajectories, [T] each."""
-    values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ("nmse", "lagged_nmse")}
+    ratios = ["nmse", "lagged_nmse"] + ["beam_gain"] * bool(scores.beam_gain.numel())
+    values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ratios}
     values |= {name: getattr(scores, name).nanmean(0) for name in ("f1", "rate", "mrt_rate")}
     return values | {name: (scores.decision == code).float().mean(0) for code, name in enumerate(DECISION_NAMES)}
+
+
+def labels(name: str, scores: Scores, settings: Mapping[str, str]) -> dict[str, str]:
+    """The columns that say what ran."""
+    beams = {"beams": "chosen" if scores.chose else "swept"} if scores.sounded.numel() else {}
+    return {"model": name, "settings": settings[name], **beams}
 
 
 def milliseconds(scores: Scores) -> float:
@@ -81,12 +94,14 @@ def print_summary(results: Mapping[str, Scores], source: Source, settings: Mappi
         values = summary(scores, source)
         shown = {HEADINGS[key]: plus_minus(values[key]) for key in HEADINGS if key in values.keys() - hidden}
         gate = "/".join(f"{100 * values[decision].mean:.0f}" for decision in DECISION_NAMES)
-        rows.append(
-            {"model": name, "settings": settings[name], **shown, "U/R/H %": gate, "ms": f"{milliseconds(scores):.2f}"}
-        )
+        rows.append({**labels(name, scores, settings), **shown, "U/R/H %": gate, "ms": f"{milliseconds(scores):.2f}"})
     print_table(rows)
     print("± is the 95% interval over trajectories. Rates are in bit/s/Hz. U/R/H: update, refresh, hold.")
     print("claimed is the NMSE by the model's own variance. ms is the time per epoch and trajectory, run as a batch.")
+    if source.sounding.through_beams:
+        print("beam gain is the power through the codebook beam that the estimate picks for data, over the best one's.")
+    if source.sounding.kind == "chosen-beams" and not all(scores.chose for scores in results.values()):
+        print("A model that cannot choose its beams got the sweep.")
     if ahead := next(iter(results.values())).ahead.shape[2]:
         print(f"ahead is the prediction at a horizon of {ahead}; per_horizon.csv has the shorter ones.")
 
@@ -109,7 +124,7 @@ def plot_per_epoch(path: Path, results: Mapping[str, Scores], source: Source, ke
 def write_report(out: Path, results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> None:
     rows = []
     for name, scores in results.items():
-        row: dict[str, Any] = {"model": name, "settings": settings[name]}
+        row: dict[str, Any] = labels(name, scores, settings)
         for key, value in summary(scores, source).items():
             row |= {key: value.mean, f"{key}_ci95": value.ci95}
         rows.append(row | {"ms_per_epoch": milliseconds(scores)})
@@ -119,6 +134,7 @@ def write_report(out: Path, results: Mapping[str, Scores], source: Source, setti
     rate = ("rate", "effective rate") if source.scenario else ("mrt_rate", "effective MRT rate")
     plot_per_epoch(out / "rate.png", results, source, rate[0], f"{rate[1]} (bit/s/Hz)")
     _write_horizons(out, results, source, rate)
+    _plot_beams(out / "beams.png", results, source)
     last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
     plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
     for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
@@ -142,6 +158,16 @@ def _write_horizons(out: Path, results: Mapping[str, Scores], source: Source, ra
     write_csv(table, rows)
     lines = {name: (mean["nmse_db"], mean["claimed_nmse_db"], mean[rate[0]]) for name, mean in means.items()}
     plots.save(plots.against_horizon(lines, f"{rate[1]} (bit/s/Hz)"), picture)
+
+
+def _plot_beams(path: Path, results: Mapping[str, Scores], source: Source) -> None:
+    if not source.sounding.through_beams:
+        path.unlink(missing_ok=True)
+        return
+    truth = source.truth
+    strength = energy(dft_codebook(truth.array or truth.grid[:1], truth.x) @ to_channel(truth.x[0], truth.grid))
+    sounded = {f"chosen by {name}" if scores.chose else "swept": scores.sounded for name, scores in results.items()}
+    plots.save(plots.sounded_beams(sounded, strength), path)
 
 
 def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> None:

@@ -8,16 +8,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, relative_to, support_f1
+from unfolded_et.analysis.metrics import beam_gain, effective_rate, mrt_rate, nmse, relative_to, support_f1
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
+from unfolded_et.experiments.closed_loop import track_choosing
 from unfolded_et.memory import chunks
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
 PREDICTION_METRICS = ("nmse", "claimed_nmse", "rate", "mrt_rate")
+FROM_FIRST = ("example", "sounded", "chose")  # the scores that have no axis of trajectories
 
 
 class Scores(NamedTuple):
@@ -34,21 +37,30 @@ class Scores(NamedTuple):
     example: Tensor  # [T,N] the first trajectory's estimate
     # [B,T,horizon,PREDICTION_METRICS] of the predictions made at t; NaN past the trajectory's end.
     ahead: Tensor = torch.empty(0, 0, 0, len(PREDICTION_METRICS))
+    # Only for pilots through beams:
+    beam_gain: Tensor = torch.empty(0, 0)  # of the codebook beam that the estimate picks for data
+    sounded: Tensor = torch.empty(0, 0)  # [T,R] the first trajectory's beams, as rows of the codebook
+    chose: bool = False  # whether the model chose them
 
 
 @torch.no_grad()
-def score(tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0) -> Scores:
-    """The tracker sees the pilots and the map; the truth is used only afterwards."""
+def score(
+    tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0, choose: bool = False
+) -> Scores:
+    """The tracker sees the pilots and the map, never the truth. With `choose`, its beams replace the pilots' sweep."""
     x, lag = truth.x, lag if tracker.smooths else 0
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
     start = time.perf_counter()
-    track = tracker(**pilots._asdict(), x0=x0, lag=lag)
+    if choose:
+        track, pilots = track_choosing(tracker, truth, pilots, lag)
+    else:
+        track = tracker(**pilots._asdict(), x0=x0, lag=lag)
     x_hat = track.x_hat.cpu()
     seconds = (time.perf_counter() - start) / x[..., 0].numel()
     errors, rows = nmse(x_hat, x), pilots.y.shape[-1]
-    return Scores(
+    scores = Scores(
         nmse=errors,
-        lagged_nmse=nmse(track.x_smoothed.cpu(), x) if lag else torch.full_like(errors, math.nan),
+        lagged_nmse=torch.full_like(errors, math.nan) if track.x_smoothed is None else nmse(track.x_smoothed.cpu(), x),
         claimed_nmse=relative_to(track.variance.sum(-1).cpu(), x),
         f1=support_f1(x_hat, x),
         rate=effective_rate(x_hat, x, rows),
@@ -58,6 +70,11 @@ def score(tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int =
         ahead=_score_predictions(tracker, truth, pilots, ahead),
         example=x_hat[0].clone(),
     )
+    if pilots.beams is None:
+        return scores
+    codebook = dft_codebook(truth.array or truth.grid[:1], x)
+    sounded = (pilots.beams[0].cpu() @ codebook.mH).abs().argmax(-1)
+    return scores._replace(beam_gain=beam_gain(x_hat, x, codebook, truth.grid), sounded=sounded, chose=choose)
 
 
 def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observation, ahead: int) -> Tensor:
@@ -126,14 +143,15 @@ def score_all(
         for name, tracker in trackers.items():
             if not parts[name]:
                 _warm_up(tracker.to(device), pilots, lag if tracker.smooths else 0)
-            parts[name].append(score(tracker, part, pilots, lag, ahead))
+            choose = sounding.kind == "chosen-beams" and tracker.chooses_beams
+            parts[name].append(score(tracker, part, pilots, lag, ahead, choose))
             advance(len(part.x))
     return {name: joined(scores) for name, scores in parts.items()}
 
 
 def joined(parts: list[Scores]) -> Scores:
     columns = zip(Scores._fields, zip(*parts, strict=True), strict=True)
-    return Scores(**{name: column[0] if name == "example" else torch.cat(column) for name, column in columns})
+    return Scores._make(column[0] if name in FROM_FIRST else torch.cat(column) for name, column in columns)
 
 
 @torch.no_grad()

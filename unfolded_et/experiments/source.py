@@ -41,7 +41,7 @@ class Source:
 
     def resolved(self) -> dict[str, Any]:
         count, epochs, _ = self.truth.x.shape
-        pilots = None if self.sounding.kind == "srs" else self.sounding.rows(self.truth.grid)
+        pilots = None if _family(self.sounding.kind) else self.sounding.rows(self.truth.grid)
         return {
             **self.origin,
             "trajectories": count,
@@ -99,9 +99,14 @@ def open_source(
     return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from)
 
 
+def _family(kind: str) -> str | None:
+    """Kinds of one family are described by the same numbers; those of none, by the pilot count."""
+    return {"srs": "srs", "beams": "beams", "chosen-beams": "beams"}.get(kind)
+
+
 def _overridden(sounding: Sounding, flags: dict[str, Any]) -> Sounding:
-    """A protocol's pilot count means nothing to srs pilots, nor its comb and hops to the other kinds."""
-    if (flags.get("kind", sounding.kind) == "srs") != (sounding.kind == "srs"):
+    """A protocol's pilot count means nothing to srs pilots or beams, nor their numbers to the other kinds."""
+    if _family(flags.get("kind", sounding.kind)) != _family(sounding.kind):
         sounding = Sounding(snr_db=sounding.snr_db, noise=sounding.noise)
     return changed(sounding, flags)
 

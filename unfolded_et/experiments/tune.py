@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -139,6 +140,9 @@ def tune_to_file(source: Source, model: str, out: Path, evaluations: int, keys: 
     require(out.suffix.lower() in (".yaml", ".yml"), f"--out is {out}; end the name in .yaml")
     check_writable(out)
     start = load(model)
+    if source.sounding.kind == "chosen-beams":
+        print("Models are tuned on the sweep, since only a learned one can choose its beams.")
+        source = replace(source, sounding=replace(source.sounding, kind="beams"))
     print(source, flush=True)
     if isinstance(start, Wiener):
         require(keys is None, "wiener's covariances are fitted as a whole; leave out --keys")

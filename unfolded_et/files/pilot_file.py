@@ -1,6 +1,7 @@
 """Read recorded pilots from a file."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -12,13 +13,14 @@ from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_array_shape, read_subcarrier_index
-from unfolded_et.files.pilot_shapes import LAYOUTS, full_shape, infer_sizes
+from unfolded_et.files.pilot_shapes import LAYOUTS, Sizes, full_shape, infer_sizes
 from unfolded_et.files.spellings import resembles
 from unfolded_et.files.variable import Array, shape_text
 from unfolded_et.memory import require_memory
 
 FIELDS = (*LAYOUTS, "grid")
-COMPLEX_FIELDS = ("y", "phi", "x0")
+SENSING_FIELDS = ("phi", "pilot_index", "beams")
+COMPLEX_FIELDS = ("y", "phi", "x0", "beams")
 OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
 
 
@@ -40,6 +42,7 @@ class PilotFile:
     grid: tuple[int, int] | None = None  # antennas, subcarriers
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest; needs `grid`
     subcarrier_index: np.ndarray | None = None  # int64 [K]: each column's tone number, all different; needs `grid`
+    beams: np.ndarray | None = None  # complex [B or 1, T or 1, R, A]; `pilot_index` is then beam-major, into R x K
 
     @property
     def bins(self) -> int:
@@ -60,9 +63,15 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
             grid = _grid(values.pop("grid")) if "grid" in values else None
             bins = _bins(arrays, grid)
-            sensing = "phi" if "phi" in arrays else "pilot_index"
-            sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins)
+            sensing = next(field for field in SENSING_FIELDS if field in arrays)
+            sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid)
+            if sensing == "pilot_index" and "beams" in arrays and grid is not None:
+                sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
+                if not _beams_fit(path, arrays["beams"], sizes):
+                    del values["beams"]
             shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in values}
+            if sensing == "beams":
+                shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
             pilots = _checked_pilots(shaped, dtype, bins, grid)
         return replace(
             pilots,
@@ -86,7 +95,7 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
     if "y" not in found:
         everything = (*container.variables, *container.joined)
         nested = [stored.name[:-2] for stored in everything if stored.name.lower().endswith(".y")]
-        fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi or pilot_index"
+        fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi, pilot_index or beams"
         raise InputError(f"{path} has no {prefix}y: it holds {listing(container.variables)}; {fix}")
     beside_y = container.beside(found["y"])
     for name, stored in beside_y.items():
@@ -96,19 +105,46 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
                     f"{path}: {stored.name} looks like the field {field} but would be ignored; "
                     f"rename it to {field} if it is that, or to something unlike it"
                 )
+
+    def is_given(field: str) -> bool:
+        return field in found and getattr(found[field], "size", 1) > 0
+
+    if is_given("beams") and (is_given("phi") or (is_given("pilot_index") and not isinstance(found["beams"], Array))):
+        _ignore_beams(path, found.pop("beams"), "phi stands beside it" if is_given("phi") else "it is no numeric array")
     # [] is how MATLAB says that there is no value.
     arrays = {
         field: container.numbers(stored)
         for field, stored in found.items()
         if field == "y" or not isinstance(stored, Array) or stored.size
     }
-    if ("phi" in arrays) == ("pilot_index" in arrays):
+    if ("phi" in arrays) == ("pilot_index" in arrays or "beams" in arrays):
         held = listing(list(beside_y.values()))
-        raise InputError(f"{path} holds {held}; save exactly one of phi and pilot_index beside y")
+        raise InputError(f"{path} holds {held}; save exactly one of phi and pilot_index beside y, or beams")
     for field, array in arrays.items():
         if array.is_complex and field not in COMPLEX_FIELDS:
             raise InputError(f"{path}: {array} must be real; save its real part")
     return arrays
+
+
+def _beam_count(beams: Array, antennas: int) -> int:
+    lengths = without_ones(beams.shape)
+    return beams.shape[-2] if len(lengths) > 1 and beams.shape[-1] == antennas else 1
+
+
+def _beams_fit(path: Path, beams: Array, sizes: Sizes) -> bool:
+    try:
+        full_shape("beams", beams, sizes)
+    except InputError:
+        _ignore_beams(path, beams, f"its shape is not [B,T,R,A], [T,R,A] or [R,A] with A = {sizes['A']} antennas")
+        return False
+    return True
+
+
+def _ignore_beams(path: Path, beams: object, reason: str) -> None:
+    """A file that is whole without the field may be older than it, and use its name for something else."""
+    warnings.warn(
+        f"{path}: {beams} is ignored, as {reason}; mend that if y was heard through it, or rename it", stacklevel=2
+    )
 
 
 def _grid(values: np.ndarray) -> tuple[int, int]:
@@ -120,7 +156,10 @@ def _grid(values: np.ndarray) -> tuple[int, int]:
 def _bins(arrays: dict[str, Array], grid: tuple[int, int] | None) -> int:
     if "phi" not in arrays:
         if grid is None:
-            raise InputError("pilot_index needs the grid that it points into; add grid = [antennas, subcarriers]")
+            needs = (
+                "pilot_index needs the grid that it points into" if "pilot_index" in arrays else "beams needs the grid"
+            )
+            raise InputError(f"{needs}; add grid = [antennas, subcarriers]")
         return math.prod(grid)
     bins = (1, *without_ones(arrays["phi"].shape))[-1]
     if grid is not None and math.prod(grid) != bins:
@@ -147,10 +186,14 @@ def _checked_pilots(
             fields[field] = np.ascontiguousarray(_zero_unused(values[field], mask), dtype)
             fix = f"values must be finite in {dtype}, the precision of y; mark lost pilots with a false mask"
             _require(np.isfinite(fields[field]), values[field], field, fix)
+    positions = bins
+    if "beams" in values and grid is not None:
+        fields["beams"], positions = np.ascontiguousarray(values["beams"], dtype), values["beams"].shape[2] * grid[1]
+        _require(np.isfinite(fields["beams"]), values["beams"], "beams", "use zeros for a beam that was not sounded")
     if "pilot_index" in values:
         index = _zero_unused(values["pilot_index"], mask)
-        fix = f"positions are 0-based whole numbers from 0 to {bins - 1}; subtract 1 from MATLAB indices"
-        _require((index >= 0) & (index < bins) & (index == np.floor(index)), index, "pilot_index", fix)
+        fix = f"positions are 0-based whole numbers from 0 to {positions - 1}; subtract 1 from MATLAB indices"
+        _require((index >= 0) & (index < positions) & (index == np.floor(index)), index, "pilot_index", fix)
         fields["pilot_index"] = np.ascontiguousarray(index, np.int64)
 
     if "noise_var" in values:

@@ -9,6 +9,7 @@ LAYOUTS = {
     "y": ("BTM",),
     "phi": ("BTMN", "B1MN", "TMN", "MN"),
     "pilot_index": ("BTM", "B1M", "TM", "M"),
+    "beams": ("BTRA", "B1RA", "TRA", "RA"),
     "mask": ("BTM", "B1M", "TM", "M"),
     "noise_var": ("BT", "B", ""),
     "x0": ("BN", "N"),
@@ -18,8 +19,11 @@ LAYOUTS = {
 Sizes = dict[str, int]
 
 
-def infer_sizes(y: Array, field: str, sensing: Array, bins: int) -> Sizes:
-    """B, T, M and N. Where `y` has lost axes of length one, `sensing` (phi or pilot_index) tells which."""
+def infer_sizes(y: Array, field: str, sensing: Array, bins: int, grid: tuple[int, int] | None = None) -> Sizes:
+    """B, T, M and N. Where `y` has lost axes of length one, `sensing` (phi, pilot_index or beams) tells which.
+
+    Beams alone are heard on every subcarrier of the `grid`, which also gives R and A.
+    """
     if len(y.shape) >= 3 and not without_ones(y.shape[3:]):
         readings = [y.shape[:3]]
     else:
@@ -30,6 +34,15 @@ def infer_sizes(y: Array, field: str, sensing: Array, bins: int) -> Sizes:
         parts = ", with real and imaginary parts in y_re and y_im" if not y.is_complex and 2 in y.shape else ""
         raise InputError(f"{y} has too many axes; save it as [B,T,M]: trajectories, epochs, pilots{parts}")
     candidates = [dict(zip("BTMN", (*reading, bins), strict=True)) for reading in readings]
+    if field == "beams" and grid is not None:
+        candidates = [
+            sizes | {"R": sizes["M"] // grid[1], "A": grid[0]} for sizes in candidates if sizes["M"] % grid[1] == 0
+        ]
+        if not candidates:
+            raise InputError(
+                f"{y} does not hold all {grid[1]} subcarriers of each beam; "
+                "flatten beams @ H beam-major, or add pilot_index to say which entries were heard"
+            )
     for exact in (True, False):
         for sizes in candidates:
             if _layout(field, sensing, sizes, exact) is not None:

@@ -6,6 +6,7 @@ from typing import ClassVar, Generic, TypeVar
 
 from torch import Tensor, nn
 
+from unfolded_et.errors import InputError
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief
@@ -69,6 +70,13 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
     def extrapolate(self, state: TwinState, epochs: float, predictor: Predictor | None) -> Belief:
         """As `Tracker.extrapolate`."""
         return held(state.belief, epochs)
+
+    def next_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
+        """As `Tracker.next_beams`, on checked input."""
+        raise InputError(
+            "this state holds a map, or a link tracked from phi or scattered pilots, and cannot choose beams; "
+            "start a link with beams= and sound any beams first"
+        )
 
     def weights(self) -> dict[str, Tensor]:
         """The learned values that its beliefs depend on."""

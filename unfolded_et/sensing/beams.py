@@ -1,13 +1,15 @@
 """Pilots that are heard through analog beams."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
-from unfolded_et.sensing.operators import PilotOperator, top_eigenvalue
+from unfolded_et.sensing.operators import PilotOperator, stack_rows, top_eigenvalue
 from unfolded_et.sensing.tensors import energy, phasor, power
 
 
@@ -99,3 +101,8 @@ class BeamSounding(PilotOperator):
     def band_position(self) -> Tensor:
         subcarriers = self.grid[1]
         return self.index % subcarriers * self.beams.shape[-2] + self.index // subcarriers
+
+    @classmethod
+    def stacked(cls, epochs: Sequence[Self]) -> "BeamSounding":
+        index, gain, beams = (stack_rows([getattr(e, name) for e in epochs]) for name in ("index", "gain", "beams"))
+        return cls(index, gain, epochs[0].grid, beams)

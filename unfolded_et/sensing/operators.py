@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -82,6 +83,11 @@ class PilotOperator(LinearOperator):
     def band_position(self) -> Tensor | None:
         """Each row's place along the band, [..., M], where a row has one."""
         return None
+
+    @classmethod
+    def stacked(cls, epochs: Sequence[Self]) -> "PilotOperator":
+        """`stack_epochs` for operators of this type."""
+        return DenseOperator(stack_rows([epoch.dense() for epoch in epochs]))
 
 
 @dataclass(frozen=True)
@@ -228,6 +234,10 @@ class SubsampledDFT(PilotOperator):
         antennas, subcarriers = self.grid
         return self.index % subcarriers * antennas + self.index // subcarriers
 
+    @classmethod
+    def stacked(cls, epochs: Sequence[Self]) -> "SubsampledDFT":
+        return cls(stack_rows([e.index for e in epochs]), stack_rows([e.gain for e in epochs]), epochs[0].grid)
+
 
 @lru_cache(8)
 def _mirror(grid: Grid) -> Tensor:
@@ -247,11 +257,8 @@ def stack_rows(values: Sequence[Tensor]) -> Tensor:
 
 def stack_epochs(operators: Sequence[PilotOperator]) -> PilotOperator:
     """Stack per-epoch operators [B, M, N] into a window [B, L, M, N]."""
-    sampled = [operator for operator in operators if isinstance(operator, SubsampledDFT)]
-    if len(sampled) < len(operators):
-        return DenseOperator(stack_rows([operator.dense() for operator in operators]))
-    index, gain = stack_rows([s.index for s in sampled]), stack_rows([s.gain for s in sampled])
-    return SubsampledDFT(index, gain, sampled[0].grid)
+    kind, *others = {type(operator) for operator in operators}
+    return (PilotOperator if others else kind).stacked(operators)
 
 
 def top_eigenvalue(gram: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -128,6 +129,23 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
     if check_values:
         _check_values(checked)
     return checked
+
+
+def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Tensor | None:
+    """The `codebook` [C,A] in the precision and on the device of the real `like`, once it holds `count` beams."""
+    is_whole = isinstance(count, Integral) and not isinstance(count, bool)
+    require(is_whole and count >= 1, f"count is {count!r}; give a whole number of beams, 1 or more")
+    if codebook is None:
+        require(count <= antennas, f"{count} orthonormal beams do not fit {antennas} antennas; ask for fewer")
+        return None
+    book = as_tensor("codebook", codebook).to(like.device, like.dtype.to_complex())
+    check_shape("codebook", book.shape, "CA", A=antennas)
+    usable = len(book)
+    if book.is_cpu:
+        check_finite("codebook", book)
+        usable = int(book.any(-1).sum())
+    require(count <= usable, f"{count} beams are more than the codebook's {usable}; ask for fewer")
+    return book
 
 
 def _every_position(y: Tensor, beams: int, subcarriers: int) -> Tensor:

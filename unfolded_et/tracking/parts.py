@@ -6,11 +6,12 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 
 Part = TypeVar("Part", bound=type)
 # These tags and their parts' field names are the state file's format. Class names are not.
-PARTS: dict[str, type] = {"dense-pilots": DenseOperator, "grid-pilots": SubsampledDFT}
+PARTS: dict[str, type] = {"dense-pilots": DenseOperator, "grid-pilots": SubsampledDFT, "beam-pilots": BeamSounding}
 # The metadata of a dataclass field that only saves work. It is not stored, and a mapped copy goes without it.
 DERIVED = {"derived": True}
 

@@ -3,7 +3,7 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from numbers import Integral, Real
@@ -22,7 +22,7 @@ from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear
 from unfolded_et.settings import require
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
-from unfolded_et.tracking.inputs import Observation, as_tensor, check_observation
+from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, check_observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
@@ -42,6 +42,11 @@ def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | f
     return ((magnitude - level) / (level * softness)).sigmoid()
 
 
+def _check_state(state: Any) -> TwinState:
+    require(isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result")
+    return state
+
+
 class Tracker(nn.Module, ABC):
     """Tracks channels epoch by epoch. State goes in and comes out; the module keeps none.
 
@@ -58,6 +63,11 @@ class Tracker(nn.Module, ABC):
         super().__init__()
         self.settings = settings
         self.name = type(self).__name__
+
+    @property
+    def chooses_beams(self) -> bool:
+        """Whether `next_beams` answers, on a link that is tracked through beams."""
+        return False
 
     @abstractmethod
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
@@ -89,6 +99,10 @@ class Tracker(nn.Module, ABC):
     def smooth(self, state: TwinState) -> TwinState:
         """Fill `smoothed` from the state's window."""
         raise InputError(f"{self.name} has no smoother; use lag 0, or a twin such as 'learned' or 'paper'")
+
+    def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
+        """`next_beams` on checked input."""
+        raise InputError(f"{self.name} cannot choose beams; sweep the codebook, or use 'learned' without a predictor")
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         """A generous bound on one epoch's working memory in single precision."""
@@ -194,11 +208,23 @@ class Tracker(nn.Module, ABC):
             x0 = as_tensor("x0", x0, y.device)
             check_shape("x0", x0.shape, "BN", B=len(y), N=observation.bins)
             state = self.initial_state(x0.to(observation.y.dtype), v0)
-        state = self._fitting_state(state, observation, lag)
+        return self.follow(state, y.shape[1], lambda t, _: observation.epoch(t), lag, ahead)
+
+    def follow(
+        self,
+        state: TwinState | None,
+        epochs: int,
+        pilots_for: Callable[[int, TwinState | None], Observation],
+        lag: int = 0,
+        ahead: float | None = None,
+    ) -> Track:
+        """`forward` on checked pilots, which may depend on the 0-based epoch and on the state before it."""
+        first = pilots_for(0, state)
+        state = self._fitting_state(state, first, lag)
         rows: list[list[Tensor | None]] = []
         smoothed: list[Tensor] = []
-        for t in range(y.shape[1]):
-            state = self._with_prediction(self.observe(state, observation.epoch(t), lag), ahead)
+        for t in range(epochs):
+            state = self._with_prediction(self.observe(state, pilots_for(t, state) if t else first, lag), ahead)
             rows.append([getattr(state, name) for name in PER_EPOCH])
             if lag:
                 state = self.smooth(state)
@@ -211,15 +237,24 @@ class Tracker(nn.Module, ABC):
 
     def predict(self, state: TwinState, ahead: float) -> tuple[Tensor, Tensor]:
         """The channel [B,A,K] any number of epochs after the state's, and each entry's error variance."""
-        require(
-            isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result"
-        )
+        _check_state(state)
         *_, channel, variance = self._prediction(state, ahead)
         if channel is None or variance is None:
             raise InputError(
                 "the state has no grid; track with grid=(antennas, subcarriers), or use ahead= for x_ahead"
             )
         return channel, variance
+
+    def next_beams(self, state: TwinState | None, count: int, codebook: Tensor | None = None) -> Tensor:
+        """The `count` beams [B,count,A] to sound in the next epoch, for the least error now and later.
+
+        They are different rows of the `codebook` [C,A], or without one any orthonormal rows.
+        """
+        if state is None or _check_state(state).grid is None:
+            way_out = "sound any beams first, such as the codebook's first rows, and pass the state after that step"
+            raise InputError(f"beams are chosen from pilots on a grid, and this state has had none; {way_out}")
+        assert state.grid is not None
+        return self.choose_beams(state, count, check_codebook(codebook, count, state.grid[0], state.unit))
 
     def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
         """Replace the file at `path` with `state`, in one step."""

@@ -84,6 +84,10 @@ class Twin(Tracker):
         # A user's predictor works on the DFT bins, where the spectral prior keeps nothing.
         return (self.prior,) if self.spectral is None or self.predictor is not None else (self.spectral, self.prior)
 
+    @property
+    def chooses_beams(self) -> bool:
+        return self.spectral in self.priors()
+
     def prior_for(self, state: TwinState, observation: Observation | None = None) -> Prior[Any]:
         """The prior whose belief the state holds; for a new link, the first that suits the `observation`."""
         priors = self.priors()
@@ -125,6 +129,10 @@ class Twin(Tracker):
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         return self.prior_for(state).extrapolate(state, epochs, self.predictor)
+
+    def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
+        choose = self.prior_for(state).next_beams if self.chooses_beams else super().choose_beams
+        return choose(state, count, codebook)
 
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
         return self.prior_for(state).weights()

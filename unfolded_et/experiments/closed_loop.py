@@ -1,0 +1,38 @@
+"""Let a tracker choose the beams that sound a true channel."""
+
+from torch import Tensor
+
+from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.channels.sounding import whole
+from unfolded_et.sensing.beams import dft_codebook
+from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.state import Track, TwinState
+from unfolded_et.tracking.tracker import Tracker
+
+
+def track_choosing(
+    tracker: Tracker, truth: Trajectories, sweep: Observation, lag: int = 0
+) -> tuple[Track, Observation]:
+    """The results and the pilots, where the tracker's own beams replace those of the `sweep` after the first epoch.
+
+    They come from the same codebook and meet the same noise.
+    """
+    x, heard = truth.x.to(sweep.y), list[Observation]()
+    codebook = dft_codebook(truth.array or truth.grid[:1], x)
+
+    def pilots_for(t: int, state: TwinState | None) -> Observation:
+        pilots = sweep.epoch(t)
+        assert pilots.beams is not None
+        if t > 0:
+            pilots = _through(tracker.next_beams(state, pilots.beams.shape[-2], codebook), pilots, x[:, t])
+        heard.append(pilots)
+        return pilots
+
+    start = None if truth.x0 is None else tracker.initial_state(truth.x0.to(x))
+    return tracker.follow(start, x.shape[1], pilots_for, lag), whole(heard)
+
+
+def _through(beams: Tensor, pilots: Observation, x: Tensor) -> Observation:
+    """The `pilots` of the channel x [B,N], with their noise, had these `beams` been sounded."""
+    noise, other = pilots.y - pilots.operator().apply(x), pilots._replace(beams=beams)
+    return other._replace(y=other.operator().apply(x) + noise)
