@@ -42,8 +42,8 @@ def run(watch: Stopwatch) -> Iterator[Timing]:
     ):
         # A process of its own, since peak memory never falls.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, peak_gb = pool.submit(_whole_run, grid, trajectories, epochs, device).result()
-        yield Timing("size", f"learned, {label}: peak {peak_gb:.2f} GB", 1e3 * seconds, seconds / watch.unit())
+            seconds, peak = pool.submit(_whole_run, grid, trajectories, epochs, device).result()
+        yield Timing("size", f"learned, {label}: peak {peak:.2f} GB", 1e3 * seconds, seconds / watch.unit())
 
 
 def _whole_run(grid: Grid, trajectories: int, epochs: int, device: torch.device) -> tuple[float, float]:
@@ -52,7 +52,11 @@ def _whole_run(grid: Grid, trajectories: int, epochs: int, device: torch.device)
     truth = SparseScenario(grid, epochs).draw(trajectories, seed=0)
     sounding = Sounding() if grid == SHORT.grid else FFT_PILOTS
     scores = score_all({"learned": et.load("learned")}, truth, sounding, 0, device=device)["learned"]
-    # Linux only. `getrusage` would report the parent's peak, which a new process inherits.
+    return float(scores.seconds.mean()), peak_gb()
+
+
+def peak_gb() -> float:
+    """Of this process, on Linux only. `getrusage` would report the parent's peak, which a new process inherits."""
     status = Path("/proc/self/status")
     peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return float(scores.seconds.mean()), int(peak[1]) * 1024 / 1e9 if peak else math.nan
+    return int(peak[1]) * 1024 / 1e9 if peak else math.nan

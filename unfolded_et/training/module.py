@@ -133,7 +133,7 @@ class TwinTraining(LightningModule):
                 loss = 0 * torch.stack([parameter.sum() for parameter in self._trained()]).sum()
                 if step < len(starts):
                     state, stretch_loss, error = self._stretch(
-                        state.detach(), batch, starts[step], step == smoothed_step, self._horizon(index * steps + step)
+                        state.detach(), batch, starts[step], step == smoothed_step, index * steps + step
                     )
                     loss = loss + stretch_loss
                     errors.append(error)
@@ -145,16 +145,19 @@ class TwinTraining(LightningModule):
         return int((self.ahead + 1) ** (step * (math.sqrt(5) - 1) / 2 % 1)) * (self.ahead > 0)
 
     def _stretch(
-        self, state: TwinState, batch: Batch, start: int, smooth: bool, ahead: int
+        self, state: TwinState, batch: Batch, start: int, smooth: bool, step: int
     ) -> tuple[TwinState, Tensor, Tensor]:
         """Run the epochs of one optimiser step: the state after them, the loss and their NMSE [B,T]."""
         end = min(start + self.truncation, batch.x.shape[1])
         means, variances, predictions = [], [], []
+        ahead = self._horizon(step)
+        # Predictions start from every age, so that those of a new link are as honest as the rest.
+        origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
             state = self.twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
             means.append(state.x_hat)
             variances.append(state.variance)
-            if ahead and t == min(end, batch.x.shape[1] - ahead) - 1:
+            if ahead and t == origin:
                 later = replace(state, belief=self.twin.extrapolate(state, ahead))
                 predictions.append((later.x_hat[:, None], later.variance[:, None], batch.x[:, t + ahead, None]))
         x_hat, x = torch.stack(means, 1), batch.x[:, start:end]

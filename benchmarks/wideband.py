@@ -1,0 +1,217 @@
+"""`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, starts and swaps, prediction, beams and time."""
+
+import argparse
+import multiprocessing
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+
+import unfolded_et as et
+from benchmarks.growth import peak_gb
+from benchmarks.timing import Stopwatch
+from unfolded_et.analysis.metrics import interval_db
+from unfolded_et.channels.protocol import read_protocol
+from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.channels.sounding import Sounding
+from unfolded_et.experiments.console import print_table, write_csv
+from unfolded_et.experiments.fit_wiener import fit_wiener
+from unfolded_et.experiments.scoring import Scores, score_all
+from unfolded_et.experiments.source import FILE_SEED, open_source
+from unfolded_et.sensing.beams import dft_codebook
+from unfolded_et.sensing.grid import to_bins, to_channel
+from unfolded_et.sensing.tensors import energy
+from unfolded_et.settings import changed
+from unfolded_et.tracking.state import TwinState
+from unfolded_et.tracking.tracker import Tracker
+
+Row = dict[str, str]
+SETTLED, SNRS_DB, TIMED_LINKS = 16, (0, 10, 20), 4
+
+
+class Case(NamedTuple):
+    file: str
+    label: str
+    pilots: dict[str, Any]
+    array: tuple[int, ...] | None = None
+
+    def __str__(self) -> str:
+        return f"{self.file}, {self.label}"
+
+    def sounding(self, snr_db: float = 10) -> Sounding:
+        return Sounding(**{"snr_db": snr_db, "noise": "fixed", "kind": "srs", **self.pilots})
+
+
+COMB, HOPS = Case("uma_4x288", "comb 2", {"comb": 2}), Case("uma_32x64", "4 hops", {"hops": 4})
+SWEPT = Case("mmw_64x24", "8 swept beams", {"kind": "beams", "beams": 8}, (8, 8))
+CHOSEN = SWEPT._replace(label="8 chosen beams", pilots={"kind": "chosen-beams", "beams": 8})
+
+
+class Study:
+    def __init__(self, folder: Path, model: str, split: str) -> None:
+        self.folder, self.model, self.split = folder, model, split
+        self.truth, self.wiener = cache(self._truth), cache(self._wiener)
+
+    def _truth(self, file: str, split: str, array: tuple[int, ...] | None) -> Trajectories:
+        return open_source(
+            self.folder / f"{file}_{split}.mat", "antenna,subcarrier,epoch,trajectory", array=array
+        ).truth
+
+    def _wiener(self, file: str, array: tuple[int, ...] | None, sounding: Sounding) -> Tracker:
+        site = self.truth(file, "tune", array)
+        return fit_wiener(to_channel(site.x, site.grid), sounding, array=array).tracker
+
+    def links(self, case: Case) -> Trajectories:
+        return self.truth(case.file, self.split, case.array)
+
+    def trackers(self, case: Case, snr_db: float = 10) -> dict[str, Tracker]:
+        wiener = self.wiener(case.file, case.array, case.sounding(snr_db))
+        return {"learned": et.load(self.model), "interpolate": et.load("interpolate"), "wiener": wiener}
+
+    def learned(self, case: Case, snr_db: float = 10, **options: Any) -> Scores:
+        trackers = {"learned": et.load(self.model)}
+        return score_all(trackers, self.links(case), case.sounding(snr_db), FILE_SEED, **options)["learned"]
+
+    def _settled(self, case: Case, snr_db: float, rivals: bool = True) -> Row:
+        trackers = self.trackers(case, snr_db) if rivals else {"learned": et.load(self.model)}
+        scores = score_all(trackers, self.links(case), case.sounding(snr_db), FILE_SEED)
+        errors = {
+            name: _db(scores[name].nmse) if name in scores else "" for name in ("learned", "interpolate", "wiener")
+        }
+        return {"case": str(case), "SNR": str(snr_db), **errors, "claimed": _db(scores["learned"].claimed_nmse)}
+
+    def accuracy(self) -> Iterator[Row]:
+        for case in (COMB, HOPS):
+            for snr_db in SNRS_DB:
+                unknown = _db(self.learned(case, snr_db, known_noise=False).nmse)
+                yield self._settled(case, snr_db) | {"noise unknown": unknown}
+
+    def patterns(self) -> Iterator[Row]:
+        """As many pilots, laid out in other ways, at 10 dB."""
+        for label, pilots in (
+            ("moving comb 4", {"kind": "comb", "pilots": 288}),
+            ("a comb staggered across antennas", {"kind": "comb", "pilots": 306}),
+            ("random positions", {"kind": "random", "pilots": 288}),
+        ):
+            case = COMB._replace(label=label, pilots=pilots)
+            # A filter fitted on the comb saves a slow search, and has the same site covariances.
+            scores = score_all(self.trackers(COMB), self.links(case), case.sounding(), FILE_SEED)
+            errors = {name: _db(result.nmse) for name, result in scores.items()}
+            yield {"case": str(case), **errors, "claimed": _db(scores["learned"].claimed_nmse)}
+
+    def changes(self) -> Iterator[Row]:
+        """The first epoch, and each epoch after the link is swapped for the next one in the file at equal power."""
+        truth = self.links(COMB)
+        x = truth.x / energy(truth.x).mean(1).sqrt()[:, None, None]
+        swapped = replace(truth, x=torch.cat([x[:, :SETTLED], x.roll(1, 0)[:, SETTLED : SETTLED + 6]], 1))
+        for name, scores in score_all(self.trackers(COMB), swapped, COMB.sounding(), FILE_SEED).items():
+            epochs = {"first epoch": 0, **{f"swap + {n}": SETTLED + n for n in range(6)}}
+            yield {"model": name, **{key: _db(scores.nmse[:, t, None], 0) for key, t in epochs.items()}}
+
+    def ahead(self) -> Iterator[Row]:
+        for case in (COMB, HOPS):
+            results = score_all(self.trackers(case), self.links(case), case.sounding(), FILE_SEED, ahead=8)
+            curves = {name: scores.ahead[..., 0] for name, scores in results.items()}
+            for name, errors in (curves | {"claimed by learned": results["learned"].ahead[..., 1]}).items():
+                yield {"case": str(case), "model": name, **{str(k + 1): _db(errors[..., k]) for k in range(8)}}
+
+    def beams(self) -> Iterator[Row]:
+        fewer = CHOSEN._replace(label="4 chosen beams", pilots=CHOSEN.pilots | {"beams": 4})
+        for case in (SWEPT, CHOSEN, fewer):
+            yield from (self._settled(case, snr_db, case is SWEPT) for snr_db in SNRS_DB)
+
+    def blockage(self) -> Iterator[Row]:
+        """At epoch 16 the strongest beam and its neighbours lose 20 dB, and what they lose comes from the weakest one."""
+        truth = self.links(SWEPT)
+        book = dft_codebook((8, 8), truth.x)
+        beams = (book @ to_channel(truth.x, truth.grid)).unflatten(2, (8, 8))
+        for link in beams:
+            strength = energy(link[:SETTLED]).sum(0)
+            strongest, weakest = (torch.tensor(divmod(int(i), 8)) for i in (strength.argmax(), strength.argmin()))
+            near = torch.zeros(8, 8, 1).index_put_((torch.arange(3)[:, None], torch.arange(3)), torch.tensor(0.9))
+            lost = link[SETTLED:] * near.roll((strongest - 1).tolist(), (0, 1))
+            link[SETTLED:] += lost.roll((weakest - strongest).tolist(), (1, 2)) - lost
+        blocked = replace(truth, x=to_bins(book.mH @ beams.flatten(2, 3)))
+        for case in (SWEPT, CHOSEN):
+            errors = score_all({"learned": et.load(self.model)}, blocked, case.sounding(), FILE_SEED)["learned"].nmse
+            spans = {f"{t} to {t + 3}": _db(errors[:, t : t + 4], 0) for t in range(12, errors.shape[1], 4)}
+            yield {"case": str(case), **spans}
+
+    def speed(self) -> Iterator[Row]:
+        """A settled step on one link: the mean over the epochs and over a few links."""
+        watch = Stopwatch(torch.device("cpu"), 1.0)
+        for case in (COMB, HOPS, SWEPT, CHOSEN):
+            trackers = self.trackers(SWEPT if case is CHOSEN else case)
+            row = {"case": str(case), "learned": "", "wiener": ""}
+            for name in ("learned", "wiener")[: 1 + (case is not CHOSEN)]:
+                links = (self.links(case).part(slice(b, b + 1)) for b in range(TIMED_LINKS))
+                units = [_settled_units(watch, trackers[name], link, case.sounding(), SETTLED) for link in links]
+                row[name] = f"{sum(units) / len(units):.1f} ({min(units):.1f} to {max(units):.1f})"
+            yield row
+
+    def nr(self) -> Iterator[Row]:
+        for columns in (2, 4, 8):
+            row = {"antennas": str(4 * columns)}
+            for name, model in {"learned": self.model, "wiener": "wiener"}.items():
+                # A process of its own, since peak memory never falls.
+                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                    units, peak = pool.submit(_on_nr, model, columns).result()
+                row |= {f"{name} units": f"{units:.0f}", f"{name} GB": f"{peak:.2f}"}
+            yield row
+
+
+def _db(ratios: torch.Tensor, first: int = SETTLED) -> str:
+    return f"{interval_db(ratios[:, first:]).mean:.1f}"
+
+
+def _settled_units(watch: Stopwatch, tracker: Tracker, link: Trajectories, sounding: Sounding, first: int) -> float:
+    pilots = link.sounded(sounding, FILE_SEED)
+    epochs = [pilots.epoch(t)._asdict() for t in range(link.x.shape[1])]
+    choosing = sounding.kind == "chosen-beams"
+    channel, book = to_channel(link.x, link.grid), dft_codebook(link.array or link.grid[:1], link.x)
+
+    def run(state: TwinState | None, start: int, end: int) -> TwinState | None:
+        for t, epoch in enumerate(epochs[start:end], start):
+            if choosing and state is not None:
+                beams = tracker.next_beams(state, epoch["beams"].shape[1], book)
+                epoch = epoch | {
+                    "beams": beams,
+                    "y": epoch["y"] + ((beams - epoch["beams"]) @ channel[:, t]).flatten(1),
+                }
+            state = tracker.step(state, **epoch)
+        return state
+
+    settled = run(None, 0, first)
+    return watch("", "", lambda: run(settled, first, len(epochs)), len(epochs) - first).units
+
+
+def _on_nr(model: str, columns: int) -> tuple[float, float]:
+    torch.set_num_threads(1)
+    protocol = changed(read_protocol("nr"), {"sionna.grid": [4 * columns, 816], "sionna.array": [2, columns, 2]})
+    link, watch = protocol.draw(1, protocol.seed), Stopwatch(torch.device("cpu"), 0.0)
+    return _settled_units(watch, et.load(model), link, protocol.sounding, link.x.shape[1] - 3), peak_gb()
+
+
+def main() -> None:
+    tables = ("accuracy", "patterns", "changes", "ahead", "beams", "blockage", "speed", "nr")
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.wideband", description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with uma_4x288_test.mat and the others")
+    parser.add_argument("tables", nargs="+", choices=tables)
+    parser.add_argument("--model", default="learned", help="default: %(default)s")
+    parser.add_argument("--tuning", action="store_true", help="use the _tune files in place of the _test ones")
+    parser.add_argument("--out", type=Path, default=Path("runs/wideband"), help="default: %(default)s")
+    arguments = parser.parse_args()
+    torch.set_num_threads(1)
+    study = Study(arguments.data, arguments.model, "tune" if arguments.tuning else "test")
+    for table in arguments.tables:
+        rows = list(getattr(study, table)())
+        print_table(rows)
+        write_csv(arguments.out / f"{table}.csv", rows)
+
+
+if __name__ == "__main__":
+    main()
