@@ -1,4 +1,4 @@
-"""`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, starts and swaps, prediction, beams and time."""
+"""`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, changes, prediction, beams and time."""
 
 import argparse
 import multiprocessing
@@ -125,7 +125,7 @@ class Study:
             yield from (self._settled(case, snr_db, case is SWEPT) for snr_db in SNRS_DB)
 
     def blockage(self) -> Iterator[Row]:
-        """At epoch 16 the strongest beam and its neighbours lose 20 dB, and what they lose comes from the weakest one."""
+        """At epoch 16 the strongest beam and its neighbours lose 20 dB, and that comes from the weakest one."""
         truth = self.links(SWEPT)
         book = dft_codebook((8, 8), truth.x)
         beams = (book @ to_channel(truth.x, truth.grid)).unflatten(2, (8, 8))

@@ -7,7 +7,7 @@ model:
   learning_rate: 0.008
   factor_rate: 2.0
   calibration: 0.15
-  calibration_limit: 4.0
+  calibration_limit: 2.5
   truncation: 8
   lag: 0
   ahead: 8
@@ -49,5 +49,5 @@ data:
 charts:
   baselines: [interpolate, wiener]
 trainer:
-  max_epochs: 13
+  max_epochs: 10
   default_root_dir: runs/learned-spectral

@@ -98,6 +98,12 @@ def test_on_a_fixed_comb_the_blocks_give_the_precision_the_variance_and_the_esti
     assert_close((system.modes @ system.remainder(system.pilots(dense.window)))[0], mean[0], 0.01)
 
 
+def test_the_blocks_also_estimate_the_beams_that_the_newest_slot_does_not_hear():
+    dense = Dense(PATTERNS["comb"], separable=True, beams=swept)
+    system = dense.system()
+    assert_close((system.modes @ system.remainder(system.pilots(dense.window)))[0], dense.posterior()[0][0], 0.01)
+
+
 def test_on_hops_the_variance_is_hardly_ever_low_and_marks_a_band_that_was_never_heard():
     dense = Dense([[0, 1, 2], [3, 4, 5]] * 2 + [[0, 1, 2]], separable=True)
     claimed, exact = dense.system().variance[0, 0].numpy(), dense.posterior()[1]

@@ -8,8 +8,9 @@ from unfolded_et.priors.spectral.spectra import Spectra
 from unfolded_et.sensing.tensors import may_be_set
 
 FOLDS = 1.5  # the delays held, over those that a fixed comb resolves; the excess stands for its aliases
-NEARLY_FULL = 0.75  # a profile that fills this much of the range may go on beyond it
-NEGLECTED_FREEDOM = 0.005  # the share of what the pilots explain that may lie beyond the delays in use
+NEARLY_FULL = 0.9  # a profile that fills this much of the range may go on beyond it
+NEGLECTED_FREEDOM = 0.012  # the share of what the pilots explain that may lie beyond the delays in use
+SURE_FREEDOM = 1.5  # a delay that explains this many numbers is kept in any case
 LEAST, MARGIN, STEP = 48, 1.15, 16
 NARROWING_AGES = 4, 12  # a moving comb, second, needs longer to tell a path from its aliases
 
@@ -29,7 +30,7 @@ def widened_while_young(spectra: Spectra, age: Tensor, stride: int, band: Band) 
 def fitted_to(spectra: Spectra, freedom: Tensor, age: Tensor, due: Tensor, stride: int, band: Band) -> Spectra:
     """For the links that are `due` [B], with the delays that hold the `freedom` [B,D] and a margin to grow into."""
     before = freedom.cumsum(-1)
-    needed = _rounded_up((before < (1 - NEGLECTED_FREEDOM) * before[:, -1:]).sum(-1))
+    needed = _rounded_up(_last((before < (1 - NEGLECTED_FREEDOM) * before[:, -1:]) | (freedom > SURE_FREEDOM)))
     most = most_delays(spectra.reach, stride, band)
     needed = torch.where(needed > NEARLY_FULL * band.delays / stride, most, needed.minimum(most))
     close = (needed < spectra.extent) & (needed + 2 * STEP > spectra.extent)
@@ -38,13 +39,18 @@ def fitted_to(spectra: Spectra, freedom: Tensor, age: Tensor, due: Tensor, strid
 
 def including(spectra: Spectra, found: Tensor) -> Spectra:
     """With every delay at which something was `found` [B,A,D]."""
-    last = (torch.arange(1, found.shape[-1] + 1, device=found.device) * found.detach().any(1)).amax(-1)
+    last = _last(found.detach().any(1))
     wider = _rounded_up(last).clamp_max(found.shape[-1])
     return spectra.spanning(torch.where(last > spectra.extent, wider, spectra.extent))
 
 
 def _is_young(spectra: Spectra, age: Tensor, stride: int, band: Band) -> Tensor:
     return age < torch.where(1.01 * spectra.reach > band.delays / stride, *NARROWING_AGES)
+
+
+def _last(marked: Tensor) -> Tensor:
+    """How many delays [B] it takes to include all that are `marked` [B,D]."""
+    return (torch.arange(1, marked.shape[-1] + 1, device=marked.device) * marked).amax(-1)
 
 
 def _rounded_up(delays: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ class SpectralSettings:
     warm_up_layers: int = 4  # steps on the spectra at a refresh; every other epoch takes one
     birth_layers: int = 4  # of the FISTA that finds new paths
     comb_period: int = 8  # once the window is full, the spectra take a step this often: on a fixed pattern,
-    hop_period: int = 3  # and on a moving one
+    hop_period: int = 3  # and on a moving one or on beams
     comb_iterations: int = 2  # conjugate gradients, at most: on a fixed pattern,
     hop_iterations: int = 10  # on a moving one,
     query_iterations: int = 24  # and to predict or smooth

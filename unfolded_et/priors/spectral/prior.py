@@ -207,7 +207,8 @@ class SpectralPrior(Prior[Forecast]):
     ) -> SpectralBelief:
         """The belief with its new channel. Between the spectra's steps, a fixed pattern needs only the blocks."""
         s, fixed = self.settings, len(system.layout.offsets) == 1
-        due = taken & (unsettled | (belief.epochs % (s.comb_period if fixed else s.hop_period) == 0))
+        period = s.comb_period if fixed and not belief.link.window.has_beams else s.hop_period
+        due = taken & (unsettled | (belief.epochs % period == 0))
         wanted = due | ~taken if fixed and system.regular else None
         if wanted is not None and not may_be_set(wanted):
             estimate = belief.link.modes @ system.remainder(pilots)

@@ -237,9 +237,8 @@ class WindowSystem:
         """
         missed = (residual[..., :1, :, :] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(-3)
         ridge = 0.1 / self.noise.shape[1] / self.mode_power.mean(-1, keepdim=True)
-        around = (
-            missed * ((self.filled[:, 0] > 0) / (self.channels.strength + ridge).unsqueeze(1))
-        ) @ self.channels.covariance
+        weights = self.live[:, :1] / (self.channels.strength + ridge)
+        around = (missed * weights.unsqueeze(1)) @ self.channels.covariance
         distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
         return around.gather(-1, (distance % self.band.delays).expand(*around.shape[:-1], -1))
 
