@@ -65,7 +65,7 @@ def test_the_readme_example_tracks_its_channel():
     (example,) = blocks("README.md", "python")
     names = {}
     exec(example, names)
-    assert (names["track"].x_hat[:, -1] - names["x"]).norm() < 0.2 * names["x"].norm()
+    assert (names["track"].H_hat[:, -1] - names["H"][:, -1]).norm() < 0.1 * names["H"][:, -1].norm()
 
 
 def test_the_beams_example_tracks_its_channel():

@@ -10,6 +10,7 @@ from helpers import assert_close, assert_finite, assert_same_track, during, mode
 
 import unfolded_et as et
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.experiments.spectra_plot import learned_spectra
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
@@ -81,6 +82,15 @@ def test_pilots_choose_the_prior_and_a_link_may_leave_it():
         assert not isinstance(twin(**given).state.belief, SpectralBelief)
     matrices = sounded(channel[:, -1:], kind="gaussian", pilots=40)
     assert error_db(TWIN(**matrices, state=track.state).H_hat, channel[:, -1:], 0) < -12
+
+
+def test_the_plotted_spectra_peak_at_a_paths_delay_and_doppler_shift():
+    epoch, tone = torch.arange(12)[:, None, None], torch.arange(48)
+    channel = torch.exp(2j * torch.pi * (0.1 * epoch - 7 / 48 * tone)).expand(1, 12, 2, 48)
+    figure = learned_spectra(TWIN(**sounded(channel, comb=2)).state.belief, channel[0], "")
+    for panel, expected, tolerance in zip(figure.axes[2:4], (7, 0.1), (0.5, 0.015), strict=True):
+        peaks = [line.get_xdata()[line.get_ydata().argmax()] for line in panel.lines]
+        assert peaks == pytest.approx([expected] * 2, abs=tolerance)
 
 
 def test_a_band_that_is_never_sounded_is_declared_unknown():

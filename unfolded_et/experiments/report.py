@@ -13,6 +13,7 @@ from unfolded_et.experiments import plots
 from unfolded_et.experiments.console import plus_minus, print_table, write_csv
 from unfolded_et.experiments.scoring import PREDICTION_METRICS, Scores
 from unfolded_et.experiments.source import Source
+from unfolded_et.experiments.spectra_plot import learned_spectra
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import energy
@@ -135,6 +136,7 @@ def write_report(out: Path, results: Mapping[str, Scores], source: Source, setti
     plot_per_epoch(out / "rate.png", results, source, rate[0], f"{rate[1]} (bit/s/Hz)")
     _write_horizons(out, results, source, rate)
     _plot_beams(out / "beams.png", results, source)
+    _plot_spectra(out / "spectra.png", results, source)
     last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
     plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
     for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
@@ -168,6 +170,15 @@ def _plot_beams(path: Path, results: Mapping[str, Scores], source: Source) -> No
     strength = energy(dft_codebook(truth.array or truth.grid[:1], truth.x) @ to_channel(truth.x[0], truth.grid))
     sounded = {f"chosen by {name}" if scores.chose else "swept": scores.sounded for name, scores in results.items()}
     plots.save(plots.sounded_beams(sounded, strength), path)
+
+
+def _plot_spectra(path: Path, results: Mapping[str, Scores], source: Source) -> None:
+    """Of the first model that has learned any."""
+    for name, scores in results.items():
+        if scores.spectra is not None:
+            channel = to_channel(source.truth.x[0], source.truth.grid)
+            return plots.save(learned_spectra(scores.spectra, channel, f"{name} on the first trajectory"), path)
+    return path.unlink(missing_ok=True)
 
 
 def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> None:

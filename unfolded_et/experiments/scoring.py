@@ -13,14 +13,16 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.closed_loop import track_choosing
 from unfolded_et.memory import chunks
+from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
 PREDICTION_METRICS = ("nmse", "claimed_nmse", "rate", "mrt_rate")
-FROM_FIRST = ("example", "sounded", "chose")  # the scores that have no axis of trajectories
+FROM_FIRST = ("example", "sounded", "chose", "spectra")  # the scores that have no axis of trajectories
 
 
 class Scores(NamedTuple):
@@ -41,6 +43,7 @@ class Scores(NamedTuple):
     beam_gain: Tensor = torch.empty(0, 0)  # of the codebook beam that the estimate picks for data
     sounded: Tensor = torch.empty(0, 0)  # [T,R] the first trajectory's beams, as rows of the codebook
     chose: bool = False  # whether the model chose them
+    spectra: SpectralBelief | None = None  # the first trajectory's last belief, where the spectral prior ran
 
 
 @torch.no_grad()
@@ -70,6 +73,8 @@ def score(
         ahead=_score_predictions(tracker, truth, pilots, ahead),
         example=x_hat[0].clone(),
     )
+    if isinstance(belief := track.state.belief, SpectralBelief):
+        scores = scores._replace(spectra=map_tensors(lambda part: part[:1].to(CPU, copy=True), belief))
     if pilots.beams is None:
         return scores
     codebook = dft_codebook(truth.array or truth.grid[:1], x)

@@ -15,13 +15,12 @@ RANGE_DB = 45
 
 @torch.no_grad()
 def learned_spectra(belief: SpectralBelief, channel: Tensor, title: str) -> Figure:
-    """For the first link of the `belief`, and its true `channel` [T,A,K] over the same epochs."""
+    """For the first link of the `belief`, and its true `channel` [T,A,K] over the same epochs, both on the CPU."""
     spectra, band, real = belief.link.spectra, belief.band, belief.scale.dtype
-    lines, extent = doppler_lines(real, belief.scale.device), int(spectra.extent[0])
-    learned = (spectra.cells()[0, :, :, :extent].sum(1) / lines.width.unsqueeze(-1)).cpu()
-    cycles = ((torch.arange(extent) - belief.link.window.frame[0, 0, 1].cpu()) / band.delays).to(real)
-    shift, width = (part.cpu() for part in lines)
-    true = _periodogram(channel.cpu(), band.places.cpu().to(real), shift, cycles)
+    (shift, width), extent = doppler_lines(real, belief.scale.device), int(spectra.extent[0])
+    learned = spectra.cells()[0, :, :, :extent].sum(1) / width.unsqueeze(-1)
+    cycles = ((torch.arange(extent) - belief.link.window.frame[0, 0, 1]) / band.delays).to(real)
+    true = _periodogram(channel, band.places.to(real), shift, cycles)
     delay = (cycles * band.tones).numpy()
 
     figure = Figure((9, 6.5), layout="constrained")
