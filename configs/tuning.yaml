@@ -43,6 +43,10 @@ kf-cs:
   forgetting: [1.0e-5, 0.9]
   power_rate: [0.01, 1.0]
   additions: [1, 12]
+wiener: # on pilots; on true channels its covariances are measured instead
+  doppler: [0.002, 0.5]
+  time_loading: [1.0e-4, 0.5]
+  band_loading: [1.0e-4, 0.5]
 # Values that the paper states, by shipped model. Only --keys moves them.
 fixed:
   paper-offgrid: [update.support_limit]

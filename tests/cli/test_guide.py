@@ -2,6 +2,7 @@
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -50,9 +51,11 @@ def test_from_a_mat_file_to_an_estimate(tmp_path, monkeypatch):
     index = (np.arange(34) * 128 // 34 + np.arange(20)[:, None]) % 128
     y = np.take_along_axis(truth.reshape(20, -1), index, 1) + rng.normal(0, 0.005**0.5, (20, 68)).view(complex)
     scipy.io.savemat("pilots.mat", {"y": y, "pilot_index": index * 1.0, "grid": [16.0, 8.0], "noise_var": 0.01})
+    shutil.copy("pilots.mat", "later-pilots.mat")
 
     commands = [shlex.split(block.replace("\\\n", " "))[1:] for block in blocks("docs/your-data.md", "sh")]
-    assert [command[0] for command in commands] == ["compare", "train", "tune", "compare", "estimate"]
+    with_truth, without = ["compare", "train", "tune", "compare", "estimate"], ["train", "tune", "compare"]
+    assert [command[0] for command in commands] == with_truth + without
     for command in commands:
         assert main(command + BRIEFLY.get(command[0], [])) == 0, command
 

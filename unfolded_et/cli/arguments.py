@@ -24,7 +24,7 @@ def build_parser() -> Parser:
         return commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
 
     compare = command("compare", "run models on the same pilots; write a table, plots and TensorBoard runs")
-    _add_source(compare)
+    _add_source(compare, or_pilots=True)
     compare.add_argument("--models", metavar="A,B", help="names or files (default: learned, paper and baselines)")
     compare.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help="default: %(default)s")
     compare.add_argument(
@@ -53,7 +53,7 @@ def build_parser() -> Parser:
     simulate.add_argument("--channels-only", action="store_true", help="leave the pilots out")
 
     tune = command("tune", "fit an analytic model's constants and write its YAML", "Protocols use their tuning seed.")
-    _add_source(tune)
+    _add_source(tune, or_pilots=True)
     tune.add_argument("--model", required=True, help="the name or YAML config to start from")
     tune.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .yaml file")
     tune.add_argument("--evaluations", type=int, default=80, metavar="N", help="at most (default: %(default)s)")
@@ -88,11 +88,14 @@ def _sizes(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"'{text}' is no list of whole numbers, such as 2,4,4") from None
 
 
-def _add_source(parser: argparse.ArgumentParser) -> None:
+def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> None:
     group = parser.add_argument_group("channels")
     group.add_argument(
         "channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat, .pt or HDF5 file"
     )
+    if or_pilots:
+        group.description = "A pilot file can stand in for CHANNELS; models are then scored on withheld pilots."
+        group.add_argument("--pilots-only", action="store_true", help="use the file's pilots, though it holds H too")
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")

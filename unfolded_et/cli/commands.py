@@ -5,7 +5,13 @@ from argparse import Namespace
 import torch
 
 from unfolded_et.errors import InputError
+from unfolded_et.experiments.recording import Recording, open_recording
 from unfolded_et.experiments.source import Source, open_source
+from unfolded_et.files.pilot_file import holds_only_pilots
+from unfolded_et.settings import require
+
+SOUNDING_FLAGS = ("pilots", "snr", "pilot_kind", "beams", "comb", "hops", "moving_comb", "noise", "seed")
+NEED_CHANNELS = (*SOUNDING_FLAGS, "axes", "protocol", "lag", "ahead")
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -42,10 +48,34 @@ def _source(arguments: Namespace, tuning: bool = False) -> Source:
     )
 
 
+def _recording(a: Namespace) -> Recording | None:
+    """The pilots to score on, if the command names recorded pilots in place of true channels."""
+    if not a.pilots_only and (a.channels is None or a.axes or not holds_only_pilots(a.channels, a.variable)):
+        return None
+    require(a.channels is not None, "--pilots-only needs a pilot file; name one")
+    for name in NEED_CHANNELS:
+        unset = getattr(a, name, None) is None or (name in ("lag", "ahead") and getattr(a, name) == 0)
+        require(unset, f"--{name.replace('_', '-')} needs true channels, and {a.channels} is read as pilots; drop it")
+    return open_recording(a.channels, a.variable, a.trajectories, a.array)
+
+
 def _compare(a: Namespace) -> None:
     from unfolded_et.experiments.compare import compare
+    from unfolded_et.experiments.compare_pilots import compare_pilots
 
     off_grid, device = None if a.settings is None else a.settings == "off-grid", pick_device(a.device)
+    if (recording := _recording(a)) is not None:
+        compare_pilots(
+            recording,
+            _names(a.models),
+            a.out,
+            {"pilots": str(a.channels), "variable": a.variable, "array": a.array and list(a.array)},
+            off_grid=off_grid is not False,
+            score_from=a.score_from or 0,
+            known_noise=not a.estimate_noise,
+            device=device,
+        )
+        return
     compare(
         _source(a),
         _names(a.models),
@@ -73,8 +103,12 @@ def _simulate(a: Namespace) -> None:
 
 def _tune(a: Namespace) -> None:
     from unfolded_et.experiments.tune import tune_to_file
+    from unfolded_et.experiments.tune_pilots import tune_on_pilots
 
-    tune_to_file(_source(a, tuning=True), a.model, a.out, a.evaluations, _names(a.keys))
+    if (recording := _recording(a)) is not None:
+        tune_on_pilots(recording, a.channels.name, a.model, a.out, a.evaluations, _names(a.keys), a.score_from or 0)
+    else:
+        tune_to_file(_source(a, tuning=True), a.model, a.out, a.evaluations, _names(a.keys))
 
 
 def _reproduce(a: Namespace) -> None:

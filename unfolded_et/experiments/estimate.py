@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
 from unfolded_et.experiments.console import progress
+from unfolded_et.experiments.health import Health, Watch
+from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.scoring import CPU
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
@@ -44,7 +47,8 @@ def estimate(
     tracker = load(model).to(device)
     recorded = read_pilots(pilots, variable)
     state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
-    results, final = track_file(tracker, recorded, state, lag, device, ahead)
+    health = Health(tracker, recorded.noise_var is not None, resumed=state is not None)
+    results, final = track_file(tracker, recorded, state, lag, device, ahead, health)
     with ExitStack() as stack:
         # The state moves on only once the estimates are safe; otherwise a rerun would skip these epochs.
         if state_file is not None:
@@ -57,6 +61,7 @@ def estimate(
     if recorded.noise_var is None:
         print("The file has no noise_var, so the noise level was estimated; the gate's risk is then approximate.")
     print(f"Wrote {', '.join(results)} to {out}")
+    print(health)
 
 
 @torch.no_grad()
@@ -66,7 +71,8 @@ def track_file(
     state: TwinState | None,
     lag: int,
     device: torch.device,
-    ahead: float | None = None,
+    ahead: float | None,
+    health: Health,
 ) -> tuple[dict[str, np.ndarray], TwinState]:
     """The output file's arrays and the final state, worked out a few trajectories at a time."""
     (count, epochs, rows), bins = recorded.y.shape, recorded.bins
@@ -80,15 +86,14 @@ def track_file(
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
     parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out)
-    options = {"grid": grid, "array": recorded.array, "subcarrier_index": recorded.subcarrier_index}
+    recording = Recording.of(replace(recorded, grid=grid))
     results: dict[str, np.ndarray] = {}
     finals = []
     with progress("Tracking", count) as advance:
         for part in parts:
-            fields = ["y", "phi", "noise_var", "pilot_index", "beams", "mask", *(["x0", "v0"] if state is None else [])]
-            given = {name: _rows(getattr(recorded, name), part, device) for name in fields}
-            start = state and map_tensors(itemgetter(part), state)
-            track = tracker(**given, **options, state=start, lag=lag, ahead=ahead)
+            given = recording.part(part).to(device)
+            start = given.start(tracker) if state is None else map_tensors(itemgetter(part), state)
+            track = tracker.follow(start, epochs, Watch(health, given.pilots), lag, ahead)
             outputs = {
                 name: value for name, value in (track._asdict() | vars(track)).items() if isinstance(value, Tensor)
             }
@@ -100,10 +105,3 @@ def track_file(
             finals.append(map_tensors(Tensor.cpu, track.state))
             advance(len(track.x_hat))
     return results, joined_states(finals)
-
-
-def _rows(array: np.ndarray | None, part: slice, device: torch.device) -> Tensor | None:
-    """The chunk's trajectories of `array`, or all of it where trajectories share it."""
-    if array is None:
-        return None
-    return torch.from_numpy(np.require(array if len(array) == 1 else array[part], requirements=["C", "W"])).to(device)

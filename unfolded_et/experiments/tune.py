@@ -52,6 +52,16 @@ def search_ranges(tracker: Tracker, keys: Sequence[str] | None = None) -> Ranges
     return {key: ranges[key] for key in keys}
 
 
+def checked_ranges(tracker: Tracker, evaluations: int, keys: Sequence[str] | None) -> Ranges:
+    """`search_ranges`, once it is known that a search can be run."""
+    require(evaluations >= 2, f"--evaluations is {evaluations}; give 2 or more")
+    has_weights = any(value.any() for value in tracker.state_dict().values())
+    require(not has_weights, f"{tracker.name} is a learned model; fit it with `unfolded-et train` instead")
+    ranges = search_ranges(tracker, keys)
+    require(bool(ranges), f"{tracker.name} has no constants to tune; use it as it is")
+    return ranges
+
+
 def pattern_search(
     objective: Callable[[dict[str, Any]], float], start: dict[str, Any], ranges: Ranges, evaluations: int
 ) -> Tuned:
@@ -93,11 +103,7 @@ def tune(
     source: Source, tracker: Tracker, evaluations: int, keys: Sequence[str] | None = None
 ) -> tuple[Tracker, list[Tuned]]:
     """Minimise the NMSE, over smooth epochs where the protocol has events; then the smoother's, at a lag of 3."""
-    require(evaluations >= 2, f"--evaluations is {evaluations}; give 2 or more")
-    has_weights = any(value.any() for value in tracker.state_dict().values())
-    require(not has_weights, f"{tracker.name} is a learned model; fit it with `unfolded-et train` instead")
-    ranges = search_ranges(tracker, keys)
-    require(bool(ranges), f"{tracker.name} has no constants to tune; use it as it is")
+    ranges = checked_ranges(tracker, evaluations, keys)
     count = len(source.truth.x)
     repeats = math.ceil(LEAST_TRAJECTORIES / count) if "channels" in source.origin else 1
     size = 2 * repeats * source.sounding.stored_bytes(source.truth.x, source.truth.grid)
@@ -136,9 +142,17 @@ def _fit_covariances(source: Source, start: Wiener) -> tuple[Tracker, list[Tuned
     return fit.tracker, [Tuned(fit.choices, fit.before_db, fit.after_db)]
 
 
-def tune_to_file(source: Source, model: str, out: Path, evaluations: int, keys: Sequence[str] | None) -> None:
+def check_config_name(out: Path) -> None:
     require(out.suffix.lower() in (".yaml", ".yml"), f"--out is {out}; end the name in .yaml")
     check_writable(out)
+
+
+def print_choices(gain: str, stage: Tuned) -> None:
+    print("\n".join([f"{gain}, with", *(f"  {key}: {value}" for key, value in stage.values.items())]))
+
+
+def tune_to_file(source: Source, model: str, out: Path, evaluations: int, keys: Sequence[str] | None) -> None:
+    check_config_name(out)
     start = load(model)
     if source.sounding.kind == "chosen-beams":
         print("Models are tuned on the sweep, since only a learned one can choose its beams.")
@@ -152,6 +166,5 @@ def tune_to_file(source: Source, model: str, out: Path, evaluations: int, keys: 
     data = Path(source.origin["channels"]).name if "channels" in source.origin else "simulated channels"
     write_yaml(out, describe(tuned), f"Fitted by `unfolded-et tune` on {data}:\n{source}")
     for stage in stages:
-        print(f"NMSE on the tuning data {stage.before_db:.2f} -> {stage.after_db:.2f} dB, with")
-        print("\n".join(f"  {key}: {value}" for key, value in stage.values.items()))
+        print_choices(f"NMSE on the tuning data {stage.before_db:.2f} -> {stage.after_db:.2f} dB", stage)
     print(f"Wrote {out}; --model and --models take it.")

@@ -53,6 +53,14 @@ class PilotFile:
         return math.prod(self.grid)
 
 
+def holds_only_pilots(path: Path, variable: str | None = None) -> bool:
+    """Whether the file, or its struct `variable`, has y and how it was sounded, and no channel H beside them."""
+    prefix = _prefix(variable)
+    with open_container(path) as container:
+        has = {name: container.find_complex(prefix + name) is not None for name in ("y", "H", *SENSING_FIELDS)}
+    return has["y"] and not has["H"] and any(has[name] for name in SENSING_FIELDS)
+
+
 def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
     """Read and check a pilot file; `variable` names the struct or group that holds its fields."""
     with open_container(path) as container:
@@ -88,8 +96,12 @@ def _naming(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
 
 
+def _prefix(group: str | None) -> str:
+    return "" if group is None else f"{group.rstrip('./')}."
+
+
 def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
-    path, prefix = container.path, "" if group is None else f"{group.rstrip('./')}."
+    path, prefix = container.path, _prefix(group)
     finders = {field: container.find_complex if field in COMPLEX_FIELDS else container.find for field in FIELDS}
     found = {field: stored for field, find in finders.items() if (stored := find(prefix + field))}
     if "y" not in found:

@@ -15,6 +15,7 @@ from unfolded_et.sensing.grid import Grid, delayed
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.training.pilot_source import PilotBatch, PilotSource
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
 from unfolded_et.training.wideband import WidebandSource
 
@@ -23,7 +24,7 @@ LEAST_SRS_TONES, LEAST_BEAM_TONES = 4, 16  # per epoch
 SWEEP_EPOCHS = (2, 8)  # the shortest and the longest
 LEAST_BEAM_ANTENNAS = 8  # smaller arrays get srs pilots in place of beams
 
-AnySource = ChannelSource | WidebandSource
+AnySource = ChannelSource | WidebandSource | PilotSource
 Chosen = TypeVar("Chosen")
 
 
@@ -100,7 +101,7 @@ class Batch(NamedTuple):
 
 def draw_batch(
     sources: Sequence[tuple[AnySource, float]], size: int, epochs: int, c: Conditions, rng: np.random.Generator
-) -> Batch:
+) -> Batch | PilotBatch:
     """At most `size` trajectories from weighted `sources`. A batch shares one grid and one pattern of pilots."""
 
     def choose(among: Sequence[tuple[Chosen, float]]) -> Chosen:
@@ -113,6 +114,8 @@ def draw_batch(
         )
 
     first = choose(sources)
+    if isinstance(first, PilotSource):
+        return first.draw(size, epochs, rng)
     if isinstance(first, WidebandSource):
         layout = first.draw_layout(rng)
         grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
@@ -128,7 +131,7 @@ def draw_batch(
         array, tones = layout.array if is_told else None, None
     else:
         grid = first.grid
-        alike = [(s, weight) for s, weight in sources if not isinstance(s, WidebandSource) and s.grid == grid]
+        alike = [(s, w) for s, w in sources if not isinstance(s, WidebandSource | PilotSource) and s.grid == grid]
         chosen = [choose(alike) for _ in range(size)]
         epochs = int(min(epochs, *(source.longest for source in chosen)))
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))

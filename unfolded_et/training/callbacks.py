@@ -9,13 +9,13 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.experiments import plots
 from unfolded_et.experiments.compare import line_up, with_suited_paper_mode
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.training.module import TwinTraining
+from unfolded_et.training.pilot_source import PilotSource
 from unfolded_et.training.wideband import WidebandSource
 
 LAYER_CHART_TRAJECTORIES = 6
@@ -57,8 +57,8 @@ class Charts(Callback):
             learned = solver.schedule(torch.zeros(1)).detach()
             figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
             logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
-        # A wideband source's pilots go to the spectral prior, which does not run these layers.
-        if twin.spectral is None or not isinstance(module.data.sources[0][0], WidebandSource):
+        # A wideband source's pilots, and most recorded ones, go to the spectral prior, which does not run these layers.
+        if twin.spectral is None or not isinstance(module.data.sources[0][0], WidebandSource | PilotSource):
             logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module), step, close=False)
 
     def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
@@ -68,7 +68,7 @@ class Charts(Callback):
             for name in module.data.held_back("validate"):
                 off_grid = name not in on_grid
                 (tracker,) = line_up(with_suited_paper_mode([baseline], off_grid), off_grid).trackers.values()
-                levels[f"val_nmse_db/{name}"] = interval_db(module.scores(tracker, "validate", name).nmse).mean
+                levels[f"val_nmse_db/{name}"] = module.error_db(tracker, name)
             self._levels[baseline] = {**levels, "val/nmse_db": sum(levels.values()) / len(levels)}
         return self._levels[baseline]
 
@@ -81,8 +81,7 @@ class Charts(Callback):
         errors = []
         try:
             for solver.layers in depths:
-                scores = module.scores(module.twin, "validate", name, most=LAYER_CHART_TRAJECTORIES)
-                errors.append(interval_db(scores.nmse).mean)
+                errors.append(module.error_db(module.twin, name, LAYER_CHART_TRAJECTORIES))
         finally:
             solver.layers = full
         return plots.curves(depths, {name: errors}, "layers run", "NMSE (dB)", marker="o")
@@ -107,7 +106,9 @@ class ExportBest(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero and self.best < math.inf:
             path = Path(trainer.default_root_dir) / "model.pt"
-            print(f"Best validation NMSE {self.best:.2f} dB. et.load and --model take {path}")
+            sources = cast(TwinTraining, pl_module).data.sources
+            note = " (on withheld pilots, with their noise)" * any(isinstance(s, PilotSource) for s, _ in sources)
+            print(f"Best validation NMSE {self.best:.2f} dB{note}. et.load and --model take {path}")
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}

@@ -9,8 +9,11 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.experiments.recording import Recording
+from unfolded_et.files.pilot_file import holds_only_pilots
 from unfolded_et.settings import require, require_within
 from unfolded_et.training.batches import AnySource, Batch, Conditions, draw_batch
+from unfolded_et.training.pilot_source import PilotBatch, PilotSource
 from unfolded_et.training.sources import FileSource, SimulatorSource, SionnaSource, Split
 from unfolded_et.training.wideband import WidebandSource
 
@@ -36,6 +39,7 @@ class TrajectoryData(LightningDataModule):
         held_trajectories: int = 24,
         seed: int = 0,
         wideband: list[WidebandSource] | None = None,
+        pilot_files: list[str] | None = None,
     ) -> None:
         """
         Args:
@@ -53,6 +57,7 @@ class TrajectoryData(LightningDataModule):
             held_trajectories: The most trajectories per source in validation and test.
             seed: Of all data.
             wideband: 3GPP sources that give each batch a new array and band; they need the `sionna` extra.
+            pilot_files: Files of which only the recorded pilots are used. One in `files` that has no H counts as such.
         """
         super().__init__()
         self.simulator, self.sionna, self.files = simulator or [], sionna or [], files or []
@@ -65,23 +70,31 @@ class TrajectoryData(LightningDataModule):
         self.sources: list[tuple[AnySource, float]] = [(s, s.weight) for s in self.simulator]
         self.sources += [(s, s.weight) for s in self.sionna]
         self.sources += [(s, s.weight) for s in wideband or []]
-        self.sources += [(FileSource(Path(f), axes, variable, file_held_share, seed), file_weight) for f in self.files]
+        self.sources += [(self._file_source(Path(f)), file_weight) for f in self.files]
+        self.sources += [
+            (PilotSource(Path(f), variable, file_held_share, seed), file_weight) for f in pilot_files or []
+        ]
         require(len(self.sources) > 0, "there is no training data; add --data.files+=FILE, or a simulator source")
         require(min(weight for _, weight in self.sources) > 0, "a source has weight 0 or less; raise it or remove it")
         names = [source.name for source, _ in self.sources]
         require(len(set(names)) == len(names), f"two sources share a name ({', '.join(names)}); rename one")
-        self._held: dict[Split, dict[str, Trajectories]] = {}
+        self._held: dict[Split, dict[str, Trajectories | Recording]] = {}
 
-    def batch(self, epoch: int, rank: int, index: int) -> Batch:
+    def _file_source(self, path: Path) -> FileSource | PilotSource:
+        if self.axes is None and holds_only_pilots(path, self.variable):
+            return PilotSource(path, self.variable, self.file_held_share, self.seed)
+        return FileSource(path, self.axes, self.variable, self.file_held_share, self.seed)
+
+    def batch(self, epoch: int, rank: int, index: int) -> Batch | PilotBatch:
         """Seeded by its arguments, so that every process has its own data and a resumed run repeats none."""
         rng = np.random.default_rng([self.seed, STREAMS["fit"], epoch, rank, index])
         return draw_batch(self.sources, self.batch_size, self.trajectory_epochs, self.conditions, rng)
 
-    def held_back(self, split: Split) -> dict[str, Trajectories]:
+    def held_back(self, split: Split) -> dict[str, Trajectories | Recording]:
         """Each source's validation or test trajectories, the same at every call."""
         if split not in self._held:
             rng = np.random.default_rng([self.seed, STREAMS[split]])
-            held: dict[str, Trajectories] = {}
+            held: dict[str, Trajectories | Recording] = {}
             for source, _ in self.sources:
                 if isinstance(source, WidebandSource):
                     held |= source.held_back(self.held_trajectories, self.conditions.nominal_snr_db, rng)
@@ -90,7 +103,7 @@ class TrajectoryData(LightningDataModule):
             self._held[split] = held
         return self._held[split]
 
-    def train_dataloader(self) -> DataLoader[Batch]:
+    def train_dataloader(self) -> DataLoader[Batch | PilotBatch]:
         return DataLoader(_FreshBatches(self), batch_size=None, collate_fn=_unchanged)
 
     def val_dataloader(self) -> DataLoader[str]:
@@ -104,14 +117,14 @@ class TrajectoryData(LightningDataModule):
         return DataLoader(names, batch_size=None)
 
 
-class _FreshBatches(Dataset[Batch]):
+class _FreshBatches(Dataset[Batch | PilotBatch]):
     def __init__(self, data: TrajectoryData) -> None:
         self.data = data
 
     def __len__(self) -> int:
         return self.data.batches
 
-    def __getitem__(self, index: int) -> Batch:
+    def __getitem__(self, index: int) -> Batch | PilotBatch:
         trainer = self.data.trainer
         assert trainer is not None
         return self.data.batch(trainer.current_epoch, trainer.global_rank, index)

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfolded_et.experiments.expectation import Miss
 from unfolded_et.sensing.tensors import energy, power
 
 # No gain below -60 dB is worth a gradient.
@@ -23,18 +24,30 @@ def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float
     def over_epochs(values: Tensor) -> Tensor:
         return (values * known).sum(1) / known.sum(1).clamp_min(1)
 
-    def likelihood(claimed: Tensor, actual: Tensor) -> Tensor:
-        actual = actual if limit is None else actual.minimum(limit * claimed)
-        return claimed.log() + actual.detach() / claimed
-
     errors, claimed = power(x_hat - x) / size, variance / size
     nmse = errors.sum(-1) + FLOOR
     accuracy = 0.6 * (over_epochs(nmse) + FLOOR).log() + 0.4 * over_epochs(nmse.log())
     # Bins far below the mean error hardly matter, and their likelihood would swamp the rest.
     slack = 0.3 * nmse.detach().unsqueeze(-1) / x.shape[-1]
-    per_bin = over_epochs(likelihood(claimed + slack, errors + slack).mean(-1))
-    in_total = likelihood(over_epochs(claimed.sum(-1)) + FLOOR, over_epochs(nmse))
+    per_bin = over_epochs(_likelihood(claimed + slack, errors + slack, limit).mean(-1))
+    in_total = _likelihood(over_epochs(claimed.sum(-1)) + FLOOR, over_epochs(nmse), limit)
     return (accuracy + calibration * (0.2 * per_bin + in_total)).mean()
+
+
+def forecast_loss(miss: Miss, calibration: float, limit: float | None = None) -> Tensor:
+    """The negative log likelihood, per pilot, of the pilots under their forecast; each field of `miss` is [B,T].
+
+    Its mean is judged at the variance that suits each epoch best, so that neither a wrong noise level nor a burst
+    of interference bends it. The claimed variance is held to the miss as in `tracking_loss`.
+    """
+    actual, claimed = (torch.where(miss.valid, each, 1) for each in (miss.power, miss.claimed + miss.noise))
+    terms = (actual + FLOOR * claimed.detach()).log() + calibration * _likelihood(claimed, actual, limit)
+    return (terms * miss.valid).sum() / miss.valid.sum().clamp_min(1)
+
+
+def _likelihood(claimed: Tensor, actual: Tensor, limit: float | None) -> Tensor:
+    actual = actual if limit is None else actual.minimum(limit * claimed)
+    return claimed.log() + actual.detach() / claimed
 
 
 def smoothing_loss(smoothed: Tensor, x: Tensor) -> Tensor:

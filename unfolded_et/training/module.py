@@ -13,17 +13,23 @@ from torch import Tensor, nn
 
 from unfolded_et.analysis.metrics import decibels, interval_db, nmse
 from unfolded_et.errors import InputError
+from unfolded_et.experiments.expectation import Miss, forecast_miss
+from unfolded_et.experiments.pilot_scoring import PilotScores, plan_for, score_recording
+from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.scoring import Scores, score_all
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import load, with_changes
 from unfolded_et.priors.controller import LearnedPrior
+from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
-from unfolded_et.training.losses import smoothing_loss, tracking_loss
+from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_loss
+from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import Split
 from unfolded_et.twin.twin import Twin
 
@@ -36,6 +42,11 @@ TAGS = {"validate": "val", "test": "test"}
 def short_name(parameter: str) -> str:
     """update.solver.factors.lam -> update.lam"""
     return ".".join(part for part in parameter.split(".") if part not in ("solver", "factors"))
+
+
+def _error_db(scores: Scores | PilotScores) -> float:
+    """The NMSE; without the truth, the miss on withheld pilots, their noise included."""
+    return interval_db(scores.nmse).mean if isinstance(scores, Scores) else scores.miss_db
 
 
 class TwinTraining(LightningModule):
@@ -121,8 +132,8 @@ class TwinTraining(LightningModule):
         # Steps are dear and weights few, so preconditioning costs nothing and learns faster than Adam.
         return SOAP(groups, self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
 
-    def training_step(self, batch: Batch, index: int) -> None:
-        starts = range(0, batch.x.shape[1], self.truncation)
+    def training_step(self, batch: Batch | PilotBatch, index: int) -> None:
+        starts = range(0, batch.pilots.y.shape[1], self.truncation)
         # Under DDP every process must take equally many steps, whatever its trajectories' length.
         steps = math.ceil(self.data.trajectory_epochs / self.truncation)
         smoothed_step = index % len(starts) if any(p.requires_grad for p in self.twin.smoother.parameters()) else -1
@@ -138,17 +149,20 @@ class TwinTraining(LightningModule):
                     loss = loss + stretch_loss
                     errors.append(error)
                 self._descend(loss, (self.current_epoch + (index + step / steps) / self.trainer.num_training_batches))
-        self.log("train/nmse_db", decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+        tag = "train/forecast_miss_db" if isinstance(batch, PilotBatch) else "train/nmse_db"
+        self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
 
     def _horizon(self, step: int) -> int:
         """How far this step predicts, if at all. The golden ratio spreads the steps evenly in the logarithm."""
         return int((self.ahead + 1) ** (step * (math.sqrt(5) - 1) / 2 % 1)) * (self.ahead > 0)
 
     def _stretch(
-        self, state: TwinState, batch: Batch, start: int, smooth: bool, step: int
+        self, state: TwinState, batch: Batch | PilotBatch, start: int, smooth: bool, step: int
     ) -> tuple[TwinState, Tensor, Tensor]:
         """Run the epochs of one optimiser step: the state after them, the loss and their NMSE [B,T]."""
-        end = min(start + self.truncation, batch.x.shape[1])
+        end = min(start + self.truncation, batch.pilots.y.shape[1])
+        if isinstance(batch, PilotBatch):
+            return self._stretch_on_pilots(state, batch.pilots, start, end)
         means, variances, predictions = [], [], []
         ahead = self._horizon(step)
         # Predictions start from every age, so that those of a new link are as honest as the rest.
@@ -168,6 +182,21 @@ class TwinTraining(LightningModule):
             smoothed, _ = self.twin.smoother(state.detach())
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
         return state, loss, nmse(x_hat.detach(), x)
+
+    def _stretch_on_pilots(
+        self, state: TwinState, pilots: Observation, start: int, end: int
+    ) -> tuple[TwinState, Tensor, Tensor]:
+        """`_stretch` without the truth: each epoch's state is judged by the next epoch's pilots."""
+        misses, judged = [], range(start + 1, min(end + 1, pilots.y.shape[1]))
+        for t in judged:
+            state = self.twin.observe(state, pilots.epoch(t - 1))
+            misses.append(forecast_miss(self.twin, state, pilots.epoch(t)))
+        if not misses:
+            return state, state.unit.new_zeros(()), state.unit.new_zeros(len(state.unit), 0)
+        miss = Miss._make(torch.stack(column, 1) for column in zip(*misses, strict=True))
+        relative = miss.power.detach() / power(pilots.y).mean((1, 2)).unsqueeze(-1)
+        loss = forecast_loss(miss, self.calibration, self.calibration_limit)
+        return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
     def _covariance_for(self, index: int) -> Iterator[None]:
@@ -202,11 +231,19 @@ class TwinTraining(LightningModule):
             group["lr"] = peak * min(1, 0.1 + done / WARM_UP) * decay
         optimizer.step()
 
-    def scores(self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None) -> Scores:
+    def scores(
+        self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None
+    ) -> Scores | PilotScores:
         """`tracker` on a source's held-back trajectories. Every call uses the same pilots."""
         truth = self.data.held_back(split)[name].part(slice(most))
+        if isinstance(truth, Recording):
+            return score_recording({name: tracker}, truth, plan_for(truth), device=self.device)[name]
         sounding = self.data.conditions.nominal(truth.x.shape[-1])
         return score_all({name: tracker}, truth, sounding, HELD_BACK_SEED, lag=lag, device=self.device)[name]
+
+    def error_db(self, tracker: Tracker, name: str, most: int | None = None) -> float:
+        """On a source's validation trajectories."""
+        return _error_db(self.scores(tracker, "validate", name, most=most))
 
     def validation_step(self, name: str, index: int) -> None:
         self._evaluate("validate", name, index)
@@ -217,13 +254,14 @@ class TwinTraining(LightningModule):
     def _evaluate(self, split: Split, name: str, index: int) -> None:
         # Smoothing costs several times the tracking, so the first source stands for all.
         scores = self.scores(self.twin, split, name, self.lag * (index == 0))
-        error = interval_db(scores.nmse).mean
-        values = {"nmse_db": error, "claimed_minus_actual_db": interval_db(scores.claimed_nmse).mean - error}
-        if self.lag and index == 0:
-            values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
-        values |= {
-            f"gate_{gate}": float((scores.decision == code).float().mean()) for code, gate in enumerate(DECISION_NAMES)
-        }
+        error = _error_db(scores)
+        claimed = scores.claimed_nmse if isinstance(scores, Scores) else scores.claimed + scores.noise
+        values = {"nmse_db": error, "claimed_minus_actual_db": interval_db(claimed).mean - error}
+        if isinstance(scores, Scores):
+            if self.lag and index == 0:
+                values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
+            shares = (float((scores.decision == code).float().mean()) for code in range(len(DECISION_NAMES)))
+            values |= {f"gate_{gate}": share for gate, share in zip(DECISION_NAMES, shares, strict=True)}
         tag = TAGS[split]
         self.log_dict({f"{tag}_{key}/{name}": value for key, value in values.items()}, batch_size=1, sync_dist=True)
         self.log(f"{tag}/nmse_db", error, batch_size=1, prog_bar=True, sync_dist=True)

@@ -1,0 +1,86 @@
+"""Recorded pilots, for the experiments that have no true channel."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.files.pilot_file import PilotFile, read_pilots
+from unfolded_et.memory import chunks
+from unfolded_et.settings import require
+from unfolded_et.tracking.inputs import Observation, check_observation
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.state import TwinState
+from unfolded_et.tracking.tracker import Tracker
+
+
+def arrived(pilots: Observation) -> Tensor:
+    """Which pilots [...,M] are neither masked nor part of a lost packet."""
+    alive = pilots.y.any(-1, keepdim=True).expand(pilots.y.shape)
+    return alive if pilots.mask is None else alive & pilots.mask
+
+
+def mean_over(values: Tensor, chosen: Tensor) -> Tensor:
+    """Of the `chosen` entries of the last axis; zero where there are none."""
+    return torch.where(chosen, values, 0).sum(-1) / chosen.sum(-1).clamp_min(1)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    pilots: Observation  # [B,T,...]
+    x0: Tensor | None = None  # [B,N] a channel knowledge map; None starts cold
+    v0: Tensor | None = None
+
+    @staticmethod
+    def of(file: PilotFile) -> "Recording":
+        def tensor(array: np.ndarray | None) -> Tensor | None:
+            return None if array is None else torch.from_numpy(np.require(array, requirements=["C", "W"]))
+
+        pilots = map(tensor, (file.y, file.phi, file.noise_var, file.pilot_index, file.mask))
+        layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams)
+        return Recording(check_observation("BT", False, *pilots, *layout), tensor(file.x0), tensor(file.v0))
+
+    def __len__(self) -> int:
+        return len(self.pilots.y)
+
+    def __str__(self) -> str:
+        (count, epochs, rows), grid = self.pilots.y.shape, self.pilots.grid
+        size = f"{grid[0]} antennas x {grid[1]} subcarriers" if grid else f"{self.pilots.bins} bins"
+        start = "cold start" if self.x0 is None else "start from a map"
+        return f"{count} trajectories x {epochs} epochs x {rows} recorded pilots on {size}; {start}"
+
+    def part(self, rows: slice) -> "Recording":
+        return map_tensors(itemgetter(rows), self)
+
+    def to(self, device: torch.device) -> "Recording":
+        return map_tensors(lambda tensor: tensor.to(device), self)
+
+    def start(self, tracker: Tracker) -> TwinState | None:
+        return None if self.x0 is None else tracker.initial_state(self.x0, self.v0)
+
+    def chunks(self, trackers: Mapping[str, Tracker]) -> Iterator[slice]:
+        """As many trajectories at a time as `trackers` can hold two states of in bounded memory."""
+        pilots = self.pilots
+        shape = pilots.y.shape[-1], pilots.bins, pilots.phi is not None
+        needs = {name: tracker.bytes_per_trajectory(*shape) for name, tracker in trackers.items()}
+        largest = max(needs, key=needs.__getitem__)
+        each = 2 * needs[largest] * pilots.y.element_size() / 8
+        yield from chunks(len(self), each, f"'{largest}' on {pilots.bins:,} bins", "leave that model out")
+
+
+def open_recording(
+    path: Path, variable: str | None = None, trajectories: int | None = None, array: tuple[int, ...] | None = None
+) -> Recording:
+    """The first `trajectories` of a pilot file. `array` replaces the file's."""
+    require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
+    file = read_pilots(path, variable)
+    if array is not None:
+        fits = file.grid is not None and min(array) >= 1 and math.prod(array) == file.grid[0]
+        require(fits, "--array needs sizes whose product is the number of antennas in the file's grid")
+        file = replace(file, array=array)
+    return Recording.of(file).part(slice(trajectories))
