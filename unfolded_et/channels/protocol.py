@@ -1,6 +1,7 @@
 """A protocol: which channels to draw, how to sound them, and the seeds for testing and for tuning."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.errors import InputError
 from unfolded_et.files.channel_file import read_channel_file
+from unfolded_et.files.unused_tones import without_columns
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import build, read_yaml, require, require_within, shipped
@@ -63,9 +65,11 @@ def read_protocol(name: str) -> Protocol:
         raise InputError(f"{path}: {error}") from error
 
 
-def read_trajectories(path: Path, axes: str | None = None, variable: str | None = None) -> Trajectories:
+def read_trajectories(
+    path: Path, axes: str | None = None, variable: str | None = None, skip_columns: Sequence[int] = ()
+) -> Trajectories:
     """A channel file in angle-delay bins. It has no map, so trackers start cold."""
     file = read_channel_file(path, axes, variable)
-    channels = torch.from_numpy(file.channels)
-    tones = None if file.subcarrier_index is None else tuple(file.subcarrier_index.tolist())
+    kept, numbers = without_columns(path, file.channels, file.subcarrier_index, skip_columns)
+    channels, tones = torch.from_numpy(kept), None if numbers is None else tuple(numbers.tolist())
     return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]), subcarrier_index=tones)

@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import NoReturn
 
@@ -88,6 +89,14 @@ def _sizes(text: str) -> tuple[int, ...]:
         raise argparse.ArgumentTypeError(f"'{text}' is no list of whole numbers, such as 2,4,4") from None
 
 
+def _columns(text: str) -> tuple[int, ...]:
+    ranges = [re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part) for part in text.split(",")]
+    spans = [range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0) for found in ranges]
+    if not all(spans):
+        raise argparse.ArgumentTypeError(f"'{text}' is no list of 0-based columns and rising ranges, such as 0,27-37")
+    return tuple(sorted(set().union(*spans)))
+
+
 def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> None:
     group = parser.add_argument_group("channels")
     group.add_argument(
@@ -98,6 +107,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
         group.add_argument("--pilots-only", action="store_true", help="use the file's pilots, though it holds H too")
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
+    group.add_argument("--skip-columns", type=_columns, metavar="A,B-C", help="leave out these 0-based subcarriers")
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
     group.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")

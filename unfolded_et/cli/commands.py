@@ -11,7 +11,7 @@ from unfolded_et.files.pilot_file import holds_only_pilots
 from unfolded_et.settings import require
 
 SOUNDING_FLAGS = ("pilots", "snr", "pilot_kind", "beams", "comb", "hops", "moving_comb", "noise", "seed")
-NEED_CHANNELS = (*SOUNDING_FLAGS, "axes", "protocol", "lag", "ahead")
+NEED_CHANNELS = (*SOUNDING_FLAGS, "axes", "skip_columns", "protocol", "lag", "ahead")
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -45,6 +45,7 @@ def _source(arguments: Namespace, tuning: bool = False) -> Source:
         array=a.array,
         score_from=a.score_from,
         tuning=tuning,
+        skip_columns=a.skip_columns or (),
     )
 
 

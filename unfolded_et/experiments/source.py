@@ -1,6 +1,7 @@
 """Where an experiment's true channels come from: a file or a protocol."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -78,6 +79,7 @@ def open_source(
     array: tuple[int, ...] | None = None,
     score_from: int | None = None,
     tuning: bool = False,
+    skip_columns: Sequence[int] = (),
 ) -> Source:
     """The file's channels, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
@@ -85,11 +87,13 @@ def open_source(
     if channels is not None:
         require(protocol is None, "give a channel file or --protocol, not both")
         pilots = changed(Sounding(), sounding or {})
-        truth = read_trajectories(channels, axes, variable).part(slice(trajectories))
+        truth = read_trajectories(channels, axes, variable, skip_columns).part(slice(trajectories))
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
-        place = {"channels": str(channels), "axes": axes, "variable": variable}
+        place: dict[str, Any] = {"channels": str(channels), "axes": axes, "variable": variable}
+        place |= {"skip_columns": list(skip_columns)} if skip_columns else {}
         return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
+    require(not skip_columns, "--skip-columns describes a channel file; name one")
     chosen = read_protocol(protocol or "tracking")
     pilots = _overridden(chosen.sounding, sounding or {})
     seed = seed if seed is not None else chosen.tuning_seed if tuning else chosen.seed

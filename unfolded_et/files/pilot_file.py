@@ -15,6 +15,7 @@ from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_array_shape, read_subcarrier_index
 from unfolded_et.files.pilot_shapes import LAYOUTS, Sizes, full_shape, infer_sizes
 from unfolded_et.files.spellings import resembles
+from unfolded_et.files.unused_tones import warn_of_fft_order
 from unfolded_et.files.variable import Array, shape_text
 from unfolded_et.memory import require_memory
 
@@ -81,11 +82,12 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
             if sensing == "beams":
                 shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
             pilots = _checked_pilots(shaped, dtype, bins, grid)
-        return replace(
-            pilots,
-            array=read_array_shape(container, arrays["y"], grid),
-            subcarrier_index=read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index),
-        )
+        array = read_array_shape(container, arrays["y"], grid)
+        tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index)
+    if tones is None and grid is not None and pilots.pilot_index is not None:
+        heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
+        warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
+    return replace(pilots, array=array, subcarrier_index=tones)
 
 
 @contextmanager
