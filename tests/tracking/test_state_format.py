@@ -22,7 +22,9 @@ CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
     "state": "belief unit age decision started noise_weight alignment window smoothed "
-    "grid array subcarrier_index prediction coverage",
+    "grid array subcarrier_index prediction coverage receiver",
+    "receiver": "gains error corrected chains alarm interfered dropping",
+    "chain-record": "evidence jumpy size turning",
     "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",
     "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",
     "alignment": "timing phase_jitter jump_rate misfit",

@@ -118,6 +118,15 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
     def predicted_error(self, epoch: Epoch) -> Tensor:
         return epoch.forecast.variance.sum(-1, keepdim=True) / epoch.aligned.pilots.all.count
 
+    def misfit(self, epoch: Epoch) -> Tensor:
+        fitting = epoch.aligned.pilots.fitting
+        return energy(fitting.residual(epoch.forecast.mean)) / fitting.count.squeeze(-1)
+
+    def expected_pilots(self, state: TwinState, epoch: Epoch, pilots: Pilots) -> Tensor:
+        # Not the forecast's mean, which has already given way to whatever surprised it.
+        carried = self.carry(epoch.belief) if epoch.predicted is None else epoch.predicted
+        return epoch.aligned.pilots.all.phi.apply(carried)
+
     def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
         outcome = self._refit(decision, epoch.forecast, epoch.aligned.pilots.all)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
@@ -187,7 +196,7 @@ def _users_prediction(state: TwinState, predictor: Predictor, epochs: float) -> 
         check_shape("the predictor's result", result.shape, "BN", B=len(x), N=x.shape[1])
         return result
 
-    predicted, (whole, rest) = state.x_hat, divmod(epochs, 1)
+    predicted, (whole, rest) = state.before_receiver().x_hat, divmod(epochs, 1)
     for _ in range(int(whole)):
         predicted = following(predicted)
     if rest:

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_et.priors.bins import BinPrior, Solvers, Ties
+from unfolded_et.priors.bins import BinPrior, Epoch, Solvers, Ties
 from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
 from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_clear, may_be_set, phasor, pick, power
 from unfolded_et.settings import require_within
@@ -90,6 +90,7 @@ class ControllerForecast(GaussianForecast):
     gains: Gains
     hidden: Tensor  # [B, C, N] the network's next memory
     turn_trend: Tensor  # [B, N]
+    level: Tensor  # [B, 1] the power per fitting pilot that the prediction missed
 
 
 class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstimate]):
@@ -192,7 +193,11 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             gains=Gains(*gains),
             hidden=hidden,
             turn_trend=turn_trend.squeeze(1),
+            level=level,
         )
+
+    def misfit(self, epoch: Epoch) -> Tensor:
+        return epoch.forecast.level.squeeze(-1)
 
     def _shared_change(self, mean: Tensor, history: Tensor, common: Tensor, recall: Tensor) -> Tensor:
         """Directions [B,K,N] in which bins change together, as the leakage of one off-grid path does.

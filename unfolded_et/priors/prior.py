@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.tensors import power
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.inputs import Observation
@@ -47,6 +48,14 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
         """As `Tracker.estimate_noise`."""
         return estimate_noise(state, fitting)
 
+    def through(self, pilots: Pilots, gain: Tensor, row_gain: Tensor) -> tuple[Tensor, Pilots]:
+        """Pilots of the channel before the chains' `gain` [B,A], which is `row_gain` [B,M] on each pilot.
+
+        They come in new working units, after the factor [B] by which the belief must grow to match.
+        """
+        size = power(gain).mean(-1).sqrt()
+        return size, Pilots(pilots.y, pilots.phi.scaled(row_gain / size.unsqueeze(-1)), pilots.present)
+
     @abstractmethod
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Prepared:
         """Predict this epoch, and align the prediction to the fitting pilots."""
@@ -58,6 +67,17 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
     @abstractmethod
     def predicted_error(self, forecast: Prepared, /) -> Tensor:
         """The error power [B,1] that the prediction expects on one pilot, without the noise."""
+
+    def misfit(self, forecast: Prepared, /) -> Tensor:
+        """The power [B] that the aligned prediction misses on one fitting pilot, with the noise.
+
+        By default none, so that no packet is examined for faults.
+        """
+        return 0 * self.predicted_error(forecast).squeeze(-1)
+
+    def expected_pilots(self, state: TwinState, forecast: Prepared, pilots: Pilots, /) -> Tensor:
+        """The prediction [B,M] of all the `pilots`, in the last packet's phase. By default, the last estimate's."""
+        return pilots.phi.apply(state.belief.mean)
 
     @abstractmethod
     def store(self, state: TwinState, forecast: Prepared, decision: Tensor, lag: int, /) -> TwinState:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache, partial
+from itertools import pairwise
+from statistics import median_low
 from typing import Literal, NamedTuple
 
 import torch
@@ -21,7 +23,10 @@ FORGETTING = 0.15
 OUTLIER = 8.0
 # Timing jumps, in delay bins.
 WIDEST_JUMP, JUMP_STEP, JUMP_SPREAD = 3.0, 1 / 32, 0.7
-FIRST_JUMP_RATE, RAREST_JUMPS = 0.02, 1e-3
+# Far jumps are sought once the prediction misses a share LOST of the signal, and may leave a share FOUND.
+FARTHEST_JUMP, FAR_STEP, FINE_STEPS, FAR_SHARE = 256.0, 1 / 2, 12, 0.1
+LOST, FOUND = 0.5, 0.6
+FIRST_JUMP_RATE, RAREST_JUMPS, FREQUENT_JUMPS = 0.02, 1e-3, 0.1
 # On moved pilots a jump may leave only this share of the misfit: very little as a rule, more where
 # the misfit is suddenly far above the link's usual one, and most where that is also small.
 CERTAIN_JUMP, CLEAR_JUMP, LIKELY_JUMP = 0.03, 0.1, 0.3
@@ -112,6 +117,17 @@ def align_link(settings: AlignSettings, x: Tensor, pilots: SplitPilots, state: T
     return Aligned(pilots, phasor(turn), turn, turn_variance, Alignment(timing, jitter, jump_rate, misfit))
 
 
+def likely_timing(state: TwinState, pilots: Pilots) -> Tensor:
+    """This packet's timing [B] before its noise is known: the last one's, unless the link jumps often."""
+    assert state.alignment is not None and state.grid is not None
+    timing, _, jump_rate, _ = state.alignment
+    if state.grid[1] == 1 or not may_be_set(jumpy := jump_rate > FREQUENT_JUMPS):
+        return timing
+    x, tones = state.belief.mean.detach(), state.subcarrier_index
+    with torch.no_grad():
+        return torch.where(jumpy, _follow_timing(x, pilots, timing, jump_rate, state.grid, tones)[0], timing)
+
+
 @torch.no_grad()
 def _clear_jumps(
     x: Tensor, unshifted: Pilots, shifted: Pilots, usual: Tensor, lenient: Tensor
@@ -171,14 +187,29 @@ def _follow_timing(
 ) -> tuple[Tensor, Tensor]:
     """The packet's timing and the updated jump rate, both [B]. It moves only if a jump is likelier than none."""
     jumps, ramps, prior = _possible_jumps(grid[1], tones, timing.dtype, x.device)
-    match, size = pilots.phi.match_delays(delayed(x, timing, grid, tones), pilots.y, ramps, grid)
-    least = lifted(0.5 * pilots.present, 1).unsqueeze(-1)
-    misfit = torch.addcdiv(energy(pilots.y).unsqueeze(-1), power(match), lifted(size), value=-1).maximum(least).log()
+    received = energy(pilots.y).unsqueeze(-1)
+    least, freedom = lifted(0.5 * pilots.present, 1).unsqueeze(-1), lifted(pilots.count, -1)
+
+    def misfits(around: Tensor, ramps: Tensor) -> Tensor:
+        match, size = pilots.phi.match_delays(delayed(x, around, grid, tones), pilots.y, ramps, grid)
+        return torch.addcdiv(received, power(match), lifted(size), value=-1).maximum(least)
+
+    misfit = misfits(timing, ramps)
     staying = misfit.narrow(-1, jumps.shape[0] // 2, 1)
-    posterior = torch.addcmul(prior, lifted(pilots.count, -1), staying - misfit)
-    jumped = (posterior.logsumexp(-1) + jump_rate.logit()).sigmoid()
+    posterior = torch.addcmul(prior, freedom, (staying / misfit).log())
+    odds, jump = posterior.logsumexp(-1), jumps.take(posterior.argmax(-1))
+    if may_be_set(lost := (staying > torch.lerp(pilots.count, received, LOST)).squeeze(-1)):
+        far_jumps, far_ramps, far_prior = _far_jumps(grid[1], tones, timing.dtype, x.device)
+        rough = far_jumps.take((far_prior - freedom * misfits(timing, far_ramps).log()).argmax(-1))
+        nearby = slice(len(jumps) // 2 - FINE_STEPS, len(jumps) // 2 + FINE_STEPS + 1)
+        left, fine = misfits(timing + rough, ramps[nearby]).min(-1, keepdim=True)
+        far_odds = (freedom * (staying / left).log() + far_prior.amin()).squeeze(-1)
+        # Some delay fits part of any new channel, so a far jump must also explain most of the signal.
+        far = lost & (far_odds > odds) & (left < torch.lerp(pilots.count, received, FOUND)).squeeze(-1)
+        odds, jump = torch.where(far, far_odds, odds), torch.where(far, rough + jumps[nearby][fine[:, 0]], jump)
+    jumped = (odds + jump_rate.logit()).sigmoid()
     jump_rate = torch.lerp(jump_rate, jumped, FORGETTING).clamp(RAREST_JUMPS, 1 - RAREST_JUMPS)
-    return torch.where(jumped > 0.5, timing + jumps.take(posterior.argmax(-1)), timing), jump_rate
+    return torch.where(jumped > 0.5, timing + jump, timing), jump_rate
 
 
 @lru_cache(8)
@@ -189,3 +220,17 @@ def _possible_jumps(
     reach = int(min(WIDEST_JUMP, subcarriers / 2) / JUMP_STEP)
     jumps = torch.arange(-reach, reach + 1, dtype=real, device=device) * JUMP_STEP
     return jumps, delay_ramp(jumps, subcarriers, tones), (-0.5 * (jumps / JUMP_SPREAD).square()).log_softmax(-1)
+
+
+@lru_cache(8)
+def _far_jumps(
+    subcarriers: int, tones: Tones, real: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, Tensor]:
+    """As `_possible_jumps`, in coarse steps over the unambiguous range. Of two aliases the nearer is likelier."""
+    numbers = sorted(tones or range(subcarriers))
+    usual_gap = median_low(later - earlier for earlier, later in pairwise(numbers))
+    period = subcarriers * (numbers[-1] - numbers[0]) / (usual_gap * (subcarriers - 1))
+    reach = math.ceil(min(period / 2, FARTHEST_JUMP) / FAR_STEP)
+    jumps = torch.arange(-reach, reach + 1, dtype=real, device=device) * FAR_STEP
+    prior = (-jumps.abs() / (reach * FAR_STEP)).log_softmax(-1) + math.log(FAR_SHARE)
+    return jumps, delay_ramp(jumps, subcarriers, tones), prior

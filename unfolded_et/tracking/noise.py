@@ -5,6 +5,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.solvers.debias import least_squares
+from unfolded_et.tracking.align import likely_timing
 from unfolded_et.tracking.belief import PowerBelief
 from unfolded_et.tracking.pilots import Pilots
 from unfolded_et.tracking.state import TwinState
@@ -32,7 +33,7 @@ def estimate_noise(state: TwinState, pilots: Pilots) -> tuple[Tensor, Tensor]:
     """
     belief, started, weight = state.belief, state.started, state.noise_weight
     if state.alignment is not None and state.grid is not None:
-        pilots = pilots.delayed(state.alignment.timing, state.grid, state.subcarrier_index)
+        pilots = pilots.delayed(likely_timing(state, pilots), state.grid, state.subcarrier_index)
     rows, bins = pilots.phi.shape[-2:]
     most = min(int(FITTED_SHARE * rows), MOST_FITTED_BINS, bins)
     fitted = (FITTED_SHARE * pilots.present).floor().clamp_max(most)

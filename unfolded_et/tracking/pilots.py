@@ -61,6 +61,12 @@ class SplitPilots(NamedTuple):
         """The same split of other values."""
         return _slice(Pilots(y, phi, self.all.present), self.fitting.y.shape[-1], self.held_out.present)
 
+    def without(self, dropped: Tensor) -> "SplitPilots":
+        """The same split, with the rows that are `dropped` [B,M] missing. They must have been present."""
+        everything = Pilots(self.all.y * ~dropped, self.all.phi.scaled(~dropped), self.all.present - dropped.sum(-1))
+        fitting_rows = self.fitting.y.shape[-1]
+        return _slice(everything, fitting_rows, self.held_out.present - dropped[:, fitting_rows:].sum(-1))
+
 
 def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:
     """Hold out `share` of the pilots that `mask` [B,M] marks present.

@@ -19,6 +19,7 @@ from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.coverage import Coverage, Survey, covered
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.receiver import Receiver
 
 UPDATE, REFRESH, HOLD = 0, 1, 2
 DECISION_NAMES = ("update", "refresh", "hold")
@@ -86,24 +87,29 @@ class TwinState:
     subcarrier_index: Tones = None
     prediction: Prediction | None = None
     coverage: Coverage | None = None  # kept by the models on the DFT bins
+    receiver: Receiver | None = None  # kept by a twin that mends its faults
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
     @property
     def x_hat(self) -> Tensor:
         """The channel in angle-delay bins, [B,N]."""
-        return self._mean_in_packet_timing() * self.unit.unsqueeze(-1)
+        return self._mean_as_received() * self.unit.unsqueeze(-1)
 
     @property
     def variance(self) -> Tensor:
         """The error variance that the tracker claims for each bin, [B,N]."""
         claimed = self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
-        return claimed if self.coverage is None else self.coverage.bin_variance(claimed)
+        claimed = claimed if self.coverage is None else self.coverage.bin_variance(claimed)
+        if receiver := self._correcting:
+            return receiver.onto_bin_variance(claimed, self.before_receiver().x_hat)
+        return claimed
 
     @property
     def confidence(self) -> Tensor:
         """How surely each bin holds a path, from 0 to 1, [B,N]."""
-        return self._in_packet_timing(self.belief.confidence).clamp(0, 1)
+        confidence = self._in_packet_timing(self.belief.confidence)
+        return (receiver.spread(confidence) if (receiver := self._correcting) else confidence).clamp(0, 1)
 
     @property
     def H_hat(self) -> Tensor | None:
@@ -111,6 +117,7 @@ class TwinState:
         if self.grid is None:
             return None
         channel = self.belief.channel(self.grid) * self.unit[:, None, None]
+        channel = receiver.onto_entries(channel) if (receiver := self._correcting) else channel
         if self.alignment is None or not may_be_set(self.alignment.timing.bool()):
             return channel
         return channel * delay_ramp(self.alignment.timing, self.grid[1], self.subcarrier_index).unsqueeze(-2)
@@ -121,7 +128,10 @@ class TwinState:
         if self.grid is None:
             return None
         claimed = self.belief.channel_variance(self.grid) * self.unit.square()[:, None, None]
-        return claimed if self.coverage is None else self.coverage.entry_variance(claimed, self.grid)
+        claimed = claimed if self.coverage is None else self.coverage.entry_variance(claimed, self.grid)
+        if receiver := self._correcting:
+            return receiver.onto_entry_variance(claimed, self.belief.channel(self.grid) * self.unit[:, None, None])
+        return claimed
 
     def csi(self, grid: Grid | None = None) -> Tensor:
         """The channel as [B, antenna, subcarrier]."""
@@ -132,8 +142,8 @@ class TwinState:
 
     def beam(self) -> Tensor:
         """The unit-norm matched beam w [B,N], for the gain |wᴴx|²; zero while nothing is known."""
-        size = energy(self.belief.mean).clamp_min(NEGLIGIBLE).sqrt() * self.unit
-        return self.x_hat / size.unsqueeze(-1)
+        mean = self._mean_as_received()
+        return mean / energy(mean).clamp_min(NEGLIGIBLE).sqrt().unsqueeze(-1)
 
     def check_fits(
         self, trajectories: int, bins: int, grid: Grid | None, array: tuple[int, ...] | None = None, tones: Tones = None
@@ -168,10 +178,14 @@ class TwinState:
     def as_map(self) -> "TwinState":
         """The same link with only its estimate and variance, from which any tracker can go on."""
         belief = PlainBelief(
-            self._mean_in_packet_timing(), self.variance / self.unit.square().unsqueeze(-1), self.confidence
+            self._mean_as_received(), self.variance / self.unit.square().unsqueeze(-1), self.confidence
         )
-        forgotten: dict[str, Any] = {"alignment": None, "window": (), "smoothed": None, "coverage": None}
-        return dataclasses.replace(self, belief=belief, age=0 * self.age, **forgotten)
+        forgotten: dict[str, Any] = dict.fromkeys(("alignment", "smoothed", "coverage", "receiver"))
+        return dataclasses.replace(self, belief=belief, age=0 * self.age, window=(), **forgotten)
+
+    def before_receiver(self) -> "TwinState":
+        """The link as its prior knows it, without the gains of the receiver's chains."""
+        return self if self.receiver is None else dataclasses.replace(self, receiver=None)
 
     def advanced(
         self, belief: Belief, decision: Tensor, pilots: Pilots, found: Survey, predicted: Tensor, **changes: Any
@@ -198,10 +212,16 @@ class TwinState:
 
         return map_tensors(converted, self)
 
-    def _mean_in_packet_timing(self) -> Tensor:
+    @property
+    def _correcting(self) -> Receiver | None:
+        """The receiver, if it has any gains to put back."""
+        return self.receiver if self.receiver and may_be_set(self.receiver.corrected) else None
+
+    def _mean_as_received(self) -> Tensor:
+        mean = receiver.onto_bins(self.belief.mean) if (receiver := self._correcting) else self.belief.mean
         if self.alignment is None or self.grid is None:
-            return self.belief.mean
-        return delayed(self.belief.mean, self.alignment.timing, self.grid, self.subcarrier_index)
+            return mean
+        return delayed(mean, self.alignment.timing, self.grid, self.subcarrier_index)
 
     def _in_packet_timing(self, per_bin: Tensor) -> Tensor:
         if self.alignment is None or self.grid is None:

@@ -283,6 +283,8 @@ class Tracker(nn.Module, ABC):
             is_number and 0 <= epochs < math.inf, f"ahead is {epochs!r}; give one finite number of epochs, 0 or more"
         )
         later = replace(state, belief=self.extrapolate(state, min(float(epochs), FARTHEST))) if epochs else state
+        if epochs and later.receiver is not None:
+            later = replace(later, receiver=later.receiver.later())
         return Prediction(later.x_hat, later.variance, later.H_hat, later.H_variance)
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:

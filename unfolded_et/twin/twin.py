@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,6 +27,7 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.faults import mending
 from unfolded_et.twin.gate import GateSettings, decide
 
 
@@ -41,6 +43,7 @@ class TwinSettings:
     refresh: CorrectorSettings = field(default_factory=lambda: CorrectorSettings(lam=0.3, support_limit=10))
     gate: GateSettings = field(default_factory=GateSettings)
     smoother: SmootherSettings = field(default_factory=SmootherSettings)
+    mend_faults: bool | None = None  # undo the receiver's gain jumps and drop interference; null: with `spectral`
 
     def __post_init__(self) -> None:
         for corrector in (self.update, self.refresh):
@@ -102,30 +105,31 @@ class Twin(Tracker):
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         # Predict
         prior = self.prior_for(state)
-        forecast = prior.forecast(state, pilots, self.predictor)
+        epoch = mending.MendedEpoch(prior, self.predictor, state, pilots, self._mends_faults)
 
         # Measure and correct, on the fitting pilots, and let the held-out pilots choose
         if self._gated and may_be_set(state.started):
-            decision = self._choose(prior, forecast)
+            decision = epoch.decide(partial(self._choose, prior))
         else:
             decision = torch.full_like(state.decision, UPDATE)
         decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~pilots.all.heard, HOLD)
 
         # Store the choice, refitted on all pilots
-        state = prior.store(state, forecast, decision, lag)
+        state = epoch.stored(decision, lag)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+        state = mending.adopted(state, observation)
         return self.prior_for(state, observation).adopt(state, observation)
 
     def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
         return self.prior_for(state).split(y, phi, mask, self.held_out_share)
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
-        return self.prior_for(state).estimate_noise(state, fitting)
+        return mending.noise_level(self.prior_for(state), state, fitting)
 
     def smooth(self, state: TwinState) -> TwinState:
-        return replace(state, smoothed=self.prior_for(state).smooth(state))
+        return replace(state, smoothed=mending.smoothed(self.prior_for(state), state))
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         return self.prior_for(state).extrapolate(state, epochs, self.predictor)
@@ -145,9 +149,12 @@ class Twin(Tracker):
         # A user's predictor may hold trainable tensors anywhere, or use autograd itself.
         return super()._epoch_context(state, observation) if self.predictor is None else nullcontext()
 
-    @torch.no_grad()
-    def _choose(self, prior: Prior[Any], forecast: object) -> Tensor:
-        gate, residuals = self.settings.gate, prior.residuals(forecast)
+    @property
+    def _mends_faults(self) -> bool:
+        return self.spectral is not None if self.settings.mend_faults is None else self.settings.mend_faults
+
+    def _choose(self, prior: Prior[Any], forecast: object, residuals: Tensor) -> Tensor:
+        gate = self.settings.gate
         if gate.margin == "noise":
             return decide(gate, residuals)
         return decide(gate, residuals, lifted(prior.predicted_error(forecast), 1))

@@ -76,6 +76,10 @@ class Forecast:
         _, missed, count = self._missed
         return missed <= FORESEEN * lifted(self.outlook.error, 1) * count
 
+    def misfit(self) -> Tensor:
+        """The innovation's power [B] on one fitting pilot."""
+        return self._missed[1] / self._missed[2].clamp_min(1)
+
     def residuals(self, sparse: UETFISTA) -> Tensor:
         """What update, refresh and hold leave of the held-out pilots, [B, 3, R M]."""
         system, hold, innovation = self.system, self.outlook.rows, self._missed[0]

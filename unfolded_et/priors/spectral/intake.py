@@ -58,6 +58,12 @@ def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
     return values.new_zeros(len(values), rows * band.tones).scatter_add(-1, place, values).unflatten(-1, (rows, -1))
 
 
+def read_by(pilots: Pilots, rows: Tensor) -> Tensor:
+    """What the pilots [B,M] read of `rows` [B,R,K], which antennas or unit beams hear."""
+    phi = _grid(pilots.phi)
+    return rows.flatten(1).gather(-1, phi.index) * (phi.gain.real.sign() * gain(pilots).unsqueeze(-1))
+
+
 def gain(pilots: Pilots) -> Tensor:
     """What the channel in working units is multiplied by [B] on its way to a pilot of a unit beam."""
     largest, beams = _grid(pilots.phi).gain.real.amax(-1), _beams(pilots.phi)

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral.axes import Band
-from unfolded_et.sensing.tensors import energy, lifted, phase, power
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.tensors import energy, lifted, phase, phasor, power
 from unfolded_et.tracking.parts import stored
 
 SEARCH_STEPS = 4  # per delay
@@ -19,7 +20,11 @@ FEWEST_PILOTS = 8
 LEAST_MATCH = 20.0  # noise powers; below this the search for a delay finds the noise
 MOST_INCOHERENCE = 1.0  # an estimate that explains less than half of the signal says nothing of jumps
 MARGIN, OUTLIER = 4.0, 40.0  # over the change that fading accounts for: on average, and in one packet
+STAGGERED_MARGIN, SUSPECT = 0.7, 1.5  # and the evidence that a large first step gives there
 CONFIDENT = 0.1  # a forecast's variance over the pilots' power
+# In shares of the reach: the earliest that a packet's mean delay is taken to be, and where a frame should put it.
+EARLIEST, WELL_PLACED, BEST_PLACE = -0.4, (0.1, 0.4), 0.25
+COMPACT, SAME_MATCH = 0.4, 0.98  # a profile that has a mean delay, and an alias that fits as well
 RATE, FIRST_EVIDENCE = 0.3, -0.3
 
 
@@ -39,10 +44,14 @@ def no_jumps(like: Tensor) -> JumpRecord:
 
 
 def best_delay(cross: Tensor, reach: Tensor, band: Band) -> Tensor:
-    """The delay [B] of a cross-spectrum [B,L], within half the `reach` [B] of zero."""
+    """The delay [B] of a cross-spectrum [B,L], within half the `reach` [B] of zero.
+
+    Several spectra [B,C,L] share the delay, and each has a phase of its own.
+    """
     size = SEARCH_STEPS * band.delays
     delays = torch.fft.fftfreq(size, 1 / band.delays, dtype=reach.dtype, device=reach.device)
     match = power(torch.fft.ifft(cross, size))
+    match = match if cross.ndim == 2 else match.sum(1)
     peak = (match * (delays.abs() <= reach.unsqueeze(-1) / 2)).argmax(-1, keepdim=True)
     before, top, after = match.gather(-1, (peak + torch.arange(-1, 2, device=peak.device)) % size).unbind(-1)
     between = ((after - before) / lifted(4 * top - 2 * (before + after)).abs()).clamp(-0.5, 0.5)
@@ -62,12 +71,20 @@ def is_calm(record: JumpRecord, y: Tensor, heard: Tensor, predicted: Tensor, err
 
 
 def watch(
-    record: JumpRecord, y: Tensor, heard: Tensor, last: Tensor, last_error: Tensor, reach: Tensor, band: Band
+    record: JumpRecord,
+    y: Tensor,
+    heard: Tensor,
+    last: Tensor,
+    last_error: Tensor,
+    staggered: Tensor,
+    reach: Tensor,
+    band: Band,
 ) -> tuple[JumpRecord, Tensor]:
     """The next record, and whether to follow this packet's phase and timing, [B,2].
 
     The fitting pilots y, with unit noise, and the `last` estimate are [B,A,L] in the last packet's frame.
-    `last_error` [B] is that estimate's variance per pilot.
+    `last_error` [B] is that estimate's variance per pilot. `staggered` [B]: the antennas hear different tones, and
+    not those of the last packet.
     """
     cross, weight = torch.linalg.vecdot(last, y, dim=1), (power(last) * heard).sum(1)
     count, size, received = heard.sum((1, 2)), lifted(weight.sum(-1)), energy(y.flatten(1))
@@ -89,16 +106,55 @@ def watch(
     changes = torch.stack([wrapped.square(), delay_change.square() * slope_variance], -1)
     doubt = last_error * count / size + 2 / explained
     fading = incoherence + doubt + gain_change.square() * record.measured
-    # A first step of the phase may be a Doppler shift. One of the timing cannot.
+    # A first step of the timing cannot be a Doppler shift. One of the phase may be.
     telling = torch.stack([measured & record.measured, measured], -1)
     excess = changes / fading.unsqueeze(-1)
-    evidence = torch.lerp(record.evidence, lifted(excess / MARGIN).log().clamp(-1, 2), RATE * telling.to(excess))
-    follow = (evidence > 0) | (telling & (excess > OUTLIER))
-    return JumpRecord(step, measured, evidence), follow
+    # On a staggered comb that has moved, a step that is not followed passes for an alias: the costlier mistake.
+    margin = torch.where(staggered, STAGGERED_MARGIN, MARGIN).unsqueeze(-1)
+    evidence = torch.lerp(record.evidence, lifted(excess / margin).log().clamp(-1, 2), RATE * telling.to(excess))
+    unexplained = ((step[:, 0] + math.pi) % (2 * math.pi) - math.pi).square() > MARGIN * fading
+    suspect = staggered & unexplained & (record.evidence[:, 0] == FIRST_EVIDENCE)
+    evidence = torch.stack([evidence[:, 0].masked_fill(suspect, SUSPECT), evidence[:, 1]], -1)
+    return JumpRecord(step, measured, evidence), (evidence > 0) | (telling & (excess > OUTLIER))
 
 
-def jump(y: Tensor, expected: Tensor, follow: Tensor, reach: Tensor, band: Band) -> Tensor:
-    """The phase and delay [B,2] of the pilots y against those `expected`, both [B,A,L], as far as `follow` says."""
+def changed_its_mind(before: JumpRecord, record: JumpRecord, followed: Tensor) -> Tensor:
+    """Whether earlier packets were aligned wrongly, [B]: jumps are first `followed`, or were a Doppler shift."""
+    (phase_was, timing_was), (phase_is, timing_is) = ((each.evidence > 0).unbind(-1) for each in (before, record))
+    return torch.where(phase_was, ~phase_is, followed) | (timing_is & ~timing_was)
+
+
+def jump(y: Tensor, expected: Tensor, follow: Tensor, frame: Tensor, reach: Tensor, band: Band) -> Tensor:
+    """The phase and delay [B,2] of the pilots y against those `expected`, both [B,A,L], as far as `follow` says.
+
+    A comb cannot tell a delay from its aliases. Of those, the one is taken that leaves the packet
+    itself nearest to zero delay, given the `frame` [B,2] that y is in.
+    """
     cross = torch.linalg.vecdot(expected, y, dim=1)
-    delay = best_delay(cross, reach, band) * follow[:, 1]
+    delay, (place, compact) = best_delay(cross, reach, band), _mean_delay(y, reach, band)
+    in_frame = (place - delay / reach - BEST_PLACE + 0.5) % 1 + BEST_PLACE - 0.5
+    alias = delay - reach * (in_frame + (delay - frame[:, 1]) / reach - EARLIEST).floor()
+    as_good = matched(cross, alias, band).abs() > SAME_MATCH * matched(cross, delay, band).abs()
+    delay = torch.where(as_good & compact, alias, delay) * follow[:, 1]
     return torch.stack([phase(matched(cross, delay, band)) * follow.any(-1), delay], -1)
+
+
+def recentred(window: PilotWindow, due: Tensor, reach: Tensor, band: Band) -> PilotWindow:
+    """For the links that are `due` [B], in a frame that puts the newest slot's paths within the reach.
+
+    A frame starts from the first packet's timing, which on a jumpy link may be far off.
+    """
+    place, compact = _mean_delay(window.values[:, 0].detach(), reach, band)
+    received = (place - window.frame[:, 0, 1] / reach - EARLIEST) % 1 + EARLIEST
+    place = received + window.frame[:, 0, 1] / reach
+    astray = due & compact & ((place < WELL_PLACED[0]) | (place > WELL_PLACED[1]))
+    shift = torch.stack([torch.zeros_like(place), (BEST_PLACE - place) * reach * astray], -1).unsqueeze(1)
+    return window._replace(values=window.values * band.ramp(shift), frame=window.frame + shift)
+
+
+def _mean_delay(y: Tensor, reach: Tensor, band: Band) -> tuple[Tensor, Tensor]:
+    """Of pilots [B,A,L], in shares of the `reach` and up to a whole number; and whether that is clear. Both [B]."""
+    profile = power(band.to_delays(y)).sum(1)
+    turns = torch.arange(band.delays, device=y.device) * (2 * math.pi / reach.unsqueeze(-1))
+    centre = (profile * phasor(turns)).sum(-1)
+    return phase(centre) / (2 * math.pi), centre.abs() > COMPACT * profile.sum(-1)

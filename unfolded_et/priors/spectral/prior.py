@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.priors.prior import Predictor, Prior
 from unfolded_et.priors.spectral import extent, intake, jumps, start, warm_up
-from unfolded_et.priors.spectral.axes import LINES, OVERSAMPLING
+from unfolded_et.priors.spectral.axes import LINES, OVERSAMPLING, Band
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import YOUNG, Forecast, Outlook, outlook
@@ -68,6 +68,11 @@ class SpectralPrior(Prior[Forecast]):
         assumed = energy(fitting.y) / fitting.count[:, 0] / (1 + COLD_START_SNR)
         return torch.where(belief.learning, level, assumed), state.noise_weight
 
+    def through(self, pilots: Pilots, gain: Tensor, row_gain: Tensor) -> tuple[Tensor, Pilots]:
+        """A slot has one noise level, so the gains are divided out and the chains' levels averaged."""
+        size = power(gain).reciprocal().mean(-1).rsqrt()
+        return size, replace(pilots, y=pilots.y * (size.unsqueeze(-1) / row_gain))
+
     # Predict
 
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Forecast:
@@ -82,8 +87,9 @@ class SpectralPrior(Prior[Forecast]):
 
         slot, record, restart = new.slot, belief.jumps, torch.zeros_like(state.started)
         if self._follows[0]:
-            slot, record, followed = self._aligned(new, belief, expected, layout, state.started)
-            restart = followed & (belief.jumps.evidence[:, 0] <= 0) & (state.age <= YOUNG)
+            slot, record, followed = self._aligned(new, belief, expected, layout, state)
+            if record is not belief.jumps:
+                restart = jumps.changed_its_mind(belief.jumps, record, followed) & (state.age <= YOUNG)
         if slot is not new.slot:
             link = link._replace(window=slot.after(PilotWindow._make(part[:, 1:] for part in link.window), 0))
         belief = replace(belief, link=link, scale=new.scale, silence=silence, jumps=record)
@@ -102,13 +108,12 @@ class SpectralPrior(Prior[Forecast]):
         return new.link._replace(window=window, spectra=spectra).with_new_channels(~belief.learning), layout
 
     def _aligned(
-        self, new: intake.Intake, belief: SpectralBelief, expected: Outlook, layout: Layout, started: Tensor
+        self, new: intake.Intake, belief: SpectralBelief, expected: Outlook, layout: Layout, state: TwinState
     ) -> tuple[PilotWindow, jumps.JumpRecord, Tensor]:
         """The slot with any jump of its fitting pilots undone, the next record, and whose phase was followed [B]."""
         slot, band, reach = new.slot, belief.band, new.link.spectra.reach
         seen, rows = slot.values[:, 0].detach() * new.fitting, expected.rows[:, : new.fitting.shape[1]]
-        predicted = rows.new_zeros(*rows.shape[:2], band.delays).scatter_(-1, layout.tones[:, 0].expand_as(rows), rows)
-        predicted = predicted[..., : band.tones]
+        predicted = _on_tones(rows, layout, band)
         calm = jumps.is_calm(belief.jumps, seen, new.fitting, predicted, expected.error)
         if not may_be_clear(calm):
             return slot, belief.jumps, ~calm
@@ -118,14 +123,20 @@ class SpectralPrior(Prior[Forecast]):
         else:
             error = (belief.error.detach() * new.fitting).sum((1, 2)) / new.fitting.sum((1, 2)).clamp_min(1)
             error = error * new.ratio.square()
-        record, follow = jumps.watch(belief.jumps, seen, new.fitting, last, error, reach, band)
+        heard, before = slot.heard[:, 0], belief.link.window.heard[:, 0]
+        staggered = (heard != heard[:, :1]).flatten(1).any(-1) & (heard[:, 0] != before[:, 0]).any(-1)
+        record, follow = jumps.watch(belief.jumps, seen, new.fitting, last, error, staggered, reach, band)
         record, follow = map_tensors(partial(pick, calm), belief.jumps, record), follow & ~calm.unsqueeze(-1)
+        # A receiver that does not keep its phase, or its chains', slips in timing too, if only by a little.
+        slipping = record.evidence[:, 0] > 0
+        slipping = slipping if state.receiver is None else slipping | state.receiver.chains.jumpy[:, 0]
+        turned, follow = follow[:, 0] & state.started, follow | (slipping & record.measured).unsqueeze(-1)
         if not may_be_set(follow.flatten()):
-            return slot, record, follow[:, 0]
-        follow = follow & follow.new_tensor(self._follows) & started.unsqueeze(-1)
+            return slot, record, turned
+        follow = follow & follow.new_tensor(self._follows) & state.started.unsqueeze(-1)
         # The last estimate stands in for a forecast that has faded.
-        step = jumps.jump(seen, predicted + 0.05 * last, follow, reach, band).unsqueeze(1)
-        return slot._replace(values=slot.values * band.ramp(-step), frame=slot.frame - step), record, follow[:, 0]
+        step = jumps.jump(seen, predicted + 0.05 * last, follow, slot.frame[:, 0], reach, band).unsqueeze(1)
+        return slot._replace(values=slot.values * band.ramp(-step), frame=slot.frame - step), record, turned
 
     # The gate
 
@@ -134,6 +145,14 @@ class SpectralPrior(Prior[Forecast]):
 
     def predicted_error(self, forecast: Forecast, /) -> Tensor:
         return forecast.predicted_error()
+
+    def misfit(self, forecast: Forecast, /) -> Tensor:
+        return forecast.misfit()
+
+    def expected_pilots(self, state: TwinState, forecast: Forecast, pilots: Pilots, /) -> Tensor:
+        belief = forecast.belief
+        rows = _on_tones(forecast.outlook.rows, forecast.system.layout, belief.band).unsqueeze(1)
+        return intake.read_by(pilots, belief.as_received(rows, _own(state).link.window.frame[:, :1]).squeeze(1))
 
     # Store
 
@@ -166,6 +185,8 @@ class SpectralPrior(Prior[Forecast]):
                 belief.link._replace(window=window.restarted(restart).without(dropped[:, None] & newest)),
                 None,
             )
+            if may_be_set(astray := restart & (belief.jumps.evidence[:, 1] > 0) & self._follows[1]):
+                link = link._replace(window=jumps.recentred(link.window, astray, link.spectra.reach, belief.band))
             if first_heard is not None:
                 link = warm_up.with_first_heard(link, system, first_heard)
             if may_be_set(fresh):
@@ -284,6 +305,12 @@ class SpectralPrior(Prior[Forecast]):
         slots = max(self.settings.window, min(int(REVISITS * bins / rows), LONGEST), lag + 1)
         cells, blocks = 16 * 4 * LINES * OVERSAMPLING * bins, 4 * 8 * slots**2 * rows
         return 0 if dense else cells + blocks + 8 * 8 * slots * bins
+
+
+def _on_tones(rows: Tensor, layout: Layout, band: Band) -> Tensor:
+    """The newest slot's `rows` [B,R,M], from the template to the band [B,R,L]."""
+    spread = rows.new_zeros(*rows.shape[:2], band.delays).scatter_(-1, layout.tones[:, 0].expand_as(rows), rows)
+    return spread[..., : band.tones]
 
 
 def _own(state: TwinState) -> SpectralBelief:
