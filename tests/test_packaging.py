@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-BASE = ["errors", "atomic", "memory", "settings"]
+BASE = ["errors", "atomic", "host", "memory", "settings"]
 LAYERS = [
     *BASE,
     "sensing",

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import psutil
+import torch
 
 from unfolded_et.errors import InputError
 
@@ -19,15 +20,24 @@ def available_bytes() -> int:
         return free
 
 
-def require_memory(size: float, what: str, way_out: str) -> None:
-    """Refuse `what`, which takes `size` bytes, before the operating system kills it."""
-    free = available_bytes()
+def available_on_gpu(device: torch.device) -> int:
+    """Free memory, with what torch has reserved there and is not using."""
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+
+
+def require_memory(size: float, what: str, way_out: str, device: torch.device | None = None) -> None:
+    """Refuse `what`, which takes `size` bytes, before the operating system kills it or the GPU runs out."""
+    if device is not None and device.type == "cuda":
+        free, place, way_out = available_on_gpu(device), f" on {device}", f"use --device cpu, or {way_out}"
+    else:
+        free, place = available_bytes(), ""
     if size > free:
-        raise InputError(f"{what} needs {size / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; {way_out}")
+        raise InputError(f"{what} needs {size / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free{place}; {way_out}")
 
 
-def chunks(count: int, bytes_each: float, what: str, way_out: str) -> list[slice]:
+def chunks(count: int, bytes_each: float, what: str, way_out: str, device: torch.device | None = None) -> list[slice]:
     """Split `count` trajectories into runs that each stay near CHUNK_BYTES; refuse if even one cannot fit."""
-    require_memory(bytes_each, what, way_out)
-    size = max(1, int(CHUNK_BYTES // bytes_each))
+    require_memory(bytes_each, what, way_out, device)
+    room = min(CHUNK_BYTES, available_on_gpu(device)) if device is not None and device.type == "cuda" else CHUNK_BYTES
+    size = max(1, int(room // bytes_each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

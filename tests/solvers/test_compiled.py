@@ -251,12 +251,13 @@ def test_derivatives_go_through_torch(launches, kind):
 
 
 @solvers
+@pytest.mark.filterwarnings("ignore:a solve failed")
 def test_answers_ignore_batch_mates_and_threads(launches, monkeypatch, kind):
     solver, arguments = learned(kind(30, tol=1e-2)), problem(kind, batch=5)
     pilots(arguments)[1].matrix[0] = torch.nan
     alone = [solver.solve(*mapped(lambda value, row=row: value[row : row + 1], arguments)) for row in range(5)]
     expected = [torch.cat(field) for field in zip(*alone, strict=True)]
-    assert expected[0][0].isnan().all() and expected[0][1:].isfinite().all()
+    assert not expected[2][0] and expected[0][1:].isfinite().all()
     monkeypatch.setattr(dispatch, "WORK_PER_THREAD", 1)
     for threads in 1, 3:
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)

@@ -103,6 +103,7 @@ def test_missing_pilots_certain_priors_views_and_index_pilots(agree, dtype):
     agree(lambda: exact_posterior(r, sampled, variance, covariance, full=True), dtype)
 
 
+@pytest.mark.filterwarnings("ignore:a solve failed")
 def test_answers_ignore_batch_mates_and_threads(launches, monkeypatch):
     r, phi, variance, covariance = problem(batch=5)
     phi.matrix[0] = torch.nan
@@ -112,7 +113,7 @@ def test_answers_ignore_batch_mates_and_threads(launches, monkeypatch):
         return exact_posterior(r[rows], phi.at(rows), variance[rows], moved, full=True)
 
     alone = [torch.cat(field) for field in zip(*(solve(slice(row, row + 1)) for row in range(5)), strict=True)]
-    assert all(field[0].isnan().all() and field[1:].isfinite().all() for field in alone)
+    assert not alone[0][0].any() and all(field[1:].isfinite().all() for field in alone)
     monkeypatch.setattr(dispatch, "WORK_PER_THREAD", 1)
     for threads in 1, 3:
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)

@@ -3,13 +3,17 @@
 A tensor on the `meta` device has no values, so any step that would wait for the host raises there.
 """
 
+from collections import Counter
+
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_et as et
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.cli.commands import pick_device
+from unfolded_et.memory import chunks
 from unfolded_et.models.loading import with_changes
 from unfolded_et.training.losses import smoothing_loss, tracking_loss
 
@@ -90,3 +94,34 @@ def test_the_default_device_is_cuda_where_present_and_never_mps(monkeypatch, cud
 def test_an_unusable_device_is_named(name):
     with pytest.raises(et.InputError, match=name):
         pick_device(name)
+
+
+class Counted(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.calls = Counter()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        self.calls[operation.overloadpacket.__name__] += 1
+        if operation is torch.ops.aten._to_copy.default and args[0].is_cpu and "device" in kwargs:
+            self.calls["waiting copy"] += kwargs["device"].type != "cpu" and not kwargs.get("non_blocking")
+        return operation(*args, **kwargs)
+
+
+@pytest.mark.parametrize("noise_var", [0.01, torch.tensor(0.01)])
+def test_a_step_factors_once_and_copies_nothing_that_waits(noise_var, monkeypatch):
+    twin = et.load("paper", changes=FIXED_DEPTH | {"smoother.layers": 3}).to("meta")
+    _, pilots = link("meta")
+    monkeypatch.delattr(torch, "as_tensor")  # its copy is hidden from the count
+    with Counted() as counted:
+        twin.step(None, pilots["y"][:, 0], pilots["phi"][:, 0], noise_var, lag=1)
+    assert (counted.calls["linalg_cholesky_ex"], counted.calls["waiting copy"]) == (1, 0)
+
+
+def test_work_is_sized_to_a_gpus_free_memory(monkeypatch):
+    for name, answer in {"mem_get_info": (6e7, 8e9), "memory_reserved": 5e7, "memory_allocated": 1e7}.items():
+        monkeypatch.setattr(torch.cuda, name, lambda device, answer=answer: answer)
+    assert chunks(3, 5e7, "this", "", torch.device("cuda")) == [slice(0, 2), slice(2, 3)]
+    with pytest.raises(et.InputError, match=r"0\.1 GB is free on cuda; use --device cpu"):
+        chunks(3, 2e8, "this", "", torch.device("cuda"))

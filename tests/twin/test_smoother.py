@@ -94,13 +94,25 @@ def test_a_refresh_closes_the_segment(name):
     assert_close(track.x_smoothed[closed, :3], ended.x_smoothed[closed])
 
 
-def test_a_turn_that_the_users_predictor_knows_costs_the_smoother_nothing():
-    truth, x0, pilots = link(batch=8, epochs=10, noise_var=1e-2)
-    turn = (-1.0) ** torch.arange(1, 11)[:, None]
-    still = model("paper")(**pilots, x0=x0, lag=LAG)
-    turning = et.load("paper", predictor=torch.neg)(**pilots | {"y": pilots["y"] * turn}, x0=x0, lag=LAG)
-    assert_close(turning.x_hat * turn, still.x_hat, 1e-6)
-    assert nmse_db(turning.x_smoothed * turn, truth) <= nmse_db(still.x_smoothed, truth) + 0.3
+@pytest.mark.parametrize("name", ["paper", "learned"])
+def test_a_turn_that_the_users_predictor_knows_costs_the_smoother_nothing(name):
+    _, x0, pilots = link(batch=8, epochs=10, noise_var=1e-2)
+    each = torch.exp(1j * torch.arange(32.0).double())
+    turn = each ** torch.arange(1, 11)[:, None]
+    still = et.load(name, predictor=torch.clone)(**pilots, x0=x0, lag=LAG)
+    calls = []
+    twin = et.load(name, predictor=lambda x: calls.append(x) or x * each)
+    turning = twin(**pilots | {"phi": pilots["phi"] / turn[:, None]}, x0=x0, lag=LAG)
+    assert_close(turning.x_hat / turn, still.x_hat, 1e-6)
+    assert_close(turning.x_smoothed / turn, still.x_smoothed, 1e-6)
+    assert torch.equal(turning.x_hat == 0, still.x_hat == 0) and (len(calls) == 10 or name == "learned")
+
+
+def test_a_predictor_that_moves_paths_between_bins_is_still_smoothed():
+    truth, x0, pilots = link(batch=8, epochs=8, noise_var=1e-2)
+    truth, phi = (torch.stack([v[:, t].roll(t + 1, -1) for t in range(8)], 1) for v in (truth, pilots["phi"]))
+    track = et.load("paper", predictor=lambda x: x.roll(1, -1))(**pilots | {"phi": phi}, x0=x0, lag=LAG)
+    assert nmse_db(track.x_smoothed, truth) < nmse_db(track.x_hat, truth) < -10
 
 
 def test_a_baseline_refuses_a_lag():

@@ -30,13 +30,14 @@ from unfolded_et.twin.gate import GateSettings
 from unfolded_et.twin.twin import Twin, TwinSettings
 
 Q0, Q1, ALPHA, EPSILON, ETA, DECAY, MU, LAYERS, FITTING = 2e-4, 5e-3, 0.6, 0.04, 0.3, 0.95, 0.02, 25, 13
+FACTORS = np.linspace(0.96, 1, 32) * np.exp(0.05j * np.cos(np.arange(32)))
 
 
 def paper_twin(common="identity"):
     return Twin(
         TwinSettings(
             predictor=AlignSettings(common, (0.95, 1.02)),
-            prior=PriorSettings(Q0, Q1, ALPHA, EPSILON, ETA, 0.1, 0.25, DECAY, 0.0),
+            prior=PriorSettings(Q0, Q1, ALPHA, EPSILON, ETA, 0.3, 0.4, DECAY, 0.0),
             update=CorrectorSettings("fista", LAYERS, 0.5, MU, 0.0, support_threshold=0.05, support_limit=3),
             refresh=CorrectorSettings("fista", LAYERS, 0.3, MU, 0.0, support_threshold=0.05, support_limit=5),
             gate=GateSettings("hold", 0.05, 8 / 34, "noise"),
@@ -45,8 +46,8 @@ def paper_twin(common="identity"):
 
 
 def activity(x):
-    threshold = 0.1 * abs(x).max()
-    return expit((abs(x) - threshold) / (threshold / 4))
+    threshold = 0.3 * abs(x).max()
+    return expit((abs(x) - threshold) / (0.4 * threshold))
 
 
 def column_level(phi):
@@ -65,14 +66,15 @@ def correct(start, y, phi, noise_var, weights, lam, limit):
 def epoch(x, v, p, age, y, phi, noise_var, predictor):
     """The next x, v, p and age, and the decision."""
     fit_y, fit_phi, held_y, held_phi = y[:FITTING], phi[:FITTING], y[FITTING:], phi[FITTING:]
-    gain, predicted = 1.0, x * np.exp(0.05j) if predictor == "user" else x
+    gain, predicted = 1.0, x * FACTORS if predictor == "user" else x
     if predictor == "bounded-scalar":
         z = fit_phi @ x
         gain = np.vdot(z, fit_y) / np.vdot(z, z)
         gain = np.clip(abs(gain), 0.95, 1.02) * np.exp(1j * np.angle(gain))
     predicted = gain * predicted
+    rho = np.linalg.norm(predicted) / np.linalg.norm(x)
     heard = (np.linalg.norm(fit_y) ** 2 - FITTING * noise_var) / column_level(fit_phi)
-    v = abs(gain) ** 2 * v + max(np.linalg.norm(x) ** 2, heard) * (Q0 + Q1 * p)
+    v = rho**2 * v + max(np.linalg.norm(x) ** 2, heard) * (Q0 + Q1 * p)
     weights = 1 / np.sqrt(EPSILON + ALPHA * p + (1 - ALPHA) * v / v.mean())
     weights /= np.median(weights)
 
@@ -102,7 +104,7 @@ def test_epochs_follow_the_papers_equations(predictor):
     v0 = 1e-3 * (1 + torch.arange(32.0).double() % 3).expand(3, 32)
     twin = paper_twin("identity" if predictor == "user" else predictor)
     if predictor == "user":
-        twin.predictor = lambda x: x * np.exp(0.05j)
+        twin.predictor = lambda x: x * torch.from_numpy(FACTORS)
     track = twin(**pilots, x0=x0, v0=v0)
     assert set(track.decision.flatten().tolist()) == {UPDATE, REFRESH, HOLD}
     for b in range(3):

@@ -85,7 +85,7 @@ def track_file(
     reach = min(lag, epochs - 1 + (len(state.window) if state else 0))
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
-    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out)
+    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out, device)
     recording = Recording.of(replace(recorded, grid=grid))
     results: dict[str, np.ndarray] = {}
     finals = []

@@ -123,7 +123,7 @@ def sounded_chunks(
     if stored > working:
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
-    for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out):
+    for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out, device):
         part = truth.part(rows_now)
         yield part, part._replace(x=part.x.to(device)).sounded(sounding, seed, rows_now.start)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.host import own_settings
 from unfolded_et.link.pilots import pilot_groups
 from unfolded_et.link.slots import Memory, SlotTracker
 from unfolded_et.models.loading import load
@@ -35,6 +36,7 @@ class SionnaEstimator(BaseChannelEstimator):
         precision, device: As for any Sionna block.
     """
 
+    @own_settings
     def __init__(
         self,
         resource_grid: ResourceGrid,
@@ -70,6 +72,7 @@ class SionnaEstimator(BaseChannelEstimator):
 
     @torch.compiler.disable
     @torch.no_grad()
+    @own_settings
     def call(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
         """`h_hat` and `err_var` [batch, rx, rx antenna, tx, stream, symbol, effective subcarrier].
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.host import own_settings
 from unfolded_et.models.checkpoint import read_checkpoint
 from unfolded_et.models.kinds import from_description
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
@@ -32,10 +33,7 @@ def load(
         changes: Settings to replace, by dotted key, such as {"gate.incumbent": "update"}.
         predictor: For a twin, your own map from the last channel [B,N] to the next [B,N].
     """
-    with _own_random_numbers():
-        tracker = _load(model, ())
-        if changes:
-            tracker = with_changes(tracker, changes)
+    tracker = _built(model, changes)
     if predictor is not None:
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
@@ -63,10 +61,17 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     return result
 
 
+@own_settings
+def _built(model: str | os.PathLike[str], changes: Mapping[str, Any] | None) -> Tracker:
+    with _own_random_numbers():
+        tracker = _load(model, ())
+        return with_changes(tracker, changes) if changes else tracker
+
+
 @contextmanager
 def _own_random_numbers() -> Iterator[None]:
     """Layers made inside get the same starting weights every time, and the program's generators do not move."""
-    with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+    with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(STARTING_WEIGHTS_SEED)
         yield
 

@@ -85,6 +85,10 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         values = analytic * factors / (1 + is_share * analytic * (factors - 1))
         return dict(zip(self.factors.names, values.unbind(), strict=True))
 
+    def activity(self, mean: Tensor) -> Tensor:
+        """eq:activity-score [B,N], with this prior's τ and ζ."""
+        return _activity(self.constants(mean), mean)
+
     def completed(self, belief: Belief) -> BinBelief:
         assert isinstance(belief, BinBelief)
         return belief
@@ -119,7 +123,7 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         self, belief: BinBelief, forecast: Forecast, outcome: Estimate, aligned: Aligned, decision: Tensor
     ) -> BinBelief:
         c = self.constants(outcome.mean)
-        score = activity(outcome.mean, c["activity_threshold"], c["activity_softness"])
+        score = _activity(c, outcome.mean)
         confidence = pick(decision == REFRESH, score, torch.lerp(belief.confidence, score, c["confidence_rate"]))
         confidence = pick(decision == HOLD, belief.confidence * c["hold_decay"], confidence)
         return AnalyticBelief(outcome.mean, outcome.variance, confidence)
@@ -127,6 +131,10 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
     def ties(self, forecast: Forecast, outcome: Estimate, refreshed: Tensor) -> Ties:
         ones = torch.ones_like(forecast.variance)
         return Ties(ones, ones, pick(refreshed, ones, forecast.weights))
+
+
+def _activity(c: dict[str, Tensor], mean: Tensor) -> Tensor:
+    return activity(mean, c["activity_threshold"], c["activity_softness"])
 
 
 def _change(c: dict[str, Tensor], confidence: Tensor) -> Tensor:

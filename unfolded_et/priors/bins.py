@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -9,12 +10,12 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.correct import Corrector, Estimate, Forecast
+from unfolded_et.priors.predictor import Predicted, predicted_ahead, predicted_once
 from unfolded_et.priors.prior import Predictor, Prior
 from unfolded_et.priors.smoother import Smoother
-from unfolded_et.sensing.checks import check_shape
-from unfolded_et.sensing.grid import delayed
-from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick
+from unfolded_et.sensing.tensors import energy, may_be_set, phasor, pick, power
 from unfolded_et.solvers.admm import DIRECT_LIMIT
+from unfolded_et.solvers.failure import not_finite
 from unfolded_et.tracking.align import Aligned, AlignSettings, align_link
 from unfolded_et.tracking.belief import Belief, BinBelief, PlainBelief
 from unfolded_et.tracking.coverage import Survey, survey
@@ -50,7 +51,7 @@ class Epoch(NamedTuple):
     belief: Any  # the prior's own
     aligned: Aligned
     forecast: Any  # likewise
-    predicted: Tensor | None  # [B, N] what a user's predictor made of the belief
+    predicted: Predicted | None  # what a user's predictor made of the belief
     survey: Survey
 
 
@@ -93,14 +94,20 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
     def ties(self, forecast: Expected, outcome: Found, refreshed: Tensor) -> Ties:
         """R and w of eq:persistent-problem."""
 
+    def with_errors_moved(self, belief: Known, factor: Tensor) -> Known:
+        """The belief once a user's predictor has multiplied its errors by `factor` [B, N or 1]."""
+        return replace(belief, variance=power(factor) * belief.variance)
+
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         # A map stays plain until the forecast, so that the noise estimate does not trust its variance.
         return state if isinstance(state.belief, self.belief_type | PlainBelief) else state.as_map()
 
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Epoch:
         belief = self.completed(state.belief)
-        predicted = None if predictor is None else _users_prediction(state, predictor, 1)
-        carried = self.carry(belief) if predicted is None else predicted
+        predicted = None if predictor is None else predicted_once(state, predictor)
+        carried = self.carry(belief) if predicted is None else predicted.mean
+        if predicted is not None:
+            belief = self.with_errors_moved(belief, predicted.gain * phasor(predicted.transition.angle()))
         found = survey(state.coverage, pilots.all.phi, state.grid)
         aligned = align_link(self.alignment, carried, pilots, state, found)
         return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted, found)
@@ -124,13 +131,15 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
 
     def expected_pilots(self, state: TwinState, epoch: Epoch, pilots: Pilots) -> Tensor:
         # Not the forecast's mean, which has already given way to whatever surprised it.
-        carried = self.carry(epoch.belief) if epoch.predicted is None else epoch.predicted
+        carried = self.carry(epoch.belief) if epoch.predicted is None else epoch.predicted.mean
         return epoch.aligned.pilots.all.phi.apply(carried)
 
     def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
         outcome = self._refit(decision, epoch.forecast, epoch.aligned.pilots.all)
+        if not decision.is_cpu:  # `Tracker.observe` would have to wait to see a failure
+            outcome, decision = self._held_where_failed(outcome, decision, epoch)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
-        window = (*state.window[-lag:], self._record(epoch, outcome, decision, state.unit)) if lag else ()
+        window = (*state.window[-lag:], self._record(epoch, outcome, decision, state)) if lag else ()
         pilots, predicted, alignment = epoch.aligned.pilots.all, epoch.forecast.mean, epoch.aligned.alignment
         return state.advanced(belief, decision, pilots, epoch.survey, predicted, alignment=alignment, window=window)
 
@@ -139,8 +148,10 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
 
     def extrapolate(self, state: TwinState, epochs: float, predictor: Predictor | None) -> Belief:
         belief = self.completed(state.belief)
-        carried = self.carry(belief, epochs) if predictor is None else _users_prediction(state, predictor, epochs)
-        return self.aged(belief, carried, state, epochs)
+        if predictor is None:
+            return self.aged(belief, self.carry(belief, epochs), state, epochs)
+        carried, gain = predicted_ahead(state, predictor, epochs)
+        return self.aged(self.with_errors_moved(belief, gain.to(carried.dtype)), carried, state, epochs)
 
     def weights(self) -> dict[str, Tensor]:
         update, refresh, _ = self.solvers
@@ -167,13 +178,16 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         assert merged is not None
         return merged
 
-    def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, unit: Tensor) -> EpochRecord:
-        previous, forecast, refreshed = epoch.belief.mean, epoch.forecast, decision == REFRESH
+    def _held_where_failed(self, outcome: Found, decision: Tensor, epoch: Epoch) -> tuple[Found, Tensor]:
+        failed = not_finite(outcome.mean) | not_finite(outcome.variance)
+        held = self.held(epoch.forecast, epoch.aligned.pilots.all)
+        return map_tensors(partial(pick, failed), held, outcome), decision.masked_fill(failed, HOLD)
+
+    def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, state: TwinState) -> EpochRecord:
+        previous, unit, forecast, refreshed = state.belief.mean, state.unit, epoch.forecast, decision == REFRESH
         pilots, alignment, transition = epoch.aligned.pilots.all, epoch.aligned.alignment, forecast.transition
         if epoch.predicted is not None:
-            # The smoother needs a linear F: take the common gain that the user's predictor applied.
-            gain = torch.linalg.vecdot(previous, epoch.predicted) / lifted(energy(previous))
-            transition = transition * gain.unsqueeze(-1)
+            transition = transition * epoch.predicted.transition
         return EpochRecord(
             y=pilots.y,
             phi=pilots.phi,
@@ -186,21 +200,3 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
             offset=forecast.mean - transition * previous,
             **self.ties(forecast, outcome, refreshed)._asdict(),
         )
-
-
-def _users_prediction(state: TwinState, predictor: Predictor, epochs: float) -> Tensor:
-    """The predictor's answer [B,N], in working units and the tracker's timing frame; linear between whole epochs."""
-
-    def following(x: Tensor) -> Tensor:
-        result = predictor(x).to(x.dtype)
-        check_shape("the predictor's result", result.shape, "BN", B=len(x), N=x.shape[1])
-        return result
-
-    predicted, (whole, rest) = state.before_receiver().x_hat, divmod(epochs, 1)
-    for _ in range(int(whole)):
-        predicted = following(predicted)
-    if rest:
-        predicted = torch.lerp(predicted, following(predicted), rest)
-    if state.alignment is not None and state.grid is not None:
-        predicted = delayed(predicted, -state.alignment.timing, state.grid, state.subcarrier_index)
-    return predicted / state.unit.unsqueeze(-1)

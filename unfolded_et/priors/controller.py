@@ -5,7 +5,7 @@ N, M, SNR and pilot kind. It sets the prior; the solver and the posterior do the
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -129,6 +129,15 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             return (belief.mean + belief.drift) * phasor(belief.doppler)
         drifted = (1 - DRIFT_KEPT**epochs) / (1 - DRIFT_KEPT)
         return (belief.mean + drifted * belief.drift) * phasor(epochs * belief.doppler)
+
+    def with_errors_moved(self, belief: ControllerBelief, factor: Tensor) -> ControllerBelief:
+        """The user's predictor takes the place of the Doppler loop, and the past turns with it."""
+        turn = factor.sgn()
+        changes = {"mean": belief.mean * turn, "drift": belief.drift * turn, "history": belief.history * turn[:, None]}
+        changes["doppler"] = torch.zeros_like(belief.doppler)
+        if isinstance(belief, Correlated):
+            changes["covariance"] = belief.covariance * factor.unsqueeze(-1) * factor.conj().unsqueeze(-2)
+        return replace(super().with_errors_moved(belief, factor), **changes)
 
     def aged(self, belief: ControllerBelief, carried: Tensor, state: TwinState, epochs: float) -> Belief:
         """Each bin decorrelates at the rate that the network last gave it, and keeps its power."""

@@ -9,12 +9,14 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded_et.errors import InputError
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_set, pick
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.solvers.failure import any_failed, not_finite
 from unfolded_et.solvers.result import WindowResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
 from unfolded_et.solvers.window import LinearStep, Window, block_cholesky_step, matrix_free_step, woodbury_step
@@ -79,6 +81,7 @@ class ETADMM(nn.Module):
         factors = self.factors.table(like)
         return factors * self._analytic.to(factors, non_blocking=True)
 
+    @own_settings
     def forward(
         self,
         y: Tensor,
@@ -140,9 +143,23 @@ class ETADMM(nn.Module):
         return self.solve(window, None if warm_start is None else fitted("warm_start", warm_start, *weights.shape))
 
     def solve(self, window: Window, warm_start: Tensor | None = None) -> WindowResult:
-        """`forward` without its checks."""
-        if (result := compiled_admm(self, window, warm_start)) is not None:
+        """`forward` without its checks.
+
+        A problem that fails is solved again in double precision, on the CPU. If that is no help, it
+        keeps its warm start or its anchor, and counts as not converged.
+        """
+        result = compiled_admm(self, window, warm_start) or self._iterate(window, warm_start)
+        failed = not_finite(result.solution)
+        if failed.is_cpu and may_be_set(failed) and window.y.dtype == torch.complex64 and self.solves_directly(window):
+            again = self._iterate(window.in_double(), None if warm_start is None else warm_start.to(torch.cdouble))
+            result = WindowResult(*(pick(failed, new.to(old), old) for new, old in zip(again, result, strict=True)))
+            failed = not_finite(result.solution)
+        if not any_failed(failed):
             return result
+        start = window.offset[:, :1].expand_as(window.offset) if warm_start is None else warm_start
+        return result._replace(solution=pick(failed, start, result.solution), converged=result.converged & ~failed)
+
+    def _iterate(self, window: Window, warm_start: Tensor | None) -> WindowResult:
         zeros = torch.zeros_like(window.offset)
         x = z = zeros if warm_start is None else warm_start
         u = zeros if warm_start is None else window.difference(x) - window.offset
@@ -186,9 +203,9 @@ class ETADMM(nn.Module):
         _, _, mu, rho, _ = self.factors.raw()
         if len(mu) == 1:
             return True
-        if (torch.is_grad_enabled() and (mu.requires_grad or rho.requires_grad)) or not mu.is_cpu:
+        if torch.is_grad_enabled() and (mu.requires_grad or rho.requires_grad):
             return False
-        return bool((mu == mu[0]).all() and (rho == rho[0]).all())
+        return self.factors.is_uniform("mu") and self.factors.is_uniform("rho")
 
     def solves_directly(self, window: Window) -> bool:
         length, rows, bins = window.phi.shape[1:]

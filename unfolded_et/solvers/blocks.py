@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import column_energy
 from unfolded_et.solvers.compiled.dispatch import compiled_inverses, compiled_products
+from unfolded_et.solvers.failure import cautious_cholesky
 
 
 def invert(matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,7 +32,8 @@ def multiply(table: Tensor, index: Tensor, vectors: Tensor) -> Tensor:
 class _Inverse(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
-        inverses, explained = compiled_inverses(matrices, queries) or _by_cholesky(matrices, queries)
+        found = compiled_inverses(matrices, queries)
+        inverses, explained = found if found and _are_inverses(matrices, found[0]) else _by_cholesky(matrices, queries)
         context.save_for_backward(inverses)
         context.mark_non_differentiable(explained)
         return inverses, explained
@@ -41,8 +44,17 @@ class _Inverse(torch.autograd.Function):
         return -(inverse @ gradient @ inverse).movedim(1, -1), None
 
 
+def _are_inverses(matrices: Tensor, inverses: Tensor) -> bool:
+    """The kernel goes on past a negative pivot, and each one takes at least 2 from the trace of K K⁻¹."""
+    given, found = (
+        torch.view_as_real(part.resolve_conj()).flatten(-2).numpy(force=True) for part in (matrices, inverses)
+    )
+    parts = np.einsum("bijn,bijn->bn", given, found)
+    return bool((parts[:, ::2] + parts[:, 1::2] > matrices.shape[1] - 1).all())
+
+
 def _by_cholesky(matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
-    factor = torch.linalg.cholesky_ex(matrices.movedim(-1, 1))[0]
+    factor = cautious_cholesky(matrices.movedim(-1, 1))[0]
     identity = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
     whitener = torch.linalg.solve_triangular(factor, identity, upper=False)
     explained = column_energy(whitener @ queries.permute(0, 3, 2, 1))

@@ -6,12 +6,14 @@ from collections.abc import Collection, Iterator
 import torch
 from torch import Tensor, nn
 
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
+from unfolded_et.solvers.failure import any_failed, not_finite
 from unfolded_et.solvers.result import SolverResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
 
@@ -72,6 +74,7 @@ class UETFISTA(nn.Module):
         factors = self.factors.table(like)
         return (factors * self._analytic.to(factors, non_blocking=True))[:, : self.layers]
 
+    @own_settings
     def forward(
         self, r: Tensor, phi: Tensor | PilotOperator, noise_var: Tensor | float, weights: Tensor
     ) -> SolverResult:
@@ -92,7 +95,12 @@ class UETFISTA(nn.Module):
             check_positive("noise_var", noise_var)
             check_positive("weights", weights, or_zero=True)
         real = r.dtype.to_real()
-        return self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
+        result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
+        if not any_failed(failed := not_finite(result.solution)):
+            return result
+        return SolverResult(
+            result.solution.masked_fill(failed[:, None], 0), result.iterations, result.converged & ~failed
+        )
 
     def solve(
         self, r: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None

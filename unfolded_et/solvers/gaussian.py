@@ -1,17 +1,19 @@
 """The posterior of u in r = Φu + n, for a zero-mean Gaussian prior and noise of unit power."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, column_energy, energy, plus_diagonal
+from unfolded_et.sensing.tensors import NEGLIGIBLE, column_energy, energy, pick, plus_diagonal
 from unfolded_et.solvers.cg import conjugate_gradient
 from unfolded_et.solvers.compiled.dispatch import compiled_posterior, compiled_propagation
+from unfolded_et.solvers.failure import any_failed, cautious_cholesky, not_finite
 
 CG_ITERATIONS = 12
 MEAN_FIELD_ITERATIONS = 6
+MOST_MISFIT = 4.0  # a posterior mean leaves at most the energy of r; the rest is room for rounding
 
 
 class Posterior(NamedTuple):
@@ -34,21 +36,21 @@ def propagated(covariance: Tensor, transition: Tensor, shared: Tensor) -> Tensor
     return torch.baddbmm(moved, shared.mT, shared.conj())
 
 
-def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor]:
-    """ΦP [B,M,N] and the Cholesky factor of S = ΦPΦᴴ + I, for P = covariance + diag(variance)."""
+def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """ΦP [B,M,N] and the `cautious_cholesky` of S = ΦPΦᴴ + I, for P = covariance + diag(variance)."""
     cross = phi * variance.unsqueeze(-2)
     if covariance is not None:
         cross = torch.baddbmm(cross, phi, covariance)
     spread = cross @ phi.mH
     rounding = 2 * torch.finfo(phi.dtype).eps * spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
-    return cross, torch.linalg.cholesky_ex(plus_diagonal(spread, 1 + rounding))[0]
+    return cross, *cautious_cholesky(plus_diagonal(spread, 1 + rounding))
 
 
 def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:
     """The `mean` of `exact_posterior` alone, at under half its cost."""
     if fields := compiled_posterior(r, phi, variance, covariance, spread=False, full=False):
         return fields[0]
-    cross, factor = _factor(phi.dense(), variance, covariance)
+    cross, factor, _ = _factor(phi.dense(), variance, covariance)
     half = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
     return (torch.linalg.solve_triangular(factor.mH, half, upper=True).mH @ cross).squeeze(-2).conj_physical()
 
@@ -56,15 +58,38 @@ def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tens
 def exact_posterior(
     r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None = None, *, full: bool = False
 ) -> Posterior:
-    """For r [B,M] and the prior covariance [B,N,N] + diag(variance [B,N]); `full` also returns a covariance."""
+    """For r [B,M] and the prior covariance [B,N,N] + diag(variance [B,N]); `full` also returns a covariance.
+
+    A problem that fails keeps its prior, less the correlations: only they can make it indefinite.
+    """
     if fields := compiled_posterior(r, phi, variance, covariance, spread=True, full=full):
-        return Posterior(*fields)
+        posterior = Posterior(*fields)
+        # The kernel goes on past a bad pivot, which shows in the fit.
+        failed = ~(energy(r - phi.apply(posterior.mean)) <= MOST_MISFIT * energy(r))
+    else:
+        posterior, failed = _by_cholesky(r, phi, variance, covariance, full)
+    if not any_failed(failed):
+        return posterior
+    prior, nothing = _marginal(variance, covariance).abs(), torch.zeros_like(posterior.mean)
+    surprise = torch.full_like(posterior.surprise, r.shape[-1])
+    held = nothing, prior, plus_diagonal(None, prior) if full else None, nothing, nothing.real, surprise
+    kept: list[Any] = [a if a is None else pick(failed, a, b) for a, b in zip(held, cast(Any, posterior), strict=True)]
+    return Posterior(*kept)
+
+
+def _marginal(variance: Tensor, covariance: Tensor | None) -> Tensor:
+    return variance if covariance is None else variance + covariance.diagonal(0, -2, -1).real
+
+
+def _by_cholesky(
+    r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None, full: bool
+) -> tuple[Posterior, Tensor]:
     matrix = phi.dense()
-    cross, factor = _factor(matrix, variance, covariance)
+    cross, factor, failed = _factor(matrix, variance, covariance)
     identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
     whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
     white_r, white_phi, gain = whiten @ r.unsqueeze(-1), whiten @ matrix, whiten @ cross
-    prior = variance if covariance is None else variance + covariance.diagonal(0, -2, -1).real
+    prior = _marginal(variance, covariance)
     # The subtraction below cancels; this much of the prior covers its rounding and keeps P definite.
     rounding = 32 * torch.finfo(r.dtype).eps * prior.detach()
     remaining = (prior - column_energy(gain)).clamp_min(0) + rounding
@@ -76,7 +101,7 @@ def exact_posterior(
         repaired = updated.detach()
         repaired.add_(repaired.mT.conj_physical()).mul_(0.5)
         repaired.diagonal(0, -2, -1).copy_(remaining.detach())
-    return Posterior(
+    posterior = Posterior(
         mean=(white_r.mH @ gain).squeeze(-2).conj_physical(),
         variance=remaining,
         covariance=updated,
@@ -84,6 +109,7 @@ def exact_posterior(
         precision=column_energy(white_phi),
         surprise=energy(white_r.squeeze(-1)),
     )
+    return posterior, failed | not_finite(posterior.mean)
 
 
 def iterative_posterior(

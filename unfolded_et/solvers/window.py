@@ -2,14 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.sensing.operators import PilotOperator
+from unfolded_et.sensing.operators import DenseOperator, PilotOperator
 from unfolded_et.sensing.tensors import plus_diagonal, power
 from unfolded_et.solvers.cg import conjugate_gradient
+from unfolded_et.solvers.failure import cholesky_or_nan
 
 # (the right-hand side of eq:admm-rhs without its data term, the previous x) -> x, all [B, L, N]
 LinearStep = Callable[[Tensor, Tensor], Tensor]
@@ -27,6 +29,12 @@ class Window:
     ridge: Tensor  # [B, L, N] R over μ
     transition: Tensor  # [B, L-1, N] diagonal F
     transition_matrix: Tensor | None = None  # [B, L-1, N, N] replaces `transition`
+
+    def in_double(self) -> "Window":
+        """The same problem in double precision."""
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        wider: dict[str, Any] = {k: v.to(torch.promote_types(v.dtype, torch.double)) for k, v in tensors.items()}
+        return Window(phi=DenseOperator(self.phi.dense().to(torch.cdouble)), **wider)
 
     def difference(self, x: Tensor) -> Tensor:
         """D x."""
@@ -69,7 +77,7 @@ def woodbury_step(window: Window, coupling: Tensor, rho: Tensor) -> LinearStep:
     weighted = (spread.permute(0, 2, 3, 1).unsqueeze(-2) * phi.conj().unsqueeze(1)).flatten(2, 3)
     gram = (phi @ weighted.mT).flatten(1, 2)
     rounding = 2 * torch.finfo(gram.dtype).eps * gram.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
-    factor = torch.linalg.cholesky_ex(plus_diagonal(gram, window.noise_var.repeat_interleave(rows, -1) + rounding))[0]
+    factor = cholesky_or_nan(plus_diagonal(gram, window.noise_var.repeat_interleave(rows, -1) + rounding))
 
     def step(rhs: Tensor, previous: Tensor) -> Tensor:
         prior = _per_bin_product(spread, rhs)
@@ -88,10 +96,10 @@ def block_cholesky_step(window: Window, coupling: Tensor, rho: Tensor) -> Linear
     weighted = coupling[:, 1:, :, None] * window.transition_matrix
     blocks = phi.mH @ phi / window.noise_var[..., None, None] + (coupling + rho).diag_embed()
     blocks = blocks + pad(window.transition_matrix.mH @ weighted, (0, 0, 0, 0, 0, 1))
-    factors, links = [torch.linalg.cholesky_ex(blocks[:, 0])[0]], []
+    factors, links = [cholesky_or_nan(blocks[:, 0])], []
     for epoch in range(1, length):
         links.append(torch.linalg.solve_triangular(factors[-1].mH, -weighted[:, epoch - 1], upper=True, left=False))
-        factors.append(torch.linalg.cholesky_ex(blocks[:, epoch] - links[-1] @ links[-1].mH)[0])
+        factors.append(cholesky_or_nan(blocks[:, epoch] - links[-1] @ links[-1].mH))
     data = window.data_term(window.y)
 
     def step(rhs: Tensor, previous: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Self
 from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid, entry_variance, to_channel
+from unfolded_et.solvers.failure import failed_links
 from unfolded_et.tracking.parts import stored
 
 
@@ -40,6 +41,10 @@ class Belief(ABC):
         """The error variance of each entry of `channel`. Independent errors in the bins spread evenly."""
         return self.variance.mean(-1)[:, None, None].expand(-1, *grid)
 
+    def failed(self) -> Tensor | None:
+        """The links [B] on which a solve left values that are not finite, if any are known."""
+        return None
+
     @abstractmethod
     def rescaled(self, ratio: Tensor) -> Self:
         """In units 1 / `ratio` [B] times as large."""
@@ -52,6 +57,9 @@ class BinBelief(Belief):
     mean: Tensor  # [B, N]
     variance: Tensor  # [B, N]
     confidence: Tensor  # [B, N]
+
+    def failed(self) -> Tensor | None:
+        return failed_links(self.mean, self.variance) if self.mean.is_cpu else None
 
     def rescaled(self, ratio: Tensor) -> Self:
         amplitude = ratio.unsqueeze(-1)

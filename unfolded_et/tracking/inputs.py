@@ -55,7 +55,12 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
     if isinstance(value, Tensor):
         if device is not None and value.device != device and value.ndim > 0:
             raise InputError(f"{name} is on {value.device} and y on {device}; move them to one device")
-        return value if device is None else value.to(device)
+        return value if device is None else value.to(device, non_blocking=value.is_cpu)
+    if isinstance(value, int | float | np.floating) and device is not None and device.type != "cpu":
+        # A copy from the host would wait for the accelerator.
+        return torch.full(
+            (), float(value), dtype=torch.float32 if device.type == "mps" else torch.float64, device=device
+        )
     if isinstance(value, np.ndarray):
         # torch takes no reversed, read-only or byte-swapped array.
         value = np.require(value, value.dtype.newbyteorder("="), ["C", "W"])

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed, delayed_variance, is_evenly_spaced, to_channel
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
@@ -92,11 +93,13 @@ class TwinState:
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
     @property
+    @own_settings
     def x_hat(self) -> Tensor:
         """The channel in angle-delay bins, [B,N]."""
         return self._mean_as_received() * self.unit.unsqueeze(-1)
 
     @property
+    @own_settings
     def variance(self) -> Tensor:
         """The error variance that the tracker claims for each bin, [B,N]."""
         claimed = self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
@@ -106,12 +109,14 @@ class TwinState:
         return claimed
 
     @property
+    @own_settings
     def confidence(self) -> Tensor:
         """How surely each bin holds a path, from 0 to 1, [B,N]."""
         confidence = self._in_packet_timing(self.belief.confidence)
         return (receiver.spread(confidence) if (receiver := self._correcting) else confidence).clamp(0, 1)
 
     @property
+    @own_settings
     def H_hat(self) -> Tensor | None:
         """The channel as [B, antenna, subcarrier]; None without a grid."""
         if self.grid is None:
@@ -123,6 +128,7 @@ class TwinState:
         return channel * delay_ramp(self.alignment.timing, self.grid[1], self.subcarrier_index).unsqueeze(-2)
 
     @property
+    @own_settings
     def H_variance(self) -> Tensor | None:
         """The error variance that the tracker claims for each entry of `H_hat`."""
         if self.grid is None:
@@ -133,6 +139,7 @@ class TwinState:
             return receiver.onto_entry_variance(claimed, self.belief.channel(self.grid) * self.unit[:, None, None])
         return claimed
 
+    @own_settings
     def csi(self, grid: Grid | None = None) -> Tensor:
         """The channel as [B, antenna, subcarrier]."""
         grid = grid or self.grid
@@ -140,6 +147,7 @@ class TwinState:
             raise InputError(f"pass grid=(antennas, subcarriers) with product {self.belief.bins}")
         return to_channel(self.x_hat, grid)
 
+    @own_settings
     def beam(self) -> Tensor:
         """The unit-norm matched beam w [B,N], for the gain |wᴴx|²; zero while nothing is known."""
         mean = self._mean_as_received()

@@ -14,12 +14,14 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
 from unfolded_et.settings import require
+from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, check_observation
@@ -73,6 +75,10 @@ class Tracker(nn.Module, ABC):
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         """One epoch in working units. The caller sets `age` and `started` from the decision."""
 
+    def first_confidence(self, mean: Tensor) -> Tensor:
+        """The confidence [B,N] in a map's `mean`."""
+        return activity(mean)
+
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         """Each epoch's first call. Here a tracker can put its own belief in place of a link's plain first one."""
         return state
@@ -108,6 +114,7 @@ class Tracker(nn.Module, ABC):
         """A generous bound on one epoch's working memory in single precision."""
         return 8 * (64 * bins + dense * 8 * rows * bins)
 
+    @own_settings
     def initial_state(self, x0: Tensor, v0: Tensor | None = None) -> TwinState:
         """Start from a channel knowledge map's mean x0 [B,N] and variance v0 [B,N].
 
@@ -128,10 +135,11 @@ class Tracker(nn.Module, ABC):
         started = level > 0
         unit = torch.where(started, level, 1).sqrt()
         mean = x0 / unit.unsqueeze(-1)
-        belief = PlainBelief(mean, v0 / unit.square().unsqueeze(-1), activity(mean))
+        belief = PlainBelief(mean, v0 / unit.square().unsqueeze(-1), self.first_confidence(mean))
         age = torch.zeros(len(x0), dtype=torch.int64, device=x0.device)
         return TwinState(belief, unit, age, age + HOLD, started, torch.zeros_like(unit))
 
+    @own_settings
     def step(
         self,
         state: TwinState | None,
@@ -161,6 +169,7 @@ class Tracker(nn.Module, ABC):
         state = self.observe(self._fitting_state(state, observation, lag), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
+    @own_settings
     def forward(
         self,
         y: Tensor,
@@ -210,6 +219,7 @@ class Tracker(nn.Module, ABC):
             state = self.initial_state(x0.to(observation.y.dtype), v0)
         return self.follow(state, y.shape[1], lambda t, _: observation.epoch(t), lag, ahead)
 
+    @own_settings
     def follow(
         self,
         state: TwinState | None,
@@ -235,6 +245,7 @@ class Tracker(nn.Module, ABC):
         results = {name: torch.stack(column, 1) for name, column in columns.items() if column[0] is not None}
         return Track.of(**results, x_smoothed=torch.stack(smoothed, 1) if lag else None, state=state)
 
+    @own_settings
     def predict(self, state: TwinState, ahead: float) -> tuple[Tensor, Tensor]:
         """The channel [B,A,K] any number of epochs after the state's, and each entry's error variance."""
         _check_state(state)
@@ -245,6 +256,7 @@ class Tracker(nn.Module, ABC):
             )
         return channel, variance
 
+    @own_settings
     def next_beams(self, state: TwinState | None, count: int, codebook: Tensor | None = None) -> Tensor:
         """The `count` beams [B,count,A] to sound in the next epoch, for the least error now and later.
 
@@ -256,16 +268,33 @@ class Tracker(nn.Module, ABC):
         assert state.grid is not None
         return self.choose_beams(state, count, check_codebook(codebook, count, state.grid[0], state.unit))
 
+    @own_settings
     def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:
         """Replace the file at `path` with `state`, in one step."""
         write_state(Path(path), state, self)
 
+    @own_settings
     def load_state(self, path: str | os.PathLike[str]) -> TwinState:
         """Read a state that this model saved."""
         return read_state(Path(path), self)
 
+    @own_settings
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:
-        """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone."""
+        """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone.
+
+        A link whose epoch fails goes on as if its packet were lost.
+        """
+        following = self._epoch(state, observation, lag)
+        if (failed := following.belief.failed()) is None:
+            return following
+        warn_of_failure()
+        following = self._epoch(state, observation._replace(y=observation.y.masked_fill(failed[:, None], 0)), lag)
+        # Training skips a batch whose loss is not finite.
+        if following.belief.failed() is not None and not following.belief.mean.requires_grad:
+            raise InputError("the prediction is not finite; check the predictor and the weights, or start a new state")
+        return following
+
+    def _epoch(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         with self._epoch_context(state, observation):
             state = state.on_grid(observation.grid, observation.array, observation.subcarrier_index)
             state, pilots = self._to_working_units(self.adopt(state, observation), observation)

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from unfolded_et.host import own_settings
 from unfolded_et.priors.analytic import AnalyticPrior, PriorSettings
 from unfolded_et.priors.bins import Solvers
 from unfolded_et.priors.controller import ControllerSettings, LearnedPrior
@@ -118,6 +119,9 @@ class Twin(Tracker):
         state = epoch.stored(decision, lag)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
 
+    def first_confidence(self, mean: Tensor) -> Tensor:
+        return self.prior.activity(mean) if isinstance(self.prior, AnalyticPrior) else super().first_confidence(mean)
+
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         state = mending.adopted(state, observation)
         return self.prior_for(state, observation).adopt(state, observation)
@@ -128,6 +132,7 @@ class Twin(Tracker):
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
         return mending.noise_level(self.prior_for(state), state, fitting)
 
+    @own_settings
     def smooth(self, state: TwinState) -> TwinState:
         return replace(state, smoothed=mending.smoothed(self.prior_for(state), state))
 

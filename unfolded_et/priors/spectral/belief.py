@@ -15,6 +15,7 @@ from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.tensors import may_be_set, pick, positive, power
+from unfolded_et.solvers.failure import failed_links
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import DERIVED, stored
 from unfolded_et.tracking.tracker import activity
@@ -110,6 +111,9 @@ class SpectralBelief(Belief):
 
     def channel_variance(self, grid: Grid) -> Tensor:
         return self.error.index_select(-1, self.band.places) * self.scale.square()[:, None, None]
+
+    def failed(self) -> Tensor | None:
+        return failed_links(self.estimate, self.error)
 
     def rescaled(self, ratio: Tensor) -> Self:
         return replace(self, scale=self.scale * ratio)
