@@ -24,7 +24,7 @@ DISTANCE_M = {"uma": (50.0, 250.0), "umi": (15.0, 100.0), "indoor": (3.0, 30.0)}
 
 class Case(NamedTuple):
     model: SionnaModel
-    array: tuple[int, int, int]  # polarisations, columns, rows; no model is told
+    array: tuple[int, int, int]  # polarisations, columns, rows; only `wiener` is told
     tones: int
     spacing_khz: int
     km_h: int
@@ -78,41 +78,43 @@ CASES = (
 )
 
 
-def rows(
-    case: Case, model: str, snrs_db: list[int], links: int, seed: int, with_wiener: bool
-) -> Iterator[dict[str, str]]:
+def rows(case: Case, models: list[str], snrs_db: list[int], links: int, seed: int) -> Iterator[dict[str, str]]:
+    """The variance error is the first model's."""
     scenario = case.scenario(case.score_from + SCORED_EPOCHS)
     truth = Trajectories(to_bins(scenario.draw(links, seed)), None, scenario.grid)
-    site = case.scenario(max(SITE_EPOCHS, case.score_from + 4)).draw(SITE_LINKS, SITE_SEED) if with_wiener else None
+    site = (
+        case.scenario(max(SITE_EPOCHS, case.score_from + 4)).draw(SITE_LINKS, SITE_SEED) if "wiener" in models else None
+    )
     for snr_db in snrs_db:
         sounding = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving)
-        trackers = {"learned": et.load(model), "interpolate": et.load("interpolate")}
+        trackers = {model: et.load(model) for model in models}
         if site is not None:
             trackers["wiener"] = fit_wiener(site, sounding, array=case.array).tracker
         scores = score_all(trackers, truth, sounding, seed)
         errors = {name: interval_db(result.nmse[:, case.score_from :]).mean for name, result in scores.items()}
-        claimed = interval_db(scores["learned"].claimed_nmse[:, case.score_from :]).mean
+        claimed = interval_db(scores[models[0]].claimed_nmse[:, case.score_from :]).mean
         yield {
             "case": str(case),
             "SNR": str(snr_db),
             **{name: f"{error:.1f}" for name, error in errors.items()},
-            "variance error": f"{claimed - errors['learned']:+.1f}",
+            "variance error": f"{claimed - errors[models[0]]:+.1f}",
         }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.sweep", description=__doc__)
-    parser.add_argument("--model", default="learned", help="default: %(default)s")
+    parser.add_argument(
+        "--models", nargs="+", default=["learned", "interpolate", "wiener"], help="default: %(default)s"
+    )
     parser.add_argument("--snr", type=int, nargs="+", default=SNRS_DB, metavar="DB")
     parser.add_argument("--cases", type=int, nargs="+", default=range(len(CASES)), metavar="N", help="0-based")
     parser.add_argument("--links", type=int, default=8, help="per case (default: %(default)s)")
     parser.add_argument("--tuning", action="store_true", help="use other links than the reported ones")
-    parser.add_argument("--no-wiener", action="store_true", help="leave out the filter, whose fitting is slow")
     parser.add_argument("--out", type=Path, default=Path("runs/sweep"), help="default: %(default)s")
     a = parser.parse_args()
     table = []
     for case in a.cases:
-        for row in rows(CASES[case], a.model, a.snr, a.links, TUNING_SEED if a.tuning else TEST_SEED, not a.no_wiener):
+        for row in rows(CASES[case], a.models, a.snr, a.links, TUNING_SEED if a.tuning else TEST_SEED):
             print(*row.values(), sep=" | ", flush=True)
             table.append(row)
     print_table(table)
