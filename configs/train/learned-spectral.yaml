@@ -1,4 +1,4 @@
-# Adds the spectral prior to the result of `learned`, which makes the shipped model. Needs the `sionna` extra.
+# Adds the spectral prior to the result of `learned`; `learned-variance` comes next. Needs the `sionna` extra.
 format_version: 1
 model:
   twin: runs/learned/model.pt

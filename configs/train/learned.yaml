@@ -1,4 +1,4 @@
-# Makes the shipped `learned`. Needs the `sionna` extra.
+# Makes the controller of the shipped `learned`; `learned-spectral` comes next. Needs the `sionna` extra.
 format_version: 1
 model:
   twin: learned-untrained
