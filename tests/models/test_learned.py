@@ -13,7 +13,7 @@ from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.source import open_source
 from unfolded_et.models.checkpoint import ENTRY
-from unfolded_et.settings import changed, shipped_models
+from unfolded_et.settings import changed, read_yaml, shipped, shipped_models
 
 QUADRIGA_AXES = "antenna,subcarrier,epoch,trajectory"
 
@@ -89,8 +89,11 @@ def test_shipped_checkpoints_are_small_and_say_how_they_were_made(name):
     path, twin = shipped_models()[name], et.load(name)
     assert path.stat().st_size < 1e6 and sum(parameter.numel() for parameter in twin.parameters()) <= 50_000
     assert max(twin.update.solver.layers, twin.refresh.solver.layers) <= 12
-    assert torch.load(path, weights_only=True)[ENTRY]["training"]["twin"] == f"{name}-untrained"
-    assert twin.settings == et.load(f"{name}-untrained").settings
+    record = torch.load(path, weights_only=True)[ENTRY]["training"]
+    runs = [*record.get("earlier", []), record]
+    configs = [name, "learned-spectral", "learned-variance"] if twin.spectral else [name]
+    assert [run["twin"] for run in runs] == [read_yaml(shipped("configs") / "train" / f"{config}.yaml")["model"]["twin"] for config in configs]
+    assert twin.settings == et.load(f"{name}-untrained", changes={"spectral.width": 32} if twin.spectral else {}).settings
 
 
 def test_a_checkpoint_cannot_run_code(tmp_path):

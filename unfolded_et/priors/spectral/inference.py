@@ -127,13 +127,11 @@ class Inference(nn.Module):
 
 @torch.no_grad()
 def power_excess(system: WindowSystem, belief: SpectralBelief) -> Tensor:
-    """The next `SpectralBelief.excess`. An empty window leaves it as it is."""
+    """The next `SpectralBelief.excess`."""
     window, doubt = belief.link.window, lifted(3 * system.count.sqrt())
     signal = energy(window.values.flatten(1)) - (system.heard.sum((2, 3)) * window.noise).sum(-1)
     modelled = (system.filled.sum((1, 3)) * system.mode_power).sum(-1) * system.shape[-1]
-    return torch.where(
-        system.count > 0, ((signal.relu() + doubt) / (modelled + doubt)).log().clamp(-2, 3), belief.excess
-    )
+    return ((signal.relu() + doubt) / (modelled + doubt)).log().clamp(-2, 3)
 
 
 def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tensor) -> Circumstances:

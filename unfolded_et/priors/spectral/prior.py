@@ -248,13 +248,13 @@ class SpectralPrior(Prior[Forecast]):
         if may_be_clear(due):
             link, summary = map_tensors(partial(pick, due), (link, summary), (belief.link, belief.summary))
         spectra = extent.fitted_to(link.spectra, freedom, age, due, fit.system.layout.stride, belief.band)
+        belief = replace(belief, excess=torch.where(due, power_excess(fit.system, belief), belief.excess))
         stale = due & ((age < CHANNEL_PERIOD) | (belief.epochs % CHANNEL_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_channels(stale), summary=summary)
 
     def _concluded(
         self, belief: SpectralBelief, system: WindowSystem, estimate: Tensor, variance: Tensor, unresolved: Tensor
     ) -> SpectralBelief:
-        belief = replace(belief, excess=power_excess(system, belief))
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
         repeats = not belief.link.window.has_beams and not may_be_clear(system.live.flatten())
         return replace(belief, estimate=estimate, error=error * belief.knows, system=system if repeats else None)
