@@ -92,8 +92,12 @@ def test_shipped_checkpoints_are_small_and_say_how_they_were_made(name):
     record = torch.load(path, weights_only=True)[ENTRY]["training"]
     runs = [*record.get("earlier", []), record]
     configs = [name, "learned-spectral", "learned-variance"] if twin.spectral else [name]
-    assert [run["twin"] for run in runs] == [read_yaml(shipped("configs") / "train" / f"{config}.yaml")["model"]["twin"] for config in configs]
-    assert twin.settings == et.load(f"{name}-untrained", changes={"spectral.width": 32} if twin.spectral else {}).settings
+    assert [run["twin"] for run in runs] == [
+        read_yaml(shipped("configs") / "train" / f"{config}.yaml")["model"]["twin"] for config in configs
+    ]
+    assert (
+        twin.settings == et.load(f"{name}-untrained", changes={"spectral.width": 32} if twin.spectral else {}).settings
+    )
 
 
 def test_a_checkpoint_cannot_run_code(tmp_path):
@@ -115,3 +119,11 @@ def test_a_damaged_or_newer_checkpoint_is_refused(tmp_path):
     torch.save({ENTRY: {**torch.load(source)[ENTRY], "format_version": 99}}, tmp_path / "new.pt")
     with pytest.raises(et.InputError, match="version 99"):
         et.load(tmp_path / "new.pt")
+
+
+def test_learned_scalars_copes_with_orthogonal_rows():
+    channel = torch.exp(2j * torch.pi * (torch.arange(8)[:, None] / 8 + torch.arange(6) / 3))
+    state = et.load("learned-scalars").step(
+        None, channel.view(1, -1), None, 0.01, pilot_index=torch.arange(48), grid=(8, 6)
+    )
+    assert (state.H_hat - channel).norm() < 0.2 * channel.norm()

@@ -14,7 +14,17 @@ from torch.nn.functional import linear, silu
 
 from unfolded_et.priors.bins import BinPrior, Epoch, Solvers, Ties
 from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
-from unfolded_et.sensing.tensors import column_energy, energy, lifted, may_be_clear, may_be_set, phasor, pick, power
+from unfolded_et.sensing.tensors import (
+    column_energy,
+    energy,
+    lifted,
+    may_be_clear,
+    may_be_set,
+    phasor,
+    pick,
+    power,
+    wrapped,
+)
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.gaussian import propagated
@@ -277,7 +287,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             turn_error = (correction * conjugate).imag / (strength + shifted)
             doppler = torch.addcmul(gains.follow * aligned.turn, gains.doppler_gain, turn_error, value=2) + doppler
             drift = torch.addcmul(gains.drift_gain * correction, gains.drift_keep * forecast.transition, drift)
-            doppler = lifted(lifted(doppler, math.pi) % (2 * math.pi), -math.pi)
+            doppler = wrapped(doppler)
         history = torch.cat([belief.mean.detach().unsqueeze(-2), belief.history], -2)[:, :-1]
         confidence = activity(outcome.mean.detach())
         if may_be_set(held := decision == HOLD):

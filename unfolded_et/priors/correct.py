@@ -7,11 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_set, pick
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.debias import debias, restrict, select_support
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.solvers.omp import omp
+from unfolded_et.solvers.shrinkage import soft_threshold
 from unfolded_et.tracking.pilots import Pilots
 
 
@@ -117,19 +118,24 @@ class Corrector(nn.Module):
         noise_var = torch.ones_like(pilots.present)
         solution = self.solver.solve(r, pilots.phi, noise_var, weights, forecast.ridge * level).solution
         if settings.debias == "none" and {"step", "momentum"} & set(settings.trainable):
-            solution = _no_worse_than_zero(solution, r, pilots)
+            solution = _unless_diverged(solution, r, pilots, settings.lam * weights)
         if settings.support_limit is None:
             return solution
         support = select_support(solution, settings.support_threshold, settings.support_limit)
         return debias(r, pilots.phi, support) if settings.debias == "least-squares" else restrict(solution, support)
 
 
-def _no_worse_than_zero(solution: Tensor, r: Tensor, pilots: Pilots) -> Tensor:
-    """Scale back a solution [B,N] that fits r worse than no correction would.
+def _unless_diverged(solution: Tensor, r: Tensor, pilots: Pilots, threshold: Tensor) -> Tensor:
+    """Replace a solution [B,N] that fits r worse than no correction would.
 
-    Learned steps exceed 1/L, which pays on most problems and diverges on a few. Stored unchecked,
-    one such solution would grow from epoch to epoch.
+    Learned steps exceed 1/L, which pays on most problems and diverges on a few, such as those with
+    orthogonal rows. What stands in is the solution scaled back, or one step of 1/L if that fits better.
     """
     fitted = pilots.phi.apply(solution)
     best = torch.linalg.vecdot(fitted, r).real / lifted(energy(fitted))
-    return solution * torch.where(best < 0.5, best.relu(), 1).unsqueeze(-1)
+    if not may_be_set(diverged := best < 0.5):
+        return solution
+    scaled = solution * torch.where(diverged, best.relu(), 1).unsqueeze(-1)
+    stepped = soft_threshold(pilots.phi.adjoint(r), threshold) / lifted(pilots.phi.spectral_norm_squared())[:, None]
+    scaled_misfit, stepped_misfit = (energy(r - pilots.phi.apply(each)) for each in (scaled, stepped))
+    return pick(diverged & (stepped_misfit < scaled_misfit), stepped, scaled)

@@ -1,5 +1,7 @@
 """Small tensor helpers that every layer of the package uses."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -44,6 +46,11 @@ def positive(value: Tensor) -> Tensor:
 def phase(z: Tensor) -> Tensor:
     """The angle of z, zero (with a zero gradient) where z is negligible."""
     return torch.where(power(z.detach()) > NEGLIGIBLE, z, 1).angle()
+
+
+def wrapped(angle: Tensor, period: float = 2 * math.pi) -> Tensor:
+    """The angle within half a `period` of zero."""
+    return lifted(lifted(angle, period / 2) % period, -period / 2)
 
 
 def phasor(angle: Tensor) -> Tensor:

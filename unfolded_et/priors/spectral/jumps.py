@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.window import PilotWindow
-from unfolded_et.sensing.tensors import energy, lifted, phase, phasor, power
+from unfolded_et.sensing.tensors import energy, lifted, phase, phasor, power, wrapped
 from unfolded_et.tracking.parts import stored
 
 SEARCH_STEPS = 4  # per delay
@@ -102,8 +102,7 @@ def watch(
     slope_variance = (weight @ turn.square() / size - centre.square()).relu()
     step = torch.stack([phase(match) - delay * centre, delay, 0.5 * (explained / size).log()], -1) * measured[:, None]
     phase_change, delay_change, gain_change = (step - record.step).unbind(-1)
-    wrapped = (phase_change + math.pi) % (2 * math.pi) - math.pi
-    changes = torch.stack([wrapped.square(), delay_change.square() * slope_variance], -1)
+    changes = torch.stack([wrapped(phase_change).square(), delay_change.square() * slope_variance], -1)
     doubt = last_error * count / size + 2 / explained
     fading = incoherence + doubt + gain_change.square() * record.measured
     # A first step of the timing cannot be a Doppler shift. One of the phase may be.
@@ -112,7 +111,7 @@ def watch(
     # On a staggered comb that has moved, a step that is not followed passes for an alias: the costlier mistake.
     margin = torch.where(staggered, STAGGERED_MARGIN, MARGIN).unsqueeze(-1)
     evidence = torch.lerp(record.evidence, lifted(excess / margin).log().clamp(-1, 2), RATE * telling.to(excess))
-    unexplained = ((step[:, 0] + math.pi) % (2 * math.pi) - math.pi).square() > MARGIN * fading
+    unexplained = wrapped(step[:, 0]).square() > MARGIN * fading
     suspect = staggered & unexplained & (record.evidence[:, 0] == FIRST_EVIDENCE)
     evidence = torch.stack([evidence[:, 0].masked_fill(suspect, SUSPECT), evidence[:, 1]], -1)
     return JumpRecord(step, measured, evidence), (evidence > 0) | (telling & (excess > OUTLIER))

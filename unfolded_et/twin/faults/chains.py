@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.tensors import lifted, phase, phasor, power
+from unfolded_et.sensing.tensors import lifted, phase, phasor, power, wrapped
 from unfolded_et.tracking.receiver import ChainRecord
 from unfolded_et.twin.faults.fit import ChainFit
 
@@ -71,7 +71,7 @@ def watched(record: ChainRecord, steps: Steps) -> ChainRecord:
     """The record with this packet in it."""
     common_turn, common_rise = phase(steps.mean(phasor(steps.turn))), steps.mean(steps.rise)
     turns, rises = (
-        steps.scatter(_wrapped(steps.turn - common_turn, 2 * math.pi)),
+        steps.scatter(wrapped(steps.turn - common_turn)),
         steps.scatter(steps.rise - common_rise),
     )
     fading = SHAPE_SHARE * steps.reshaping.unsqueeze(-1)
@@ -142,8 +142,4 @@ def _doubt(size: Tensor, noise: Tensor) -> Tensor:
 def _quarter_turns(steps: Steps) -> tuple[Tensor, Tensor]:
     """The turn [B,1] that the chains share beside whole quarter turns, and what each then has left [B,C]."""
     shared = phase(steps.mean(phasor(4 * steps.turn))) / 4
-    return shared, _wrapped(steps.turn - shared, math.pi / 2)
-
-
-def _wrapped(angle: Tensor, period: float) -> Tensor:
-    return (angle + period / 2) % period - period / 2
+    return shared, wrapped(steps.turn - shared, math.pi / 2)
