@@ -14,6 +14,7 @@ from unfolded_et.files.channel_file import read_channels
 from unfolded_et.files.pilot_file import read_pilots
 
 V1 = Path(__file__).parent / "stored" / "v1"
+V2 = V1.with_name("v2")  # only the state has a second version
 SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2
 
 
@@ -57,3 +58,15 @@ def test_stored_data_and_configs_open(tmp_path):
     options += ["--ckpt_path", str(V1 / "run.ckpt"), "--trainer.default_root_dir", str(tmp_path)]
     assert main(["train", "fit", *options, "--trainer.max_epochs", "2"]) == 0
     assert torch.load(tmp_path / "last.ckpt")["global_step"] == 2 * torch.load(V1 / "run.ckpt")["global_step"]
+
+
+def test_a_version_2_state_of_a_wideband_link_continues():
+    tracker, file = et.load(V2 / "twin.pt"), read_pilots(V2 / "pilots.npz")
+    later = {
+        name: torch.from_numpy(getattr(file, name)[:, SPLIT:].copy()) for name in ("y", "pilot_index", "noise_var")
+    }
+    track = tracker(**later, state=tracker.load_state(V2 / "twin.state"), lag=2)
+    with np.load(V2 / "twin-estimate.npz") as expected:
+        for name in ("H_hat", "H_variance", "decision", "x_smoothed"):
+            wanted = expected[name][:, SPLIT:]
+            np.testing.assert_allclose(getattr(track, name), wanted, atol=2e-2 * np.abs(wanted).max())
