@@ -30,7 +30,7 @@ from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 Row = dict[str, str]
-SETTLED, SNRS_DB, TIMED_LINKS = 16, (0, 10, 20), 4
+SETTLED, SNRS_DB, TIMED_LINKS = 16, (0, 10, 20), 3
 
 
 class Case(NamedTuple):
@@ -143,7 +143,7 @@ class Study:
 
     def speed(self) -> Iterator[Row]:
         """A settled step on one link: the mean over the epochs and over a few links."""
-        watch = Stopwatch(torch.device("cpu"), 1.0)
+        watch = Stopwatch(torch.device("cpu"), 0.5)
         for case in (COMB, HOPS, SWEPT, CHOSEN):
             trackers = self.trackers(SWEPT if case is CHOSEN else case)
             row = {"case": str(case), "learned": "", "wiener": ""}
