@@ -9,7 +9,9 @@ import torch
 from helpers import assert_close, assert_finite, assert_same_track, during, model, normal, single
 
 import unfolded_et as et
+from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.spectra_plot import learned_spectra
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.grid import to_bins
@@ -98,6 +100,17 @@ def test_a_band_that_is_never_sounded_is_declared_unknown():
     pilots = sounded(channel)
     track = TWIN(**pilots | {"mask": pilots["pilot_index"] % 48 < 20})
     assert track.H_variance[:, -1, :, :20].mean() < 0.03 and track.H_variance[:, -1, :, 36:].mean() > 0.4
+
+
+@pytest.mark.parametrize("kind", ["beams", "chosen-beams"])
+def test_a_strong_beam_late_in_the_sweep_is_neither_a_new_link_nor_interference(kind):
+    antenna, tone = torch.arange(32)[:, None], torch.arange(16)
+    channel = (0.1 * paths(links=1, epochs=18, grid=(32, 16), doppler=0.01)) + torch.exp(
+        2j * torch.pi * (26 * antenna / 32 - 0.07 * tone)
+    )
+    truth = Trajectories(single(to_bins(channel)), None, (32, 16))
+    results = score_all({"learned": TWIN}, truth, Sounding(None, 10, kind, "fixed", beams=4), 0)["learned"]
+    assert (results.decision[:, 1:] == UPDATE).all() and results.nmse[:, 10:].mean() < 0.03
 
 
 def test_a_swapped_channel_is_refreshed_at_once():

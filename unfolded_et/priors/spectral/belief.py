@@ -63,7 +63,7 @@ class SpectralBelief(Belief):
     epochs: int = 0
     lag: int = 0
     interval: float = 1.0  # epochs until the next pilots
-    # The last epoch's, while the link is as it was then. A fixed comb has the same one in the next epoch.
+    # The last epoch's, while the link is as it was then. It serves a fixed comb again, and the choice of beams.
     system: WindowSystem | None = field(default=None, metadata=DERIVED)
 
     @property

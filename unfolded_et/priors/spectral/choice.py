@@ -11,7 +11,7 @@ SEARCHING = 0.75  # and while the link does not behave as predicted
 
 
 def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor, alarmed: Tensor, epoch: int) -> Tensor:
-    """`count` different rows [B,count] of the `codebook` [B or 1, C, A], for a `system` that looks one epoch ahead.
+    """`count` different rows [B,count] of the `codebook` [B or 1, C, A], for the `system`'s last time.
 
     Each in turn removes the most predicted error, given those before it. An empty direction is
     predicted to stay empty, so some are instead spent on the longest unheard: all, until each has been heard once.
@@ -19,7 +19,7 @@ def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor,
     (links, _, antennas, _), layout = system.shape, system.layout
     shares = power(codebook @ system.modes.detach())
     shares = shares / positive(energy(codebook)).unsqueeze(-1)
-    variance, noise = system.unknown.mean(1), system.window_noise[:, :1, None]
+    variance, noise = system.unknown[:, -len(layout.offsets) :].mean(1), system.window_noise[:, :1, None]
     # A direction outside the window waits for its turn, so that all come round.
     turn = (torch.arange(antennas, device=age.device) - epoch * max(round(EXPLORING * count), 1)) % antennas
     longest = layout.ages[-1] + 2 - turn / antennas

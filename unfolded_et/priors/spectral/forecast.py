@@ -104,11 +104,13 @@ class Forecast:
         """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
         _, missed, count = self._missed
         allowed = lifted(3 * self.outlook.error * self.belief.surprise.relu().exp(), 1) * (count + 3 * count.sqrt())
-        # A few beams may hold little of the link.
-        usual = 0.5 * self.system.mode_power.sum(-1) * count / self.fitting.any(-1).sum(-1).clamp_min(1)
-        signal = energy(self.seen.flatten(1)) - count
-        signal = signal.maximum(usual) if self.belief.link.window.has_beams else signal.relu()
-        return (missed - allowed > 0.5 * signal) & (self.age >= YOUNG)
+        signal, trusted = (energy(self.seen.flatten(1)) - count).relu(), self.age >= YOUNG
+        if self.belief.link.window.has_beams:
+            # A few beams may hold little of the link, and a beam's power is known only once it has come round.
+            beams = self.fitting.any(-1).sum(-1).clamp_min(1)
+            signal = signal.maximum(0.5 * self.system.mode_power.sum(-1) * count / beams)
+            trusted = self.age * beams >= 2 * self.system.shape[2]
+        return (missed - allowed > 0.5 * signal) & trusted
 
     def predicted_error(self) -> Tensor:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""

@@ -28,15 +28,16 @@ class SpectralSettings:
     window: int = 16  # epochs; hops and moving combs lengthen it
     warm_up_layers: int = 4  # steps on the spectra at a refresh; every other epoch takes one
     birth_layers: int = 4  # of the FISTA that finds new paths
-    comb_period: int = 8  # once the window is full, the spectra take a step this often: on a fixed pattern,
-    hop_period: int = 3  # and on a moving one or on beams
+    comb_period: int = 12  # once the window is full, the spectra take a step this often: on a fixed pattern,
+    hop_period: int = 3  # on a moving one,
+    beam_period: int = 4  # and on beams
     comb_iterations: int = 2  # conjugate gradients, at most: on a fixed pattern,
-    hop_iterations: int = 10  # on a moving one,
+    hop_iterations: int = 8  # on a moving one,
     query_iterations: int = 24  # and to predict or smooth
 
     def __post_init__(self) -> None:
         require_within(self, 2, math.inf, "width", "window")
-        require_within(self, 1, math.inf, "warm_up_layers", "birth_layers", "comb_period", "hop_period")
+        require_within(self, 1, math.inf, "warm_up_layers", "birth_layers", "comb_period", "hop_period", "beam_period")
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
 
 

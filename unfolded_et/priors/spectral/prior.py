@@ -16,7 +16,7 @@ from unfolded_et.priors.spectral.forecast import YOUNG, Forecast, Outlook, outlo
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts
-from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.priors.spectral.system import Times, WindowSystem
 from unfolded_et.priors.spectral.window import LONGEST, REVISITS, Layout, PilotWindow, layout_of, slots_needed
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.tensors import energy, lifted, may_be_clear, may_be_set, pick, power
@@ -30,7 +30,7 @@ from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
 ALARM = 0.7  # at this surprise the spectra take a step in every epoch
-CHANNEL_PERIOD = 8  # the channels are made anew in every epoch up to this age, and then this often
+NEW_CHANNELS, CHANNEL_PERIOD = 8, 12  # the channels are made anew in every epoch up to that age, and then this often
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -82,7 +82,7 @@ class SpectralPrior(Prior[Forecast]):
         silence = torch.where(pilots.all.heard, 0, belief.silence + belief.interval)
         system = belief.system
         if system is None or not system.serves(link.window, layout) or link.spectra is not belief.link.spectra:
-            system = self.inference.system(link, layout, belief.band, self.inference.now(silence, belief.summary))
+            system = self.inference.system(link, layout, belief.band, self._times(belief, link, silence))
         expected = outlook(link, system)
 
         slot, record, restart = new.slot, belief.jumps, torch.zeros_like(state.started)
@@ -96,6 +96,12 @@ class SpectralPrior(Prior[Forecast]):
         fitting = pad(new.fitting, (0, 0, 0, link.window.heard.shape[2] - new.fitting.shape[1])).unsqueeze(1)
         newest, fitting = (layout.on_template(part)[:, 0] for part in (link.window.values[:, :1], fitting))
         return Forecast(belief, system, expected, newest, fitting, state.age, restart)
+
+    def _times(self, belief: SpectralBelief, link: Link, silence: Tensor) -> Times:
+        """This epoch; through beams also the next, so that choosing them needs no system of its own."""
+        if link.window.has_beams:
+            return self.inference.times(silence.new_tensor([0, 1]), silence, belief.summary)
+        return self.inference.now(silence, belief.summary)
 
     def _with_slot(self, new: intake.Intake, belief: SpectralBelief, age: Tensor) -> tuple[Link, Layout]:
         window = new.slot.after(new.link.window, belief.interval)
@@ -194,7 +200,7 @@ class SpectralPrior(Prior[Forecast]):
                 belief = replace(belief, scale=belief.scale / ratio)
             if paths is not None:
                 link, cells = self._with_births(link, power(paths), forecast.outlook)
-            now = self.inference.now(silence, belief.summary)
+            now = self._times(belief, link, silence)
             system = self.inference.system(link, layout_of(link.window), belief.band, now, cells)
             belief, pilots = replace(belief, link=link), system.pilots(link.window)
 
@@ -228,7 +234,7 @@ class SpectralPrior(Prior[Forecast]):
     ) -> SpectralBelief:
         """The belief with its new channel. Between the spectra's steps, a fixed pattern needs only the blocks."""
         s, fixed = self.settings, len(system.layout.offsets) == 1
-        period = s.comb_period if fixed and not belief.link.window.has_beams else s.hop_period
+        period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
         due = taken & (unsettled | (belief.epochs % period == 0))
         wanted = due | ~taken if fixed and system.regular else None
         if wanted is not None and not may_be_set(wanted):
@@ -249,14 +255,14 @@ class SpectralPrior(Prior[Forecast]):
             link, summary = map_tensors(partial(pick, due), (link, summary), (belief.link, belief.summary))
         spectra = extent.fitted_to(link.spectra, freedom, age, due, fit.system.layout.stride, belief.band)
         belief = replace(belief, excess=torch.where(due, power_excess(fit.system, belief), belief.excess))
-        stale = due & ((age < CHANNEL_PERIOD) | (belief.epochs % CHANNEL_PERIOD == 0))
+        stale = due & ((age < NEW_CHANNELS) | (belief.epochs % CHANNEL_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_channels(stale), summary=summary)
 
     def _concluded(
         self, belief: SpectralBelief, system: WindowSystem, estimate: Tensor, variance: Tensor, unresolved: Tensor
     ) -> SpectralBelief:
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
-        repeats = not belief.link.window.has_beams and not may_be_clear(system.live.flatten())
+        repeats = belief.link.window.has_beams or not may_be_clear(system.live.flatten())
         return replace(belief, estimate=estimate, error=error * belief.knows, system=system if repeats else None)
 
     # Queries
@@ -297,7 +303,9 @@ class SpectralPrior(Prior[Forecast]):
         """[B,count,A]. Without a codebook they are among the link's own modes."""
         belief = _own(state)
         book = belief.link.modes.mH.resolve_conj() if codebook is None else codebook.unsqueeze(0)
-        system = self._system_at(belief, belief.scale.new_full((1,), belief.interval))
+        system = belief.system
+        if system is None or not belief.link.window.has_beams:
+            system = self._system_at(belief, belief.scale.new_tensor([0, 1]))
         rows = chosen_rows(system, book.to(belief.estimate), count, state.age, belief.surprise > ALARM, belief.epochs)
         return book.take_along_dim(rows.unsqueeze(-1), 1)
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.prior import Predictor, Prior
+from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.operators import SubsampledDFT
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.tracking.inputs import Observation
@@ -77,7 +78,8 @@ class MendedEpoch:
     def decide(self, gate: Gate) -> Tensor:
         """The gate's decision [B]; a hold for a packet that is all interference."""
         forecast = self.first.forecast
-        if self.receiver is not None:
+        # Beams differ in power by tens of decibels, so a strong one would pass for interference.
+        if self.receiver is not None and not isinstance(self.pilots.all.phi, BeamSounding):
             misfit, alarm = self.prior.misfit(forecast).detach(), self.receiver.alarm
             if may_be_set(alarm > QUIET):
                 self.receiver = self.receiver._replace(alarm=alarm.minimum((ALARM_KEPT * alarm).clamp_min(QUIET)))
