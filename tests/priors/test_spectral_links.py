@@ -99,7 +99,9 @@ def test_a_band_that_is_never_sounded_is_declared_unknown():
     channel = paths(longest=0.4, epochs=8)
     pilots = sounded(channel)
     track = TWIN(**pilots | {"mask": pilots["pilot_index"] % 48 < 20})
-    assert track.H_variance[:, -1, :, :20].mean() < 0.03 and track.H_variance[:, -1, :, 36:].mean() > 0.4
+    claimed, error = track.H_variance[:, -1], (track.H_hat - channel)[:, -1].abs().square()
+    assert claimed[..., 36:].mean() > 30 * claimed[..., :20].mean()
+    assert 0.5 < claimed[..., 36:].mean() / error[..., 36:].mean() < 2
 
 
 @pytest.mark.parametrize("kind", ["beams", "chosen-beams"])

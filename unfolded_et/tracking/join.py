@@ -3,9 +3,7 @@
 import warnings
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from unfolded_et.tracking.parts import contents, map_tensors
 from unfolded_et.tracking.state import TwinState
@@ -27,9 +25,7 @@ def joined_states(states: Sequence[TwinState]) -> TwinState:
 def _side_by_side(*tensors: Tensor) -> Tensor:
     """Along the first axis. In a belief, zeros at the end of any other axis stand for nothing."""
     largest = [max(sizes) for sizes in zip(*(tensor.shape[1:] for tensor in tensors), strict=True)]
-
-    def padded(tensor: Tensor) -> Tensor:
-        missing = [most - size for most, size in zip(largest, tensor.shape[1:], strict=True)]
-        return pad(tensor, [amount for after in reversed(missing) for amount in (0, after)])
-
-    return torch.cat([padded(tensor) for tensor in tensors])
+    joined = tensors[0].new_zeros(sum(map(len, tensors)), *largest)
+    for rows, tensor in zip(joined.split([len(tensor) for tensor in tensors]), tensors, strict=True):
+        rows[tuple(map(slice, tensor.shape))] = tensor
+    return joined

@@ -19,6 +19,7 @@ from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
+BEAM_DOUBT = 1.26  # the calibration is not told of beams, and on Sionna links left their variance this much too low
 NOISE_RATE, NOISE_DOUBT = 0.5, 4.0
 
 
@@ -32,8 +33,8 @@ class SpectralSettings:
     hop_period: int = 3  # on a moving one,
     beam_period: int = 4  # and on beams
     comb_iterations: int = 2  # conjugate gradients, at most: on a fixed pattern,
-    hop_iterations: int = 8  # on a moving one,
-    query_iterations: int = 24  # and to predict or smooth
+    hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
+    query_iterations: int = 24  # to predict or smooth
 
     def __post_init__(self) -> None:
         require_within(self, 2, math.inf, "width", "window")
@@ -83,7 +84,7 @@ class Inference(nn.Module):
         return WindowSystem(link.window, layout, band, channels, link.modes, cells, times)
 
     def fit(
-        self, system: WindowSystem, pilots: Tensor, iterations: int, seed: int, wanted: Tensor | None = None
+        self, system: WindowSystem, pilots: Tensor, iterations: Tensor | int, seed: int, wanted: Tensor | None = None
     ) -> Fit:
         """Only the links `wanted` [B] are iterated on."""
         variance, unresolved = system.variance
@@ -122,6 +123,7 @@ class Inference(nn.Module):
         features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
+        raised = raised * BEAM_DOUBT if belief.link.window.has_beams else raised
         share = raised / positive((limit - variance).relu() + raised)
         return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
 

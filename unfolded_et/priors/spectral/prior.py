@@ -31,6 +31,7 @@ from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
 ALARM = 0.7  # at this surprise the spectra take a step in every epoch
 NEW_CHANNELS, CHANNEL_PERIOD = 8, 12  # the channels are made anew in every epoch up to that age, and then this often
+EASY_SNR = 60.0
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -242,7 +243,9 @@ class SpectralPrior(Prior[Forecast]):
             if system is belief.system:
                 return replace(belief, estimate=estimate)
             return self._concluded(belief, system, estimate, *system.variance)
-        iterations = s.comb_iterations if fixed else s.hop_iterations
+        # The cleaner the pilots, the smaller the residual that still matters.
+        harder = (system.mode_power.mean(-1) / EASY_SNR).sqrt().clamp(1, 4)
+        iterations = s.comb_iterations if fixed else (s.hop_iterations * harder).round()
         fit = self.inference.fit(system, pilots, iterations, belief.epochs, wanted)
         estimate = belief.link.modes @ (system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual))
         belief = self._learned(belief, fit, due, age) if may_be_set(due) else belief

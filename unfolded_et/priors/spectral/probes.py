@@ -15,7 +15,7 @@ SHARE = 0.8  # so few draws scatter, and this keeps them from raising a variance
 
 
 @torch.no_grad()
-def probed_variance(system: WindowSystem, seed: int, iterations: int, tolerance: Tensor) -> Tensor:
+def probed_variance(system: WindowSystem, seed: int, iterations: Tensor | int, tolerance: Tensor) -> Tensor:
     """[B,T,A,L] by antenna."""
     generator = torch.Generator().manual_seed(seed)
 

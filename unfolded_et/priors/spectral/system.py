@@ -180,10 +180,9 @@ class WindowSystem:
 
     # Solving
 
-    def solve(self, pilots: Tensor, iterations: int, tolerance: Tensor | float) -> Solution:
-        """Each link stops once its residual's mean power, over the noise's, is below `tolerance` [B].
-
-        Under an infinite one it does not start.
+    def solve(self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float) -> Solution:
+        """Each link stops after its `iterations` [B], or once its residual's mean power over the noise's is below
+        its `tolerance` [B]. Under an infinite one it does not start.
         """
         if not (torch.is_grad_enabled() and (self.cells.requires_grad or pilots.requires_grad)):
             return self._iterate(pilots, iterations, tolerance)
@@ -191,13 +190,14 @@ class WindowSystem:
             solution = self._iterate(pilots, iterations, tolerance)
         return solution._replace(score=_Score.apply(self.cells, pilots, solution.score, self))
 
-    def _iterate(self, pilots: Tensor, iterations: int, tolerance: Tensor | float) -> Solution:
+    def _iterate(self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float) -> Solution:
         """Preconditioned conjugate gradients."""
         enough = (tolerance * self.count)[:, None, None, None]
         weight = self.noise.reciprocal()
         dual, residual = torch.zeros_like(pilots), pilots
         direction, size, running = dual, None, enough.isfinite()
-        for _ in range(iterations):
+        limit = torch.as_tensor(iterations, device=pilots.device).view(-1, 1, 1, 1)
+        for iteration in range(1, int(limit.max()) + 1):
             suggested = self.by_blocks(residual)
             previous, size = size, positive(_inner(residual, suggested))
             direction = (
@@ -207,7 +207,9 @@ class WindowSystem:
             curvature = _inner(direction, mapped)
             step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
             dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
-            running = running & ((power(residual) * weight).sum((-3, -2, -1), keepdim=True) > enough)
+            running = (
+                running & (iteration < limit) & ((power(residual) * weight).sum((-3, -2, -1), keepdim=True) > enough)
+            )
             if not may_be_set(running.flatten()):
                 break
         return Solution(dual, self.adjoint(dual), residual)
