@@ -91,15 +91,16 @@ class Study:
                 yield self._settled(case, snr_db) | {"noise unknown": unknown}
 
     def patterns(self) -> Iterator[Row]:
-        """As many pilots, laid out in other ways, at 10 dB."""
+        """About a quarter of the entries, laid out in other ways, at 10 dB."""
         for label, pilots in (
             ("moving comb 4", {"kind": "comb", "pilots": 288}),
             ("a comb staggered across antennas", {"kind": "comb", "pilots": 306}),
             ("random positions", {"kind": "random", "pilots": 288}),
         ):
             case = COMB._replace(label=label, pilots=pilots)
-            # A filter fitted on the comb saves a slow search, and has the same site covariances.
-            scores = score_all(self.trackers(COMB), self.links(case), case.sounding(), FILE_SEED)
+            # `wiener` takes a second per epoch here where antennas hear different tones.
+            trackers = {"learned": et.load(self.model), "interpolate": et.load("interpolate")}
+            scores = score_all(trackers, self.links(case), case.sounding(), FILE_SEED)
             errors = {name: _db(result.nmse) for name, result in scores.items()}
             yield {"case": str(case), **errors, "claimed": _db(scores["learned"].claimed_nmse)}
 

@@ -21,12 +21,12 @@ def is_transformed() -> bool:
     )
 
 
-def autograd_if_needed(module: nn.Module, inputs: Iterable[object]) -> AbstractContextManager[object]:
-    """A context for work that depends on the module's parameters and the tensors among `inputs` alone.
+def autograd_if_needed(modules: Iterable[nn.Module], inputs: Iterable[object]) -> AbstractContextManager[object]:
+    """A context for work that depends on the modules' parameters and the tensors among `inputs` alone.
 
     If none of them needs a gradient, operations bypass autograd, which is a good part of their cost on one link.
     """
-    if is_transformed() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(module))):
+    if is_transformed() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(modules))):
         return nullcontext()
     return _below_autograd()
 
@@ -35,9 +35,9 @@ def _any_needs_grad(values: Iterable[object]) -> bool:
     return any(isinstance(value, Tensor) and value.requires_grad for value in values)
 
 
-def _is_trainable(module: nn.Module) -> bool:
+def _is_trainable(roots: Iterable[nn.Module]) -> bool:
     """Several times quicker than going through `parameters`."""
-    modules: list[nn.Module | None] = [module]
+    modules: list[nn.Module | None] = [*roots]
     parameters: list[Tensor | None] = []
     for each in modules:
         if each is not None:

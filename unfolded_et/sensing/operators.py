@@ -194,6 +194,10 @@ class SubsampledDFT(PilotOperator):
         return (others / lifted(own)).square()
 
     def spectral_norm_squared(self) -> Tensor:
+        return self._largest_load
+
+    @cached_property
+    def _largest_load(self) -> Tensor:
         return self._spread(power(self.gain)).amax((-2, -1))
 
     def columns(self, index: Tensor) -> Tensor:

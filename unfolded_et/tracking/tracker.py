@@ -319,7 +319,11 @@ class Tracker(nn.Module, ABC):
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
         carried = contents(state.belief, state.unit, state.noise_weight, state.alignment)
-        return autograd_if_needed(self, (*observation, *carried))
+        return autograd_if_needed(self._parts_for(state), (*observation, *carried))
+
+    def _parts_for(self, state: TwinState) -> Sequence[nn.Module]:
+        """The modules whose parameters this state's next epoch may read."""
+        return (self,)
 
     def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""

@@ -1,13 +1,13 @@
 """The twin's loop. Paper mode and the learned twins are settings of it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_et.host import own_settings
 from unfolded_et.priors.analytic import AnalyticPrior, PriorSettings
@@ -153,6 +153,11 @@ class Twin(Tracker):
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         # A user's predictor may hold trainable tensors anywhere, or use autograd itself.
         return super()._epoch_context(state, observation) if self.predictor is None else nullcontext()
+
+    def _parts_for(self, state: TwinState) -> Sequence[nn.Module]:
+        """Looking through the other prior's parameters too would cost a fiftieth of a step."""
+        stays = isinstance(state.belief, self.prior.belief_type) and state.started.is_cpu and may_be_set(state.started)
+        return (self.prior, self.update, self.refresh, self.smoother) if stays else (self,)
 
     @property
     def _mends_faults(self) -> bool:
