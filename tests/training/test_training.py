@@ -100,6 +100,13 @@ def test_a_run_leaves_checkpoints_and_charts(config, tmp_path, capsys):
     assert "same groups" in capsys.readouterr().err
 
 
+def test_a_run_from_before_learned_had_its_spectral_prior_resumes(config, tmp_path):
+    options = ["--model.twin", "learned", "--trainer.logger", "false"]
+    assert train(config, tmp_path, *options, "--model.changes", '{"spectral": null}') == 0
+    assert train(config, tmp_path, *options, "--ckpt_path", tmp_path / "last.ckpt", "--trainer.max_epochs", 2) == 0
+    assert et.load(tmp_path / "last.ckpt").spectral is None and torch.load(tmp_path / "last.ckpt")["epoch"] == 1
+
+
 def test_frozen_groups_keep_their_values(config, tmp_path):
     assert train(config, tmp_path, "--model.twin", "learned", "--model.freeze", "[prior, update.lam]") == 0
     moved = changed(weights("learned"), weights(tmp_path / "model.pt"))
