@@ -104,6 +104,13 @@ def test_fading_is_left_alone(sounding, antennas):
     assert not receiver.corrected.any() and not receiver.interfered.any()
 
 
+def test_two_chains_that_fade_apart_are_soon_acquitted():
+    channel = paths(4, 32, 24, (2, 32), count=20, doppler=0.2, spread=0.2)
+    x, pilots = sounded(channel, sounding=Sounding(None, 20, "srs", comb=2))
+    mended, plain = model("learned")(**pilots), et.load("learned", changes={"mend_faults": False})(**pilots)
+    assert nmse_db(mended.x_hat[:, 16:], x[:, 16:]) < nmse_db(plain.x_hat[:, 16:], x[:, 16:]) + 0.7
+
+
 @pytest.mark.parametrize("sounding", [RANDOM, COMB], ids=str)
 def test_a_new_and_louder_channel_is_followed(sounding):
     x, pilots = sounded(np.concatenate([paths(epochs=8), 10**0.5 * paths(1, epochs=6)], 1), sounding=sounding)

@@ -78,7 +78,8 @@ def watched(record: ChainRecord, steps: Steps) -> ChainRecord:
     own_noise = steps.mean(steps.variance)
     own, common = own_noise + fading + LEAST_STEP, steps.common_variance + 2 * fading + LEAST_STEP
 
-    samples = torch.cat([turns / (own + rises + LEAST_TURN), rises / own, common_rise.square() / common], -1)
+    usual_rises = rises.maximum(record.size[:, 1:2])
+    samples = torch.cat([turns / (own + usual_rises + LEAST_TURN), rises / own, common_rise.square() / common], -1)
     phases = torch.cat([common_turn.square(), turns / own, common_turn.square() / common], -1)
     shared, beside = _quarter_turns(steps)
     own_sizes = torch.cat([steps.scatter(beside), rises], -1) - own_noise
@@ -88,6 +89,9 @@ def watched(record: ChainRecord, steps: Steps) -> ChainRecord:
     turning = torch.lerp(record.turning, phases.clamp_max(LARGEST_SAMPLE), rate)
 
     obvious = steps.telling & (samples[:, 0] > OBVIOUS_TURN) & (turns[:, 0] > WIDE_TURN)
+    if steps.turn.shape[-1] == 2:
+        # A pair shows its fading by one number, which is often small by chance. Only a clean quarter turn is obvious.
+        obvious = obvious & (own_sizes.sum(-1) < LEAST_TURN + 2 * own_noise[:, 0])
     obvious = obvious & (record.turning[:, 1] < JUMPY)  # or this link's chains fade apart anyway
     evidence = torch.cat([evidence[:, :1].maximum(JUMPY * obvious.unsqueeze(-1)), evidence[:, 1:]], -1)
     needed = torch.where(record.jumpy, STILL_JUMPY, JUMPY)
