@@ -36,6 +36,20 @@ data:
       doppler: [0.08, 0.65]
       most_hops: 1
       validation: [{polarisations: 2, columns: 4, rows: 2, tones: 48}]
+    # Flat and nearly still links have very few numbers to estimate, and every spare one shows.
+    - name: flat
+      weight: 0.15
+      links: 400
+      seed: 1200007
+      panel: [2, 1]
+      antennas: [1, 4]
+      tones: [24, 96]
+      delay_fill: [0.003, 0.1]
+      timing_offset: [-0.005, 0.005]
+      doppler: [0.0005, 0.2]
+      most_hops: 2
+      event_share: 0.05
+      validation: [{tones: 24, comb: 2}]
   conditions:
     snr_db: [-3, 33]
     nominal_share: 0.0
@@ -49,5 +63,5 @@ data:
 charts:
   baselines: [interpolate, wiener]
 trainer:
-  max_epochs: 10
+  max_epochs: 14
   default_root_dir: runs/learned-spectral

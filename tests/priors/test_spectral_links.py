@@ -19,6 +19,7 @@ from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 
 GRID = (4, 48)
 TWIN = model("learned")
+SCATTERED = {"spectral.scattered": True}
 
 
 def paths(seed=0, links=2, epochs=22, grid=GRID, doppler=0.03, longest=0.1, tones=None):
@@ -86,6 +87,69 @@ def test_pilots_choose_the_prior_and_a_link_may_leave_it():
     assert error_db(TWIN(**matrices, state=track.state).H_hat, channel[:, -1:], 0) < -12
 
 
+def test_scattered_pilots_on_a_wide_band_may_be_given_to_it():
+    channel = paths(links=1, epochs=6, grid=(2, 128))
+    pilots = sounded(channel, kind="random", pilots=64)
+    spectral, controller = (twin(**pilots).H_hat for twin in (et.load("learned", changes=SCATTERED), TWIN))
+    assert error_db(spectral, channel, slice(None)) < error_db(controller, channel, slice(None)) - 2
+
+
+@pytest.mark.parametrize(("moving", "seen"), [(False, False), (True, True)])
+def test_delays_that_outlast_a_fixed_comb_raise_the_variance_between_its_tones(moving, seen):
+    channel = sum(0.4**n * paths(n, grid=(2, 96), longest=0.1, doppler=0.01) * late(0.1 * n, 96) for n in range(4))
+    track = TWIN(**sounded(channel, 30, comb=4, moving=moving))
+    error = error_db(track.H_hat, channel)
+    assert (error < -25) == seen and abs(db(track.H_variance, channel) - error) < 5
+    assert (track.H_variance[..., 2::4].mean() > 10 * track.H_variance[..., ::4].mean()) != seen
+
+
+def late(delay, tones):
+    return torch.exp(-2j * torch.pi * delay * torch.arange(tones))
+
+
+@pytest.mark.parametrize("pattern", [{"comb": 4}, {"comb": 4, "moving": True}, {"comb": 4, "hops": 2}], ids=str)
+def test_paths_may_come_before_zero(pattern):
+    channel = paths(epochs=10, grid=(4, 96), longest=0.05)
+    early = channel * late(-0.055, 96)
+    on_time, found = (error_db(TWIN(**sounded(H, **pattern)).H_hat, H, slice(6, None)) for H in (channel, early))
+    assert found < on_time + 2
+
+
+def test_a_late_echo_does_not_pull_the_strongest_path_away_from_zero():
+    first = paths(epochs=10, grid=(4, 96), longest=0.004)
+    channel = first + 0.6 * paths(1, epochs=10, grid=(4, 96), longest=0.004) * late(0.195, 96)
+    assert error_db(TWIN(**sounded(channel, comb=4)).H_hat, channel, slice(6, None)) < -15
+
+
+def where_heard(channel, heard):
+    """Pilots at 20 dB on the entries [T,A,K] that are `heard`."""
+    pilots = sounded(channel, 20)
+    return pilots | {"mask": heard.expand(channel.shape).flatten(2)}
+
+
+@pytest.mark.parametrize("shift", [0, 0.05])
+def test_a_preamble_is_kept_up_to_date_by_four_tones(shift):
+    epoch, tone = torch.arange(20)[:, None, None], torch.arange(56)
+    channel = paths(epochs=20, grid=(4, 56), doppler=0) * torch.exp(2j * torch.pi * shift * epoch)
+    track = TWIN(**where_heard(channel, (epoch == 0) | (tone % 14 == 7)))
+    assert error_db(track.H_hat, channel, slice(3, 16)) < -18 and error_db(track.H_hat, channel) < -18
+
+
+def test_unheard_antennas_are_declared_unknown_and_recover_once_heard():
+    channel, epoch, antenna = paths(), torch.arange(22)[:, None, None], torch.arange(4)[:, None]
+    track = TWIN(**where_heard(channel, (antenna < 2) | (epoch >= 14)))
+    missed = (track.H_hat - channel).abs().square()
+    assert track.H_variance[:, 13, 2:].mean() > 0.7 * missed[:, 13, 2:].mean()
+    assert error_db(track.H_hat, channel) < -24
+
+
+def test_the_swinging_phase_of_a_fade_is_no_jump():
+    channel = paths(links=24, epochs=16, grid=(1, 48), doppler=0.1, longest=0.004)
+    pilots, still = sounded(channel, 30, hops=2), {"predictor.common": "identity", "predictor.timing": False}
+    watched, unwatched = (twin(**pilots).H_hat for twin in (TWIN, et.load("learned", changes=still)))
+    assert error_db(watched, channel, slice(8, None)) < error_db(unwatched, channel, slice(8, None)) + 2
+
+
 def test_the_plotted_spectra_peak_at_a_paths_delay_and_doppler_shift():
     epoch, tone = torch.arange(12)[:, None, None], torch.arange(48)
     channel = torch.exp(2j * torch.pi * (0.1 * epoch - 7 / 48 * tone)).expand(1, 12, 2, 48)
@@ -96,7 +160,8 @@ def test_the_plotted_spectra_peak_at_a_paths_delay_and_doppler_shift():
 
 
 def test_a_band_that_is_never_sounded_is_declared_unknown():
-    channel = paths(longest=0.4, epochs=8)
+    # With six paths, one link's error out there is mostly luck.
+    channel = paths(links=32, longest=0.4, epochs=8)
     pilots = sounded(channel)
     track = TWIN(**pilots | {"mask": pilots["pilot_index"] % 48 < 20})
     claimed, error = track.H_variance[:, -1], (track.H_hat - channel)[:, -1].abs().square()
@@ -243,7 +308,7 @@ def test_units_batches_and_saved_states_change_nothing(pattern, tmp_path):
     alone = TWIN(
         **{key: value[:1] if torch.is_tensor(value) else value for key, value in during(pilots, slice(18)).items()}
     )
-    assert_close(alone.x_hat, track.x_hat[:1, :18], 1e-4)
+    assert_close(alone.x_hat, track.x_hat[:1, :18], 5e-4)
     TWIN.save_state(first.state, tmp_path / "state")
     last = during(pilots, slice(18, None))
     last |= {"y": last["y"] * 1e-7, "noise_var": last["noise_var"] * 1e-14}

@@ -11,6 +11,7 @@ from unfolded_et.priors.bins import BinPrior
 from unfolded_et.sensing.beams import BeamSounding, dft_codebook
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.sensing.tensors import energy
+from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.pilots import split_pilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings, decide
@@ -60,11 +61,11 @@ def test_the_predictive_margin_overrides_only_where_the_papers_does(incumbent, c
     assert 0 < overrides["predictive"].sum() < overrides["noise"].sum()
 
 
-def held_out_rows(operator, mask, share):
+def held_out_rows(operator, mask, share, split_by=split_pilots):
     """[B,M] flags, found by splitting pilots whose values are their row numbers."""
     batch, rows = operator.shape[:2]
     numbers = torch.arange(1, rows + 1).to(torch.complex128).expand(batch, rows)
-    split = split_pilots(numbers, operator, mask, share)
+    split = split_by(numbers, operator, mask, share)
     held, fitting = ((part.y[:, None] == numbers[..., None]).any(-1) for part in (split.held_out, split.fitting))
     assert torch.equal(held ^ fitting, torch.ones_like(held) if mask is None else mask)
     assert torch.equal(held.sum(-1), split.held_out.present.long())
@@ -124,6 +125,16 @@ def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
     assert not torch.equal(seen[2], seen[0])
 
 
+@pytest.mark.parametrize(("antennas", "tones"), [(2, 16), (4, 8), (4, 6), (2, 8), (4, 36)])
+def test_on_a_comb_several_antennas_share_the_held_out_pilots(antennas, tones):
+    twin, rows = et.load("learned"), antennas * tones
+    operator = Observation(
+        torch.zeros(1, rows, dtype=torch.complex128), None, None, torch.arange(rows)[None], None, (antennas, tones)
+    ).operator()
+    held = held_out_rows(operator, None, twin.held_out_share, twin.spectral.split)
+    assert held.view(antennas, tones).any(-1).sum() > 1
+
+
 def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
     rng, links, grid, risk, seen = np.random.default_rng(0), 48, (8, 8), 0.05, []
@@ -137,7 +148,8 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     for _ in range(6):
         beams, (noise,) = twin.next_beams(state, 2, book), tensors(normal(rng, links, 16))
         operator = BeamSounding(torch.arange(16).expand(links, -1), torch.ones_like(noise), grid, beams)
-        clean, held = (beams @ channel).flatten(1), held_out_rows(operator, None, twin.held_out_share)
+        clean = (beams @ channel).flatten(1)
+        held = held_out_rows(operator, None, twin.held_out_share, twin.spectral.split)
         twin.step(state, clean + noise * ~held, None, 1.0, beams=beams)
         state = twin.step(state, clean + noise, None, 1.0, beams=beams)
     true, noisy = torch.cat(seen[::2]), torch.cat(seen[1::2])

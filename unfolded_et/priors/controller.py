@@ -15,6 +15,7 @@ from torch.nn.functional import linear, silu
 from unfolded_et.priors.bins import BinPrior, Epoch, Solvers, Ties
 from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
 from unfolded_et.sensing.tensors import (
+    affine,
     column_energy,
     energy,
     lifted,
@@ -314,16 +315,12 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         )
 
     def _network(self, per_bin: Tensor, per_link: Tensor, share: Tensor) -> Tensor:
-        """[B,C,N] -> [B,outputs,N]. With bins last, every feature and output is contiguous, which is far quicker."""
-
-        def layer(module: nn.Linear, x: Tensor, offset: Tensor) -> Tensor:
-            return torch.baddbmm(offset.to(x).unsqueeze(-1), module.weight.to(x).expand(x.shape[0], -1, -1), x)
-
+        """[B,C,N] -> [B,outputs,N]."""
         # Every bin also hears the link as a whole, in which strong bins count most.
         link = torch.cat([per_link, (per_bin * share.unsqueeze(1)).sum(-1)], -1)
         own, hidden, output = self.per_bin, self.hidden, self.output
-        first = silu(layer(own, per_bin, linear(link, self.per_link.weight.to(link), own.bias.to(link))))
-        return layer(output, first + silu(layer(hidden, first, hidden.bias)), output.bias)
+        first = silu(affine(own.weight, per_bin, linear(link, self.per_link.weight.to(link), own.bias.to(link))))
+        return affine(output.weight, first + silu(affine(hidden.weight, first, hidden.bias)), output.bias)
 
 
 def _coast(belief: ControllerBelief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:

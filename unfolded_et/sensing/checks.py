@@ -14,7 +14,7 @@ def check_shape(name: str, shape: Sequence[int], axes: str, **sizes: int) -> Non
     if len(shape) != len(axes) or tuple(shape) != tuple(map(sizes.get, axes, shape)):
         known = ", ".join(f"{axis}={sizes[axis]}" for axis in axes if axis in sizes)
         expected = f"[{','.join(axes)}]" + (f" with {known}" if known else "")
-        raise InputError(f"{name} has shape {list(shape)}; reshape it to {expected}")
+        raise InputError(f"{name} has shape {list(shape)}; reshape or expand it to {expected}")
     if 0 in shape:
         raise InputError(f"{name} has shape {list(shape)}, which is empty; give at least one entry on each axis")
 

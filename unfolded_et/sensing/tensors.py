@@ -38,6 +38,16 @@ def product(a: Tensor, b: Tensor) -> Tensor:
     return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
 
 
+def adjoint_times(matrix: Tensor, column: Tensor) -> Tensor:
+    """matrixᴴ column, [..., M, N] and [..., M, 1] -> [..., N], without a conjugated copy of the matrix."""
+    return (column.mH @ matrix).squeeze(-2).conj_physical()
+
+
+def affine(weight: Tensor, x: Tensor, offset: Tensor) -> Tensor:
+    """weight [O,C] @ x [B,C,N] + offset [O] or [B,O]. With the many places last, this is far quicker than `linear`."""
+    return torch.baddbmm(offset.to(x).unsqueeze(-1), weight.to(x).expand(x.shape[0], -1, -1), x)
+
+
 def positive(value: Tensor) -> Tensor:
     """Lift zeros to the smallest normal number, whatever the units."""
     return value.clamp_min(torch.finfo(value.dtype).tiny)

@@ -113,12 +113,12 @@ class UETFISTA(nn.Module):
         converged = torch.zeros(len(r), dtype=torch.bool, device=r.device)
         layers = self._layer_coefficients(self.schedule(r), phi, noise_var, weights, ridge)
         for layer, (keep, gain, threshold, momentum) in enumerate(layers, 1):
-            descended = torch.addcmul(keep * extrapolated, gain, phi.adjoint(r - phi.apply(extrapolated)))
+            descended = keep * extrapolated + gain * phi.adjoint(r - phi.apply(extrapolated))
             following = soft_threshold(descended, threshold)
             if self.tol > 0:
                 following = pick(converged, current, following)
             change = following - current
-            current, extrapolated = following, torch.addcmul(following, momentum, change)
+            current, extrapolated = following, following + momentum * change
             if self.tol > 0 or layer == self.layers:
                 iterations = torch.where(converged, iterations, layer)
                 converged = energy(change.detach()) <= self.tol**2 * energy(current.detach())

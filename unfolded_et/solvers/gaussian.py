@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, column_energy, energy, pick, plus_diagonal
+from unfolded_et.sensing.tensors import NEGLIGIBLE, adjoint_times, column_energy, energy, pick, plus_diagonal
 from unfolded_et.solvers.cg import conjugate_gradient
 from unfolded_et.solvers.compiled.dispatch import compiled_posterior, compiled_propagation
 from unfolded_et.solvers.failure import any_failed, cautious_cholesky, not_finite
@@ -52,7 +52,7 @@ def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tens
         return fields[0]
     cross, factor, _ = _factor(phi.dense(), variance, covariance)
     half = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
-    return (torch.linalg.solve_triangular(factor.mH, half, upper=True).mH @ cross).squeeze(-2).conj_physical()
+    return adjoint_times(cross, torch.linalg.solve_triangular(factor.mH, half, upper=True))
 
 
 def exact_posterior(
@@ -102,10 +102,10 @@ def _by_cholesky(
         repaired.add_(repaired.mT.conj_physical()).mul_(0.5)
         repaired.diagonal(0, -2, -1).copy_(remaining.detach())
     posterior = Posterior(
-        mean=(white_r.mH @ gain).squeeze(-2).conj_physical(),
+        mean=adjoint_times(gain, white_r),
         variance=remaining,
         covariance=updated,
-        score=(white_r.mH @ white_phi).squeeze(-2).conj_physical(),
+        score=adjoint_times(white_phi, white_r),
         precision=column_energy(white_phi),
         surprise=energy(white_r.squeeze(-1)),
     )

@@ -75,6 +75,7 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
     """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared."""
     given = Observation(*arguments)
     y = given.y
+    require(y.shape[-1:] != (0,), "y has no pilots; for an epoch without any, pass zeros or a mask of False")
     check_shape("y", y.shape, f"{leading}M")
     sizes = dict(zip(f"{leading}M", y.shape, strict=True))
     if given.beams is None:
@@ -115,7 +116,9 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
         noise_var = as_tensor("noise_var", given.noise_var, y.device)
         require(not noise_var.is_complex(), "noise_var is complex; give real values")
         if noise_var.ndim == 1 and leading == "BT":
-            check_shape("noise_var", noise_var.shape, "B", **sizes)
+            links, epochs = y.shape[:2]
+            wanted = f"give a number, one per link [B={links}], or one per link and epoch [B={links},T={epochs}]"
+            require(len(noise_var) == links, f"noise_var has shape {list(noise_var.shape)}; {wanted}")
             noise_var = noise_var.unsqueeze(-1)
         noise_var = shared("noise_var", noise_var, "").to(precision.to_real())
         if mask is not None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from unfolded_et.priors.spectral.aliases import aliased_variance
 from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
@@ -19,7 +20,7 @@ from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
-BEAM_DOUBT = 1.26  # the calibration is not told of beams, and on Sionna links left their variance this much too low
+UNHEARD_SHARE = 0.5  # the least error of an antenna that the window never hears, over its power
 NOISE_RATE, NOISE_DOUBT = 0.5, 4.0
 
 
@@ -35,6 +36,7 @@ class SpectralSettings:
     comb_iterations: int = 2  # conjugate gradients, at most: on a fixed pattern,
     hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
     query_iterations: int = 24  # to predict or smooth
+    scattered: bool = False  # also take pilots at scattered positions: better on wide bands, and far slower
 
     def __post_init__(self) -> None:
         require_within(self, 2, math.inf, "width", "window")
@@ -62,7 +64,7 @@ class Inference(nn.Module):
         super().__init__()
         self.learner = Learner(1 + settings.warm_up_layers, settings.width)
         self.fading = Network(SUMMARY, settings.width // 2, (-4.5,))
-        self.calibration = Network(SUMMARY + 3, settings.width, (0.0, 0.0))
+        self.calibration = Network(SUMMARY + 4, settings.width, (0.0, 0.0))
 
     def times(self, epochs: Tensor, silence: Tensor, summary: Tensor) -> Times:
         """Far from the newest pilots, `silence` [B] epochs ago, no line keeps its phase."""
@@ -120,11 +122,15 @@ class Inference(nn.Module):
         shares = torch.stack([mean / limit.mean((2, 3)), unresolved.mean((2, 3)) / mean], 1)
         distance = (system.times.epochs + belief.silence.unsqueeze(-1)).clamp(0, 12).log1p().unsqueeze(1)
         described = belief.summary.unsqueeze(-1).expand(-1, -1, mean.shape[1])
-        features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2], 1)
+        through_beams = torch.full_like(distance, belief.link.window.has_beams)
+        features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2, through_beams], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
-        raised = raised * BEAM_DOUBT if belief.link.window.has_beams else raised
+        if system.layout.stride > 1:
+            raised = raised.maximum(aliased_variance(system).unsqueeze(1))
         share = raised / positive((limit - variance).relu() + raised)
+        if not (system.layout.all_rows or belief.link.window.has_beams):
+            share = share.maximum(UNHEARD_SHARE * ~system.heard.any(-1).any(1)[:, None, :, None])
         return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
 
 

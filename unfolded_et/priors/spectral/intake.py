@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
-from unfolded_et.priors.spectral.spectra import LEAD
+from unfolded_et.priors.spectral.spectra import zero_delay
 from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.operators import PilotOperator, SubsampledDFT
@@ -73,7 +73,7 @@ def gain(pilots: Pilots) -> Tensor:
 def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Tensor]:
     """The reach [B] of a sounding `heard` [B,R,L], and the frame [B,2] that makes room for early paths."""
     reach = band.delays / usual_gaps(heard).to(real)
-    return reach, torch.stack([torch.zeros_like(reach), LEAD * reach], -1)
+    return reach, torch.stack([torch.zeros_like(reach), zero_delay(reach)], -1)
 
 
 def _beam_norm(beams: Tensor) -> Tensor:

@@ -21,6 +21,7 @@ LEAST_MATCH = 20.0  # noise powers; below this the search for a delay finds the 
 MOST_INCOHERENCE = 1.0  # an estimate that explains less than half of the signal says nothing of jumps
 MARGIN, OUTLIER = 4.0, 40.0  # over the change that fading accounts for: on average, and in one packet
 STAGGERED_MARGIN, SUSPECT = 0.7, 1.5  # and the evidence that a large first step gives there
+CHANGE_OVER_JITTER = 6.0  # the variance of white jitter's second difference, over its own
 CONFIDENT = 0.1  # a forecast's variance over the pilots' power
 # In shares of the reach: the earliest that a packet's mean delay is taken to be, and where a frame should put it.
 EARLIEST, WELL_PLACED, BEST_PLACE = -0.4, (0.1, 0.4), 0.25
@@ -76,13 +77,14 @@ def watch(
     heard: Tensor,
     last: Tensor,
     last_error: Tensor,
+    predicted: Tensor,
     staggered: Tensor,
     reach: Tensor,
     band: Band,
 ) -> tuple[JumpRecord, Tensor]:
     """The next record, and whether to follow this packet's phase and timing, [B,2].
 
-    The fitting pilots y, with unit noise, and the `last` estimate are [B,A,L] in the last packet's frame.
+    The fitting pilots y, with unit noise, the `last` estimate and the forecast are [B,A,L] in the last packet's frame.
     `last_error` [B] is that estimate's variance per pilot. `staggered` [B]: the antennas hear different tones, and
     not those of the last packet.
     """
@@ -107,7 +109,9 @@ def watch(
     fading = incoherence + doubt + gain_change.square() * record.measured
     # A first step of the timing cannot be a Doppler shift. One of the phase may be.
     telling = torch.stack([measured & record.measured, measured], -1)
-    excess = changes / fading.unsqueeze(-1)
+    # Near a fade the phase swings, but the forecast knows of that.
+    unforeseen = (energy((y - predicted * heard).flatten(1)) - count).relu() / explained
+    excess = changes.minimum(CHANGE_OVER_JITTER * unforeseen.unsqueeze(-1)) / fading.unsqueeze(-1)
     # On a staggered comb that has moved, a step that is not followed passes for an alias: the costlier mistake.
     margin = torch.where(staggered, STAGGERED_MARGIN, MARGIN).unsqueeze(-1)
     evidence = torch.lerp(record.evidence, lifted(excess / margin).log().clamp(-1, 2), RATE * telling.to(excess))
@@ -123,14 +127,16 @@ def changed_its_mind(before: JumpRecord, record: JumpRecord, followed: Tensor) -
     return torch.where(phase_was, ~phase_is, followed) | (timing_is & ~timing_was)
 
 
-def jump(y: Tensor, expected: Tensor, follow: Tensor, frame: Tensor, reach: Tensor, band: Band) -> Tensor:
+def jump(
+    y: Tensor, expected: Tensor, follow: Tensor, frame: Tensor, reach: Tensor, search: Tensor, band: Band
+) -> Tensor:
     """The phase and delay [B,2] of the pilots y against those `expected`, both [B,A,L], as far as `follow` says.
 
     A comb cannot tell a delay from its aliases. Of those, the one is taken that leaves the packet
-    itself nearest to zero delay, given the `frame` [B,2] that y is in.
+    itself nearest to zero delay, given the `frame` [B,2] that y is in. The step is sought within `search` [B].
     """
     cross = torch.linalg.vecdot(expected, y, dim=1)
-    delay, (place, compact) = best_delay(cross, reach, band), _mean_delay(y, reach, band)
+    delay, (place, compact) = best_delay(cross, search, band), _mean_delay(y, reach, band)
     in_frame = (place - delay / reach - BEST_PLACE + 0.5) % 1 + BEST_PLACE - 0.5
     alias = delay - reach * (in_frame + (delay - frame[:, 1]) / reach - EARLIEST).floor()
     as_good = matched(cross, alias, band).abs() > SAME_MATCH * matched(cross, delay, band).abs()
@@ -147,8 +153,7 @@ def recentred(window: PilotWindow, due: Tensor, reach: Tensor, band: Band) -> Pi
     received = (place - window.frame[:, 0, 1] / reach - EARLIEST) % 1 + EARLIEST
     place = received + window.frame[:, 0, 1] / reach
     astray = due & compact & ((place < WELL_PLACED[0]) | (place > WELL_PLACED[1]))
-    shift = torch.stack([torch.zeros_like(place), (BEST_PLACE - place) * reach * astray], -1).unsqueeze(1)
-    return window._replace(values=window.values * band.ramp(shift), frame=window.frame + shift)
+    return window.delayed((BEST_PLACE - place) * reach * astray, band)
 
 
 def _mean_delay(y: Tensor, reach: Tensor, band: Band) -> tuple[Tensor, Tensor]:

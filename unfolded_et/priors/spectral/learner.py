@@ -15,7 +15,7 @@ from torch.nn.functional import linear, pad, silu
 
 from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.spectra import LEAD, Spectra
-from unfolded_et.sensing.tensors import lifted
+from unfolded_et.sensing.tensors import affine, lifted
 
 DELAY_WIDTHS, DOPPLER_WIDTHS = (1.6, 7.0), (0.9, 3.0)  # of the pooling kernels, in delays and in lines
 TILE = 16  # the farthest that a pooling kernel reaches
@@ -63,16 +63,12 @@ class Network(nn.Module):
             self.last.bias.copy_(torch.tensor(start).nan_to_num())
 
     def forward(self, features: Tensor, context: Tensor | None = None) -> Tensor:
-        """features [B, inputs, ...] and context [B, context] -> [B, outputs, ...]. Features first is far quicker."""
-
-        def layer(module: nn.Linear, x: Tensor, offset: Tensor) -> Tensor:
-            return torch.baddbmm(offset.to(x).unsqueeze(-1), module.weight.to(x).expand(len(x), -1, -1), x)
-
+        """features [B, inputs, ...] and context [B, context] -> [B, outputs, ...]."""
         offset: Tensor = self.first.bias
         if self.context is not None and context is not None:
             offset = linear(context, self.context.weight.to(context), offset.to(context))
-        hidden = silu(layer(self.first, features.reshape(*features.shape[:2], -1), offset))
-        outputs = layer(self.last, silu(layer(self.second, hidden, self.second.bias)), self.last.bias)
+        hidden = silu(affine(self.first.weight, features.reshape(*features.shape[:2], -1), offset))
+        outputs = affine(self.last.weight, silu(affine(self.second.weight, hidden, self.second.bias)), self.last.bias)
         return outputs.view(len(features), -1, *features.shape[2:])
 
 
@@ -220,7 +216,7 @@ def _stepped(factor: Tensor, evidence: Tensor, controls: Tensor, openness: Tenso
     """A plain factor after its step on `evidence` [2, ...], under `controls` [B,3,...] in the order of PLAIN_START."""
     rate, doubt, leak = controls.unbind(1)
     found, expected = evidence + doubt.clamp(-4, 5).exp()
-    return torch.addcmul(factor * (-leak).sigmoid(), openness * rate.sigmoid(), (found / expected).log()).clamp(-10, 10)
+    return (factor * (-leak).sigmoid() + openness * rate.sigmoid() * (found / expected).log()).clamp(-10, 10)
 
 
 def _centred(step: Tensor, weights: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.prior import Predictor, Prior
-from unfolded_et.priors.spectral import extent, intake, jumps, start, warm_up
+from unfolded_et.priors.spectral import extent, intake, jumps, onset, start, warm_up
 from unfolded_et.priors.spectral.axes import LINES, OVERSAMPLING, Band
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
@@ -17,8 +17,17 @@ from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettin
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import Times, WindowSystem
-from unfolded_et.priors.spectral.window import LONGEST, REVISITS, Layout, PilotWindow, layout_of, slots_needed
+from unfolded_et.priors.spectral.window import (
+    LONGEST,
+    REVISITS,
+    Layout,
+    PilotWindow,
+    layout_of,
+    slots_needed,
+    usual_gaps,
+)
 from unfolded_et.sensing.grid import to_bins
+from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import energy, lifted, may_be_clear, may_be_set, pick, power
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.fista import UETFISTA
@@ -52,7 +61,7 @@ class SpectralPrior(Prior[Forecast]):
         return observation.phi is None
 
     def suits(self, state: TwinState, observation: Observation) -> bool:
-        return start.is_regular(observation)
+        return self.can_read(observation) if self.settings.scattered else start.is_regular(observation)
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         belief, noise_known = state.belief, observation.noise_var is not None
@@ -61,6 +70,14 @@ class SpectralPrior(Prior[Forecast]):
         if belief.noise_known == noise_known:
             return state
         return replace(state, belief=replace(belief, noise_known=noise_known))
+
+    def split(self, y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:
+        """An even stride would hold out the same antennas on every tone, and leave them a coarser comb."""
+        rows = y.shape[-1]
+        held = int(rows * share + 0.5)
+        if held > 1 and rows % (2 * held) == 0:
+            share = int(rows / (rows / held + 0.25)) / rows
+        return super().split(y, phi, mask, share)
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
         """The level that the window has shown so far."""
@@ -109,7 +126,8 @@ class SpectralPrior(Prior[Forecast]):
         layout = layout_of(window)
         slots = max(slots_needed(window, layout, self.settings.window), belief.lag + 1)
         if slots < window.age.shape[1]:
-            window = window.newest(slots).trimmed(new.fitting.shape[1])
+            alike = layout.all_rows or window.has_beams
+            window = window.newest(slots).trimmed(new.fitting.shape[1]) if alike else window.with_last_word(slots)
             layout = layout_of(window)
         spectra = extent.widened_while_young(new.link.spectra, age, layout.stride, belief.band)
         return new.link._replace(window=window, spectra=spectra).with_new_channels(~belief.learning), layout
@@ -132,7 +150,10 @@ class SpectralPrior(Prior[Forecast]):
             error = error * new.ratio.square()
         heard, before = slot.heard[:, 0], belief.link.window.heard[:, 0]
         staggered = (heard != heard[:, :1]).flatten(1).any(-1) & (heard[:, 0] != before[:, 0]).any(-1)
-        record, follow = jumps.watch(belief.jumps, seen, new.fitting, last, error, staggered, reach, band)
+        staggered = staggered & heard.any(-1).all(-1)
+        # Sparser pilots than the link's first tell fewer delays apart.
+        search = reach.minimum(band.delays / usual_gaps(heard))
+        record, follow = jumps.watch(belief.jumps, seen, new.fitting, last, error, predicted, staggered, search, band)
         record, follow = map_tensors(partial(pick, calm), belief.jumps, record), follow & ~calm.unsqueeze(-1)
         # A receiver that does not keep its phase, or its chains', slips in timing too, if only by a little.
         slipping = record.evidence[:, 0] > 0
@@ -142,7 +163,7 @@ class SpectralPrior(Prior[Forecast]):
             return slot, record, turned
         follow = follow & follow.new_tensor(self._follows) & state.started.unsqueeze(-1)
         # The last estimate stands in for a forecast that has faded.
-        step = jumps.jump(seen, predicted + 0.05 * last, follow, slot.frame[:, 0], reach, band).unsqueeze(1)
+        step = jumps.jump(seen, predicted + 0.05 * last, follow, slot.frame[:, 0], reach, search, band).unsqueeze(1)
         return slot._replace(values=slot.values * band.ramp(-step), frame=slot.frame - step), record, turned
 
     # The gate
@@ -167,7 +188,12 @@ class SpectralPrior(Prior[Forecast]):
         belief, system, taken = forecast.belief, forecast.system, decision != HOLD
         restart = (decision == REFRESH) | (forecast.restart & taken)
         fresh = restart | (taken & ~belief.learning)
-        age, continued = (state.age + 1).masked_fill(restart, 0), taken & ~fresh
+        age, window = (state.age + 1).masked_fill(restart, 0), belief.link.window
+        delay = self._early_by(belief, restart, age)
+        if delay is not None:
+            delay = delay * taken
+            fresh = fresh | delay.bool()
+        continued = taken & ~fresh
 
         # What is new, and what to forget
         innovation = forecast.innovation()
@@ -186,7 +212,7 @@ class SpectralPrior(Prior[Forecast]):
         if paths is None and first_heard is None and not may_be_set(fresh | dropped):
             pilots = forecast.all_pilots()
         else:
-            window = belief.link.window
+            window = window if delay is None else window.delayed(delay, belief.band)
             newest = torch.arange(window.age.shape[1], device=taken.device) == 0
             link, cells = (
                 belief.link._replace(window=window.restarted(restart).without(dropped[:, None] & newest)),
@@ -210,6 +236,12 @@ class SpectralPrior(Prior[Forecast]):
         belief = self._solved(replace(belief, learning=belief.learning | taken), system, pilots, taken, unsettled, age)
         belief = replace(belief, epochs=belief.epochs + 1)
         return replace(state, belief=belief, decision=decision.masked_fill(restart, REFRESH))
+
+    def _early_by(self, belief: SpectralBelief, restart: Tensor, age: Tensor) -> Tensor | None:
+        """`onset.needed_delay`, for the slots that are kept."""
+        window, suspect = belief.link.window, (belief.surprise > ALARM) | (belief.epochs % CHANNEL_PERIOD == 0)
+        window = window.restarted(restart) if may_be_set(restart) else window
+        return onset.needed_delay(window, belief.link.spectra.reach, age, suspect, belief.band)
 
     def _with_births(self, link: Link, found: Tensor, expected: Outlook) -> tuple[Link, Tensor]:
         """The link with new paths of power `found` [B,A,D] in its spectra, and this epoch's cells.

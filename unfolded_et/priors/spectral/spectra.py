@@ -41,7 +41,8 @@ class Spectra(NamedTuple):
     @property
     def position(self) -> Tensor:
         """Each delay [B,D] over the range that one sounding resolves."""
-        return torch.arange(self.cell.shape[-1], device=self.reach.device) / self.reach.unsqueeze(-1) - LEAD
+        reach = self.reach.unsqueeze(-1)
+        return (torch.arange(self.cell.shape[-1], device=reach.device) - zero_delay(reach)) / reach
 
     def log_delay_profile(self) -> Tensor:
         """The link's own, [B,D], up to a constant."""
@@ -94,6 +95,11 @@ def starting_spectra(power: Tensor, reach: Tensor, extent: Tensor, band: Band) -
     (links, modes), width = power.shape, int(extent.max())
     shapes = (band.delays,), (LINES,), (modes, width), (LINES, width), (LINES, modes), (LINES, modes, width)
     return Spectra(positive(power).log(), *(power.new_zeros(links, *shape) for shape in shapes), reach, extent)  # type: ignore[call-arg]
+
+
+def zero_delay(reach: Tensor) -> Tensor:
+    """Its place among the delays. A whole number, since the first path lies near it and costs least on the grid."""
+    return (LEAD * reach).round().clamp_min(1)
 
 
 def short_delays(position: Tensor) -> Tensor:

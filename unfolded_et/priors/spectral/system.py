@@ -67,8 +67,7 @@ class WindowSystem:
         self.regular, self.filled = self._coverage(window.has_beams)
 
         spectrum = self._channel_spectrum(cells)
-        table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
-        blocks = table.index_select(0, layout.pairs).view(links, slots, slots, -1)
+        blocks = self._signal_blocks(spectrum)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
         self.noise = torch.where(self.filled > 0, window.noise[..., None, None] / lifted(self.filled), SILENT)
         self.noise = self.noise + (LOADING * slots) * self.prior
@@ -166,8 +165,7 @@ class WindowSystem:
     @cached_property
     def _path_covariance(self) -> Tensor:
         """[B, lag, A D]."""
-        cells = self.cells.detach().flatten(2)
-        return torch.complex(*(part.contiguous() @ cells for part in (self._lag_turns.real, self._lag_turns.imag)))
+        return _times_real(self._lag_turns, self.cells.detach().flatten(2))
 
     @cached_property
     def _complex_noise(self) -> Tensor:
@@ -309,6 +307,12 @@ class WindowSystem:
         half, mirrored = 0.5 * hartley.transpose(2, 3), 0.5 * hartley.transpose(2, 3).flip(2)
         return torch.complex(half + mirrored, mirrored - half)
 
+    def _signal_blocks(self, spectrum: Tensor) -> Tensor:
+        """[B,W,W,A M]: ΦSΦᴴ between two slots' same channel. It depends only on their lag and shift, which repeat."""
+        links, slots, antennas, size = self.shape
+        table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
+        return table.index_select(0, self.layout.pairs).view(links, slots, slots, -1)
+
     def _queries(self, spectrum: Tensor) -> Tensor:
         """[B, T and O, W, A M]: the slots' covariance with a sounding at each of the times and offsets."""
         links, slots, antennas, size = self.shape
@@ -328,6 +332,11 @@ def _inner(a: Tensor, b: Tensor) -> Tensor:
 def _times(rows: Tensor, matrix: Tensor) -> Tensor:
     """rows [..., B, W, A, M] times each link's own `matrix` [B, M, N]."""
     return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
+
+
+def _times_real(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right, without a complex copy of the large real `right`."""
+    return torch.complex(left.real.contiguous() @ right, left.imag.contiguous() @ right)
 
 
 class _Score(torch.autograd.Function):

@@ -19,6 +19,7 @@ from unfolded_et.tracking.parts import map_tensors
 ITERATIONS = 3
 QUANTILE, EXPONENTIAL_QUANTILE = 0.3, 0.357
 FEWEST_FOR_NOISE = 16  # pilots
+SMALL_ARRAY = 8  # antennas
 
 
 def warmed_up(
@@ -27,6 +28,10 @@ def warmed_up(
     """The link with the spectra of `fresh` links [B] made from the newest slot alone, and its rescaling [B]."""
     band, (links, antennas) = belief.band, link.modes.shape[:2]
     modes = starting_modes(array or (antennas,), link.modes).expand(links, -1, -1)
+    if not link.window.has_beams and antennas < SMALL_ARRAY:
+        # So few beams, fitted to some of the antennas, would claim to know the others.
+        each_alone = torch.eye(antennas, dtype=modes.dtype, device=modes.device).expand_as(modes)
+        modes = pick(link.window.heard[:, 0].any(-1).all(-1), modes, each_alone)
     layout, ratio = layout_of(link.window.newest(1)), torch.ones_like(belief.scale)
     if not belief.noise_known:
         window = link.window.newest(1)

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.sensing.tensors import pick
 from unfolded_et.tracking.parts import map_tensors, stored
 
 REVISITS = 2.5  # how often the window should hold each sub-band
 LONGEST = 48  # slots
+LONGEST_MEMORY = 64  # epochs; the Doppler lines are too far apart to span more
 
 
 @stored("pilot-window")
@@ -33,6 +35,18 @@ class PilotWindow(NamedTuple):
 
     def newest(self, slots: int) -> "PilotWindow":
         return PilotWindow._make(part[:, :slots] for part in self)
+
+    def with_last_word(self, slots: int) -> "PilotWindow":
+        """The `newest` slots, and for a while an older one, such as a preamble, that heard mostly what they do not."""
+        older, covered = self.heard[:, slots:], self.heard[:, :slots].any(1, keepdim=True)
+        alone = (2 * (older & ~covered).sum((2, 3)) > older.sum((2, 3))) & (self.age[:, slots:] < LONGEST_MEMORY)
+        kept = [*range(slots), *(slots + alone.any(0).nonzero()[:1, 0]).tolist()]
+        return PilotWindow._make(part[:, kept] for part in self)
+
+    def delayed(self, delay: Tensor, band: Band) -> "PilotWindow":
+        """In a frame where every path comes `delay` [B] later."""
+        shift = torch.stack([torch.zeros_like(delay), delay], -1).unsqueeze(1)
+        return self._replace(values=self.values * band.ramp(shift), frame=self.frame + shift)
 
     def after(self, earlier: "PilotWindow", interval: float) -> "PilotWindow":
         """These slots in front of `earlier` ones, whose newest came `interval` epochs before."""
