@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import unfolded_et as et
+from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.settings import shipped_models
 
 GRID = (4, 8)
@@ -24,6 +25,10 @@ def model(name):
 TWINS = [name for name in MODELS if model(name).smooths]
 every_model = pytest.mark.parametrize("name", MODELS)
 every_twin = pytest.mark.parametrize("name", TWINS)
+
+
+def read_channels(*arguments, **options):
+    return read_channel_file(*arguments, **options).channels
 
 
 def normal(rng, *shape):

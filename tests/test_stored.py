@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from helpers import read_channels
 
 import unfolded_et as et
 from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.cli import main
-from unfolded_et.files.channel_file import read_channels
 from unfolded_et.files.pilot_file import read_pilots
 
 V1 = Path(__file__).parent / "stored" / "v1"

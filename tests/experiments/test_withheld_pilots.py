@@ -7,6 +7,7 @@ import pytest
 import torch
 from helpers import model, nmse_db
 from recorded import GRID, paths, saved, sounded
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_et as et
 from unfolded_et.cli import main
@@ -97,6 +98,7 @@ def test_a_file_with_channels_means_those_unless_told_otherwise(tmp_path, capsys
     assert "nmse_db" in compared(tmp_path, file, "--models", "ls")[0]
     assert "withheld_nmse" in compared(tmp_path, file, "--models", "ls", "--pilots-only")[0]
     assert not (tmp_path / "rate.png").exists()
+    assert EventAccumulator(str(tmp_path / "tensorboard" / "ls")).Reload().Tags()["scalars"] == ["withheld/miss_db"]
     single = saved(tmp_path / "single.npz", sounded(x[:, :1]))
     for flags, saying in [
         ([file, "--pilots-only", "--snr", "0"], "--snr needs true channels"),

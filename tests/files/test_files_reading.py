@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
+from helpers import read_channels
 
 from unfolded_et import memory
 from unfolded_et.errors import InputError
-from unfolded_et.files.channel_file import read_channel_file, read_channels
+from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.files.containers import open_container
 from unfolded_et.files.pilot_file import read_pilots
 from unfolded_et.files.variable import Array

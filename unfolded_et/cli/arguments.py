@@ -113,14 +113,14 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")
     group.add_argument("--score-from", type=int, metavar="EPOCH", help="score from this 0-based epoch on (default: 0)")
     group = parser.add_argument_group("pilots")
-    group.add_argument("--pilots", type=int, metavar="M", help="per epoch (default: 34 for every 128 bins)")
+    group.add_argument("--pilots", type=int, metavar="M", help="not for srs or beams (default: 34 in 128 bins)")
     group.add_argument("--snr", type=float, metavar="DB", help="per pilot (default: 10)")
     group.add_argument("--pilot-kind", choices=PILOT_KINDS, help="default: gaussian")
     group.add_argument("--beams", type=int, metavar="R", help="beams: per epoch, from the DFT codebook of --array")
     group.add_argument("--comb", type=int, metavar="C", help="srs and beams: hear every C-th tone (default: 1)")
     group.add_argument("--hops", type=int, metavar="N", help="srs: of one of N sub-bands per epoch (default: 1)")
     group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
-    group.add_argument("--noise", choices=("per-epoch", "fixed"), help="hold the SNR, or the noise floor, constant")
+    group.add_argument("--noise", choices=("per-epoch", "fixed"), help="keep the SNR per-epoch (default), or the floor")
     group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
 
 

@@ -16,7 +16,7 @@ from unfolded_et.experiments.compare import MOST_SCATTERED_PILOTS, default_model
 from unfolded_et.experiments.console import print_table, progress, write_csv
 from unfolded_et.experiments.pilot_scoring import PilotScores, plan_for, score_recording
 from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.report import EVENT_SUFFIX
+from unfolded_et.experiments.report import add_curve, clear_events, run_writer
 from unfolded_et.experiments.scoring import CPU
 from unfolded_et.experiments.withholding import Withholding
 from unfolded_et.models.kinds import describe
@@ -89,7 +89,7 @@ def compare_pilots(
     described = {label: {"name": tracker.name, **describe(tracker)} for label, tracker in trackers.items()}
     options = {"trajectories": len(recording), "score_from": score_from, "known_noise": known_noise}
     write_yaml(out / "config.yaml", {**origin, **options, "device": str(device), "models": described})
-    print(f"The plot, CSV and config are in {out}.")
+    print(f"The plot, CSV, config and TensorBoard runs are in {out}.")
 
 
 def _default_models(recording: Recording, plan: Withholding) -> tuple[list[str], list[str]]:
@@ -172,7 +172,9 @@ def _write_report(out: Path, rows: list[dict[str, Any]], results: Mapping[str, P
     epochs = range(1, len(per_epoch) // len(curves) + 1)
     plots.save(plots.curves(epochs, lines, "epoch", "miss on withheld pilots, with their noise (dB)"), out / "nmse.png")
     # What a comparison against the truth left here would pass for part of this one.
-    for pattern in ("rate.png", "angle_delay.png", "ahead.png", "beams.png", "per_horizon.csv"):
+    for pattern in ("rate.png", "angle_delay.png", "ahead.png", "beams.png", "spectra.png", "per_horizon.csv"):
         (out / pattern).unlink(missing_ok=True)
-    for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
-        earlier.unlink()
+    clear_events(out)
+    for name, line in lines.items():
+        with run_writer(out, name) as writer:
+            add_curve(writer, "withheld/miss_db", line)

@@ -14,6 +14,7 @@ from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.tensors import positive, power
 
 IMAGE_RANGE_DB = 30
+NARROW_BAND = 32  # tones
 LINE_STYLES = ("-", "--", ":")
 
 
@@ -28,8 +29,8 @@ def curves(
     """One line per name over a shared x, with a grey rule at each event."""
     figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
-    for event in events:
-        axes.axvline(event, color="0.85", linewidth=3, zorder=0)
+    for number, event in enumerate(events):
+        axes.axvline(event, color="0.85", linewidth=3, zorder=0, label=None if number else "event")
     for position, (name, values) in enumerate(lines.items()):
         style = LINE_STYLES[position // 10 % len(LINE_STYLES)]
         axes.plot(x, np.asarray(values), style, marker=marker or ("o" if len(x) == 1 else ""), label=name)
@@ -62,9 +63,11 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     figure = Figure((1.2 + 2.1 * columns, 3.2 * rows), layout="constrained")
     panels = figure.subplots(rows, columns, sharey=True, squeeze=False).ravel()
     peak = positive(power(next(iter(channels.values()))).max())
-    for panel, (name, x) in zip(panels, channels.items(), strict=False):
-        level = decibels(positive(power(x) / peak)).reshape(grid)
-        image = panel.imshow(level.numpy(), vmin=-IMAGE_RANGE_DB, vmax=0, aspect="auto", interpolation="nearest")
+    levels = {name: decibels(positive(power(x) / peak)).reshape(grid).numpy() for name, x in channels.items()}
+    delays = _occupied_delays(np.stack(list(levels.values())))
+    area: dict[str, Any] = {"extent": (delays[0] - 0.5, delays[-1] + 0.5, grid[0] - 0.5, -0.5), "aspect": "auto"}
+    for panel, (name, level) in zip(panels, levels.items(), strict=False):
+        image = panel.imshow(level[:, delays], vmin=-IMAGE_RANGE_DB, vmax=0, interpolation="nearest", **area)
         panel.set(title=name, xlabel="delay bin")
     for panel in panels[len(channels) :]:
         panel.set_axis_off()
@@ -72,6 +75,16 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     panels[0].locator_params("y", integer=True)
     figure.colorbar(image, ax=panels, label="dB")
     return figure
+
+
+def _occupied_delays(levels: np.ndarray) -> np.ndarray:
+    """The delay bins that show anything in `levels` [..., K] dB. On a wide band the last ones count as negative."""
+    count = levels.shape[-1]
+    if count <= NARROW_BAND:
+        return np.arange(count)
+    delays = np.arange(count) - count // 8
+    shown = delays[levels.reshape(-1, count).max(0)[delays] > -IMAGE_RANGE_DB]
+    return np.arange(shown.min(initial=0), shown.max(initial=NARROW_BAND // 2) + 1)
 
 
 def sounded_beams(sounded: Mapping[str, Tensor], strength: Tensor) -> Figure:

@@ -70,7 +70,7 @@ def per_horizon(scores: Scores, source: Source) -> dict[str, list[Interval]]:
 
 def per_epoch(scores: Scores) -> dict[str, Tensor]:
     """Means over trajectories, [T] each."""
-    ratios = ["nmse", "lagged_nmse"] + ["beam_gain"] * bool(scores.beam_gain.numel())
+    ratios = ["nmse", "lagged_nmse", "claimed_nmse"] + ["beam_gain"] * bool(scores.beam_gain.numel())
     values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ratios}
     values |= {name: getattr(scores, name).nanmean(0) for name in ("f1", "rate", "mrt_rate")}
     return values | {name: (scores.decision == code).float().mean(0) for code, name in enumerate(DECISION_NAMES)}
@@ -117,7 +117,7 @@ def write_per_epoch(path: Path, results: Mapping[str, Scores]) -> None:
 
 
 def plot_per_epoch(path: Path, results: Mapping[str, Scores], source: Source, key: str, label: str) -> None:
-    lines = {name: per_epoch(scores)[key] for name, scores in results.items()}
+    lines = {name + ", chosen beams" * scores.chose: per_epoch(scores)[key] for name, scores in results.items()}
     events = source.scenario.event_epochs if source.scenario else []
     plots.save(plots.curves(range(1, source.truth.x.shape[1] + 1), lines, "epoch", label, events), path)
 
@@ -139,10 +139,24 @@ def write_report(out: Path, results: Mapping[str, Scores], source: Source, setti
     _plot_spectra(out / "spectra.png", results, source)
     last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
     plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
+    clear_events(out)
+    for name, scores in results.items():
+        _write_events(out, name, scores, source)
+
+
+def clear_events(out: Path) -> None:
     for earlier in out.glob(f"tensorboard/*/events.out.tfevents.*{EVENT_SUFFIX}"):
         earlier.unlink()
-    for name, scores in results.items():
-        _write_events(out / "tensorboard" / name, name, scores, source)
+
+
+def run_writer(out: Path, name: str) -> SummaryWriter:
+    return SummaryWriter(str(out / "tensorboard" / name), filename_suffix=EVENT_SUFFIX, max_queue=10_000)
+
+
+def add_curve(writer: SummaryWriter, tag: str, values: Tensor) -> None:
+    """`values` [T] against the epoch, counted from one."""
+    for t in values.isfinite().nonzero()[:, 0].tolist():
+        writer.add_scalar(tag, float(values[t]), t + 1)
 
 
 def _write_horizons(out: Path, results: Mapping[str, Scores], source: Source, rate: tuple[str, str]) -> None:
@@ -181,14 +195,12 @@ def _plot_spectra(path: Path, results: Mapping[str, Scores], source: Source) -> 
     return path.unlink(missing_ok=True)
 
 
-def _write_events(folder: Path, name: str, scores: Scores, source: Source) -> None:
+def _write_events(out: Path, name: str, scores: Scores, source: Source) -> None:
     """Every model uses the same tags, so that TensorBoard overlays them."""
     epochs = scores.nmse.shape[1]
-    with SummaryWriter(str(folder), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
+    with run_writer(out, name) as writer:
         for key, values in per_epoch(scores).items():
-            tag = f"gate/{key}" if key in DECISION_NAMES else f"accuracy/{key}"
-            for t in values.isfinite().nonzero()[:, 0].tolist():
-                writer.add_scalar(tag, float(values[t]), t + 1)
+            add_curve(writer, f"gate/{key}" if key in DECISION_NAMES else f"accuracy/{key}", values)
         for key, column in per_horizon(scores, source).items() if scores.ahead.shape[2] else ():
             for horizon, value in enumerate(column):
                 writer.add_scalar(f"ahead/{key}", value.mean, horizon)

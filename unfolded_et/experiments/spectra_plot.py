@@ -35,6 +35,9 @@ def learned_spectra(belief: SpectralBelief, channel: Tensor, title: str) -> Figu
     for panel, label in zip(profiles, ("delay (bins)", "Doppler shift (cycles per epoch)"), strict=True):
         panel.set(xlabel=label, ylabel="power (dB)", ylim=(-RANGE_DB, 3))
         panel.grid(alpha=0.3)
+    visible = np.maximum(_below_peak(width @ learned), _below_peak(width @ true)) > -RANGE_DB
+    for panel in (*images, profiles[0]):
+        panel.set_xlim(delay[0], min(delay[-1], 1.2 * delay[visible].max(initial=0) + 4))
     profiles[0].legend(frameon=False)
     return figure
 

@@ -21,11 +21,6 @@ class ChannelFile:
     subcarrier_index: np.ndarray | None = None  # int64 [subcarrier]: each column's tone number, all different
 
 
-def read_channels(path: Path, axes: str | None = None, variable: str | None = None) -> np.ndarray:
-    """The channels of `read_channel_file` alone."""
-    return read_channel_file(path, axes, variable).channels
-
-
 def read_channel_file(path: Path, axes: str | None = None, variable: str | None = None) -> ChannelFile:
     """Read and check a channel file. `axes` and `variable` are --axes and --variable, described in docs/files.md."""
     stored_axes = CHANNEL_AXES if axes is None else parse_axes(axes)
