@@ -9,7 +9,7 @@ compare: $(VENV)/.run
 	$(BIN)/unfolded-et compare --out runs/compare
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
