@@ -121,6 +121,11 @@ def test_a_late_echo_does_not_pull_the_strongest_path_away_from_zero():
     assert error_db(TWIN(**sounded(channel, comb=4)).H_hat, channel, slice(6, None)) < -15
 
 
+def test_a_moving_comb_on_eight_tones_finds_paths_at_any_delay():
+    channel = paths(grid=(16, 8), doppler=0.005, longest=1)
+    assert error_db(TWIN(**sounded(channel, comb=2, moving=True)).H_hat, channel) < -10
+
+
 def where_heard(channel, heard):
     """Pilots at 20 dB on the entries [T,A,K] that are `heard`."""
     pilots = sounded(channel, 20)

@@ -18,6 +18,7 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import TwinState
 
 NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
+NARROWEST_COMB = 12  # tones; fewer resolve so few delays that a comb's aliases cannot be told by their lateness
 REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
 BEST_MAP = 1e-4  # a map's least error, over its power
 
@@ -40,10 +41,11 @@ def is_regular(observation: Observation) -> bool:
     antennas, tones = heard.shape[1:]
     if tones < 2 or not heard.any():
         return False
-    if antennas > 1 and (heard == heard[:, :1]).all():
-        return True
     row, tone = heard.reshape(-1, tones).nonzero()
-    gaps = np.sort(np.bincount(np.diff(tone)[np.diff(row) == 0]))
+    steps = np.diff(tone)[np.diff(row) == 0]
+    if antennas > 1 and (heard == heard[:, :1]).all():
+        return tones >= NARROWEST_COMB or len(steps) == 0 or bool(steps.min() == 1)
+    gaps = np.sort(np.bincount(steps))
     even = gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum() if len(gaps) else antennas == 1
     return tones >= NARROWEST_BAND and bool(even)
 
