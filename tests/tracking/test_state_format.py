@@ -22,7 +22,7 @@ CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
     "state": "belief unit age decision started noise_weight alignment window smoothed "
-    "grid array subcarrier_index prediction coverage receiver",
+    "grid array subcarrier_index prediction coverage receiver time interval time_unit",
     "receiver": "gains error corrected chains alarm interfered dropping",
     "chain-record": "evidence jumpy size turning",
     "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",

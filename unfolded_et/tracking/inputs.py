@@ -1,7 +1,7 @@
 """Check a user's arguments and bring them to one form."""
 
 import math
-from functools import reduce
+from functools import partial, reduce
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
 from unfolded_et.settings import require
+from unfolded_et.tracking.clock import as_time, check_rising
 
 
 class Observation(NamedTuple):
@@ -29,6 +30,7 @@ class Observation(NamedTuple):
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest
     subcarrier_index: Tones = None
     beams: Tensor | None = None  # [..., R, A]; `pilot_index` then counts their R x K values
+    time: Tensor | None = None  # [...] float64, in usual intervals; on the host if the device has no float64
 
     @property
     def bins(self) -> int:
@@ -71,29 +73,23 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise InputError(f"{name} is a {type(value).__name__} that is no numeric array; pass a tensor") from None
 
 
-def check_observation(leading: str, check_values: bool, *arguments: Any) -> Observation:
-    """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared."""
+def check_observation(leading: str, check_values: bool, *arguments: Any, tones: Any = None) -> Observation:
+    """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared.
+
+    With `tones`, y has an axis of antennas or beams before its last, and the result has `pilot_index` instead.
+    """
     given = Observation(*arguments)
+    require(given.y.shape[-1:] != (0,), "y has no pilots; for an epoch without any, pass zeros or a mask of False")
+    if tones is not None:
+        given = _at_positions(given, tones, leading, check_values)
     y = given.y
-    require(y.shape[-1:] != (0,), "y has no pilots; for an epoch without any, pass zeros or a mask of False")
     check_shape("y", y.shape, f"{leading}M")
     sizes = dict(zip(f"{leading}M", y.shape, strict=True))
     if given.beams is None:
         require((given.phi is None) != (given.pilot_index is None), "give either phi or pilot_index, and only one")
     else:
         require(given.phi is None, "give either phi or beams, and only one")
-
-    def shared(name: str, value: Any, trailing: str) -> Tensor:
-        """Accept a value that trajectories, or trajectories and epochs, have in common."""
-        tensor, axes = as_tensor(name, value, y.device), leading + trailing
-        shape = (1,) * (len(axes) - tensor.ndim) + tuple(tensor.shape)
-        full = tuple(sizes[a] if n == 1 and a in leading else n for a, n in zip(axes, shape, strict=False))
-        try:
-            check_shape(name, full if len(trailing) <= tensor.ndim <= len(axes) else (), axes, **sizes)
-        except InputError:
-            check_shape(name, tensor.shape, axes, **sizes)
-        return tensor if tensor.shape == full else tensor.expand(full)
-
+    shared = partial(_shared, leading, sizes, y.device)
     mask = None if given.mask is None else shared("mask", given.mask, "M").bool()
     phi = None if given.phi is None else shared("phi", given.phi, "MN")
     grid = _check_grid(given.grid, None if phi is None else phi.shape[-1])
@@ -123,6 +119,7 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
         noise_var = shared("noise_var", noise_var, "").to(precision.to_real())
         if mask is not None:
             noise_var = torch.where(mask.any(-1), noise_var, 1)
+    time = None if given.time is None else _shared(leading, sizes, None, "time", as_time(given.time, y.device), "")
     checked = Observation(
         y,
         phi,
@@ -133,6 +130,7 @@ def check_observation(leading: str, check_values: bool, *arguments: Any) -> Obse
         _check_array(given.array, grid),
         _check_tones(given.subcarrier_index, grid),
         beams,
+        time,
     )
     if check_values:
         _check_values(checked)
@@ -154,6 +152,53 @@ def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Te
         usable = int(book.any(-1).sum())
     require(count <= usable, f"{count} beams are more than the codebook's {usable}; ask for fewer")
     return book
+
+
+def _shared(
+    leading: str, sizes: dict[str, int], device: torch.device | None, name: str, value: Any, trailing: str
+) -> Tensor:
+    """Accept a value that some of the `leading` axes have in common."""
+    tensor, axes = as_tensor(name, value, device), leading + trailing
+    shape = (1,) * (len(axes) - tensor.ndim) + tuple(tensor.shape)
+    full = tuple(sizes[a] if n == 1 and a in leading else n for a, n in zip(axes, shape, strict=False))
+    try:
+        check_shape(name, full if len(trailing) <= tensor.ndim <= len(axes) else (), axes, **sizes)
+    except InputError:
+        check_shape(name, tensor.shape, axes, **sizes)
+    return tensor if tensor.shape == full else tensor.expand(full)
+
+
+def _at_positions(given: Observation, tones: Any, leading: str, check_values: bool) -> Observation:
+    """Pilots [..., A, M] on `tones` as a flat list, with `pilot_index`."""
+    require(given.phi is None and given.pilot_index is None, "give one of phi, pilot_index and tones, and only one")
+    y, (rows, subcarriers) = given.y, _needed_grid("tones", _check_grid(given.grid, None))
+    if given.beams is not None:
+        shape = as_tensor("beams", given.beams, y.device).shape
+        require(len(shape) >= 2, f"beams has shape {list(shape)}; give one row for each beam, [R,A]")
+        rows = shape[-2]
+    check_shape("with tones, y", y.shape, f"{leading}AM", A=rows)
+    sizes = dict(zip(f"{leading}AM", y.shape, strict=True))
+    columns = _shared(leading, sizes, y.device, "tones", tones, "M")
+    is_whole = not (columns.is_floating_point() or columns.is_complex() or columns.dtype == torch.bool)
+    require(is_whole, "tones must hold integers: the 0-based columns of the grid that were sounded")
+    columns, mask = columns.long().unsqueeze(-2).expand(y.shape), given.mask
+    if mask is not None:
+        mask = as_tensor("mask", mask, y.device)
+        # Sizes cannot tell [T,M] from [A,M], so only a mask with all of y's axes goes by antenna.
+        if mask.ndim < y.ndim:
+            mask = _shared(leading, sizes, y.device, "a mask per tone", mask, "M").unsqueeze(-2)
+        mask = _shared(f"{leading}A", sizes, y.device, "mask", mask, "M").bool()
+        columns = torch.where(mask, columns, 0)
+    if check_values:
+        check_finite("y", y if mask is None else torch.where(mask, y, 0))
+        # Among flat positions, a column past the last would pass for one of the next antenna.
+        low, high = (int(extreme) for extreme in columns.aminmax())
+        wanted = f"they are 0-based columns of the grid, from 0 to {subcarriers - 1}"
+        require(low >= 0 and high < subcarriers, f"tones runs from {low} to {high}; {wanted}")
+    index = columns + subcarriers * torch.arange(rows, device=y.device).unsqueeze(-1)
+    return given._replace(
+        y=y.flatten(-2), pilot_index=index.flatten(-2), mask=None if mask is None else mask.flatten(-2)
+    )
 
 
 def _every_position(y: Tensor, beams: int, subcarriers: int) -> Tensor:
@@ -221,6 +266,8 @@ def _check_values(observation: Observation) -> None:
         check_finite("phi", row_sums if observation.mask is None else torch.where(observation.mask, row_sums, 0))
     if observation.noise_var is not None:
         check_positive("noise_var", observation.noise_var)
+    if observation.time is not None:
+        check_rising("time", observation.time)
     positions = observation.bins
     if observation.beams is not None and observation.grid is not None:
         check_finite("beams", observation.beams)

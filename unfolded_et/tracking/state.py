@@ -17,6 +17,7 @@ from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed, delayed_v
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
 from unfolded_et.tracking.belief import Belief, PlainBelief
+from unfolded_et.tracking.clock import beside
 from unfolded_et.tracking.coverage import Coverage, Survey, covered
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
@@ -71,8 +72,8 @@ def _predicted(name: str) -> Any:
 @stored("state")
 @dataclass(frozen=True, eq=False, repr=False)
 class TwinState:
-    """A tracker's state after an epoch. Read its properties, `age`, `decision`, `smoothed`, `csi()` and `beam()`;
-    the other fields are the tracker's own."""
+    """A tracker's state after an epoch. Read its properties, `age`, `decision`, `smoothed`, `time`, `csi()` and
+    `beam()`; the other fields are the tracker's own."""
 
     belief: Belief
     unit: Tensor  # [B] the size of one working unit in the user's units
@@ -89,6 +90,9 @@ class TwinState:
     prediction: Prediction | None = None
     coverage: Coverage | None = None  # kept by the models on the DFT bins
     receiver: Receiver | None = None  # kept by a twin that mends its faults
+    time: Tensor | None = None  # [B] float64, the last sounding's; None until one comes with a time
+    interval: Tensor | None = None  # [B] from the sounding before to the one in hand; None is 1 for all links
+    time_unit: Tensor | None = None  # [B] float64, the seconds in a unit of `time` if a file's `time_s` has set it
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
@@ -211,14 +215,20 @@ class TwinState:
         return map_tensors(Tensor.detach, self)
 
     def like(self, example: Tensor) -> "TwinState":
-        """The same state in the precision and on the device of the complex `example`."""
+        """The same state in the precision and on the device of the complex `example`. Times are not rounded."""
 
         def converted(tensor: Tensor) -> Tensor:
             if tensor.is_floating_point():
                 return tensor.to(example.device, example.dtype.to_real())
             return tensor.to(example.device, example.dtype if tensor.is_complex() else tensor.dtype)
 
-        return map_tensors(converted, self)
+        clock: dict[str, Any] = {
+            name: beside(part, example.device)
+            for name in ("time", "time_unit")
+            if (part := getattr(self, name)) is not None
+        }
+        rest = map_tensors(converted, dataclasses.replace(self, time=None, time_unit=None))
+        return dataclasses.replace(rest, **clock)
 
     @property
     def _correcting(self) -> Receiver | None:

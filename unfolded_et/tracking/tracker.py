@@ -24,6 +24,7 @@ from unfolded_et.settings import require
 from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
+from unfolded_et.tracking.clock import check_later, ticked
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, check_observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
@@ -153,20 +154,23 @@ class Tracker(nn.Module, ABC):
         array: Sequence[int] | None = None,
         subcarrier_index: Sequence[int] | Tensor | None = None,
         beams: Tensor | None = None,
+        tones: Sequence[int] | Tensor | None = None,
+        time: Tensor | float | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> TwinState:
         """One epoch: y [B,M], phi [B,M,N] or beams [B,R,A], noise_var [B]; `state=None` starts cold. See `forward`.
 
+        With `tones` [B,M] or [M], y is [B,A,M]. `time` is a number or [B].
         With a `lag`, the result's `smoothed` holds the last `lag` + 1 epochs as they are known now.
         On an accelerator values are not checked, since that would stall it.
         """
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
         observation = check_observation(
-            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams
+            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, tones=tones
         )
-        state = self.observe(self._fitting_state(state, observation, lag), observation, lag)
+        state = self.observe(self._fitting_state(state, observation, lag, y.is_cpu), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
     @own_settings
@@ -185,6 +189,8 @@ class Tracker(nn.Module, ABC):
         array: Sequence[int] | None = None,
         subcarrier_index: Sequence[int] | Tensor | None = None,
         beams: Tensor | None = None,
+        tones: Sequence[int] | Tensor | None = None,
+        time: Sequence[float] | Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> Track:
@@ -203,15 +209,31 @@ class Tracker(nn.Module, ABC):
             subcarrier_index: Each subcarrier's tone number [K], in any order and with any gaps.
             beams: In place of phi, analog beams [B,T,R,A], [T,R,A] or [R,A]. y is beams @ H flattened beam-major,
                 or the entries of that at `pilot_index`.
+            tones: In place of pilot_index, the 0-based columns that all antennas or beams hear: [B,T,M], [T,M] or [M].
+                y is then [B,T,A,M]. A mask with four axes is as y, and one with fewer is as `tones`.
+            time: When each sounding came, [B,T] or [T], rising, in units of the usual interval.
+                Without it, each comes one unit after the last.
             lag: Also smooth each epoch with this many later ones.
-            ahead: Also predict this many epochs ahead of each epoch.
+            ahead: Also predict this many usual intervals ahead of each epoch.
         """
         y = as_tensor("y", y)
         require(x0 is None or state is None, "give x0 or state, not both")
         require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
         grid = getattr(state, "grid", None) if grid is None else grid
         observation = check_observation(
-            "BT", not y.is_meta, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams
+            "BT",
+            not y.is_meta,
+            y,
+            phi,
+            noise_var,
+            pilot_index,
+            mask,
+            grid,
+            array,
+            subcarrier_index,
+            beams,
+            time,
+            tones=tones,
         )
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
@@ -230,7 +252,7 @@ class Tracker(nn.Module, ABC):
     ) -> Track:
         """`forward` on checked pilots, which may depend on the 0-based epoch and on the state before it."""
         first = pilots_for(0, state)
-        state = self._fitting_state(state, first, lag)
+        state = self._fitting_state(state, first, lag, not first.y.is_meta)
         rows: list[list[Tensor | None]] = []
         smoothed: list[Tensor] = []
         for t in range(epochs):
@@ -297,6 +319,9 @@ class Tracker(nn.Module, ABC):
     def _epoch(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         with self._epoch_context(state, observation):
             state = state.on_grid(observation.grid, observation.array, observation.subcarrier_index)
+            if observation.time is not None or state.time is not None:
+                time, interval = ticked(state.time, observation.time, state.unit)
+                state = replace(state, time=time, interval=interval)
             state, pilots = self._to_working_units(self.adopt(state, observation), observation)
             state = self.advance(state, pilots, lag)
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
@@ -325,7 +350,9 @@ class Tracker(nn.Module, ABC):
         """The modules whose parameters this state's next epoch may read."""
         return (self,)
 
-    def _fitting_state(self, state: TwinState | None, observation: Observation, lag: int) -> TwinState:
+    def _fitting_state(
+        self, state: TwinState | None, observation: Observation, lag: int, check_values: bool = False
+    ) -> TwinState:
         """The state to start from, once it is known to suit the pilots."""
         require(isinstance(lag, Integral) and lag >= 0, f"lag is {lag!r}; give a whole number of epochs, 0 or more")
         y, bins = observation.y, observation.bins
@@ -337,6 +364,8 @@ class Tracker(nn.Module, ABC):
             self.smooth(state)
         if state.unit.dtype != y.dtype.to_real() or state.unit.device != y.device:
             state = state.like(y)
+        if check_values and observation.time is not None and state.time is not None:
+            check_later(observation.time, state.time)
         return state
 
     def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
