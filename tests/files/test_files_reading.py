@@ -558,7 +558,7 @@ GRIDDED = {"y": noise(B, T, M), "pilot_index": np.arange(M), "grid": [6, 4]}
 @every_container
 @pytest.mark.filterwarnings("error")
 def test_array_and_tone_numbers_are_read_from_beside_the_data(save, container):
-    geometry = {"Array": [2.0, 3.0], "subcarrier_index": TONES.astype(float), "tones": np.arange(4)}
+    geometry = {"Array": [2.0, 3.0], "subcarrier_index": TONES.astype(float), "sc_idx": np.arange(4)}
     path = save(container, pilots=GRIDDED | geometry, truth={"H": noise(4, 3), **geometry}, H=noise(4, 3), array=[6])
     pilots = read_pilots(path, "pilots")
     assert pilots.array == (2, 3)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
 from unfolded_et.experiments.console import progress
+from unfolded_et.experiments.file_clock import file_clock
 from unfolded_et.experiments.health import Health, Watch
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.scoring import CPU
@@ -86,7 +87,8 @@ def track_file(
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
     parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out, device)
-    recording = Recording.of(replace(recorded, grid=grid))
+    clock = file_clock(recorded, state)
+    recording, state = Recording.of(replace(recorded, grid=grid), clock), clock.state
     results: dict[str, np.ndarray] = {}
     finals = []
     with progress("Tracking", count) as advance:
@@ -104,4 +106,4 @@ def track_file(
                 results[name][part] = array
             finals.append(map_tensors(Tensor.cpu, track.state))
             advance(len(track.x_hat))
-    return results, joined_states(finals)
+    return results, replace(joined_states(finals), time_unit=clock.unit)

@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.experiments.file_clock import FileClock, file_clock
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks
 from unfolded_et.settings import require
+from unfolded_et.tracking.clock import beside
 from unfolded_et.tracking.inputs import Observation, check_observation
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.state import TwinState
@@ -37,12 +39,12 @@ class Recording:
     v0: Tensor | None = None
 
     @staticmethod
-    def of(file: PilotFile) -> "Recording":
+    def of(file: PilotFile, clock: FileClock | None = None) -> "Recording":
         def tensor(array: np.ndarray | None) -> Tensor | None:
             return None if array is None else torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
         pilots = map(tensor, (file.y, file.phi, file.noise_var, file.pilot_index, file.mask))
-        layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams)
+        layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams), (clock or file_clock(file)).time
         return Recording(check_observation("BT", False, *pilots, *layout), tensor(file.x0), tensor(file.v0))
 
     def __len__(self) -> int:
@@ -58,7 +60,9 @@ class Recording:
         return map_tensors(itemgetter(rows), self)
 
     def to(self, device: torch.device) -> "Recording":
-        return map_tensors(lambda tensor: tensor.to(device), self)
+        time, untimed = self.pilots.time, replace(self, pilots=self.pilots._replace(time=None))
+        moved = map_tensors(lambda tensor: tensor.to(device), untimed)
+        return moved if time is None else replace(moved, pilots=moved.pilots._replace(time=beside(time, device)))
 
     def start(self, tracker: Tracker) -> TwinState | None:
         return None if self.x0 is None else tracker.initial_state(self.x0, self.v0)

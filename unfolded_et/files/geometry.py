@@ -39,9 +39,16 @@ def read_array_shape(container: Container, beside: Array, grid: tuple[int, int] 
 
 
 def read_subcarrier_index(
-    container: Container, beside: Array, grid: tuple[int, int] | None, pilot_index: np.ndarray | None = None
+    container: Container,
+    beside: Array,
+    grid: tuple[int, int] | None,
+    pilot_index: np.ndarray | None = None,
+    taken: Variable | None = None,
 ) -> np.ndarray | None:
-    """Each column's tone number, int64 [K], if it is stored in the same struct as `beside`."""
+    """Each column's tone number, int64 [K], if it is stored in the same struct as `beside`.
+
+    A variable that is `taken` as another field is not suspected of being this one.
+    """
 
     def checked(stored: Variable) -> np.ndarray:
         _, subcarriers = _required(grid)
@@ -54,18 +61,22 @@ def read_subcarrier_index(
             raise _Unfit(f"it lists each pilot's column, as pilot_index does; {fix}")
         return tones
 
-    return _optional_field(container, beside, "subcarrier_index", checked)
+    return _optional_field(container, beside, "subcarrier_index", checked, taken)
 
 
 def _optional_field(
-    container: Container, beside: Array, field: str, checked: Callable[[Variable], np.ndarray]
+    container: Container,
+    beside: Array,
+    field: str,
+    checked: Callable[[Variable], np.ndarray],
+    taken: Variable | None = None,
 ) -> np.ndarray | None:
     """The field's values, or None. Warns of its name on unfit values, and of fit values under a name like it."""
     neighbours = container.beside(beside)
     for name, stored in sorted(neighbours.items(), key=lambda item: (item[0] != field, item[0].lower() != field)):
         is_field = name.lower() == field
         is_empty = isinstance(stored, Array) and stored.size == 0
-        if is_empty or not resembles(name, field):
+        if is_empty or stored is taken or not resembles(name, field):
             continue
         try:
             values = checked(stored)

@@ -13,13 +13,16 @@ from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_array_shape, read_subcarrier_index
-from unfolded_et.files.pilot_shapes import LAYOUTS, Sizes, full_shape, infer_sizes
+from unfolded_et.files.pilot_shapes import BY_ANTENNA, LAYOUTS, Sizes, fits, full_shape, infer_sizes
 from unfolded_et.files.spellings import resembles
+from unfolded_et.files.times import TIME_FIELDS, read_times
+from unfolded_et.files.tone_layout import flattened, sizes_with_tones, warn_of_antennas_as_epochs
 from unfolded_et.files.unused_tones import warn_of_fft_order
-from unfolded_et.files.variable import Array, shape_text
+from unfolded_et.files.variable import Array, require_values, shape_text
 from unfolded_et.memory import require_memory
+from unfolded_et.settings import require
 
-FIELDS = (*LAYOUTS, "grid")
+FIELDS = (*(field for field in LAYOUTS if field not in TIME_FIELDS), "grid")
 SENSING_FIELDS = ("phi", "pilot_index", "beams")
 COMPLEX_FIELDS = ("y", "phi", "x0", "beams")
 OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
@@ -29,7 +32,8 @@ OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
 class PilotFile:
     """The pilots of B trajectories and T epochs, M to an epoch, on N bins, all in the precision of `y`.
 
-    Exactly one of `phi` and `pilot_index` is set. Where `mask` is false, `y` is zero. So are `phi` and
+    Exactly one of `phi` and `pilot_index` is set; a file's `tones` come as the latter.
+    Where `mask` is false, `y` is zero. So are `phi` and
     `pilot_index`, unless they are shared with an epoch that uses that pilot: shared ones still need the mask.
     """
 
@@ -44,6 +48,8 @@ class PilotFile:
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest; needs `grid`
     subcarrier_index: np.ndarray | None = None  # int64 [K]: each column's tone number, all different; needs `grid`
     beams: np.ndarray | None = None  # complex [B or 1, T or 1, R, A]; `pilot_index` is then beam-major, into R x K
+    time: np.ndarray | None = None  # float64 [B,T], rising, in usual intervals
+    time_s: np.ndarray | None = None  # in its place: the same in seconds
 
     @property
     def bins(self) -> int:
@@ -56,10 +62,11 @@ class PilotFile:
 
 def holds_only_pilots(path: Path, variable: str | None = None) -> bool:
     """Whether the file, or its struct `variable`, has y and how it was sounded, and no channel H beside them."""
-    prefix = _prefix(variable)
+    prefix, names = _prefix(variable), ("y", "H", "grid", "tones", *SENSING_FIELDS)
     with open_container(path) as container:
-        has = {name: container.find_complex(prefix + name) is not None for name in ("y", "H", *SENSING_FIELDS)}
-    return has["y"] and not has["H"] and any(has[name] for name in SENSING_FIELDS)
+        has = {name: container.find_complex(prefix + name) is not None for name in names}
+    is_sounded = any(has[name] for name in SENSING_FIELDS) or (has["tones"] and has["grid"])
+    return has["y"] and not has["H"] and is_sounded
 
 
 def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
@@ -72,22 +79,65 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
             grid = _grid(values.pop("grid")) if "grid" in values else None
             bins = _bins(arrays, grid)
-            sensing = next(field for field in SENSING_FIELDS if field in arrays)
-            sizes = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid)
-            if sensing == "pilot_index" and "beams" in arrays and grid is not None:
-                sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
-                if not _beams_fit(path, arrays["beams"], sizes):
-                    del values["beams"]
-            shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in values}
-            if sensing == "beams":
-                shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
+            if "tones" in values and grid is not None:
+                shaped = _shaped_by_tones(path, arrays, values, grid)
+            else:
+                shaped = _shaped(path, arrays, values, bins, grid)
             pilots = _checked_pilots(shaped, dtype, bins, grid)
+        links, epochs, _ = pilots.y.shape
+        times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
         array = read_array_shape(container, arrays["y"], grid)
-        tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index)
-    if tones is None and grid is not None and pilots.pilot_index is not None:
-        heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
-        warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
-    return replace(pilots, array=array, subcarrier_index=tones)
+        named_tones = container.find(_prefix(variable) + "tones")
+        tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index, named_tones)
+    if grid is not None and pilots.pilot_index is not None:
+        if "pilot_index" in arrays and pilots.beams is None:
+            warn_of_antennas_as_epochs(path, pilots.pilot_index, epochs, grid)
+        if tones is None:
+            heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
+            warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
+    return replace(pilots, array=array, subcarrier_index=tones, time=times.get("time"), time_s=times.get("time_s"))
+
+
+def _shaped(
+    path: Path, arrays: dict[str, Array], values: dict[str, np.ndarray], bins: int, grid: tuple[int, int] | None
+) -> dict[str, np.ndarray]:
+    """The fields in their full layouts."""
+    sensing = next(field for field in SENSING_FIELDS if field in arrays)
+    sizes, fields = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid), list(values)
+    if sensing == "pilot_index" and grid is not None:
+        if "beams" in arrays:
+            sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
+            if not _beams_fit(path, arrays["beams"], sizes):
+                fields.remove("beams")
+        elif sizes["T"] == grid[0] > 1 and arrays[sensing].shape == (sizes["B"], sizes["M"]):
+            matches = fits(sensing, arrays[sensing], sizes)
+            require(matches, f"{arrays[sensing]} does not match {arrays['y']}; save it as [B,T,M], or, {BY_ANTENNA}")
+    shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in fields}
+    if sensing == "beams":
+        shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
+    return shaped
+
+
+def _shaped_by_tones(
+    path: Path, arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int]
+) -> dict[str, np.ndarray]:
+    """`_shaped` for a file with `tones`. One with beams may be whole without them."""
+    others = {field: value for field, value in values.items() if field != "tones"}
+    rows = (_beam_count(arrays["beams"], grid[0]), "beams") if "beams" in arrays else (grid[0], "antennas")
+    try:
+        sizes = sizes_with_tones(arrays["y"], arrays["tones"], *rows) | {"A": grid[0], "N": math.prod(grid)}
+        flat = flattened(arrays, values, sizes, grid[1])
+        rest = (field for field in others if field not in flat)
+        return flat | {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in rest}
+    except InputError as unfit:
+        if "beams" not in arrays:
+            raise
+        try:
+            shaped = _shaped(path, arrays, others, math.prod(grid), grid)
+        except InputError:
+            raise unfit from None
+        _ignore_tones(path, arrays["tones"], f"y is whole without it, and with it {unfit}")
+        return shaped
 
 
 @contextmanager
@@ -109,7 +159,7 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
     if "y" not in found:
         everything = (*container.variables, *container.joined)
         nested = [stored.name[:-2] for stored in everything if stored.name.lower().endswith(".y")]
-        fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi, pilot_index or beams"
+        fix = f"try --variable {nested[0]}" if nested else "a pilot file needs y, and phi, pilot_index, tones or beams"
         raise InputError(f"{path} has no {prefix}y: it holds {listing(container.variables)}; {fix}")
     beside_y = container.beside(found["y"])
     for name, stored in beside_y.items():
@@ -125,15 +175,20 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
 
     if is_given("beams") and (is_given("phi") or (is_given("pilot_index") and not isinstance(found["beams"], Array))):
         _ignore_beams(path, found.pop("beams"), "phi stands beside it" if is_given("phi") else "it is no numeric array")
+    if is_given("tones"):
+        if rival := next(filter(is_given, ("phi", "pilot_index")), None):
+            _ignore_tones(path, found.pop("tones"), f"{rival} stands beside it")
+        elif is_given("beams") and (not isinstance(found["tones"], Array) or found["tones"].is_complex):
+            _ignore_tones(path, found.pop("tones"), "it holds no real numbers")
     # [] is how MATLAB says that there is no value.
     arrays = {
         field: container.numbers(stored)
         for field, stored in found.items()
         if field == "y" or not isinstance(stored, Array) or stored.size
     }
-    if ("phi" in arrays) == ("pilot_index" in arrays or "beams" in arrays):
+    if ("phi" in arrays) == any(field in arrays for field in ("pilot_index", "tones", "beams")):
         held = listing(list(beside_y.values()))
-        raise InputError(f"{path} holds {held}; save exactly one of phi and pilot_index beside y, or beams")
+        raise InputError(f"{path} holds {held}; save exactly one of phi and pilot_index beside y, or beams or tones")
     for field, array in arrays.items():
         if array.is_complex and field not in COMPLEX_FIELDS:
             raise InputError(f"{path}: {array} must be real; save its real part")
@@ -161,6 +216,11 @@ def _ignore_beams(path: Path, beams: object, reason: str) -> None:
     )
 
 
+def _ignore_tones(path: Path, tones: object, reason: str) -> None:
+    fix = "if it numbers the grid's columns, rename it to subcarrier_index"
+    warnings.warn(f"{path}: {tones} is ignored, as {reason}; {fix}", stacklevel=2)
+
+
 def _grid(values: np.ndarray) -> tuple[int, int]:
     if values.size != 2 or not (np.isfinite(values) & (values >= 1) & (values == np.floor(values))).all():
         raise InputError("grid must be two positive whole numbers; save it as [antennas, subcarriers]")
@@ -170,9 +230,8 @@ def _grid(values: np.ndarray) -> tuple[int, int]:
 def _bins(arrays: dict[str, Array], grid: tuple[int, int] | None) -> int:
     if "phi" not in arrays:
         if grid is None:
-            needs = (
-                "pilot_index needs the grid that it points into" if "pilot_index" in arrays else "beams needs the grid"
-            )
+            pointing = next((field for field in ("pilot_index", "tones") if field in arrays), None)
+            needs = f"{pointing} needs the grid that it points into" if pointing else "beams needs the grid"
             raise InputError(f"{needs}; add grid = [antennas, subcarriers]")
         return math.prod(grid)
     bins = (1, *without_ones(arrays["phi"].shape))[-1]
@@ -191,7 +250,7 @@ def _checked_pilots(
     real_dtype = np.finfo(dtype).dtype
     shape = values["y"].shape
     mask = values.get("mask", np.ones((1, 1, 1), bool))
-    _require((mask == 0) | (mask == 1), mask, "mask", "use true or 1 where a pilot arrived, else false or 0")
+    require_values((mask == 0) | (mask == 1), mask, "mask", "use true or 1 where a pilot arrived, else false or 0")
     mask = np.broadcast_to(mask, shape).astype(bool, order="C")
     fields = {"mask": mask} if "mask" in values else {}
 
@@ -199,15 +258,17 @@ def _checked_pilots(
         if field in values:
             fields[field] = np.ascontiguousarray(_zero_unused(values[field], mask), dtype)
             fix = f"values must be finite in {dtype}, the precision of y; mark lost pilots with a false mask"
-            _require(np.isfinite(fields[field]), values[field], field, fix)
+            require_values(np.isfinite(fields[field]), values[field], field, fix)
     positions = bins
     if "beams" in values and grid is not None:
         fields["beams"], positions = np.ascontiguousarray(values["beams"], dtype), values["beams"].shape[2] * grid[1]
-        _require(np.isfinite(fields["beams"]), values["beams"], "beams", "use zeros for a beam that was not sounded")
+        require_values(
+            np.isfinite(fields["beams"]), values["beams"], "beams", "use zeros for a beam that was not sounded"
+        )
     if "pilot_index" in values:
         index = _zero_unused(values["pilot_index"], mask)
         fix = f"positions are 0-based whole numbers from 0 to {positions - 1}; subtract 1 from MATLAB indices"
-        _require((index >= 0) & (index < positions) & (index == np.floor(index)), index, "pilot_index", fix)
+        require_values((index >= 0) & (index < positions) & (index == np.floor(index)), index, "pilot_index", fix)
         fields["pilot_index"] = np.ascontiguousarray(index, np.int64)
 
     if "noise_var" in values:
@@ -217,9 +278,9 @@ def _checked_pilots(
             require_memory(shape[0] * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
             fields[field] = np.broadcast_to(values[field], (shape[0], bins)).astype(field_dtype, order="C")
             fix = f"values must be finite in {field_dtype}, the precision of y"
-            _require(np.isfinite(fields[field]), values[field], field, fix)
+            require_values(np.isfinite(fields[field]), values[field], field, fix)
     if "v0" in fields:
-        _require(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
+        require_values(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
     return PilotFile(**fields, grid=grid, array=None)
 
 
@@ -235,14 +296,7 @@ def _noise_var(stored: np.ndarray, has_pilots: np.ndarray, dtype: np.dtype) -> n
     noise_var = np.broadcast_to(stored, has_pilots.shape).astype(dtype, order="C")
     valid = np.isfinite(noise_var) & (noise_var > 0)
     fix = f"give a linear variance, not dB, that is positive and finite in {dtype}, or leave noise_var out"
-    _require(valid | ~has_pilots, stored, "noise_var", fix)
+    require_values(valid | ~has_pilots, stored, "noise_var", fix)
     # A stand-in on the file's own scale: channels come in any units.
     noise_var[~valid] = noise_var[valid].max() if valid.any() else 1
     return noise_var
-
-
-def _require(valid: np.ndarray, stored: np.ndarray, field: str, fix: str) -> None:
-    if not valid.all():
-        position = tuple(map(int, np.unravel_index(valid.argmin(), valid.shape)))
-        value = np.broadcast_to(stored, valid.shape)[position]
-        raise InputError(f"{field}{shape_text(position)} is {value:.7g}; {fix}")

@@ -9,12 +9,16 @@ LAYOUTS = {
     "y": ("BTM",),
     "phi": ("BTMN", "B1MN", "TMN", "MN"),
     "pilot_index": ("BTM", "B1M", "TM", "M"),
+    "tones": ("BTM", "B1M", "TM", "M"),
     "beams": ("BTRA", "B1RA", "TRA", "RA"),
     "mask": ("BTM", "B1M", "TM", "M"),
     "noise_var": ("BT", "B", ""),
+    "time": ("BT", "T"),
     "x0": ("BN", "N"),
     "v0": ("BN", "N"),
 }
+
+BY_ANTENNA = "if y is [epoch, antenna, pilot], save the sounded columns as tones in place of pilot_index"
 
 Sizes = dict[str, int]
 
@@ -32,7 +36,8 @@ def infer_sizes(y: Array, field: str, sensing: Array, bins: int, grid: tuple[int
             readings.insert(0, (1, *y.shape))
     if not readings:
         parts = ", with real and imaginary parts in y_re and y_im" if not y.is_complex and 2 in y.shape else ""
-        raise InputError(f"{y} has too many axes; save it as [B,T,M]: trajectories, epochs, pilots{parts}")
+        tones = ", or give tones for [B,T,A,M]" * (len(y.shape) == 4 and field != "phi" and not parts)
+        raise InputError(f"{y} has too many axes; save it as [B,T,M]: trajectories, epochs, pilots{parts}{tones}")
     candidates = [dict(zip("BTMN", (*reading, bins), strict=True)) for reading in readings]
     if field == "beams" and grid is not None:
         candidates = [
@@ -48,6 +53,10 @@ def infer_sizes(y: Array, field: str, sensing: Array, bins: int, grid: tuple[int
             if _layout(field, sensing, sizes, exact) is not None:
                 return sizes
     return candidates[0]
+
+
+def fits(field: str, array: Array, sizes: Sizes) -> bool:
+    return any(_layout(field, array, sizes, exact) is not None for exact in (True, False))
 
 
 def full_shape(field: str, array: Array, sizes: Sizes) -> tuple[int, ...]:

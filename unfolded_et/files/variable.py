@@ -6,11 +6,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from unfolded_et.errors import InputError
+
 COMPLEX_PARTS = (("r", "i"), ("re", "im"), ("real", "imag"))
 
 
 def shape_text(shape: Iterable[int]) -> str:
     return f"[{','.join(map(str, shape))}]"
+
+
+def require_values(valid: np.ndarray, stored: np.ndarray, field: str, fix: str) -> None:
+    """Name the first of the `stored` values that is not `valid`."""
+    if not valid.all():
+        position = tuple(map(int, np.unravel_index(valid.argmin(), valid.shape)))
+        value = np.broadcast_to(stored, valid.shape)[position]
+        raise InputError(f"{field}{shape_text(position)} is {value:.7g}; {fix}")
 
 
 def complex_from(real: np.ndarray, imaginary: np.ndarray, dtype: np.dtype) -> np.ndarray:
