@@ -43,7 +43,8 @@ def decibels(ratio):
 
 @pytest.mark.parametrize("pattern", PATTERNS)
 @pytest.mark.parametrize("ahead", [0, 1.5])
-def test_wiener_equals_a_dense_solve(pattern, ahead):
+@pytest.mark.parametrize("uneven", [False, True])
+def test_wiener_equals_a_dense_solve(pattern, ahead, uneven):
     rng = np.random.default_rng(0)
     root = normal(rng, 3, 3)
     site = SiteCovariances.of(rng.random(8) ** 4, rng.random(16) ** 4, root @ root.conj().T)
@@ -52,7 +53,9 @@ def test_wiener_equals_a_dense_solve(pattern, ahead):
     pilots = sounded(fading(1, 7, 3, 12), PATTERNS[pattern], subcarrier_index=SCRAMBLED)
     # The second link meets factors that the first has left in the cache.
     pilots = {key: torch.cat([value, value]) if torch.is_tensor(value) else value for key, value in pilots.items()}
-    found = wiener.predict(wiener(**pilots).state, ahead)
+    # It must not take the first link's for its own times, though.
+    times = np.array([np.arange(7), [0, 1, 1.375, 4, 4.5, 5.5, 8.25] if uneven else np.arange(7)])
+    found = wiener.predict(wiener(**pilots | {"time": 1e9 + times if uneven else None}).state, ahead)
 
     index = pilots["pilot_index"][0].numpy()
     kept = [t for t in range(7) if t >= 3 or set(index[t] % 12) - set(index[t + 1 :].ravel() % 12)]
@@ -69,10 +72,10 @@ def test_wiener_equals_a_dense_solve(pattern, ahead):
 
     level = np.mean(abs(y) ** 2) - noise.mean()
     grid = level * np.kron(space, integral(delay, np.subtract.outer(SCRAMBLED, SCRAMBLED)))
-    among = integral(doppler, t[:, None] - t) * grid[entry][:, entry] + np.diag(noise)
-    towards = integral(doppler, 6 + ahead - t) * grid[:, entry]
-    variance = np.diag(grid - towards @ np.linalg.solve(among, towards.conj().T)).real
-    for row in range(2):
+    for row, time in enumerate(times):
+        among = integral(doppler, time[t, None] - time[t]) * grid[entry][:, entry] + np.diag(noise)
+        towards = integral(doppler, time[6] + ahead - time[t]) * grid[:, entry]
+        variance = np.diag(grid - towards @ np.linalg.solve(among, towards.conj().T)).real
         assert_close(found[0][row].flatten(), towards @ np.linalg.solve(among, y), 1e-8)
         assert_close(found[1][row].flatten(), variance, 1e-8)
 
@@ -83,6 +86,28 @@ def test_cutting_the_band_into_stretches_costs_little(sounding):
     exact, cut = (et.load("wiener", changes={"most_pilots": most})(**sounded(channels, sounding)) for most in (999, 60))
     assert 0 < (cut.H_hat - exact.H_hat).norm() < 0.25 * (exact.H_hat - channels).norm()
     assert (cut.H_variance >= exact.H_variance * (1 - 1e-9)).all()
+
+
+def test_even_times_need_no_new_factor_in_wiener(monkeypatch):
+    wiener, pilots = et.load("wiener"), sounded(fading(1, 9, 2, 12), PATTERNS["hops"])
+    expected = wiener(**pilots)
+    monkeypatch.delattr(scipy.linalg, "eigh")
+    seconds = 1.7e9 + 0.005 * np.arange(9)
+    assert np.ptp(np.diff(seconds)) > 0
+    assert_same_track(wiener(**pilots | {"time": seconds / 0.005}), expected, 0)
+
+
+@both
+@pytest.mark.parametrize("known_noise", [True, False])
+def test_a_gap_in_time_is_as_so_many_lost_packets(name, known_noise):
+    pilots, came = sounded(fading(2, 12, 2, 24), Sounding(kind="srs", hops=3)), [0, 1, 2, 5, 6, 10, 11]
+    pilots |= {} if known_noise else {"noise_var": None}
+    lost = model(name)(**pilots | {"mask": torch.tensor([[t in came] * 16 for t in range(12)])}, ahead=2)
+    # The first part has no times, as in a state from before they were given.
+    state = model(name)(**during(pilots, came[:2])).state
+    timed = model(name)(**during(pilots, came[2:]) | {"time": came[2:]}, state=state, ahead=2)
+    for field in ("H_hat", "H_variance", "H_ahead", "H_ahead_variance"):
+        assert_close(getattr(timed, field), getattr(lost, field)[:, came[2:]], 1e-7)
 
 
 def test_wiener_outlives_a_failure_of_the_quick_eigensolver(monkeypatch):

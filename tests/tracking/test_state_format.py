@@ -36,7 +36,7 @@ FORMAT = {
     "interpolate": f"{BINS} entry_variance last over_time over_band",
     "interpolate-beams": f"{BINS} entry_variance last over_time over_band table",
     "last-values": "value noise age",
-    "wiener": f"{BINS} entry_variance history",
+    "wiener": f"{BINS} entry_variance history gaps",
     "readings": "index value noise",
     "beam-readings": "index value noise beams",
     "analytic": BINS,

@@ -17,7 +17,7 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
-from unfolded_et.tracking.tracker import Tracker, activity
+from unfolded_et.tracking.tracker import FARTHEST, Tracker, activity
 
 LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
 
@@ -117,6 +117,11 @@ def grid_fields(
     variance = entry_variance.mean((1, 2)).unsqueeze(-1) * (torch.ones_like(mean.real) if shape is None else shape)
     entry_variance = pick(known, entry_variance, before.channel_variance(grid))
     return mean, pick(known, variance, before.variance), activity(mean), entry_variance
+
+
+def elapsed(state: TwinState) -> Tensor:
+    """[B] the time from the sounding before to the one in hand."""
+    return torch.ones_like(state.unit) if state.interval is None else state.interval.clamp_max(FARTHEST)
 
 
 def tone_numbers(state: TwinState) -> tuple[int, ...]:

@@ -16,6 +16,7 @@ from unfolded_et.baselines.on_grid import (
     GridBelief,
     GridTracker,
     Readings,
+    elapsed,
     grid_fields,
     tone_numbers,
 )
@@ -28,6 +29,7 @@ from unfolded_et.tracking.pilots import Pilots
 from unfolded_et.tracking.state import TwinState
 
 KEPT_FILTERS = 8
+EVEN_WITHIN = 1e-3  # an interval this close to one counts as one, or a clock's rounding would defeat the cache
 UNIFORM = np.ones(1)
 
 
@@ -57,6 +59,7 @@ class WienerSettings:
 @dataclass(frozen=True, eq=False)
 class WienerBelief(GridBelief):
     history: Readings  # [B, epochs, M], the latest first
+    gaps: Tensor | None = None  # [B, epochs - 1] the time between them; None while all have been one
 
     def _scaled_fields(self, amplitude: Tensor, square: Tensor) -> dict[str, Tensor]:
         history: dict[str, Any] = {"history": self.history.rescaled(amplitude)}
@@ -73,30 +76,31 @@ class Wiener(GridTracker):
         self._cache = Cache()
 
     def absorb(self, state: TwinState, readings: Readings) -> WienerBelief:
-        return self._belief(state, self._history(state, readings), 0.0)
+        return self._belief(state, self._history(state, readings), self._gaps(state), 0.0)
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         if not isinstance(state.belief, WienerBelief):
             return super().extrapolate(state, epochs)
-        return self._belief(state, state.belief.history, epochs)
+        return self._belief(state, state.belief.history, state.belief.gaps, epochs)
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
         readings, tones = Readings.of(fitting), tone_numbers(state)
+        windows = self._windows(self._history(state, readings), tones, self._gaps(state))
         levels = [
             self._filter(window, state.belief.bins // len(tones), tones).likeliest_noise(window) if heard else 1.0
-            for window, heard in zip(self._windows(self._history(state, readings), tones), fitting.heard, strict=True)
+            for window, heard in zip(windows, fitting.heard, strict=True)
         ]
         assumed = readings.usual_noise
         return assumed.new_tensor(levels) / assumed, torch.ones_like(assumed)
 
     def solve(
-        self, history: Readings, antennas: int, tones: tuple[int, ...], ahead: float = 0.0
+        self, history: Readings, antennas: int, tones: tuple[int, ...], ahead: float = 0.0, gaps: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """From readings [B, epochs, M], the latest first: the channel [B,A,K] `ahead` epochs after the latest,
         its error variance, and how that is shaped over the bins [B,N]. All are zero for a link without pilots."""
         shape, place = (len(history.value), antennas, len(tones)), np.argsort(np.argsort(tones))
         channel, variance, over_bins = np.zeros(shape, complex), np.zeros(shape), np.zeros(shape)
-        for link, window in enumerate(self._windows(history, tones)):
+        for link, window in enumerate(self._windows(history, tones, gaps)):
             if len(window.values):
                 wiener, noise = self._filter(window, antennas, tones), window.noise.mean()
                 power = max(np.mean(abs(window.values).astype(float) ** 2) - noise, LEAST_SNR * noise) / wiener.gain(
@@ -130,9 +134,17 @@ class Wiener(GridTracker):
             parts = [part.as_beams(state.belief.entry_variance.shape[1]) for part in parts]
         return map_tensors(joined, *parts)
 
-    def _belief(self, state: TwinState, history: Readings, ahead: float) -> WienerBelief:
+    def _gaps(self, state: TwinState) -> Tensor | None:
+        """Between the epochs of `_history`."""
+        before = state.belief
+        if not isinstance(before, WienerBelief) or (before.gaps is None and state.interval is None):
+            return None
+        earlier = torch.ones_like(before.history.noise[:, 1:, 0]) if before.gaps is None else before.gaps
+        return torch.cat([elapsed(state).unsqueeze(-1), earlier], -1)[:, : self._depth - 1]
+
+    def _belief(self, state: TwinState, history: Readings, gaps: Tensor | None, ahead: float) -> WienerBelief:
         tones, before = tone_numbers(state), state.belief
-        channel, variance, over_bins = self.solve(history, before.bins // len(tones), tones, ahead)
+        channel, variance, over_bins = self.solve(history, before.bins // len(tones), tones, ahead, gaps)
         known = history.noise.flatten(1).any(-1)
         if isinstance(before, WienerBelief):
             # When the last pilots leave the window, only their power is remembered.
@@ -140,16 +152,17 @@ class Wiener(GridTracker):
             left = (before.mean.abs().square() + before.variance).mean(-1)
             variance, over_bins = variance + (silent * left)[:, None, None], over_bins + silent.unsqueeze(-1)
             known = known | silent
-        return WienerBelief(*grid_fields(channel, variance, known, before, over_bins), history)
+        return WienerBelief(*grid_fields(channel, variance, known, before, over_bins), history, gaps)
 
-    def _windows(self, history: Readings, tones: tuple[int, ...]) -> list[Window]:
+    def _windows(self, history: Readings, tones: tuple[int, ...], gaps: Tensor | None = None) -> list[Window]:
         place, windows = np.argsort(np.argsort(tones)), []
         arrays = (part.numpy(force=True) for part in (history.index, history.value, history.noise))
         for link, (index, value, noise) in enumerate(zip(*arrays, strict=True)):
             present = noise > 0
             age, (antenna, column) = present.nonzero()[0], np.divmod(index[present], len(tones))
             points = np.stack([age, antenna, place[column]], -1)
-            window = Window(points, value[present], noise[present].astype(float))
+            ages = None if gaps is None else _ages(gaps[link].numpy(force=True))
+            window = Window(points, value[present], noise[present].astype(float), ages=ages)
             last_heard = age[np.unique(column, return_index=True)[1]]
             kept = (age < self.settings.window) | np.isin(age, last_heard)
             if isinstance(history, BeamReadings) and len(age):
@@ -184,6 +197,12 @@ class Wiener(GridTracker):
             window.values.dtype,
         )
         return self._filters[key]
+
+
+def _ages(gaps: np.ndarray) -> np.ndarray | None:
+    """A `Window`'s, from the `gaps` between its epochs."""
+    even = abs(gaps - 1) < EVEN_WITHIN
+    return None if even.all() else np.append(0, np.where(even, 1, gaps).cumsum(dtype=float))
 
 
 def _through_beams(window: Window, beams: np.ndarray, kept: np.ndarray) -> Window:

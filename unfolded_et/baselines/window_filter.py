@@ -33,9 +33,10 @@ class Window(NamedTuple):
     values: np.ndarray  # [n]
     noise: np.ndarray  # [n]
     beams: np.ndarray | None = None  # [C, A]; the points then name rows of this in place of antennas
+    ages: np.ndarray | None = None  # how long ago each epoch came, if not one unit after another
 
     def at(self, rows: np.ndarray) -> "Window":
-        return Window(self.points[rows], self.values[rows], self.noise[rows], self.beams)
+        return Window(self.points[rows], self.values[rows], self.noise[rows], self.beams, self.ages)
 
 
 class Cache:
@@ -66,6 +67,13 @@ class Factor(NamedTuple):
     points: np.ndarray  # [n, 3]
     weights: np.ndarray  # [n]
     beams: np.ndarray | None  # the window's, if ANTENNA is among the axes
+    ages: np.ndarray | None  # the window's, if AGE is
+
+    @property
+    def times_ago(self) -> np.ndarray:
+        """Of every epoch back to the oldest among the points."""
+        epochs = self.points[:, AGE].max() + 1
+        return np.arange(epochs) if self.ages is None else self.ages[:epochs]
 
 
 @dataclass(eq=False)
@@ -177,7 +185,8 @@ class WindowFilter:
         points = factor.points.copy()
         points[:, TONE] = self.tones[points[:, TONE]] - self.tones[points[0, TONE]]
         beams = None if factor.beams is None else factor.beams.tobytes()
-        return self, factor.axes, points[:, factor.axes].tobytes(), factor.weights.tobytes(), beams
+        ages = None if factor.ages is None else factor.times_ago.tobytes()
+        return self, factor.axes, points[:, factor.axes].tobytes(), factor.weights.tobytes(), beams, ages
 
     def _among(self, factor: Factor) -> np.ndarray:
         space = self.space if factor.beams is None else factor.beams @ self.space
@@ -194,7 +203,7 @@ class WindowFilter:
         `space` is the covariance of the points' rows with the antennas.
         """
         space = space if factor.beams is None else space @ factor.beams.conj().T
-        ages = np.arange(factor.points[:, AGE].max() + 1)
+        ages = factor.times_ago
         tables = self.time(ahead + ages - ages[:, None]), space, self.band
         parts = (tables[axis][points[:, axis]].take(factor.points[:, axis], 1) for axis in factor.axes)
         return reduce(np.multiply, parts, factor.weights)
@@ -211,10 +220,14 @@ def pooled(window: Window, spread: float) -> Window:
 
 def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
     """The pilots as a product of as many factors as possible, their weighted values, and the noise left in those."""
-    points, values, noise, beams = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
+    points, values, noise, beams, ages = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
     level = float(noise.max())
     weights = np.sqrt(level / noise)
     y, factors, axes = values * weights, [], [ANTENNA, AGE, TONE]
+
+    def factor(axes: list[int], points: np.ndarray, weights: np.ndarray) -> Factor:
+        return Factor(tuple(axes), points, weights, beams if ANTENNA in axes else None, ages if AGE in axes else None)
+
     # Beams that take turns form no product with the epochs, but both together form one with the tones.
     for split in ([ANTENNA], [AGE]) if beams is None else ([ANTENNA], [AGE], [ANTENNA, AGE]):
         if axes[: len(split)] != split:
@@ -228,10 +241,10 @@ def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
         alike = (groups[..., others] == groups[:1, :, others]).all() and (within == within[0]).all()
         if not alike or np.ptp(groups[..., split], axis=1).any():
             continue
-        factors.append(Factor(tuple(split), groups[:, 0], by_group[:, 0], beams if ANTENNA in split else None))
+        factors.append(factor(split, groups[:, 0], by_group[:, 0]))
         points, weights, axes = groups[0], within[0], others
-    factors.append(Factor(tuple(axes), points, weights, beams if ANTENNA in axes else None))
-    return factors, y.reshape([len(factor.points) for factor in factors]), level
+    factors.append(factor(axes, points, weights))
+    return factors, y.reshape([len(each.points) for each in factors]), level
 
 
 def _kronecker(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
