@@ -17,6 +17,7 @@ from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
+from unfolded_et.solvers.quotient import quotient
 from unfolded_et.solvers.result import WindowResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
 from unfolded_et.solvers.window import LinearStep, Window, block_cholesky_step, matrix_free_step, woodbury_step
@@ -148,16 +149,32 @@ class ETADMM(nn.Module):
         A problem that fails is solved again in double precision, on the CPU. If that is no help, it
         keeps its warm start or its anchor, and counts as not converged.
         """
-        result = compiled_admm(self, window, warm_start) or self._iterate(window, warm_start)
+        result = compiled_admm(self, window, warm_start) or self._iterate_apart(window, warm_start)
         failed = not_finite(result.solution)
         if failed.is_cpu and may_be_set(failed) and window.y.dtype == torch.complex64 and self.solves_directly(window):
-            again = self._iterate(window.in_double(), None if warm_start is None else warm_start.to(torch.cdouble))
+            wider = None if warm_start is None else warm_start.to(torch.cdouble)
+            again = self._iterate_apart(window.in_double(), wider)
             result = WindowResult(*(pick(failed, new.to(old), old) for new, old in zip(again, result, strict=True)))
             failed = not_finite(result.solution)
         if not any_failed(failed):
             return result
         start = window.offset[:, :1].expand_as(window.offset) if warm_start is None else warm_start
         return result._replace(solution=pick(failed, start, result.solution), converged=result.converged & ~failed)
+
+    def _iterate_apart(self, window: Window, warm_start: Tensor | None) -> WindowResult:
+        """`_iterate`, with failed problems out of the graph: their NaN would reach the factors that all share."""
+        result = self._iterate(window, warm_start)
+        solution = result.solution
+        if not (solution.requires_grad and solution.is_cpu and self.solves_directly(window)):
+            return result
+        if not may_be_set(failed := not_finite(solution)):
+            return result
+        # The last term leaves a graph to go back through, even if no problem is left.
+        solution = solution.detach() + 0 * self.schedule(solution).sum()
+        if may_be_set(sound := ~failed):
+            again = self._iterate(window.at(sound), None if warm_start is None else warm_start[sound])
+            solution = solution.index_put((sound,), again.solution)
+        return result._replace(solution=solution)
 
     def _iterate(self, window: Window, warm_start: Tensor | None) -> WindowResult:
         zeros = torch.zeros_like(window.offset)
@@ -179,8 +196,9 @@ class ETADMM(nn.Module):
             )
             differences = window.difference(x)
             change = differences - window.offset
-            previous_z, z = z, soft_threshold(x + dual_z / rho, lam_s / rho)
-            previous_u, u = u, soft_threshold(change + dual_u / rho, lam_d / rho * raised(window.weights, exponent))
+            previous_z, z = z, soft_threshold(x + quotient(dual_z, rho), quotient(lam_s, rho))
+            threshold = quotient(lam_d, rho) * raised(window.weights, exponent)
+            previous_u, u = u, soft_threshold(change + quotient(dual_u, rho), threshold)
             dual_z, dual_u = dual_z + rho * (x - z), dual_u + rho * (change - u)
             if self.tol > 0 or layer == self.layers:
                 solution = pick(converged, solution, x)

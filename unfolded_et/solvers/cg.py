@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import may_be_set
+from unfolded_et.solvers.quotient import quotient
 
 LinearMap = Callable[[Tensor], Tensor]
 
@@ -15,7 +16,7 @@ def conjugate_gradient(
 ) -> Tensor:
     """Solve matrix(x) = rhs [B, ...] for Hermitian positive definite maps; `inverse` preconditions.
 
-    Each problem stops on its own once its residual has fallen to rounding level.
+    Each problem stops on its own once its residual has fallen to rounding level, or its products underflow.
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
@@ -29,11 +30,13 @@ def conjugate_gradient(
     running = size > floor
     for _ in range(iterations):
         mapped = matrix(direction)
-        step = size * running / torch.where(running, inner(direction, mapped), 1)
+        curvature = inner(direction, mapped)
+        running = running & (curvature > torch.finfo(rhs.dtype).tiny)
+        step = quotient(size * running, torch.where(running, curvature, 1))
         x, residual = x + step * direction, residual - step * mapped
         preconditioned = precondition(residual)
         previous, size = size, inner(residual, preconditioned)
-        direction = preconditioned + size * running / torch.where(running, previous, 1) * direction
+        direction = preconditioned + quotient(size * running, torch.where(running, previous, 1)) * direction
         running = running & (size > floor)
         if not may_be_set(running):
             break

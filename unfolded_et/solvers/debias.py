@@ -37,7 +37,9 @@ def least_squares(columns: Tensor, r: Tensor) -> Tensor:
     """
     gram = columns.mH @ columns
     scale = gram.detach().diagonal(0, -2, -1).real.amax(-1)[..., None, None]
-    ridge = torch.where(scale > 0, 3 * torch.finfo(r.dtype).eps ** 0.5 * scale, 1)
+    limits = torch.finfo(r.dtype)
+    # Columns so short that the inverse would overflow count as zero.
+    ridge = torch.where(scale > limits.tiny**0.8, 3 * limits.eps**0.5 * scale, 1)
     inverse = torch.linalg.inv_ex(gram + ridge * torch.eye(gram.shape[-1], dtype=ridge.dtype, device=r.device))[0]
     gains = first = inverse @ (columns.mH @ r.unsqueeze(-1))
     bias = ridge * inverse

@@ -57,5 +57,8 @@ def cautious_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:
     failed = info != 0
     if any_failed(failed):
         larger = matrices.detach().abs().sum(-1).sqrt().diag_embed()
+        if factor.requires_grad:
+            # The gradient divides by the pivots, those of a factor that is not used too.
+            factor = torch.linalg.cholesky_ex(torch.where(failed[..., None, None], larger, matrices))[0]
         factor = torch.where(failed[..., None, None], larger, factor)
     return factor, failed

@@ -14,6 +14,7 @@ from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
+from unfolded_et.solvers.quotient import quotient
 from unfolded_et.solvers.result import SolverResult
 from unfolded_et.solvers.shrinkage import raised, soft_threshold
 
@@ -131,14 +132,16 @@ class UETFISTA(nn.Module):
         schedule: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
         """Per layer: the factors on z and on Φᴴ(r - Φz), the threshold and the momentum."""
-        curvature = (phi.spectral_norm_squared() / noise_var).unsqueeze(-1)
+        norm, noise_var = phi.spectral_norm_squared().unsqueeze(-1), noise_var.unsqueeze(-1)
+        # Any bound above the true curvature gives a safe step, and these keep the step and the gain in range.
+        least = torch.finfo(norm.dtype).tiny ** 0.8
+        curvature = torch.where(norm > 0, quotient(norm.clamp_min(least), noise_var).clamp_min(least), 1)
         for block in schedule.split(LAYERS_PER_BLOCK, 1):
             lam, mu, exponent, step_factor, momentum = block[..., None, None]
             if ridge is not None:
                 mu = mu * ridge
-            lipschitz = curvature + mu
-            step = step_factor / torch.where(lipschitz > 0, lipschitz, 1)
+            step = quotient(step_factor, curvature + mu)
             # A step beyond 1/L suits sparse iterates, but the ridge term alone would overshoot.
             keep = (1 - step * mu).clamp_min(0)
-            threshold = lam * step * raised(weights, exponent)
-            yield from zip(keep, step / noise_var.unsqueeze(-1), threshold, momentum, strict=True)
+            threshold = step * (lam * raised(weights, exponent))
+            yield from zip(keep, quotient(step, noise_var), threshold, momentum, strict=True)

@@ -10,9 +10,13 @@ def soft_threshold(z: Tensor, threshold: Tensor) -> Tensor:
     """max(0, 1 - threshold / |z|) z, with finite gradients at z = 0 (eq:complex-soft)."""
     # The gradient holds floor^-1.5, which this floor keeps just inside the type's range.
     floor = torch.finfo(z.dtype).tiny ** 0.62
+    if z.requires_grad:
+        # An infinite threshold would turn the gradient of zero that it lets through into NaN.
+        threshold = threshold.clamp_max(torch.finfo(z.dtype).max)
     return z * (1 - threshold * power(z).clamp_min(floor).rsqrt()).relu()
 
 
 def raised(weights: Tensor, exponent: Tensor) -> Tensor:
     """weights^exponent, exact at exponent 1 and differentiable at weight 0."""
-    return weights * torch.where(weights > 0, positive(weights), 1) ** (exponent - 1)
+    # The gradient of a plain power holds weights^(exponent - 2), which overflows for a tiny weight.
+    return weights * ((exponent - 1) * torch.where(weights > 0, positive(weights), 1).log()).exp()

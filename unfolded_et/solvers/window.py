@@ -12,6 +12,7 @@ from unfolded_et.sensing.operators import DenseOperator, PilotOperator
 from unfolded_et.sensing.tensors import plus_diagonal, power
 from unfolded_et.solvers.cg import conjugate_gradient
 from unfolded_et.solvers.failure import cholesky_or_nan
+from unfolded_et.solvers.quotient import quotient
 
 # (the right-hand side of eq:admm-rhs without its data term, the previous x) -> x, all [B, L, N]
 LinearStep = Callable[[Tensor, Tensor], Tensor]
@@ -36,6 +37,11 @@ class Window:
         wider: dict[str, Any] = {k: v.to(torch.promote_types(v.dtype, torch.double)) for k, v in tensors.items()}
         return Window(phi=DenseOperator(self.phi.dense().to(torch.cdouble)), **wider)
 
+    def at(self, problems: Any) -> "Window":
+        """Some of the B problems."""
+        tensors: dict[str, Any] = {k: v[problems] for k, v in vars(self).items() if isinstance(v, Tensor)}
+        return Window(phi=DenseOperator(self.phi.dense()[problems]), **tensors)
+
     def difference(self, x: Tensor) -> Tensor:
         """D x."""
         if self.transition_matrix is None:
@@ -54,7 +60,7 @@ class Window:
 
     def data_term(self, y: Tensor) -> Tensor:
         """Ψᴴ y / σ²."""
-        return self.phi.adjoint(y / self.noise_var.unsqueeze(-1))
+        return self.phi.adjoint(quotient(y, self.noise_var.unsqueeze(-1)))
 
 
 def _per_bin_inverse(transition: Tensor, coupling: Tensor, diagonal: Tensor) -> Tensor:
@@ -92,9 +98,9 @@ def woodbury_step(window: Window, coupling: Tensor, rho: Tensor) -> LinearStep:
 def block_cholesky_step(window: Window, coupling: Tensor, rho: Tensor) -> LinearStep:
     """For full F: factor the block-tridiagonal eq:admm-hessian epoch by epoch."""
     assert window.transition_matrix is not None
-    phi, length = window.phi.dense(), window.y.shape[1]
+    white, length = quotient(window.phi.dense(), window.noise_var.sqrt()[..., None, None]), window.y.shape[1]
     weighted = coupling[:, 1:, :, None] * window.transition_matrix
-    blocks = phi.mH @ phi / window.noise_var[..., None, None] + (coupling + rho).diag_embed()
+    blocks = white.mH @ white + (coupling + rho).diag_embed()
     blocks = blocks + pad(window.transition_matrix.mH @ weighted, (0, 0, 0, 0, 0, 1))
     factors, links = [cholesky_or_nan(blocks[:, 0])], []
     for epoch in range(1, length):
@@ -120,7 +126,8 @@ def matrix_free_step(window: Window, coupling: Tensor, rho: Tensor, iterations: 
     transition = window.transition
     if window.transition_matrix is not None:
         transition = window.transition_matrix.diagonal(0, -2, -1)
-    spread = _per_bin_inverse(transition, coupling, rho + window.phi.column_energy / window.noise_var.unsqueeze(-1))
+    curvature = quotient(window.phi.column_energy, window.noise_var.unsqueeze(-1))
+    spread = _per_bin_inverse(transition, coupling, rho + curvature)
     data = window.data_term(window.y)
 
     def hessian(x: Tensor) -> Tensor:

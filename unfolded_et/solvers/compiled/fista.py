@@ -46,7 +46,7 @@ def solve(
     """Fill the last three arrays. `schedule` is [layer, 5]; `known_norm` is ‖Φ‖₂², or 0 to compute it."""
     batch, rows, bins = phi.shape
     row_blocks, blocks, limits = blocks_for(rows), blocks_for(bins), np.finfo(weights.dtype)
-    floor = limits.tiny**0.62
+    floor, least = limits.tiny**0.62, limits.tiny**0.8
     forward, adjoint = np.zeros((bins, row_blocks), complex_lanes(r)), np.zeros((rows, blocks), complex_lanes(r))
     raised, bin_ridge = np.zeros(blocks, real_lanes(r)), np.zeros(blocks, real_lanes(r))
     inverse_lipschitz = np.zeros(blocks, real_lanes(r))
@@ -62,7 +62,7 @@ def solve(
         precision = 1 / noise_var[problem]
         norm = known_norm[problem] if known_norm[problem] > 0 else spectral_norm_squared(forward, adjoint, limits.eps)
         # With no pilots the iterates stay zero at any finite step.
-        curvature = 1.0 if norm == 0 else norm * precision
+        curvature = 1.0 if norm == 0 else max(max(norm, least) * precision, least)
         active = 0
         for layer in range(len(schedule)):
             lam, mu, exponent, step_factor, momentum = schedule[layer]
@@ -80,7 +80,7 @@ def solve(
             for block in range(blocks):
                 step = step_factor * inverse_lipschitz[block]
                 descended = at_least(1 - step * mu * bin_ridge[block], 0) * extrapolated[block] + step * descent[block]
-                following = soft_threshold(descended, lam * step * raised[block], floor)
+                following = soft_threshold(descended, step * (lam * raised[block]), floor)
                 change = following - current[block]
                 current[block], extrapolated[block] = following, following + momentum * change
                 moved, size = moved + power(change), size + power(following)
