@@ -114,16 +114,17 @@ def test_frozen_groups_keep_their_values(config, tmp_path):
     assert not [name for name in moved if name.startswith("prior") or name == "update.lam"]
 
 
-def test_a_non_finite_loss_stops_and_resuming_equals_an_unbroken_run(config, tmp_path, monkeypatch, capsys):
+def test_a_series_of_bad_batches_stops_and_resuming_equals_an_unbroken_run(config, tmp_path, monkeypatch, capsys):
     assert train(config, tmp_path / "whole", "--trainer.max_epochs", 2) == 0
     calls = []
 
     def failing(*arguments):
         calls.append(1)
-        return tracking_loss(*arguments) * (np.nan if len(calls) == 6 else 1)
+        return tracking_loss(*arguments) * (np.nan if len(calls) >= 6 else 1)
 
     with monkeypatch.context() as patch:
         patch.setattr(module, "tracking_loss", failing)
+        patch.setattr(module, "MOST_BAD_BATCHES", 2)
         assert train(config, tmp_path / "broken", "--trainer.max_epochs", 2) == 2
     last = tmp_path / "broken" / "last.ckpt"
     (line,) = capsys.readouterr().err.splitlines()

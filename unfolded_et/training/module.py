@@ -24,6 +24,7 @@ from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.batches import Batch
@@ -36,6 +37,7 @@ from unfolded_et.twin.twin import Twin
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
 HELD_BACK_SEED = 1
 PREDICTION_WEIGHT = 0.4
+MOST_BAD_BATCHES = 5  # in a row; by then it is the weights or the data, and not bad luck
 TAGS = {"validate": "val", "test": "test"}
 
 
@@ -47,6 +49,12 @@ def short_name(parameter: str) -> str:
 def _error_db(scores: Scores | PilotScores) -> float:
     """The NMSE; without the truth, the miss on withheld pilots, their noise included."""
     return interval_db(scores.nmse).mean if isinstance(scores, Scores) else scores.miss_db
+
+
+def _is_spoiled(state: TwinState) -> bool:
+    """Whether no later epoch could be finite. Some parts hold an infinity by design, but none a NaN."""
+    parts = (part for part in contents(state.detach()) if isinstance(part, Tensor))
+    return any(part.isnan().any() for part in parts) or not (state.x_hat.sum() + state.variance.sum()).isfinite()
 
 
 class TwinTraining(LightningModule):
@@ -97,6 +105,7 @@ class TwinTraining(LightningModule):
             raise InputError(f"{twin} is no twin and has nothing to train; fit it with `unfolded-et tune`")
         self.twin = start
         self._freeze(freeze or [])
+        self.skipped_batches = self._bad_in_a_row = 0
 
     def _freeze(self, groups: list[str]) -> None:
         parameters = {short_name(name): value for name, value in self.twin.named_parameters()}
@@ -138,19 +147,49 @@ class TwinTraining(LightningModule):
         steps = math.ceil(self.data.trajectory_epochs / self.truncation)
         smoothed_step = index % len(starts) if any(p.requires_grad for p in self.twin.smoother.parameters()) else -1
         state, errors = self.twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
+        is_bad = False
         with self.twin.ungated(), self._covariance_for(index):
             for step in range(steps):
                 # This term gives every parameter a gradient, which DDP insists on.
                 loss = 0 * torch.stack([parameter.sum() for parameter in self._trained()]).sum()
+                error, broke_off = None, False
                 if step < len(starts):
-                    state, stretch_loss, error = self._stretch(
-                        state.detach(), batch, starts[step], step == smoothed_step, index * steps + step
-                    )
-                    loss = loss + stretch_loss
-                    errors.append(error)
-                self._descend(loss, (self.current_epoch + (index + step / steps) / self.trainer.num_training_batches))
-        tag = "train/forecast_miss_db" if isinstance(batch, PilotBatch) else "train/nmse_db"
-        self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+                    try:
+                        state, stretch_loss, error = self._stretch(
+                            state.detach(), batch, starts[step], step == smoothed_step, index * steps + step
+                        )
+                        loss = loss + stretch_loss
+                    except torch.linalg.LinAlgError:  # how a decomposition meets values that are not finite
+                        loss, broke_off = loss + math.nan, True
+                if self._descend(loss, self.current_epoch + (index + step / steps) / self.trainer.num_training_batches):
+                    errors += [] if error is None else [error]
+                    continue
+                is_bad = True
+                if self._on_any_process(broke_off or _is_spoiled(state)):
+                    break
+        self._count(is_bad)
+        if errors:
+            tag = "train/forecast_miss_db" if isinstance(batch, PilotBatch) else "train/nmse_db"
+            self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+
+    def _on_any_process(self, happened: bool) -> bool:
+        """Processes that did not skip the same steps would drift apart, or wait for each other for ever."""
+        return self.trainer.strategy.reduce_boolean_decision(happened, all=False)
+
+    def _count(self, is_bad: bool) -> None:
+        self.skipped_batches += is_bad
+        self._bad_in_a_row = self._bad_in_a_row + 1 if is_bad else 0
+        self.log("train/skipped_batches", float(self.skipped_batches), batch_size=1)
+        if self._bad_in_a_row >= MOST_BAD_BATCHES:
+            kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
+            resume = f"the last good checkpoint is {kept}" if kept else "no checkpoint had been written yet"
+            raise InputError(
+                f"the loss or its gradient is not finite in {MOST_BAD_BATCHES} batches in a row, so training stopped "
+                f"at step {self.global_step}; {resume}; lower --model.learning_rate or narrow the conditions"
+            )
+        if is_bad:
+            so_far = f"{self.skipped_batches} so far"
+            self.print(f"Skipped a batch near step {self.global_step}: its loss or gradient is not finite ({so_far}).")
 
     def _horizon(self, step: int) -> int:
         """How far this step predicts, if at all. The golden ratio spreads the steps evenly in the logarithm."""
@@ -209,7 +248,8 @@ class TwinTraining(LightningModule):
             if isinstance(prior, LearnedPrior):
                 prior.full_covariance_bins = prior.settings.full_covariance_bins
 
-    def _descend(self, loss: Tensor, epochs_done: float) -> None:
+    def _descend(self, loss: Tensor, epochs_done: float) -> bool:
+        """One optimiser step. False, with weights and optimiser as they were, if it would not be finite."""
         optimizer = cast(torch.optim.Optimizer, self.optimizers())
         optimizer.zero_grad()
         self.manual_backward(loss)
@@ -217,19 +257,15 @@ class TwinTraining(LightningModule):
         smoother = set(self.twin.smoother.parameters())
         parts = ([p for p in self._trained() if (p in smoother) == wanted] for wanted in (False, True))
         norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
-        if not (loss + norm).isfinite():
-            kept = getattr(self.trainer.checkpoint_callback, "best_model_path", "")
-            resume = f"the last good checkpoint is {kept}" if kept else "no checkpoint had been written yet"
-            raise InputError(
-                f"the loss is not finite at step {self.global_step}, so training stopped; {resume}; "
-                "lower --model.learning_rate or narrow the conditions"
-            )
+        if self._on_any_process(not (loss + norm).isfinite()):
+            return False
         done = epochs_done / cast(int, self.trainer.max_epochs)
         decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
         for group in optimizer.param_groups:
             peak = self.learning_rate * (self.factor_rate if group["is_factor"] else 1)
             group["lr"] = peak * min(1, 0.1 + done / WARM_UP) * decay
         optimizer.step()
+        return True
 
     def scores(
         self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None
@@ -268,13 +304,15 @@ class TwinTraining(LightningModule):
 
     def training_record(self) -> dict[str, Any]:
         hyperparameters = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        return {**hyperparameters, "steps": self.global_step, "sources": [s.name for s, _ in self.data.sources]}
+        counts = {"steps": self.global_step, "skipped_batches": self.skipped_batches}
+        return {**hyperparameters, **counts, "sources": [s.name for s, _ in self.data.sources]}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(checkpoint_entry(self.twin, self.training_record()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         names = checkpoint.get(ENTRY, {}).get("weights", {}).keys()
+        self.skipped_batches = checkpoint.get(ENTRY, {}).get("training", {}).get("skipped_batches", 0)
         if self.twin.spectral is not None and not any(name.startswith("spectral.") for name in names):
             # The run began from a shipped twin that had no such prior yet, and goes on without it.
             self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)

@@ -1,0 +1,79 @@
+"""A rare batch that is not finite is skipped and counted."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+
+import pytest
+import torch
+import yaml
+from test_training import ROOT, TINY, changed, train
+
+from unfolded_et.training.module import TwinTraining
+
+STRETCH = TwinTraining._stretch
+
+
+def spoiling(fault, steps):
+    """`_stretch`, with a `fault` at these steps, on the last process only."""
+
+    def stretch(self, state, batch, start, smooth, step):
+        state, loss, error = STRETCH(self, state, batch, start, smooth, step)
+        if step not in steps or self.global_rank < self.trainer.world_size - 1:
+            return state, loss, error
+        if fault == "decomposition":
+            torch.linalg.cholesky(-torch.eye(2))
+        if fault == "gradient":
+            return state, loss + (0 * loss).sqrt(), error
+        if fault == "state":
+            state = replace(state, belief=replace(state.belief, memory=state.belief.memory * torch.nan))
+        return state, loss + torch.nan, error
+
+    return stretch
+
+
+@pytest.fixture
+def config(tmp_path):
+    path = tmp_path / "train.yaml"
+    path.write_text(yaml.safe_dump(TINY))
+    return path
+
+
+def counts(run):
+    record = torch.load(run / "last.ckpt")["unfolded_et"]["training"]
+    return record["steps"], record["skipped_batches"]
+
+
+@pytest.mark.parametrize(("fault", "steps"), [("loss", 3), ("gradient", 3), ("state", 2), ("decomposition", 2)])
+def test_the_step_is_skipped_and_the_rest_of_a_spoiled_trajectory(config, tmp_path, monkeypatch, capsys, fault, steps):
+    monkeypatch.setattr(TwinTraining, "_stretch", spoiling(fault, {0}))
+    assert train(config, tmp_path / "run") == 0
+    assert counts(tmp_path / "run") == (steps, 1) and "Skipped a batch" in capsys.readouterr().out
+
+
+def test_a_good_batch_ends_a_series_and_the_count_outlives_resuming(config, tmp_path, monkeypatch):
+    monkeypatch.setattr(TwinTraining, "_stretch", spoiling("loss", {0, 1}))
+    monkeypatch.setattr("unfolded_et.training.module.MOST_BAD_BATCHES", 2)
+    run = tmp_path / "run"
+    assert train(config, run, "--trainer.max_epochs", 2) == 0
+    assert train(config, run, "--trainer.max_epochs", 3, "--ckpt_path", run / "last.ckpt") == 0
+    assert counts(run) == (6, 3)
+
+
+def test_two_processes_skip_together(config, tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "import torch, lightning, test_bad_batches as test\n"
+        "test.TwinTraining._stretch = test.spoiling('state', {0})\n"
+        "class Probe(lightning.Callback):\n"
+        "    def on_train_end(self, trainer, module):\n"
+        "        seen = module.twin.state_dict(), module.global_step, module.skipped_batches\n"
+        "        torch.save(seen, f'{trainer.default_root_dir}/rank{trainer.global_rank}.pt')\n"
+    )
+    command = [sys.executable, ROOT / "train.py", "fit", "--config", config, "--trainer.default_root_dir", tmp_path]
+    command += ["--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=probe.Probe"]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    path = os.pathsep.join(map(str, (tmp_path, ROOT / "tests" / "training")))
+    subprocess.run(command, env={**os.environ, **loopback, "PYTHONPATH": path}, check=True, timeout=300)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
+    assert first[1:] == second[1:] == (2, 1) and not changed(first[0], second[0])
