@@ -13,7 +13,7 @@ from unfolded_et.settings import shipped_models
 GRID = (4, 8)
 MODELS = [name for name in shipped_models() if name == "paper-offgrid" or not name.endswith(("-offgrid", "-untrained"))]
 # These take no pilot matrix; tests/baselines/test_grid_baselines.py holds them to the same rules.
-GRID_MODELS = ["interpolate", "wiener"]
+GRID_MODELS = ["interpolate", "denoise", "wiener"]
 MODELS = [name for name in MODELS if name not in GRID_MODELS]
 
 

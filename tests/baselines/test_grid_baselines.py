@@ -1,4 +1,4 @@
-"""`interpolate` and `wiener`: against NumPy and a dense solve, and under a receiver's faults."""
+"""`interpolate`, `denoise` and `wiener`: against NumPy and a dense solve, and under a receiver's faults."""
 
 import numpy as np
 import pytest

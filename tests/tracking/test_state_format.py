@@ -35,6 +35,7 @@ FORMAT = {
     "plain": BINS,
     "interpolate": f"{BINS} entry_variance last over_time over_band",
     "interpolate-beams": f"{BINS} entry_variance last over_time over_band table",
+    "denoise": f"{BINS} entry_variance last sounded level over_time table",
     "last-values": "value noise age",
     "wiener": f"{BINS} entry_variance history gaps",
     "readings": "index value noise",

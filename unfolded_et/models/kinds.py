@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from unfolded_et.baselines.denoise import Denoise, DenoiseSettings
 from unfolded_et.baselines.interpolate import Interpolate, InterpolateSettings
 from unfolded_et.baselines.kalman import Kalman, KalmanSettings
 from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
@@ -21,6 +22,7 @@ KINDS: dict[str, tuple[Any, type]] = {
     "kf-cs": (KFCS, KFCSSettings),
     "sbl": (SBL, SBLSettings),
     "interpolate": (Interpolate, InterpolateSettings),
+    "denoise": (Denoise, DenoiseSettings),
     "wiener": (Wiener, WienerSettings),
 }
 
