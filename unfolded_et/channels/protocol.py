@@ -32,6 +32,7 @@ class Protocol:
     tuning_trajectories: int = 48
     tuning_seed: int = 1000
     score_from: int = 0  # the first epoch that counts, 0-based
+    radio: str = "ideal"  # a shipped name or a YAML file
 
     def __post_init__(self) -> None:
         require((self.sparse is None) != (self.sionna is None), "give one of the sections 'sparse' and 'sionna'")

@@ -9,6 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
+from unfolded_et.channels.radio import Radio
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.settings import require, require_within
@@ -25,6 +27,10 @@ class Trajectories:
     array: tuple[int, ...] | None = None  # the antenna axis's shape
     subcarrier_index: Tones = None
     sounding: Sounding | None = None  # set where the channels were made for these pilots and no others
+    radio: Radio | None = None  # and likewise for this radio
+    # Set once they have come `through` a radio:
+    steps: Steps | None = None
+    interference: Tensor | None = None  # [B, T, N] what the antennas hear beside x
 
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.x0, self.grid))
@@ -33,12 +39,39 @@ class Trajectories:
         return replace(self, **changes)
 
     def part(self, rows: slice) -> "Trajectories":
-        return replace(self, x=self.x[rows], x0=None if self.x0 is None else self.x0[rows])
+        x0, interference = (None if value is None else value[rows] for value in (self.x0, self.interference))
+        steps = None if self.steps is None else self.steps.part(rows)
+        return replace(self, x=self.x[rows], x0=x0, steps=steps, interference=interference)
+
+    def later(self, t: int, ahead: int) -> Tensor:
+        """[B,N]: the truth for a prediction made at t, which is x at t + `ahead` up to the radio's random steps."""
+        return foreseeable(self.x, self.steps, t, ahead)
 
     def sounded(self, sounding: Sounding, seed: int, first: int = 0) -> Observation:
         """Their pilots; see `Sounding.epochs`."""
         array, tones = self.array, self.subcarrier_index
         return whole(sounding.epochs(self.x, self.grid, seed, first, array=array, subcarrier_index=tones))
+
+    def received(self, radio: Radio, seed: int, first: int = 0) -> "Trajectories":
+        """With the phase, timing and gains that `radio` gives each packet. The map stays as it is."""
+        x, steps = receive(self.x, self.grid, self.subcarrier_index, [radio] * len(self.x), seed, first)
+        return replace(self, x=x, steps=steps, radio=None)
+
+    def through(
+        self,
+        radio: Radio,
+        sounding: Sounding,
+        seed: int,
+        rows: slice = slice(None),
+        device: torch.device | None = None,
+    ) -> tuple["Trajectories", Observation]:
+        """These `rows` as `radio` receives them, and their pilots on `device`. Other rows serve as neighbours."""
+        first = rows.start or 0
+        part = self.part(rows).received(radio, seed, first)
+        pilots = replace(part, x=part.x.to(device)).sounded(sounding, seed, first)
+        neighbours = None if radio.neighbour_db is None else neighbours_of(self.x, self.grid, rows)
+        pilots, interference = interfere(pilots, part.x, part.steps, neighbours, [radio] * len(part.x), seed, first)
+        return replace(part, interference=interference), pilots
 
 
 def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:

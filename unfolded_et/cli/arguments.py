@@ -121,6 +121,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--hops", type=int, metavar="N", help="srs: of one of N sub-bands per epoch (default: 1)")
     group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
     group.add_argument("--noise", choices=("per-epoch", "fixed"), help="keep the SNR per-epoch (default), or the floor")
+    group.add_argument("--radio", metavar="NAME", help="ideal (default), handset, wifi or a YAML file")
     group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
 
 

@@ -10,7 +10,7 @@ from unfolded_et.experiments.source import Source, open_source
 from unfolded_et.files.pilot_file import holds_only_pilots
 from unfolded_et.settings import require
 
-SOUNDING_FLAGS = ("pilots", "snr", "pilot_kind", "beams", "comb", "hops", "moving_comb", "noise", "seed")
+SOUNDING_FLAGS = ("pilots", "snr", "pilot_kind", "beams", "comb", "hops", "moving_comb", "noise", "radio", "seed")
 NEED_CHANNELS = (*SOUNDING_FLAGS, "axes", "skip_columns", "protocol", "lag", "ahead")
 
 
@@ -46,6 +46,7 @@ def _source(arguments: Namespace, tuning: bool = False) -> Source:
         score_from=a.score_from,
         tuning=tuning,
         skip_columns=a.skip_columns or (),
+        radio=a.radio,
     )
 
 

@@ -15,16 +15,17 @@ def track_choosing(
 ) -> tuple[Track, Observation]:
     """The results and the pilots, where the tracker's own beams replace those of the `sweep` after the first epoch.
 
-    They come from the same codebook and meet the same noise.
+    They come from the same codebook and meet the same noise, and hear the same interference from their own directions.
     """
     x, heard = truth.x.to(sweep.y), list[Observation]()
+    on_air = x if truth.interference is None else x + truth.interference.to(x)
     codebook = dft_codebook(truth.array or truth.grid[:1], x)
 
     def pilots_for(t: int, state: TwinState | None) -> Observation:
         pilots = sweep.epoch(t)
         assert pilots.beams is not None
         if t > 0:
-            pilots = _through(tracker.next_beams(state, pilots.beams.shape[-2], codebook), pilots, x[:, t])
+            pilots = _through(tracker.next_beams(state, pilots.beams.shape[-2], codebook), pilots, on_air[:, t])
         heard.append(pilots)
         return pilots
 

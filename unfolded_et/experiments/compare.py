@@ -114,6 +114,7 @@ def compare(
             source.truth,
             source.sounding,
             source.seed,
+            radio=source.radio,
             lag=lag,
             ahead=ahead,
             known_noise=known_noise,

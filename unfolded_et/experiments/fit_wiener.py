@@ -13,6 +13,8 @@ from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.baselines.covariances import SiteCovariances, measure, toeplitz_averaged
 from unfolded_et.baselines.on_grid import BeamReadings, Readings
 from unfolded_et.baselines.wiener import Wiener, WienerSettings
+from unfolded_et.channels.impairments import interfere, neighbours_of
+from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import require
@@ -47,11 +49,15 @@ def fit_wiener(
     *,
     array: tuple[int, ...] | None = None,
     subcarrier_index: tuple[int, ...] | None = None,
+    radio: Radio = IDEAL,
     start: WienerSettings | None = None,
     seed: int = 0,
     advance: Callable[[int], None] = lambda evaluations: None,
 ) -> FittedWiener:
-    """Measure the covariances of channels [B,T,A,K], and choose their loading for `sounding` by cross-validation."""
+    """Measure the covariances of channels [B,T,A,K], and choose their loading for `sounding` by cross-validation.
+
+    The trials have the noise of `radio`, but not its phase, timing and gains: `Wiener.solve` does not synchronise.
+    """
     require(
         sounding.kind != "gaussian", "wiener reads single grid entries; add --pilot-kind srs, comb, random or beams"
     )
@@ -63,7 +69,7 @@ def fit_wiener(
     folds = [np.arange(count) % FOLDS == fold for fold in range(min(FOLDS, count))]
     measured = [measure(channels.numpy()[~fold], np.array(tones)) for fold in folds]
     length = min(epochs, max(start.window, sounding.cycle(antennas)))
-    trials = [_trials(channels[fold], length, sounding, array, tones, seed + n) for n, fold in enumerate(folds)]
+    trials = [_trials(channels, fold, length, sounding, radio, array, tones, seed + n) for n, fold in enumerate(folds)]
 
     def settings(found: tuple[np.ndarray, np.ndarray, np.ndarray], choices: dict[str, float]) -> WienerSettings:
         doppler, delay, space = found
@@ -98,15 +104,28 @@ def fit_wiener(
 
 
 def _trials(
-    channels: Tensor, length: int, sounding: Sounding, array: tuple[int, ...] | None, tones: tuple[int, ...], seed: int
+    site: Tensor,
+    fold: np.ndarray,
+    length: int,
+    sounding: Sounding,
+    radio: Radio,
+    array: tuple[int, ...] | None,
+    tones: tuple[int, ...],
+    seed: int,
 ) -> tuple[Readings, Tensor]:
-    """Full windows of pilots from stretches of `length` epochs, and the channel [trial,A,K] at their ends."""
-    count, epochs, antennas, subcarriers = channels.shape
-    starts = np.linspace(0, epochs - length, math.ceil(LEAST_TRIALS / count)).astype(int)
-    stretches = torch.cat([channels[:, first : first + length] for first in starts])
-    pilots = whole(
-        sounding.epochs(to_bins(stretches), (antennas, subcarriers), seed, array=array, subcarrier_index=tones)
-    )
+    """Full windows of pilots from `length` epochs of the `fold`'s links, and the channel [trial,A,K] at their ends."""
+    epochs, grid = site.shape[1], (site.shape[2], site.shape[3])
+    starts = np.linspace(0, epochs - length, math.ceil(LEAST_TRIALS / fold.sum())).astype(int)
+
+    def cut(links: Tensor) -> Tensor:
+        return torch.cat([links[fold, first : first + length] for first in starts])
+
+    stretches = cut(site)
+    x = to_bins(stretches)
+    pilots = whole(sounding.epochs(x, grid, seed, array=array, subcarrier_index=tones))
+    # A fold may hold a single link, so neighbours come from the whole site.
+    neighbours = None if radio.neighbour_db is None else cut(neighbours_of(to_bins(site), grid))
+    pilots, _ = interfere(pilots, x, None, neighbours, [radio] * len(x), seed)
     assert pilots.pilot_index is not None and pilots.noise_var is not None
     noise = pilots.noise_var.unsqueeze(-1) * (pilots.y != 0)
     index, y, noise = (part.flip(1) for part in (pilots.pilot_index, pilots.y, noise))

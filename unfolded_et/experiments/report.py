@@ -137,11 +137,12 @@ def write_report(out: Path, results: Mapping[str, Scores], source: Source, setti
     _write_horizons(out, results, source, rate)
     _plot_beams(out / "beams.png", results, source)
     _plot_spectra(out / "spectra.png", results, source)
-    last = {"truth": source.truth.x[0, -1], **{name: scores.example[-1] for name, scores in results.items()}}
+    received = source.truth.part(slice(1)).received(source.radio, source.seed).x[0]
+    last = {"truth": received[-1], **{name: scores.example[-1] for name, scores in results.items()}}
     plots.save(plots.angle_delay_images(last, source.truth.grid), out / "angle_delay.png")
     clear_events(out)
     for name, scores in results.items():
-        _write_events(out, name, scores, source)
+        _write_events(out, name, scores, source, received)
 
 
 def clear_events(out: Path) -> None:
@@ -195,8 +196,8 @@ def _plot_spectra(path: Path, results: Mapping[str, Scores], source: Source) -> 
     return path.unlink(missing_ok=True)
 
 
-def _write_events(out: Path, name: str, scores: Scores, source: Source) -> None:
-    """Every model uses the same tags, so that TensorBoard overlays them."""
+def _write_events(out: Path, name: str, scores: Scores, source: Source, received: Tensor) -> None:
+    """Every model uses the same tags, so that TensorBoard overlays them. `received` [T,N] is the example's truth."""
     epochs = scores.nmse.shape[1]
     with run_writer(out, name) as writer:
         for key, values in per_epoch(scores).items():
@@ -205,5 +206,5 @@ def _write_events(out: Path, name: str, scores: Scores, source: Source) -> None:
             for horizon, value in enumerate(column):
                 writer.add_scalar(f"ahead/{key}", value.mean, horizon)
         for t in sorted({round(k * (epochs - 1) / (IMAGE_EPOCHS - 1)) for k in range(IMAGE_EPOCHS)}):
-            pair = {"truth": source.truth.x[0, t], name: scores.example[t]}
+            pair = {"truth": received[t], name: scores.example[t]}
             writer.add_figure("angle_delay", plots.angle_delay_images(pair, source.truth.grid), t + 1, close=False)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import beam_gain, effective_rate, mrt_rate, nmse, relative_to, support_f1
+from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.closed_loop import track_choosing
@@ -91,7 +92,7 @@ def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observatio
         state = tracker.step(state, **pilots.epoch(t)._asdict())
         for horizon in range(1, min(ahead, epochs - 1 - t) + 1):
             channel, variance = tracker.predict(state, horizon)
-            x_hat, x = to_bins(channel).cpu(), truth.x[:, t + horizon]
+            x_hat, x = to_bins(channel).cpu(), truth.later(t, horizon)
             claimed = relative_to(variance.sum((1, 2)).cpu(), x)
             rates = effective_rate(x_hat, x, rows), mrt_rate(x_hat, x, rows, truth.grid)
             scores[:, t, horizon - 1] = torch.stack([nmse(x_hat, x), claimed, *rates], -1)
@@ -105,17 +106,19 @@ def sounded_chunks(
     trackers: Mapping[str, Tracker],
     lag: int = 0,
     device: torch.device = CPU,
+    radio: Radio = IDEAL,
 ) -> Iterator[tuple[Trajectories, Observation]]:
-    """The trajectories with their pilots, as many at a time as `trackers` can work on in bounded memory."""
+    """The trajectories as received, with their pilots; as many at a time as `trackers` can hold in bounded memory."""
     count, epochs, bins = truth.x.shape
-    sounding = truth.sounding or sounding
+    sounding, radio = truth.sounding or sounding, truth.radio or radio
     rows, dense = sounding.rows(truth.grid), sounding.kind == "gaussian"
     needs = {
         name: tracker.bytes_per_trajectory(rows, bins, dense, min(lag, epochs - 1))
         for name, tracker in trackers.items()
     }
     largest = max(needs, key=needs.__getitem__, default="")
-    working, stored = needs.get(largest, 0), 8 * epochs * (2 * dense * rows * bins + 12 * bins)
+    copies = 12 if radio == IDEAL else 18
+    working, stored = needs.get(largest, 0), 8 * epochs * (2 * dense * rows * bins + copies * bins)
     what, way_out = (
         f"'{largest}' on {bins:,} bins",
         "lower --lag, " * (lag > 0) + "leave that model out, or use a smaller grid",
@@ -124,8 +127,7 @@ def sounded_chunks(
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
     for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out, device):
-        part = truth.part(rows_now)
-        yield part, part._replace(x=part.x.to(device)).sounded(sounding, seed, rows_now.start)
+        yield truth.through(radio, sounding, seed, rows_now, device)
 
 
 def score_all(
@@ -134,15 +136,19 @@ def score_all(
     sounding: Sounding,
     seed: int,
     *,
+    radio: Radio = IDEAL,
     lag: int = 0,
     ahead: int = 0,
     known_noise: bool = True,
     device: torch.device = CPU,
     advance: Callable[[int], None] = lambda trajectories: None,
 ) -> dict[str, Scores]:
-    """Score every tracker on the same pilots. `advance` hears of each model's finished trajectories."""
+    """Score every tracker on the same pilots, against the channel as `radio` receives it.
+
+    `advance` hears of each model's finished trajectories.
+    """
     parts: dict[str, list[Scores]] = {name: [] for name in trackers}
-    for part, pilots in sounded_chunks(truth, sounding, seed, trackers, lag, device):
+    for part, pilots in sounded_chunks(truth, sounding, seed, trackers, lag, device, radio):
         if not known_noise:
             pilots = pilots._replace(noise_var=None)
         for name, tracker in trackers.items():

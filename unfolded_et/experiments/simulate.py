@@ -21,14 +21,15 @@ CHOOSER = "learned"
 def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
     """Write `H`, which `compare` reads, and a pilot file's fields with the true bins `x`, which `estimate` reads."""
     check_output(out)
-    truth = source.truth
+    truth = source.truth.received(source.radio, source.seed)
     arrays = {"H": to_channel(truth.x, truth.grid)}
     if with_pilots:
         size = 3 * source.sounding.stored_bytes(truth.x, truth.grid)
         require_memory(size, "this pilot file", "use fewer --trajectories, --pilot-kind random, or --channels-only")
-        pilots = (
-            _chosen(source) if source.sounding.kind == "chosen-beams" else truth.sounded(source.sounding, source.seed)
-        )
+        if source.sounding.kind == "chosen-beams":
+            pilots = _chosen(source)
+        else:
+            _, pilots = source.truth.through(source.radio, source.sounding, source.seed)
         fields = {**pilots._asdict(), "x0": truth.x0, "x": truth.x}
         arrays |= {name: value for name, value in fields.items() if isinstance(value, Tensor)}
     layout = {
@@ -44,5 +45,5 @@ def simulate(source: Source, out: Path, with_pilots: bool = True) -> None:
 def _chosen(source: Source) -> Observation:
     print(f"The beams are chosen by {CHOOSER}.", flush=True)
     twin = load(CHOOSER)
-    parts = sounded_chunks(source.truth, source.sounding, source.seed, {CHOOSER: twin})
+    parts = sounded_chunks(source.truth, source.sounding, source.seed, {CHOOSER: twin}, radio=source.radio)
     return map_tensors(lambda *pieces: torch.cat(pieces), *(track_choosing(twin, *part)[1] for part in parts))

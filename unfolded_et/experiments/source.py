@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from unfolded_et.channels.protocol import check_seed, read_protocol, read_trajectories
+from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.settings import as_mapping, changed, require
@@ -22,6 +23,7 @@ class Source:
     origin: dict[str, Any]  # what it takes to draw or read the same channels again
     scenario: SparseScenario | None = None  # set where the channels lie on the grid
     score_from: int = 0  # the first epoch that counts, 0-based
+    radio: Radio = IDEAL  # `truth` is the channel before it
 
     def __post_init__(self) -> None:
         last = self.truth.x.shape[1] - 1
@@ -50,6 +52,7 @@ class Source:
             "grid": list(self.truth.grid),
             "start": "cold" if self.truth.x0 is None else "map",
             "sounding": as_mapping(replace(self.sounding, pilots=pilots)),
+            "radio": as_mapping(self.radio),
             "array": as_mapping(self.truth.array),
             "score_from": self.score_from,
             "seed": self.seed,
@@ -61,9 +64,9 @@ class Source:
         return (
             f"{count} trajectories x {epochs} epochs x {antennas} antennas x {subcarriers} subcarriers; "
             f"{self.sounding.rows(self.truth.grid)} {self.sounding}; "
-            f"{'cold start' if self.truth.x0 is None else 'start from a map'}; seed {self.seed}"
-            + f"; scored from epoch {self.score_from} (0-based)"
-            * (self.score_from > 0)
+            + f"radio with {self.radio}; " * (self.radio != IDEAL)
+            + f"{'cold start' if self.truth.x0 is None else 'start from a map'}; seed {self.seed}"
+            + f"; scored from epoch {self.score_from} (0-based)" * (self.score_from > 0)
         )
 
 
@@ -80,10 +83,12 @@ def open_source(
     score_from: int | None = None,
     tuning: bool = False,
     skip_columns: Sequence[int] = (),
+    radio: str | None = None,
 ) -> Source:
     """The file's channels, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
     check_seed(seed)
+    named = None if radio is None else read_radio(radio)
     if channels is not None:
         require(protocol is None, "give a channel file or --protocol, not both")
         pilots = changed(Sounding(), sounding or {})
@@ -91,16 +96,16 @@ def open_source(
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
         place: dict[str, Any] = {"channels": str(channels), "axes": axes, "variable": variable}
         place |= {"skip_columns": list(skip_columns)} if skip_columns else {}
-        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0)
+        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
     require(not skip_columns, "--skip-columns describes a channel file; name one")
     chosen = read_protocol(protocol or "tracking")
-    pilots = _overridden(chosen.sounding, sounding or {})
+    pilots, named = _overridden(chosen.sounding, sounding or {}), named or read_radio(chosen.radio)
     seed = seed if seed is not None else chosen.tuning_seed if tuning else chosen.seed
     truth = chosen.draw(trajectories or (chosen.tuning_trajectories if tuning else chosen.trajectories), seed)
     origin = {"sparse": as_mapping(chosen.sparse)} if chosen.sparse else {"sionna": as_mapping(chosen.sionna)}
     score_from = chosen.score_from if score_from is None else score_from
-    return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from)
+    return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from, named)
 
 
 def _family(kind: str) -> str | None:

@@ -109,7 +109,7 @@ def tune(
     size = 2 * repeats * source.sounding.stored_bytes(source.truth.x, source.truth.grid)
     require_memory(size, "keeping the tuning pilots", "use fewer --trajectories, or --pilot-kind random")
     truth = source.truth._replace(x=source.truth.x.repeat(repeats, 1, 1))
-    parts = list(sounded_chunks(truth, source.sounding, source.seed, {tracker.name: tracker}, LAG))
+    parts = list(sounded_chunks(truth, source.sounding, source.seed, {tracker.name: tracker}, LAG, radio=source.radio))
     scored = source.smooth_epochs() or source.scored_epochs
 
     stages = []
@@ -138,7 +138,15 @@ def _fit_covariances(source: Source, start: Wiener) -> tuple[Tracker, list[Tuned
     layout = {"array": truth.array, "subcarrier_index": truth.subcarrier_index}
     with progress(f"Fitting {start.name}", None) as advance:
         channels = to_channel(truth.x, truth.grid)
-        fit = fit_wiener(channels, source.sounding, **layout, start=start.settings, seed=source.seed, advance=advance)
+        fit = fit_wiener(
+            channels,
+            source.sounding,
+            **layout,
+            radio=source.radio,
+            start=start.settings,
+            seed=source.seed,
+            advance=advance,
+        )
     return fit.tracker, [Tuned(fit.choices, fit.before_db, fit.after_db)]
 
 
