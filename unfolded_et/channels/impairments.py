@@ -30,6 +30,9 @@ class Steps(NamedTuple):
     def part(self, rows: slice) -> "Steps":
         return Steps(self.common[rows], self.chains[rows])
 
+    def then(self, other: "Steps | None") -> "Steps":
+        return self if other is None else Steps(self.common * other.common, self.chains * other.chains)
+
 
 def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int) -> Tensor:
     """[B,N]: the received channel x [B,T,N] at t + `ahead`, had the radio taken no random step since t."""

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
+from unfolded_et.channels.radio import Radio, read_radio
 from unfolded_et.channels.simulator import log_uniform
 from unfolded_et.channels.sounding import PAPER_PILOT_SHARE, PilotKind, Sounding, whole
-from unfolded_et.sensing.grid import Grid, delayed
+from unfolded_et.sensing.grid import Grid, delay_ramp, delayed
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.pilot_source import PilotBatch, PilotSource
+from unfolded_et.training.radios import draw_radio
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
 from unfolded_et.training.wideband import WidebandSource
 
@@ -23,6 +27,7 @@ LOST_PACKETS = 0.15
 LEAST_SRS_TONES, LEAST_BEAM_TONES = 4, 16  # per epoch
 SWEEP_EPOCHS = (2, 8)  # the shortest and the longest
 LEAST_BEAM_ANTENNAS = 8  # smaller arrays get srs pilots in place of beams
+RADIO_STREAM = 10  # radios have their own random numbers, so that they change no channel and no pilot
 
 AnySource = ChannelSource | WidebandSource | PilotSource
 Chosen = TypeVar("Chosen")
@@ -35,7 +40,7 @@ class Conditions:
     `nominal_share` of the trajectories get the nominal SNR, and of the batches the nominal pilot
     count, in place of a draw. `srs` pilots draw a comb and hops that fit the grid instead, and `beams`
     a comb and the length of their sweep. Validation is at the nominal values, with the first pilot kind,
-    or srs if that is beams.
+    or srs if that is beams, and through `radio`.
     """
 
     snr_db: tuple[float, float] = (-3.0, 33.0)
@@ -53,16 +58,26 @@ class Conditions:
     moving_share: float = 0.25  # srs batches whose comb moves
     nominal_comb: int = 2
     nominal_hops: int = 1
+    radio: str = "ideal"  # of every trajectory: a shipped name or a YAML file
+    radio_share: float = 0.0  # training trajectories that get a radio drawn at random instead
 
     def __post_init__(self) -> None:
         require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
         for share in (*self.pilot_share, self.nominal_pilot_share):
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
-        require_within(self, 0, 1, "moving_share")
+        require_within(self, 0, 1, "moving_share", "radio_share")
         require_within(self, 1, math.inf, "nominal_comb", "nominal_hops")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
+
+    @cached_property
+    def nominal_radio(self) -> Radio:
+        return read_radio(self.radio)
+
+    def draw_radios(self, resolved_bins: float, size: int, epochs: int, rng: np.random.Generator) -> list[Radio]:
+        drawn = rng.random(size) < self.radio_share
+        return [draw_radio(resolved_bins, epochs, rng) if is_drawn else self.nominal_radio for is_drawn in drawn]
 
     def nominal(self, bins: int) -> Sounding:
         if self.pilot_kinds[0] in ("srs", "beams"):
@@ -94,9 +109,14 @@ class Conditions:
 
 
 class Batch(NamedTuple):
-    x: Tensor  # [B, T, N]
+    x: Tensor  # [B, T, N] as received
     x0: Tensor  # [B, N]; zeros start cold
     pilots: Observation
+    steps: Steps | None = None
+
+    def later(self, t: int, ahead: int) -> Tensor:
+        """[B,N]: the truth for a prediction made at t, which is x at t + `ahead` up to the radio's random steps."""
+        return foreseeable(self.x, self.steps, t, ahead)
 
 
 def draw_batch(
@@ -108,10 +128,19 @@ def draw_batch(
         weights = np.array([weight for _, weight in among])
         return among[rng.choice(len(among), p=weights / weights.sum())][0]
 
-    def received(channels: Iterable[Tensor]) -> Tensor:
-        return torch.stack(
-            [_with_jumps(x, grid, rng, generator) if rng.random() < c.jumpy_share else x for x in channels]
-        )
+    def captured(channels: Iterable[Tensor]) -> tuple[Tensor, Steps | None]:
+        links = [_with_jumps(x, grid, rng, generator) if rng.random() < c.jumpy_share else (x, None) for x in channels]
+        x = torch.stack([x for x, _ in links])
+        if all(jumps is None for _, jumps in links):
+            return x, None
+        steady = Steps(x.new_ones(1, epochs, grid[1]), x.new_ones(1, epochs, grid[0]))
+        return x, Steps(*map(torch.cat, zip(*(jumps or steady for _, jumps in links), strict=True)))
+
+    def fresh(rng: np.random.Generator) -> Tensor:
+        """[1,T,N]: one more trajectory like the batch's first."""
+        if isinstance(first, WidebandSource):
+            return first.sample(layout, stride, 1, epochs, rng)
+        return chosen[0].sample(epochs, rng)[0].unsqueeze(0)
 
     first = choose(sources)
     if isinstance(first, PilotSource):
@@ -125,7 +154,7 @@ def draw_batch(
         hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
         sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
         stride = sounding.comb if sounding.pilots is None else bins / sounding.rows(grid)
-        x = received(first.sample(layout, stride, size, epochs, rng))
+        x, jumps = captured(first.sample(layout, stride, size, epochs, rng))
         x0 = torch.zeros_like(x[:, 0])
         is_told = rng.random() < first.known_array_share or sounding.through_beams
         array, tones = layout.array if is_told else None, None
@@ -136,25 +165,35 @@ def draw_batch(
         epochs = int(min(epochs, *(source.longest for source in chosen)))
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         samples = [source.sample(epochs, rng) for source in chosen]
-        x = received(x for x, _ in samples)
+        x, jumps = captured(x for x, _ in samples)
         x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
         sounding, snr_db = c.draw(grid, size, rng)
         layouts = {source.layout for source in chosen}
         array, tones = layouts.pop() if len(layouts) == 1 else (None, None)
 
     seed = int(rng.integers(*SEED_RANGE))
+    radio_rng = np.random.default_rng([seed, 0, RADIO_STREAM])
+    radios, neighbours = c.draw_radios(grid[1] / sounding.comb, size, epochs, radio_rng), None
+    if any(radio.neighbour_db is not None for radio in radios):
+        neighbours = neighbours_of(x, grid) if size > 1 else fresh(radio_rng)
+    x, steps = receive(x, grid, tones, radios, seed)
+    steps = steps if jumps is None else jumps.then(steps)
     pilots = whole(
         sounding.epochs(x, grid, seed, snr_db=snr_db, array=array, subcarrier_index=tones, sounded_before=seed)
     )
+    pilots, _ = interfere(pilots, x, steps, neighbours, radios, seed)
     if rng.random() < c.lossy_share:
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True
         pilots = pilots._replace(y=pilots.y * arrived)
-    return Batch(x, x0, pilots)
+    return Batch(x, x0, pilots, steps)
 
 
-def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torch.Generator) -> Tensor:
-    """x [T,N] as a receiver without a shared clock would capture it, the capture's own noise included."""
+def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torch.Generator) -> tuple[Tensor, Steps]:
+    """x [T,N] as a receiver without a shared clock would capture it, and those jumps as a batch of one.
+
+    Unlike a `Radio`, this leaves the capture's own noise in the truth, as a measured channel file does.
+    """
 
     def normal(scale: float, *shape: int) -> Tensor:
         return scale * torch.randn(shape, generator=generator)
@@ -169,4 +208,6 @@ def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torc
     chain_gain = normal(log_uniform(rng, (0.003, 0.15)), epochs, grid[0], 1).exp()
     x = torch.fft.fft(torch.fft.ifft(x.unflatten(-1, grid), dim=-2) * chain_gain, dim=-2).flatten(-2)
     gain = normal(log_uniform(rng, (0.01, 0.2)), epochs, 1).exp() * phasor(normal(math.pi, epochs, 1))
-    return delayed(x * gain, normal(rng.uniform(0, 0.5), epochs), grid)
+    delay = normal(rng.uniform(0, 0.5), epochs)
+    jumps = Steps((gain * delay_ramp(delay, grid[1]))[None], chain_gain[None, ..., 0].to(x))
+    return delayed(x * gain, delay, grid), jumps

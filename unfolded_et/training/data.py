@@ -1,6 +1,7 @@
 """The Lightning data module."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -50,7 +51,7 @@ class TrajectoryData(LightningDataModule):
             variable: The array to read in them.
             file_weight: Each file's weight in the mix.
             file_held_share: The share of a file's trajectories kept for validation, and again for test.
-            conditions: SNR, pilots and receiver faults.
+            conditions: SNR, pilots, radios and receiver faults.
             batch_size: Trajectories per batch and process.
             trajectory_epochs: Channel epochs per training trajectory.
             batches: Batches per process between validations (one Lightning epoch).
@@ -67,6 +68,7 @@ class TrajectoryData(LightningDataModule):
         require_within(self, 1, math.inf, "batch_size", "trajectory_epochs", "batches", "held_trajectories")
         require_within(self, 0, 0.5, "file_held_share", strict=True)
         require_within(self, 0, math.inf, "seed")
+        self.radio = conditions.nominal_radio
         self.sources: list[tuple[AnySource, float]] = [(s, s.weight) for s in self.simulator]
         self.sources += [(s, s.weight) for s in self.sionna]
         self.sources += [(s, s.weight) for s in wideband or []]
@@ -100,7 +102,10 @@ class TrajectoryData(LightningDataModule):
                     held |= source.held_back(self.held_trajectories, self.conditions.nominal_snr_db, rng)
                 else:
                     held[source.name] = source.held_back(split, self.held_trajectories, rng)
-            self._held[split] = held
+            self._held[split] = {
+                name: replace(links, radio=self.radio) if isinstance(links, Trajectories) else links
+                for name, links in held.items()
+            }
         return self._held[split]
 
     def train_dataloader(self) -> DataLoader[Batch | PilotBatch]:
