@@ -80,14 +80,15 @@ class Study:
         trackers = self.trackers(case, snr_db) if rivals else {"learned": et.load(self.model)}
         scores = score_all(trackers, self.links(case), case.sounding(snr_db), FILE_SEED)
         errors = {
-            name: _db(scores[name].nmse) if name in scores else "" for name in ("learned", "interpolate", "wiener")
+            name: settled_db(scores[name].nmse) if name in scores else ""
+            for name in ("learned", "interpolate", "wiener")
         }
-        return {"case": str(case), "SNR": str(snr_db), **errors, "claimed": _db(scores["learned"].claimed_nmse)}
+        return {"case": str(case), "SNR": str(snr_db), **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
 
     def accuracy(self) -> Iterator[Row]:
         for case in (COMB, HOPS):
             for snr_db in SNRS_DB:
-                unknown = _db(self.learned(case, snr_db, known_noise=False).nmse)
+                unknown = settled_db(self.learned(case, snr_db, known_noise=False).nmse)
                 yield self._settled(case, snr_db) | {"noise unknown": unknown}
 
     def patterns(self) -> Iterator[Row]:
@@ -103,8 +104,8 @@ class Study:
             if pilots["kind"] == "random":
                 trackers["scattered"] = et.load(self.model, changes={"spectral.scattered": True})
             scores = score_all(trackers, self.links(case), case.sounding(), FILE_SEED)
-            errors = {name: _db(result.nmse) for name, result in scores.items()}
-            yield {"case": str(case), "scattered": "", **errors, "claimed": _db(scores["learned"].claimed_nmse)}
+            errors = {name: settled_db(result.nmse) for name, result in scores.items()}
+            yield {"case": str(case), "scattered": "", **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
 
     def changes(self) -> Iterator[Row]:
         """The first epoch, and each epoch after the link is swapped for the next one in the file at equal power."""
@@ -113,14 +114,14 @@ class Study:
         swapped = replace(truth, x=torch.cat([x[:, :SETTLED], x.roll(1, 0)[:, SETTLED : SETTLED + 6]], 1))
         for name, scores in score_all(self.trackers(COMB), swapped, COMB.sounding(), FILE_SEED).items():
             epochs = {"first epoch": 0, **{f"swap + {n}": SETTLED + n for n in range(6)}}
-            yield {"model": name, **{key: _db(scores.nmse[:, t, None], 0) for key, t in epochs.items()}}
+            yield {"model": name, **{key: settled_db(scores.nmse[:, t, None], 0) for key, t in epochs.items()}}
 
     def ahead(self) -> Iterator[Row]:
         for case in (COMB, HOPS):
             results = score_all(self.trackers(case), self.links(case), case.sounding(), FILE_SEED, ahead=8)
             curves = {name: scores.ahead[..., 0] for name, scores in results.items()}
             for name, errors in (curves | {"claimed by learned": results["learned"].ahead[..., 1]}).items():
-                yield {"case": str(case), "model": name, **{str(k + 1): _db(errors[..., k]) for k in range(8)}}
+                yield {"case": str(case), "model": name, **{str(k + 1): settled_db(errors[..., k]) for k in range(8)}}
 
     def beams(self) -> Iterator[Row]:
         fewer = CHOSEN._replace(label="4 chosen beams", pilots=CHOSEN.pilots | {"beams": 4})
@@ -141,7 +142,7 @@ class Study:
         blocked = replace(truth, x=to_bins(book.mH @ beams.flatten(2, 3)))
         for case in (SWEPT, CHOSEN):
             errors = score_all({"learned": et.load(self.model)}, blocked, case.sounding(), FILE_SEED)["learned"].nmse
-            spans = {f"{t} to {t + 3}": _db(errors[:, t : t + 4], 0) for t in range(12, errors.shape[1], 4)}
+            spans = {f"{t} to {t + 3}": settled_db(errors[:, t : t + 4], 0) for t in range(12, errors.shape[1], 4)}
             yield {"case": str(case), **spans}
 
     def speed(self) -> Iterator[Row]:
@@ -167,7 +168,7 @@ class Study:
             yield row
 
 
-def _db(ratios: torch.Tensor, first: int = SETTLED) -> str:
+def settled_db(ratios: torch.Tensor, first: int = SETTLED) -> str:
     return f"{interval_db(ratios[:, first:]).mean:.1f}"
 
 
