@@ -78,10 +78,10 @@ def test_estimate_passes_the_layout_and_predicts_between_epochs():
         ((32, 816), Sounding(kind="srs", hops=17), ["paper", "sbl", "kalman", "kf-cs"]),
     ],
 )
-def test_grid_pilots_bring_in_both_rivals_unless_they_are_slow(grid, sounding, slow):
+def test_grid_pilots_bring_in_the_rivals_unless_they_are_slow(grid, sounding, slow):
     run, left_out = default_models(grid, sounding)
-    assert left_out == slow and {"interpolate", "wiener"} <= {*run, *slow}
-    assert "interpolate" not in default_models(grid, Sounding())[0]
+    assert left_out == slow and {"interpolate", "denoise", "wiener"} <= {*run, *slow}
+    assert not {"interpolate", "denoise"} & {*default_models(grid, Sounding())[0]}
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,8 @@ def default_models(grid: Grid, sounding: Sounding) -> tuple[list[str], list[str]
     quick = {"learned": True, "paper": bins <= WIDE_GRID}
     if sounding.kind != "gaussian":
         even_comb = sounding.kind == "comb" and bins % rows == 0 and rows % grid[0] == 0
-        quick |= {"interpolate": True, "wiener": same_tones or even_comb or rows <= MOST_SCATTERED_PILOTS}
+        quick |= {"interpolate": True, "denoise": True}
+        quick["wiener"] = same_tones or even_comb or rows <= MOST_SCATTERED_PILOTS
     quick |= dict.fromkeys(("sbl", "kalman", "kf-cs"), bins <= LARGE_GRID)
     if not same_tones and LARGE_GRID < bins <= WIDE_GRID:
         quick["static-fista"] = True
