@@ -14,7 +14,7 @@ from unfolded_et.cli import main
 from unfolded_et.files.pilot_file import read_pilots
 
 V1 = Path(__file__).parent / "stored" / "v1"
-V2 = V1.with_name("v2")  # only the state has a second version
+V2 = V1.with_name("v2")  # only the state has later versions
 SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2
 
 
@@ -70,3 +70,17 @@ def test_a_version_2_state_of_a_wideband_link_continues():
         for name in ("H_hat", "H_variance", "decision", "x_smoothed"):
             wanted = expected[name][:, SPLIT:]
             np.testing.assert_allclose(getattr(track, name), wanted, atol=2e-2 * np.abs(wanted).max())
+
+
+@pytest.mark.parametrize("pilots", ["comb", "random"])
+@pytest.mark.parametrize("version", ["v2-radio", "v3"])
+def test_a_state_keeps_what_it_knows_of_a_jumping_radio(version, pilots):
+    """Its phase, timing and chains jump in every packet. The arrays are what the release that wrote it went on to."""
+    tracker, stem = et.load(V2 / "twin.pt"), V1.with_name(version) / pilots
+    state = tracker.load_state(stem.with_suffix(".state"))
+    with np.load(stem.with_suffix(".npz")) as saved:
+        y, index, truth, last, theirs = (saved[k] for k in ("y", "pilot_index", "H", "H_hat_at_saving", "H_hat"))
+    np.testing.assert_allclose(state.H_hat, last, atol=1e-4)
+    assert state.coherence < 0.2
+    ours = tracker(torch.from_numpy(y), pilot_index=torch.from_numpy(index), noise_var=0.01, state=state).H_hat
+    assert np.linalg.norm(ours.numpy() - truth) < 1.2 * np.linalg.norm(theirs - truth)

@@ -49,7 +49,8 @@ def test_wiener_equals_a_dense_solve(pattern, ahead, uneven):
     root = normal(rng, 3, 3)
     site = SiteCovariances.of(rng.random(8) ** 4, rng.random(16) ** 4, root @ root.conj().T)
     loadings = {f"{axis}_loading": 0 for axis in ("time", "space", "band")}
-    wiener = et.load("wiener", changes={"site": as_mapping(site), "window": 4, "noise_spread": 1, **loadings})
+    filter_alone = {"site": as_mapping(site), "window": 4, "noise_spread": 1, "synchronise": False}
+    wiener = et.load("wiener", changes=filter_alone | loadings)
     pilots = sounded(fading(1, 7, 3, 12), PATTERNS[pattern], subcarrier_index=SCRAMBLED)
     # The second link meets factors that the first has left in the cache.
     pilots = {key: torch.cat([value, value]) if torch.is_tensor(value) else value for key, value in pilots.items()}

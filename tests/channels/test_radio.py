@@ -57,7 +57,7 @@ def added(radio, truth, sounding=FULL):
 def test_an_ideal_radio_changes_no_bit(sounding):
     truth = fading(epochs=5)
     received, pilots = truth.through(read_radio("ideal"), sounding, 3)
-    assert torch.equal(received.x, truth.x) and torch.equal(received.later(1, 2), truth.x[:, 3])
+    assert torch.equal(received.x, truth.x) and torch.equal(received.later(1, 2, truth.x[:, 0]), truth.x[:, 3])
     for ours, plain in zip(pilots, truth.sounded(sounding, 3), strict=True):
         assert torch.equal(ours, plain) if torch.is_tensor(plain) else ours == plain
 
@@ -85,7 +85,7 @@ def test_chunks_and_later_trajectories_change_nothing():
         part, its_pilots = source.through(EVERYTHING, sounding, 3, rows)
         assert torch.equal(part.x, received.x[rows]) and torch.equal(part.x0, truth.x0[rows])
         assert_close(its_pilots.y, pilots.y[rows], 1e-12)
-        assert_close(part.later(2, 3), received.part(rows).later(2, 3), 1e-12)
+        assert_close(part.later(2, 3, part.x[:, 0]), received.part(rows).later(2, 3, part.x[:, 0]), 1e-12)
     assert not torch.equal(truth.received(EVERYTHING, 4).x, received.x)
 
 
@@ -199,6 +199,10 @@ def test_a_lost_packet_stays_lost():
 
 def test_a_prediction_is_judged_with_the_steady_rates_and_without_the_random_steps():
     truth, steady = fading(epochs=8), Radio(cfo_cycles=0.3, timing_drift_bins=0.2)
-    radio = replace(EVERYTHING, timing_drift_bins=0.2)
+    radio = replace(EVERYTHING, timing_drift_bins=0.2, chain_gain_jitter_db=0, chain_turns="none")
     carried = factor(radio, truth)[:, 2] * factor(steady, truth)[:, 3]
-    assert_close(truth.received(radio, 1).later(2, 3), to_bins(to_channel(truth.x[:, 5], GRID) * carried))
+    expected = to_bins(to_channel(truth.x[:, 5], GRID) * carried)
+    assert_close(truth.received(radio, 1).later(2, 3, 1j * expected), 1j * expected)
+    # A steady phase can be foreseen, and a prediction is held to it.
+    steadily = truth.received(steady, 1)
+    assert_close(steadily.later(2, 3, 1j * expected), steadily.x[:, 5])

@@ -255,4 +255,4 @@ def test_compare_says_what_it_assumed_and_spares_a_large_grid_the_cubic_baseline
     said = capsys.readouterr().out
     assert "With no --axes" in said and "name them in --models" in said
     models = [row.split(",")[0] for row in (tmp_path / "summary.csv").read_text().splitlines()[1:]]
-    assert models == ["learned", "paper-offgrid", "interpolate", "wiener", "static-fista"]
+    assert models == ["learned", "paper-offgrid", "interpolate", "denoise", "wiener", "static-fista"]

@@ -158,7 +158,7 @@ def test_the_swinging_phase_of_a_fade_is_no_jump():
 def test_the_plotted_spectra_peak_at_a_paths_delay_and_doppler_shift():
     epoch, tone = torch.arange(12)[:, None, None], torch.arange(48)
     channel = torch.exp(2j * torch.pi * (0.1 * epoch - 7 / 48 * tone)).expand(1, 12, 2, 48)
-    figure = learned_spectra(TWIN(**sounded(channel, comb=2)).state.belief, channel[0], "")
+    figure = learned_spectra(TWIN(**sounded(channel, comb=2)).state, channel[0], "")
     for panel, expected, tolerance in zip(figure.axes[2:4], (7, 0.1), (0.5, 0.015), strict=True):
         peaks = [line.get_xdata()[line.get_ydata().argmax()] for line in panel.lines]
         assert peaks == pytest.approx([expected] * 2, abs=tolerance)
@@ -217,12 +217,10 @@ def test_held_out_pilots_reach_no_candidate(monkeypatch):
     _, pilots, _ = on_a_comb()
     state, seen, residuals = TWIN(**during(pilots, slice(5))).state, [], TWIN.spectral.residuals
 
-    def candidates(forecast):
-        held = ~forecast.fitting
-        seen.append(
-            (held, (forecast.pilots * held).flatten(1)[:, None] - residuals(forecast), forecast.predicted_error())
-        )
-        return residuals(forecast)
+    def candidates(found):
+        held = ~found.fitting
+        seen.append((held, residuals(found).diff(dim=1), found.predicted_error(), residuals(found)))
+        return residuals(found)
 
     monkeypatch.setattr(TWIN.spectral, "residuals", candidates)
     # A jump in phase and a contradiction bring the alignment and the refresh into play.
@@ -231,7 +229,9 @@ def test_held_out_pilots_reach_no_candidate(monkeypatch):
         TWIN.step(state, **now | {"y": y})
         TWIN.step(state, **now | {"y": torch.where(seen[-1][0].flatten(1), 3j * y, y)})
         assert seen[-1][0].sum() == 2 * 23
+        # The pilots cancel between two candidates' residuals.
         assert_close(seen[-1][1], seen[-2][1], 1e-4)
+        assert not torch.allclose(seen[-1][3], seen[-2][3])
         assert torch.equal(seen[-1][2], seen[-2][2])
 
 

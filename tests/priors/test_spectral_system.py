@@ -5,11 +5,13 @@ import pytest
 import torch
 from helpers import assert_close, normal
 
-from unfolded_et.priors.spectral.axes import LINES, band_of, doppler_lines
+from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for
+from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Times, WindowSystem
-from unfolded_et.priors.spectral.window import PilotWindow, layout_of
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.band import band_of
 
 CPU = torch.device("cpu")
 ANTENNAS, TONES, DELAYS = 2, 12, 9
@@ -45,7 +47,15 @@ class Dense:
         self.y = values[heard] = self.phi @ (self.cells.ravel() ** 0.5 * normal(rng, self.cells.size)) + normal(
             rng, heard.sum()
         )
-        parts = values, heard, rows[:, :0] + 0j if beams is None else beams, noise, AGES, np.zeros((5, 2))
+        parts = (
+            values,
+            heard,
+            rows[:, :0] + 0j if beams is None else beams,
+            noise,
+            AGES,
+            np.zeros((5, 2)),
+            np.zeros((5, ANTENNAS)),
+        )
         self.window = PilotWindow._make(torch.from_numpy(np.array(part))[None] for part in parts)
 
     def response(self, times):

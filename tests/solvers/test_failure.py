@@ -10,6 +10,7 @@ from unfolded_et.sensing.operators import DenseOperator
 from unfolded_et.solvers.blocks import invert
 from unfolded_et.solvers.gaussian import exact_posterior
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.state import HOLD, UPDATE
 
 both_paths = pytest.mark.parametrize("compiled", ["0", "1"])
@@ -72,7 +73,7 @@ def test_an_accelerators_way_holds_the_failed_link_too():
     twin, (_, x0, pilots) = model("paper"), link(epochs=1)
     now = during(pilots, 0)
     state, split = twin._to_working_units(twin.initial_state(x0), Observation(now["y"], now["phi"], now["noise_var"]))
-    epoch = twin.prior.forecast(state, split, None)
+    epoch = twin.prior.measure(state, twin.prior.forecast(state, split, None), split, twin.follows, PhaseSteps())
     spoilt = Estimate(x0 * torch.tensor([[torch.inf], [1], [1]]), x0.abs())
     outcome, decision = twin.prior._held_where_failed(spoilt, torch.full((3,), UPDATE), epoch)
     assert decision.tolist() == [HOLD, UPDATE, UPDATE]

@@ -37,7 +37,7 @@ def test_the_kalman_filter_predicts_by_its_own_recursion():
     s, belief, unit = kalman.settings, state.belief, state.unit[:, None].numpy()
     mean, covariance, tracked = belief.mean.numpy(), belief.covariance.numpy(), belief.power.numpy()
     process = s.change * tracked + s.birth * tracked.mean(-1, keepdims=True)
-    process += state.alignment.phase_jitter[:, None].numpy() * abs(mean) ** 2
+    process += state.phase_jitter[:, None].numpy() * abs(mean) ** 2
     for _ in range(3):
         mean, covariance = mean * (1 - s.forgetting) ** 0.5, (1 - s.forgetting) * covariance
         covariance += process[..., None] * np.eye(32)

@@ -21,14 +21,12 @@ BINS = "mean variance confidence"
 CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
-    "state": "belief unit age decision started noise_weight alignment window smoothed "
+    "state": "belief unit age decision started noise_weight phase_jitter window smoothed "
     "grid array subcarrier_index prediction coverage receiver time interval time_unit",
-    "receiver": "gains error corrected chains alarm interfered dropping",
-    "chain-record": "evidence jumpy size turning",
+    "synchroniser": "frames age heard chances error misfit loudness loud",
     "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",
     "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",
-    "alignment": "timing phase_jitter jump_rate misfit",
-    "epoch-record": "y phi unit timing refreshed estimate anchor anchor_ridge transition offset ridge weights",
+    "epoch-record": "y phi unit refreshed estimate anchor anchor_ridge transition offset ridge weights",
     "dense-pilots": "matrix",
     "grid-pilots": "index gain grid",
     "beam-pilots": "index gain grid beams",
@@ -45,12 +43,11 @@ FORMAT = {
     "correlated-controller": f"{CONTROLLER} covariance",
     "filter": f"{BINS} power",
     "correlated-filter": f"{BINS} power covariance",
-    "spectral": "link estimate error scale summary surprise excess silence learning jumps "
-    "subcarriers subcarrier_index noise_known epochs lag interval",
+    "spectral": "link estimate error scale summary surprise excess silence learning slack "
+    "subcarriers subcarrier_index noise_known epochs lag",
     "wideband-link": "window spectra modes profile",
-    "pilot-window": "values heard beams noise age frame",
+    "pilot-window": "values heard beams noise age frame level",
     "spectra": "power delay doppler mode_delay doppler_delay doppler_mode cell reach extent",
-    "jump-record": "step measured evidence",
 }
 
 
@@ -70,7 +67,7 @@ def test_the_header_names_no_class(saved):
     with np.load(saved) as archive:
         text = str(archive["header"])
     header = json.loads(text)
-    assert (header["format_version"], header["model"]["kind"]) == (2, "twin")
+    assert (header["format_version"], header["model"]["kind"]) == (3, "twin")
     assert not [part for part in (Twin, *parts.PARTS.values()) if part.__name__ in text]
 
 

@@ -98,7 +98,9 @@ def test_wiener_through_beams_equals_a_dense_solve(kind, masked):
     site = SiteCovariances.of(rng.random(8) ** 4, rng.random(16) ** 4, root @ root.conj().T)
     loadings = {f"{axis}_loading": 0 for axis in ("time", "space", "band")}
     # The window is shorter than the sweep, so it keeps each beam's last epoch beyond it.
-    wiener = et.load("wiener", changes={"site": as_mapping(site), "window": 2, "noise_spread": 1, **loadings})
+    wiener = et.load(
+        "wiener", changes={"site": as_mapping(site), "window": 2, "noise_spread": 1, "synchronise": False, **loadings}
+    )
     mask = rng.random((6, R * K)) < (0.8 if masked else 1)
     track = wiener(**pilots, mask=mask)
 

@@ -66,7 +66,7 @@ def test_training_on_pilots_lowers_the_true_error_on_other_links(tmp_path):
     options = {
         "data.pilot_files+": saved(tmp_path / "p.npz", lossy),
         "model.twin": start,
-        "model.learning_rate": 0.02,
+        "model.learning_rate": 0.01,
         "model.truncation": 5,
         "data.trajectory_epochs": 11,
         "data.batch_size": 4,

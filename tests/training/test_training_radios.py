@@ -26,20 +26,26 @@ def data(size=4, **conditions):
     return TrajectoryData([STILL], conditions=replace(PLAIN, **conditions), batch_size=size, trajectory_epochs=12)
 
 
-def test_every_trajectory_gets_the_named_radio_and_keeps_its_channel():
-    plain, batch = data().batch(0, 0, 0), data(radio="wifi").batch(0, 0, 0)
+@pytest.fixture
+def jumpy(tmp_path):
+    (tmp_path / "radio.yaml").write_text("{random_phase: true, timing_jitter_bins: 1, gain_jitter_db: 1.5}")
+    return str(tmp_path / "radio.yaml")
+
+
+def test_every_trajectory_gets_the_named_radio_and_keeps_its_channel(jumpy):
+    plain, batch = data().batch(0, 0, 0), data(radio=jumpy).batch(0, 0, 0)
     assert torch.equal(batch.x0, plain.x0) and torch.equal(batch.pilots.pilot_index, plain.pilots.pilot_index)
     assert (energy(batch.x - plain.x).mean(1) > 0.5).all()
-    assert_close(batch.later(2, 5), batch.x[:, 2], 1e-5)
-    assert torch.equal(plain.later(2, 5), plain.x[:, 7])
+    assert_close(batch.later(2, 5, batch.x[:, 2]), batch.x[:, 2], 1e-5)
+    assert torch.equal(plain.later(2, 5, plain.x[:, 2]), plain.x[:, 7])
 
 
-@pytest.mark.parametrize("radio", ["ideal", "wifi"])
-def test_predictions_are_not_charged_for_a_jumpy_capture(radio):
-    batch = data(16, jumpy_share=0.5, radio=radio).batch(0, 0, 0)
+@pytest.mark.parametrize("radio", [False, True])
+def test_predictions_are_not_charged_for_a_jumpy_capture(radio, jumpy):
+    batch = data(16, jumpy_share=0.5, radio=jumpy if radio else "ideal").batch(0, 0, 0)
     assert energy(batch.x[:, 7] - batch.x[:, 2]).mean() > 0.5
-    # What is left is the capture's own noise, at most a twentieth in each of the two epochs.
-    assert (energy(batch.later(2, 5) - batch.x[:, 2]) / energy(batch.x[:, 2])).max() < 0.15
+    # What is left is the capture's own noise, at most a twentieth in each of the two epochs, and its chains' gains.
+    assert (energy(batch.later(2, 5, batch.x[:, 2]) - batch.x[:, 2]) / energy(batch.x[:, 2])).max() < 0.15
 
 
 def test_a_share_of_the_trajectories_gets_a_random_radio():

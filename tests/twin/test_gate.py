@@ -139,7 +139,7 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
     rng, links, grid, risk, seen = np.random.default_rng(0), 48, (8, 8), 0.05, []
     twin = et.load("learned", changes={"gate.incumbent": "hold", "gate.margin": "noise", "gate.risk": risk})
-    monkeypatch.setattr("unfolded_et.twin.twin.decide", lambda s, r: seen.append(r) or decide(s, r))
+    monkeypatch.setattr("unfolded_et.twin.twin.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise))
     channel = tensors(normal(rng, links, 8, 1))[0].expand(-1, *grid)
     book = dft_codebook((8,), channel)
     state = twin.step(

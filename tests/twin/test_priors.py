@@ -36,13 +36,19 @@ class Summing(Prior):
     def forecast(self, state, pilots, predictor):
         return pilots
 
+    def expectation(self, forecast, pilots):
+        raise AssertionError("paper mode follows no radio")
+
+    def measure(self, state, forecast, pilots, follows, steps):
+        return pilots
+
     def residuals(self, pilots):
         return pilots.held_out.y[:, None].expand(-1, 3, -1)
 
     def predicted_error(self, pilots):
         return pilots.all.count
 
-    def store(self, state, pilots, decision, lag):
+    def store(self, state, measured, pilots, decision, lag):
         return replace(state, belief=Sum(state.belief.total + pilots.all.phi.adjoint(pilots.all.y)), decision=decision)
 
     def smooth(self, state):

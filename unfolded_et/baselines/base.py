@@ -2,17 +2,20 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from unfolded_et.sensing.tensors import pick, power
 from unfolded_et.tracking.ahead import random_walk
-from unfolded_et.tracking.align import AlignSettings, align_link
+from unfolded_et.tracking.align import AlignSettings, align
 from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
 from unfolded_et.tracking.coverage import survey
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.front_end import front_end
+from unfolded_et.tracking.receiver.matching import expecting
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.tracking.tracker import Tracker
 
@@ -39,7 +42,7 @@ class Filter(Tracker):
 
     def __init__(self, settings: object, predictor: AlignSettings, decay: float) -> None:
         super().__init__(settings)
-        self._predictor, self._decay = predictor, decay
+        self._predictor, self._decay, self.follows = predictor, decay, predictor.follows()
 
     @abstractmethod
     def correct(self, predicted: FilterBelief, pilots: Pilots) -> FilterBelief:
@@ -52,20 +55,27 @@ class Filter(Tracker):
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         belief = state.belief
         process = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, _tracked_power(belief)))
-        if state.alignment is not None:
+        if state.phase_jitter is not None:
             # Ahead, no pilots take the common phase's steps out.
-            process = process + state.alignment.phase_jitter.unsqueeze(-1) * power(belief.mean)
+            process = process + state.phase_jitter.unsqueeze(-1) * power(belief.mean)
         return random_walk(belief, belief.mean, torch.full_like(process, self._decay), process, epochs)
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         belief = state.belief
         found = survey(state.coverage, pilots.all.phi, state.grid)
-        aligned = align_link(self._predictor, belief.mean, pilots, state, found)
+        expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, found=found)
+        state, pilots = front_end(state, pilots, self.follows, expect).received()
+        aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, found.moved & ~found.uneven)
         transition, everything = self._decay * aligned.gain, aligned.pilots.all
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
         variance = power(transition) * belief.variance + cold
         tracked = _tracked_power(belief)
+        if state.interval is not None:
+            # `correct` adds one epoch's change.
+            skipped = (state.interval.unsqueeze(-1) - 1).relu()
+            change = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, tracked))
+            variance = variance + (skipped * change).minimum(2 * tracked)
         predicted = FilterBelief(transition * belief.mean, variance, belief.confidence, tracked + cold)
         if isinstance(belief, Correlated):
             covariance = belief.covariance * power(transition).unsqueeze(-1)
@@ -75,7 +85,7 @@ class Filter(Tracker):
         # Without pilots, the added process noise would feed the power that it is scaled by.
         corrected = replace(corrected, power=pick(heard, corrected.power, tracked))
         decision = torch.where(heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
-        return state.advanced(corrected, decision, everything, found, predicted.mean, alignment=aligned.alignment)
+        return state.advanced(corrected, decision, everything, found, predicted.mean, phase_jitter=aligned.jitter)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return super().bytes_per_trajectory(rows, bins, True) + 8 * 6 * rows**2

@@ -19,11 +19,10 @@ from unfolded_et.baselines.last_values import (
     ageing_rate,
     mean_where,
     neighbours,
-    rising_tones,
     side_by_side,
     with_pairs,
 )
-from unfolded_et.baselines.on_grid import GridBelief, GridTracker, Readings, grid_fields, tone_numbers
+from unfolded_et.baselines.on_grid import GridBelief, GridTracker, Readings, grid_fields, rising_tones, tone_numbers
 from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.settings import require_within
 from unfolded_et.tracking.belief import Belief

@@ -18,7 +18,6 @@ from unfolded_et.baselines.last_values import (
     mean_power,
     mean_where,
     neighbours,
-    rising_tones,
     side_by_side,
     with_pairs,
 )
@@ -27,12 +26,14 @@ from unfolded_et.baselines.on_grid import (
     GridTracker,
     Readings,
     grid_fields,
+    rising_tones,
 )
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require_within
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import TwinState
 
 # Until pilots show them.
@@ -42,6 +43,7 @@ FIRST_CURVATURE, FIRST_SNR = 0.05, 10.0
 @dataclass(frozen=True)
 class InterpolateSettings:
     averaging_rate: float = 0.15  # of the statistics behind the variance
+    synchronise: bool = True  # follow the radio's phase and timing
 
     def __post_init__(self) -> None:
         require_within(self, 0, 1, "averaging_rate", strict=True)
@@ -69,6 +71,10 @@ class BeamInterpolateBelief(InterpolateBelief):
 class Interpolate(GridTracker):
     kind = "interpolate"
     settings: InterpolateSettings
+
+    def __init__(self, settings: InterpolateSettings) -> None:
+        super().__init__(settings)
+        self.follows = Follows(settings.synchronise, settings.synchronise)
 
     def absorb(self, state: TwinState, readings: Readings) -> InterpolateBelief:
         (new, old, table), tones = side_by_side(state, readings), rising_tones(state)[0]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.baselines.beam_table import filed
-from unfolded_et.baselines.on_grid import LEAST_SNR, BeamReadings, Readings, elapsed, tone_numbers
+from unfolded_et.baselines.on_grid import LEAST_SNR, BeamReadings, Readings, rising_tones
 from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.state import TwinState
@@ -52,12 +52,6 @@ def fitted_rate(sums: Tensor, from_correlation: Callable[[Tensor], Tensor], firs
     return torch.where(count > 0, from_correlation(kept) * count / positive(squared_distance), first)
 
 
-def rising_tones(state: TwinState) -> tuple[Tensor, Tensor]:
-    """The tone numbers [K] from the lowest, and each column's place among them."""
-    tones = torch.tensor(tone_numbers(state), device=state.unit.device)
-    return (tones.sort().values - tones.min()).to(state.unit.dtype), tones.argsort().argsort()
-
-
 def side_by_side(state: TwinState, readings: Readings) -> tuple[LastValues, LastValues, Tensor | None]:
     """This epoch's values, the earlier ones as old as they now are, and their rows' beams unless they are the antennas.
 
@@ -67,7 +61,7 @@ def side_by_side(state: TwinState, readings: Readings) -> tuple[LastValues, Last
     now, (antennas, subcarriers) = state.belief, state.grid
     nothing = readings.value.new_zeros(len(readings.value), antennas, subcarriers)
     old = getattr(now, "last", LastValues(nothing, nothing.real, nothing.real))
-    old, table = old._replace(age=old.age + elapsed(state)[:, None, None]), getattr(now, "table", None)
+    old, table = old._replace(age=old.age + state.gap[:, None, None]), getattr(now, "table", None)
     if not isinstance(readings, BeamReadings) and table is None:
         return _on_rows(state, readings, antennas), old, None
     beams, heard = readings.as_beams(antennas).beams, old.noise > 0

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import torch
@@ -14,10 +15,15 @@ from unfolded_et.sensing.tensors import energy, pick, positive, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.belief import Belief, BinBelief
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.join import apart
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.front_end import front_end
+from unfolded_et.tracking.receiver.matching import Expectation, expecting
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
-from unfolded_et.tracking.tracker import FARTHEST, Tracker, activity
+from unfolded_et.tracking.tracker import Tracker, activity
+
+WHOLE = 0.6  # of the band; a sounding that spans less is a sub-band
 
 LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
 
@@ -101,8 +107,29 @@ class GridTracker(Tracker):
         return state
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+        return apart(self._by_interval(state), self._advance, state, pilots)
+
+    def _by_interval(self, state: TwinState) -> list[list[int]] | None:
+        """The links in groups, since one forecast for the synchroniser has one horizon."""
+        if state.interval is None or not any(self.follows):
+            return None
+        return [(state.interval == gap).nonzero()[:, 0].tolist() for gap in state.interval.unique()]
+
+    def _advance(self, state: TwinState, pilots: SplitPilots) -> TwinState:
         decision = torch.where(pilots.all.heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
+        state, pilots = front_end(state, pilots, self.follows, partial(self.expectation, state)).received()
         return replace(state, belief=self.absorb(state, Readings.of(pilots.all)), decision=decision)
+
+    def expectation(self, state: TwinState, pilots: SplitPilots) -> Expectation:
+        """For the synchroniser. These forecasts tie one sub-band or beam too loosely to the others to give a frame."""
+        later, phi = self.extrapolate(state, float(state.gap[0])), pilots.all.phi
+        assert state.grid is not None and isinstance(phi, SubsampledDFT | BeamSounding)
+        expected = expecting(later.mean, later.variance, pilots, state.grid, entries=later.channel_variance(state.grid))
+        (antennas, subcarriers), (tones, place) = state.grid, rising_tones(state)
+        heard, missing = tones[place[phi.index % subcarriers]], phi.gain == 0
+        span = heard.masked_fill(missing, 0).amax(-1) - heard.masked_fill(missing, torch.inf).amin(-1)
+        whole = (span >= WHOLE * tones[-1]) & (not isinstance(phi, BeamSounding) or phi.beams.shape[-2] >= antennas)
+        return expected._replace(pilots=expected.pilots * whole.unsqueeze(-1))
 
 
 def grid_fields(
@@ -119,11 +146,12 @@ def grid_fields(
     return mean, pick(known, variance, before.variance), activity(mean), entry_variance
 
 
-def elapsed(state: TwinState) -> Tensor:
-    """[B] the time from the sounding before to the one in hand."""
-    return torch.ones_like(state.unit) if state.interval is None else state.interval.clamp_max(FARTHEST)
-
-
 def tone_numbers(state: TwinState) -> tuple[int, ...]:
     assert state.grid is not None
     return state.subcarrier_index or tuple(range(state.grid[1]))
+
+
+def rising_tones(state: TwinState) -> tuple[Tensor, Tensor]:
+    """The tone numbers [K] from the lowest, and each column's place among them."""
+    tones = torch.tensor(tone_numbers(state), device=state.unit.device)
+    return (tones.sort().values - tones.min()).to(state.unit.dtype), tones.argsort().argsort()

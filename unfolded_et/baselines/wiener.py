@@ -16,7 +16,6 @@ from unfolded_et.baselines.on_grid import (
     GridBelief,
     GridTracker,
     Readings,
-    elapsed,
     grid_fields,
     tone_numbers,
 )
@@ -26,6 +25,7 @@ from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import TwinState
 
 KEPT_FILTERS = 8
@@ -47,6 +47,7 @@ class WienerSettings:
     space_loading: float = 0.01
     band_loading: float = 0.01
     site: SiteCovariances | None = None
+    synchronise: bool = True  # follow the radio's phase and timing
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "window", "longest_window", "most_pilots", "noise_spread")
@@ -73,7 +74,7 @@ class Wiener(GridTracker):
     def __init__(self, settings: WienerSettings) -> None:
         super().__init__(settings)
         self._filters: dict[tuple[int, tuple[int, ...], int, np.dtype], WindowFilter] = {}
-        self._cache = Cache()
+        self._cache, self.follows = Cache(), Follows(settings.synchronise, settings.synchronise)
 
     def absorb(self, state: TwinState, readings: Readings) -> WienerBelief:
         return self._belief(state, self._history(state, readings), self._gaps(state), 0.0)
@@ -140,7 +141,7 @@ class Wiener(GridTracker):
         if not isinstance(before, WienerBelief) or (before.gaps is None and state.interval is None):
             return None
         earlier = torch.ones_like(before.history.noise[:, 1:, 0]) if before.gaps is None else before.gaps
-        return torch.cat([elapsed(state).unsqueeze(-1), earlier], -1)[:, : self._depth - 1]
+        return torch.cat([state.gap.unsqueeze(-1), earlier], -1)[:, : self._depth - 1]
 
     def _belief(self, state: TwinState, history: Readings, gaps: Tensor | None, ahead: float) -> WienerBelief:
         tones, before = tone_numbers(state), state.belief

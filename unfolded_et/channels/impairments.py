@@ -34,13 +34,21 @@ class Steps(NamedTuple):
         return self if other is None else Steps(self.common * other.common, self.chains * other.chains)
 
 
-def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int) -> Tensor:
-    """[B,N]: the received channel x [B,T,N] at t + `ahead`, had the radio taken no random step since t."""
+def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int, predicted: Tensor) -> Tensor:
+    """[B,N]: the received channel x [B,T,N] at t + `ahead`, up to the radio's common random steps since t.
+
+    Under random phases no pilots show how fast the channel turns as a whole, so there the truth takes the phase of
+    what was `predicted` [B,N]. The chains' own steps stay in, as a prediction's variance counts them.
+    """
     if steps is None:
         return x[:, t + ahead]
-    common, chains = (factor[:, t] / factor[:, t + ahead] for factor in steps)
-    channel = to_channel(x[:, t + ahead], (chains.shape[-1], common.shape[-1]))
-    return to_bins(channel * chains.unsqueeze(-1) * common.unsqueeze(-2))
+    common = steps.common[:, t] / steps.common[:, t + ahead]
+    later = to_bins(to_channel(x[:, t + ahead], (steps.chains.shape[-1], common.shape[-1])) * common.unsqueeze(-2))
+    centre = steps.common[..., (common.shape[-1] - 1) // 2] * steps.common[..., common.shape[-1] // 2]
+    turns = (centre.imag.abs() > 1e-3 * centre.abs()).any(-1)
+    return later * torch.where(turns, torch.linalg.vecdot(later, predicted.detach()).angle(), 0).mul(
+        1j
+    ).exp().unsqueeze(-1)
 
 
 def receive(

@@ -43,9 +43,9 @@ class Trajectories:
         steps = None if self.steps is None else self.steps.part(rows)
         return replace(self, x=self.x[rows], x0=x0, steps=steps, interference=interference)
 
-    def later(self, t: int, ahead: int) -> Tensor:
-        """[B,N]: the truth for a prediction made at t, which is x at t + `ahead` up to the radio's random steps."""
-        return foreseeable(self.x, self.steps, t, ahead)
+    def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
+        """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
+        return foreseeable(self.x, self.steps, t, ahead, predicted)
 
     def sounded(self, sounding: Sounding, seed: int, first: int = 0) -> Observation:
         """Their pilots; see `Sounding.epochs`."""

@@ -43,10 +43,11 @@ def forecast_miss(tracker: Tracker, state: TwinState, pilots: Observation) -> Mi
     Nothing can foresee a receiver's jumps in phase and timing. So the forecast makes no allowance for them,
     and one that the pilots clearly show is applied to it.
     """
-    if state.alignment is not None:
-        steady = state.alignment._replace(phase_jitter=torch.zeros_like(state.alignment.phase_jitter))
-        state = replace(state, alignment=steady)
-    later, present = replace(state, belief=tracker.extrapolate(state, 1)), arrived(pilots)
+    if state.phase_jitter is not None:
+        state = replace(state, phase_jitter=torch.zeros_like(state.phase_jitter))
+    timed = pilots.time is not None and state.time is not None
+    # Links of a batch may differ in their intervals, and the middle one serves them all.
+    later, present = tracker.later(state, float((pilots.time - state.time).median()) if timed else 1), arrived(pilots)  # type: ignore[operator]
     phi, x, y = pilots.operator().scaled(present), later.x_hat, pilots.y * present
     plain, moved = y - phi.apply(x), y - _after_best_jump(x, y, phi, state.grid, state.subcarrier_index)
     jumped = energy(moved) < JUMP_GAIN * energy(plain)

@@ -19,6 +19,7 @@ from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
@@ -44,7 +45,7 @@ class Scores(NamedTuple):
     beam_gain: Tensor = torch.empty(0, 0)  # of the codebook beam that the estimate picks for data
     sounded: Tensor = torch.empty(0, 0)  # [T,R] the first trajectory's beams, as rows of the codebook
     chose: bool = False  # whether the model chose them
-    spectra: SpectralBelief | None = None  # the first trajectory's last belief, where the spectral prior ran
+    spectra: TwinState | None = None  # the first trajectory's last state, where the spectral prior ran
 
 
 @torch.no_grad()
@@ -74,8 +75,8 @@ def score(
         ahead=_score_predictions(tracker, truth, pilots, ahead),
         example=x_hat[0].clone(),
     )
-    if isinstance(belief := track.state.belief, SpectralBelief):
-        scores = scores._replace(spectra=map_tensors(lambda part: part[:1].to(CPU, copy=True), belief))
+    if isinstance(track.state.belief, SpectralBelief):
+        scores = scores._replace(spectra=map_tensors(lambda part: part[:1].to(CPU, copy=True), track.state))
     if pilots.beams is None:
         return scores
     codebook = dft_codebook(truth.array or truth.grid[:1], x)
@@ -92,7 +93,8 @@ def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observatio
         state = tracker.step(state, **pilots.epoch(t)._asdict())
         for horizon in range(1, min(ahead, epochs - 1 - t) + 1):
             channel, variance = tracker.predict(state, horizon)
-            x_hat, x = to_bins(channel).cpu(), truth.later(t, horizon)
+            x_hat = to_bins(channel).cpu()
+            x = truth.later(t, horizon, x_hat)
             claimed = relative_to(variance.sum((1, 2)).cpu(), x)
             rates = effective_rate(x_hat, x, rows), mrt_rate(x_hat, x, rows, truth.grid)
             scores[:, t, horizon - 1] = torch.stack([nmse(x_hat, x), claimed, *rates], -1)

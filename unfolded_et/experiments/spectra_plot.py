@@ -9,17 +9,24 @@ from unfolded_et.analysis.metrics import decibels
 from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.tensors import phasor, positive, power
+from unfolded_et.tracking.receiver.frames import DELAY, PHASE
+from unfolded_et.tracking.state import TwinState
 
 RANGE_DB = 45
 
 
 @torch.no_grad()
-def learned_spectra(belief: SpectralBelief, channel: Tensor, title: str) -> Figure:
-    """For the first link of the `belief`, and its true `channel` [T,A,K] over the same epochs, both on the CPU."""
+def learned_spectra(state: TwinState, channel: Tensor, title: str) -> Figure:
+    """For the first link of the `state`, and its true `channel` [T,A,K] over the same epochs, both on the CPU."""
+    belief, receiver = state.belief, state.receiver
+    assert isinstance(belief, SpectralBelief)
+    # The synchroniser holds the channel's steady turn and its timing.
+    rate, late = (0.0, 0.0) if receiver is None else (receiver.steady_rates()[0, PHASE], receiver.frame[0, DELAY])
     spectra, band, real = belief.link.spectra, belief.band, belief.scale.dtype
     (shift, width), extent = doppler_lines(real, belief.scale.device), int(spectra.extent[0])
     learned = spectra.cells()[0, :, :, :extent].sum(1) / width.unsqueeze(-1)
-    cycles = ((torch.arange(extent) - belief.link.window.frame[0, 0, 1]) / band.delays).to(real)
+    cycles = ((torch.arange(extent) - belief.link.window.frame[0, 0, 1]) / band.delays + late / band.tones).to(real)
+    shift = shift + rate / (2 * torch.pi)
     true = _periodogram(channel, band.places.to(real), shift, cycles)
     delay = (cycles * band.tones).numpy()
 

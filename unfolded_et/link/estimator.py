@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import replace
 from numbers import Real
 
 import torch
@@ -18,7 +17,6 @@ from unfolded_et.models.loading import load
 from unfolded_et.sensing.checks import check_positive
 from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.twin import Twin
 
 try:
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
@@ -28,13 +26,11 @@ except ImportError:
 LEAST_NOISE = 1e-30  # stands in for no = 0
 
 
-def _without_mending(tracker: Tracker) -> Tracker:
-    """Sionna's receivers have no faults, and a gain known only at the pilots would not fit the other symbols."""
-    if not isinstance(tracker, Twin):
-        return tracker
-    twin = copy(tracker)
-    twin.settings = replace(tracker.settings, mend_faults=False)
-    return twin
+def _without_gains(tracker: Tracker) -> Tracker:
+    """Sionna states its noise exactly, and a gain known only at the pilots would not fit the other symbols."""
+    steady = copy(tracker)
+    steady.follows = tracker.follows._replace(gains=False)
+    return steady
 
 
 class SionnaEstimator(BaseChannelEstimator):
@@ -71,7 +67,7 @@ class SionnaEstimator(BaseChannelEstimator):
             f"slot_period is {period!r}; give a number of OFDM symbols, at least the grid's {symbols}",
         )
         self.tracker = model if isinstance(model, Tracker) else load(model).to(self.device)
-        self._track = SlotTracker(_without_mending(self.tracker), symbols, period, tones, array)
+        self._track = SlotTracker(_without_gains(self.tracker), symbols, period, tones, array)
         self._slot_shape = symbols, resource_grid.fft_size
         self._pilots = self._pilots_on_grid()
         self._groups = pilot_groups(self._pilots)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from unfolded_et.link.pilots import Sounding
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.tensors import energy, positive, power
+from unfolded_et.tracking.receiver.frames import on_entries
 from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
@@ -45,12 +46,9 @@ class SlotTracker:
         times = np.array([sounding.time for sounding in soundings], float)
         gaps = np.diff(times, append=times[0] + self.period)
         epoch = _epoch_length(gaps)
-        states = []
-        for sounding, gap in zip(soundings, gaps.tolist(), strict=True):
-            state = self._step(state, sounding, noise)
-            if isinstance(state.belief, SpectralBelief):
-                state = replace(state, belief=replace(state.belief, interval=gap / epoch))
-            states.append(state)
+        states, start = [], 0.0 if state is None or state.time is None else float(state.time[0]) + gaps[-1] / epoch
+        for sounding in soundings:
+            states.append(state := self._step(state, sounding, noise, start + (sounding.time - times[0]) / epoch))
         solved = all(isinstance(state.belief, SpectralBelief) for state in states)
         read = self._smoothed if solved else self._interpolated
         channel, variance = read(states, times / epoch, np.arange(self.symbols) / epoch)
@@ -71,7 +69,7 @@ class SlotTracker:
         within = _coherence(first, last)
         return within > LEAST_COHERENCE and _coherence(before, first) < within / 2
 
-    def _step(self, state: TwinState | None, sounding: Sounding, noise: Tensor) -> TwinState:
+    def _step(self, state: TwinState | None, sounding: Sounding, noise: Tensor, time: float) -> TwinState:
         values = sounding.values.flatten(0, 1)
         antennas, subcarriers = values.shape[1], len(self.subcarrier_index)
         index = subcarriers * torch.arange(antennas, device=values.device).unsqueeze(-1) + sounding.tones
@@ -83,6 +81,7 @@ class SlotTracker:
             grid=(antennas, subcarriers),
             array=self.array,
             subcarrier_index=self.subcarrier_index,
+            time=time,
         )
 
     def _smoothed(self, states: list[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -96,11 +95,15 @@ class SlotTracker:
             state = states[run[-1]]
             belief, unit = state.belief, state.unit.view(-1, 1, 1, 1)
             assert isinstance(belief, SpectralBelief)
-            channel, variance = prior.at(belief, unit.new_tensor(epochs - times[run[-1]]))
-            # The prior may have turned each sounding by its own phase and delay.
-            frames = unit.new_tensor(_between(times[run], epochs)) @ belief.link.window.frame[:, : len(run)].flip(1)
-            channels.append(belief.as_received(channel, frames) * unit)
-            variances.append(variance[..., belief.band.places] * (belief.scale.view_as(unit) * unit).square())
+            asked = unit.new_tensor(epochs - times[run[-1]])
+            channel, variance = prior.at(belief, asked)
+            variance = belief.variance_on_grid(variance, channel) * unit.square()
+            channel = belief.on_grid(channel, belief.link.window.frame[:, :1]) * unit
+            if (receiver := state.receiver) is not None:
+                channel = on_entries(receiver.frames_at(asked), channel, self.subcarrier_index)
+                variance = variance + receiver.error[:, None, :, None] * power(channel)
+            channels.append(channel)
+            variances.append(variance)
         return torch.cat(channels, 1), torch.cat(variances, 1)
 
     def _interpolated(self, states: list[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:

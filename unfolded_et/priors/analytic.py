@@ -16,7 +16,7 @@ from unfolded_et.tracking.ahead import random_walk
 from unfolded_et.tracking.align import Aligned, AlignSettings
 from unfolded_et.tracking.belief import Belief, BinBelief
 from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 from unfolded_et.tracking.tracker import activity
 
@@ -69,8 +69,8 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         update = solvers.update.settings
         self._is_paper, self._warned = update.solver == "fista" and not (update.trainable or settings.trainable), False
 
-    def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
-        state = super().store(state, epoch, decision, lag)
+    def store(self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int) -> TwinState:
+        state = super().store(state, epoch, pilots, decision, lag)
         if not self._is_paper or state.coverage is None or not may_be_set(state.coverage.patterned):
             return state
         if not self._warned and decision.is_cpu and state.coverage.has_lasting_gap().any():
@@ -93,7 +93,7 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         assert isinstance(belief, BinBelief)
         return belief
 
-    def carry(self, belief: BinBelief, epochs: float = 1) -> Tensor:
+    def carry(self, belief: BinBelief, epochs: Tensor | float) -> Tensor:
         return belief.mean
 
     def aged(self, belief: BinBelief, carried: Tensor, state: TwinState, epochs: float) -> Belief:
@@ -101,12 +101,15 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         process = energy(belief.mean).unsqueeze(-1) * _change(c, belief.confidence)
         return random_walk(belief, carried, 1 - c["fade"] * (1 - belief.confidence), process, epochs)
 
-    def expect(self, belief: BinBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> Forecast:
+    def expect(
+        self, belief: BinBelief, carried: Tensor, aligned: Aligned, age: Tensor, interval: Tensor | None
+    ) -> Forecast:
         c = self.constants(carried)
         fade = c["fade"] * aligned.pilots.fitting.heard.unsqueeze(-1)  # silence is no sign of inactivity
         transition = aligned.gain * (1 - fade * (1 - belief.confidence))
         scale = energy(belief.mean).unsqueeze(-1).maximum(aligned.pilots.fitting.channel_energy())
         process = scale * _change(c, belief.confidence)
+        process = process if interval is None else process * interval.unsqueeze(-1)
         variance = power(transition) * belief.variance + process
         relative = variance / lifted(variance.mean(-1, keepdim=True))
         inverse_scale = (c["weight_floor"] + torch.lerp(relative, belief.confidence, c["confidence_share"])).rsqrt()

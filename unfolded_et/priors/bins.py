@@ -13,15 +13,20 @@ from unfolded_et.priors.correct import Corrector, Estimate, Forecast
 from unfolded_et.priors.predictor import Predicted, predicted_ahead, predicted_once
 from unfolded_et.priors.prior import Predictor, Prior
 from unfolded_et.priors.smoother import Smoother
-from unfolded_et.sensing.tensors import energy, may_be_set, phasor, pick, power
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.tensors import may_be_set, phasor, pick, power
 from unfolded_et.solvers.admm import DIRECT_LIMIT
 from unfolded_et.solvers.failure import not_finite
-from unfolded_et.tracking.align import Aligned, AlignSettings, align_link
+from unfolded_et.tracking.align import Aligned, AlignSettings, align
 from unfolded_et.tracking.belief import Belief, BinBelief, PlainBelief
 from unfolded_et.tracking.coverage import Survey, survey
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.front_end import at_unit_gain
+from unfolded_et.tracking.receiver.matching import Expectation, expecting
+from unfolded_et.tracking.receiver.record import PhaseSteps
+from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, EpochRecord, TwinState
 
 Known = TypeVar("Known", bound=BinBelief)
@@ -45,17 +50,29 @@ class Ties(NamedTuple):
     weights: Tensor
 
 
-class Epoch(NamedTuple):
-    """An epoch between its forecast and its decision."""
+class Carried(NamedTuple):
+    """A belief moved on, before the pilots' values are seen."""
 
     belief: Any  # the prior's own
+    mean: Tensor  # [B, N]
+    predicted: Predicted | None  # what a user's predictor made of the belief
+    survey: Survey
+    grid: Grid | None
+    column_level: Tensor  # [B, 1] of the fitting pilots as they came
+
+
+class Epoch(NamedTuple):
+    """An epoch between its forecast and its decision, in units where the radio's gain is one."""
+
+    belief: Any  # the prior's own
+    size: Tensor | None  # [B] that gain, unless it is one anyway
     aligned: Aligned
     forecast: Any  # likewise
     predicted: Predicted | None  # what a user's predictor made of the belief
     survey: Survey
 
 
-class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
+class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
     """Algorithm 1 around a model of each bin's change, which a subclass supplies."""
 
     def __init__(self, alignment: AlignSettings, solvers: Solvers) -> None:
@@ -67,7 +84,7 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         """The belief itself, or a map's with a blank past."""
 
     @abstractmethod
-    def carry(self, belief: Known, epochs: float = 1) -> Tensor:
+    def carry(self, belief: Known, epochs: Tensor | float) -> Tensor:
         """The channel [B,N] moved on, before any pilot is seen."""
 
     @abstractmethod
@@ -75,8 +92,10 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         """What is left of the belief, around `carried`, after `epochs` without pilots."""
 
     @abstractmethod
-    def expect(self, belief: Known, carried: Tensor, aligned: Aligned, age: Tensor) -> Expected:
-        """The prediction, and the prior of an update."""
+    def expect(
+        self, belief: Known, carried: Tensor, aligned: Aligned, age: Tensor, interval: Tensor | None
+    ) -> Expected:
+        """The prediction, and the prior of an update, `interval` [B] epochs on if that is not one."""
 
     @abstractmethod
     def blank(self, pilots: Pilots) -> Forecast:
@@ -102,15 +121,36 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
         # A map stays plain until the forecast, so that the noise estimate does not trust its variance.
         return state if isinstance(state.belief, self.belief_type | PlainBelief) else state.as_map()
 
-    def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Epoch:
+    def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Carried:
         belief = self.completed(state.belief)
         predicted = None if predictor is None else predicted_once(state, predictor)
-        carried = self.carry(belief) if predicted is None else predicted.mean
+        carried = (
+            self.carry(belief, 1 if state.interval is None else state.interval.unsqueeze(-1))
+            if predicted is None
+            else predicted.mean
+        )
         if predicted is not None:
             belief = self.with_errors_moved(belief, predicted.gain * phasor(predicted.transition.angle()))
         found = survey(state.coverage, pilots.all.phi, state.grid)
-        aligned = align_link(self.alignment, carried, pilots, state, found)
-        return Epoch(belief, aligned, self.expect(belief, carried, aligned, state.age), predicted, found)
+        return Carried(belief, carried, predicted, found, state.grid, pilots.fitting.column_level)
+
+    def expectation(self, carried: Carried, pilots: SplitPilots) -> Expectation:
+        return expecting(carried.mean, carried.belief.variance, pilots, carried.grid, carried.survey)
+
+    def measure(
+        self, state: TwinState, carried: Carried, pilots: SplitPilots, follows: Follows, steps: PhaseSteps
+    ) -> Epoch:
+        belief, mean, size = carried.belief, carried.mean, None
+        if state.receiver is not None:
+            # Working units have unit columns, whatever the radio's gain, and whatever is drowned.
+            level = (pilots.fitting.column_level / carried.column_level).detach()[:, 0].sqrt()
+            if may_be_set(off := pilots.fitting.heard & ((level - 1).abs() > 1e-4)):
+                size = torch.where(off, level, 1)
+                belief, mean, pilots = belief.rescaled(size), mean * size.unsqueeze(-1), at_unit_gain(pilots, size)
+        aligned = align(self.alignment, mean, pilots, state.phase_jitter, carried.survey.moved & ~carried.survey.uneven)
+        aligned = aligned._replace(taken_out=steps)
+        forecast = self.expect(belief, mean, aligned, state.age, state.interval)
+        return Epoch(belief, size, aligned, forecast, carried.predicted, carried.survey)
 
     def candidates(self, forecast: Expected, fitting: Pilots) -> tuple[Tensor, Tensor, Tensor]:
         """Update, refresh and hold, each [B,N]."""
@@ -125,23 +165,22 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
     def predicted_error(self, epoch: Epoch) -> Tensor:
         return epoch.forecast.variance.sum(-1, keepdim=True) / epoch.aligned.pilots.all.count
 
-    def misfit(self, epoch: Epoch) -> Tensor:
-        fitting = epoch.aligned.pilots.fitting
-        return energy(fitting.residual(epoch.forecast.mean)) / fitting.count.squeeze(-1)
-
-    def expected_pilots(self, state: TwinState, epoch: Epoch, pilots: Pilots) -> Tensor:
-        # Not the forecast's mean, which has already given way to whatever surprised it.
-        carried = self.carry(epoch.belief) if epoch.predicted is None else epoch.predicted.mean
-        return epoch.aligned.pilots.all.phi.apply(carried)
-
-    def store(self, state: TwinState, epoch: Epoch, decision: Tensor, lag: int) -> TwinState:
-        outcome = self._refit(decision, epoch.forecast, epoch.aligned.pilots.all)
+    def store(self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int) -> TwinState:
+        unit, size = state.unit, epoch.size
+        if size is not None:
+            state, pilots = (
+                replace(state, belief=state.belief.rescaled(size), unit=unit / size),
+                at_unit_gain(pilots, size),
+            )
+        epoch = epoch._replace(aligned=epoch.aligned._replace(pilots=pilots))
+        outcome = self._refit(decision, epoch.forecast, pilots.all)
         if not decision.is_cpu:  # `Tracker.observe` would have to wait to see a failure
             outcome, decision = self._held_where_failed(outcome, decision, epoch)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
         window = (*state.window[-lag:], self._record(epoch, outcome, decision, state)) if lag else ()
-        pilots, predicted, alignment = epoch.aligned.pilots.all, epoch.forecast.mean, epoch.aligned.alignment
-        return state.advanced(belief, decision, pilots, epoch.survey, predicted, alignment=alignment, window=window)
+        changes = {"phase_jitter": epoch.aligned.jitter, "window": window}
+        state = state.advanced(belief, decision, pilots.all, epoch.survey, epoch.forecast.mean, **changes)
+        return state if size is None else replace(state, belief=belief.rescaled(size.reciprocal()), unit=unit)
 
     def smooth(self, state: TwinState) -> Tensor:
         return self.solvers.smoother(state)[0]
@@ -185,14 +224,13 @@ class BinPrior(Prior[Epoch], Generic[Known, Expected, Found]):
 
     def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, state: TwinState) -> EpochRecord:
         previous, unit, forecast, refreshed = state.belief.mean, state.unit, epoch.forecast, decision == REFRESH
-        pilots, alignment, transition = epoch.aligned.pilots.all, epoch.aligned.alignment, forecast.transition
+        pilots, transition = epoch.aligned.pilots.all, forecast.transition
         if epoch.predicted is not None:
             transition = transition * epoch.predicted.transition
         return EpochRecord(
             y=pilots.y,
             phi=pilots.phi,
             unit=unit,
-            timing=torch.zeros_like(unit) if alignment is None else alignment.timing,
             refreshed=refreshed,
             estimate=outcome.mean,
             anchor=pick(refreshed, outcome.mean, forecast.mean),

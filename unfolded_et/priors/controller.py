@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
-from unfolded_et.priors.bins import BinPrior, Epoch, Solvers, Ties
+from unfolded_et.priors.bins import BinPrior, Solvers, Ties
 from unfolded_et.priors.posterior import FullCoupling, GaussianEstimate, GaussianForecast, LowRankCoupling, uncorrected
 from unfolded_et.sensing.tensors import (
     affine,
@@ -135,8 +135,8 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         past = torch.zeros_like(variance), torch.zeros_like(mean), history, memory
         return ControllerBelief(mean, variance, belief.confidence, power(mean) + variance, *past)
 
-    def carry(self, belief: ControllerBelief, epochs: float = 1) -> Tensor:
-        if epochs == 1:
+    def carry(self, belief: ControllerBelief, epochs: Tensor | float) -> Tensor:
+        if not isinstance(epochs, Tensor) and epochs == 1:
             return (belief.mean + belief.drift) * phasor(belief.doppler)
         drifted = (1 - DRIFT_KEPT**epochs) / (1 - DRIFT_KEPT)
         return (belief.mean + drifted * belief.drift) * phasor(epochs * belief.doppler)
@@ -156,14 +156,16 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         change = pick(state.age > 0, change, torch.full_like(change, FIRST_CHANGE))
         # Fading is smooth, so successive changes add up in amplitude more than in power.
         rate = change * (epochs * (epochs + 1) / 2)
-        if state.alignment is not None:
-            rate = rate + epochs * state.alignment.phase_jitter.unsqueeze(-1)
+        if state.phase_jitter is not None:
+            rate = rate + epochs * state.phase_jitter.unsqueeze(-1)
         kept = (-rate / 2).exp()
         return moved(
             belief, kept * carried, torch.polar(kept, epochs * belief.doppler), -(-rate).expm1() * belief.power
         )
 
-    def expect(self, belief: ControllerBelief, carried: Tensor, aligned: Aligned, age: Tensor) -> ControllerForecast:
+    def expect(
+        self, belief: ControllerBelief, carried: Tensor, aligned: Aligned, age: Tensor, interval: Tensor | None
+    ) -> ControllerForecast:
         pilots, size = aligned.pilots.fitting, self.settings.memory
         x = aligned.gain * carried
         r = pilots.residual(x)
@@ -183,7 +185,17 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         hidden = torch.lerp(hidden, proposal.tanh(), lifted((1 - SLOWEST_MEMORY) * rate.sigmoid(), SLOWEST_MEMORY))
 
         process = torch.addcmul(change * tracked, birth, level * pilots.present.unsqueeze(-1), value=1 / x.shape[-1])
-        transition = aligned.gain * torch.polar(keep, belief.doppler)
+        turn = belief.doppler
+        if interval is not None:
+            # As in `aged`. The loops' errors grow with the interval, so their gains shrink with it.
+            epochs, longer = interval.unsqueeze(-1), interval.unsqueeze(-1).clamp_min(1)
+            process, keep, turn = (
+                (process * (epochs * (epochs + 1) / 2)).minimum(process.maximum(tracked)),
+                keep**epochs,
+                epochs * turn,
+            )
+            gains[1:4] = [gain / longer for gain in gains[1:4]]
+        transition = aligned.gain * torch.polar(keep, turn)
         mean, carried_variance = keep * x, keep.square() * belief.variance
         if may_be_clear(pilots.heard):
             heard = pilots.heard.unsqueeze(-1)
@@ -215,9 +227,6 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             turn_trend=turn_trend.squeeze(1),
             level=level,
         )
-
-    def misfit(self, epoch: Epoch) -> Tensor:
-        return epoch.forecast.level.squeeze(-1)
 
     def _shared_change(self, mean: Tensor, history: Tensor, common: Tensor, recall: Tensor) -> Tensor:
         """Directions [B,K,N] in which bins change together, as the leakage of one off-grid path does.
@@ -358,8 +367,11 @@ def _link_features(belief: ControllerBelief, level: Tensor, share: Tensor, align
     rows, total = aligned.pilots.all.count, lifted(belief.power.sum(-1, keepdim=True))
     unknown = belief.variance.sum(-1, keepdim=True) / rows
     spread = share.square().sum(-1, keepdim=True)
-    jitter = torch.zeros_like(level) if aligned.alignment is None else aligned.alignment.phase_jitter.unsqueeze(-1)
-    turns = lifted(10 * torch.cat([aligned.turn.square(), aligned.turn_variance, jitter], -1), 1e-2)
+    jitter = torch.zeros_like(level) if aligned.jitter is None else aligned.jitter.unsqueeze(-1)
+    # A step in phase tells of other changes too, as the network has learned, whoever has taken it out.
+    newest, usual = aligned.taken_out
+    steps = [aligned.turn.square() + newest, aligned.turn_variance, jitter + usual]
+    turns = lifted(10 * torch.cat(steps, -1), 1e-2)
     ratios = [level, level / lifted(unknown, 1), total / (rows * level), rows / share.shape[-1], spread * rows, turns]
     youth = torch.ones_like(level).add(age.unsqueeze(-1), alpha=0.5).reciprocal()
     flags = [youth, torch.full_like(level, not isinstance(belief, Correlated))]

@@ -8,8 +8,8 @@ from torch import Tensor
 from unfolded_et.host import hosts_settings
 from unfolded_et.priors.prior import Predictor
 from unfolded_et.sensing.checks import check_shape
-from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.tensors import energy, positive, power
+from unfolded_et.tracking.receiver.frames import on_bins
 from unfolded_et.tracking.state import TwinState
 
 TRACE = 1e-10  # in working units; an empty bin holds this much, so that the one call shows its factor too
@@ -17,7 +17,7 @@ LARGEST_FACTOR = 2.0  # a bin that grows by more, and by more than this times ρ
 
 
 class Predicted(NamedTuple):
-    """In working units and the tracker's timing frame."""
+    """In working units and before the radio's frame."""
 
     mean: Tensor  # [B, N]
     gain: Tensor  # [B, 1] ρ of eq:variance-prediction: the prediction's norm over the estimate's
@@ -39,7 +39,7 @@ def predicted_once(state: TwinState, predictor: Predictor) -> Predicted:
 
 def predicted_ahead(state: TwinState, predictor: Predictor, epochs: float) -> tuple[Tensor, Tensor]:
     """`mean` and `gain` after any number of epochs; linear between whole ones."""
-    x, (whole, rest) = state.before_receiver().x_hat, divmod(epochs, 1)
+    x, (whole, rest) = _to_users_frame(state, state.belief.mean), divmod(epochs, 1)
     start = x
     for _ in range(int(whole)):
         x = _call(predictor, x)
@@ -63,14 +63,14 @@ def _call(predictor: Predictor, x: Tensor) -> Tensor:
 
 
 def _to_users_frame(state: TwinState, x: Tensor) -> Tensor:
-    return _delayed(state, x, 1) * state.unit.unsqueeze(-1)
+    return _framed(state, x, 1) * state.unit.unsqueeze(-1)
 
 
 def _from_users_frame(state: TwinState, x: Tensor) -> Tensor:
-    return _delayed(state, x, -1) / state.unit.unsqueeze(-1)
+    return _framed(state, x, -1) / state.unit.unsqueeze(-1)
 
 
-def _delayed(state: TwinState, x: Tensor, sign: int) -> Tensor:
-    if state.alignment is None or state.grid is None:
+def _framed(state: TwinState, x: Tensor, sign: int) -> Tensor:
+    if state.receiver is None:
         return x
-    return delayed(x, sign * state.alignment.timing, state.grid, state.subcarrier_index)
+    return on_bins(sign * state.receiver.frame, x, state.grid, state.subcarrier_index)

@@ -8,22 +8,25 @@ from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import power
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
+from unfolded_et.tracking.receiver.matching import Expectation
+from unfolded_et.tracking.receiver.record import PhaseSteps
+from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import TwinState
 
 Prepared = TypeVar("Prepared")
+Measured = TypeVar("Measured")
 Predictor = Callable[[Tensor], Tensor]  # a user's map from one epoch's channel [B,N] to the next
 
 
-class Prior(nn.Module, ABC, Generic[Prepared]):
+class Prior(nn.Module, ABC, Generic[Prepared, Measured]):
     """One way to model a link. An epoch calls the methods from `adopt` to `smooth`, in this order.
 
-    The loop hands what `forecast` returns back to the prior, and never looks inside.
+    The loop hands what `forecast` and `measure` return back to the prior, and never looks inside.
     """
 
     belief_type: ClassVar[type[Belief]]  # a state with such a belief stays with this prior
@@ -48,40 +51,41 @@ class Prior(nn.Module, ABC, Generic[Prepared]):
         """As `Tracker.estimate_noise`."""
         return estimate_noise(state, fitting)
 
-    def through(self, pilots: Pilots, gain: Tensor, row_gain: Tensor) -> tuple[Tensor, Pilots]:
-        """Pilots of the channel before the chains' `gain` [B,A], which is `row_gain` [B,M] on each pilot.
-
-        They come in new working units, after the factor [B] by which the belief must grow to match.
-        """
-        size = power(gain).mean(-1).sqrt()
-        return size, Pilots(pilots.y, pilots.phi.scaled(row_gain / size.unsqueeze(-1)), pilots.present)
+    def groups(self, state: TwinState, pilots: Pilots | None = None) -> list[list[int]] | None:
+        """The links that can be worked on together, now or with these `pilots`. None stands for all."""
+        return None
 
     @abstractmethod
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Prepared:
-        """Predict this epoch, and align the prediction to the fitting pilots."""
+        """Predict this epoch."""
 
     @abstractmethod
-    def residuals(self, forecast: Prepared, /) -> Tensor:
+    def expectation(self, forecast: Prepared, pilots: SplitPilots, /) -> Expectation:
+        """The prediction as the synchroniser needs it."""
+
+    def frames_needed(self, forecast: Prepared, /) -> int:
+        """How many soundings' frames `store` may revise."""
+        return 0
+
+    @abstractmethod
+    def measure(
+        self, state: TwinState, forecast: Prepared, pilots: SplitPilots, follows: Follows, steps: PhaseSteps, /
+    ) -> Measured:
+        """Hold the prediction against the fitting ones among the synchronised `pilots`."""
+
+    @abstractmethod
+    def residuals(self, measured: Measured, /) -> Tensor:
         """What update, refresh and hold, made from the fitting pilots, leave of the held-out ones: [B,3,M_v]."""
 
     @abstractmethod
-    def predicted_error(self, forecast: Prepared, /) -> Tensor:
+    def predicted_error(self, measured: Measured, /) -> Tensor:
         """The error power [B,1] that the prediction expects on one pilot, without the noise."""
 
-    def misfit(self, forecast: Prepared, /) -> Tensor:
-        """The power [B] that the aligned prediction misses on one fitting pilot, with the noise.
-
-        By default none, so that no packet is examined for faults.
-        """
-        return 0 * self.predicted_error(forecast).squeeze(-1)
-
-    def expected_pilots(self, state: TwinState, forecast: Prepared, pilots: Pilots, /) -> Tensor:
-        """The prediction [B,M] of all the `pilots`, in the last packet's phase. By default, the last estimate's."""
-        return pilots.phi.apply(state.belief.mean)
-
     @abstractmethod
-    def store(self, state: TwinState, forecast: Prepared, decision: Tensor, lag: int, /) -> TwinState:
-        """The state with this `decision` [B], refitted on all pilots, and what `smooth` needs for this `lag`."""
+    def store(
+        self, state: TwinState, measured: Measured, pilots: SplitPilots, decision: Tensor, lag: int, /
+    ) -> TwinState:
+        """The state with this `decision` [B], refitted on all `pilots`, and what `smooth` needs for this `lag`."""
 
     @abstractmethod
     def smooth(self, state: TwinState) -> Tensor:

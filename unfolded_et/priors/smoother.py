@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded_et.priors.correct import universal_threshold
-from unfolded_et.sensing.grid import delayed
 from unfolded_et.sensing.operators import stack_epochs, stack_rows
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.admm import ETADMM
@@ -70,9 +69,7 @@ class Smoother(nn.Module):
         )
         online = stacked("estimate") * ratio
         result = self.solver.solve(window, online * inside)
-        smoothed = torch.where(inside, result.solution, online) * unit
-        if state.alignment is not None and state.grid is not None:
-            smoothed = delayed(smoothed, stacked("timing"), state.grid, state.subcarrier_index)
+        smoothed = state.as_received(torch.where(inside, result.solution, online) * unit)
         if state.smoothed is not None and len(records) > 1:
             earlier = torch.cat([state.smoothed[:, 1 - len(records) :], smoothed[:, -1:]], 1)
             smoothed = torch.where(inside, smoothed, earlier)

@@ -58,9 +58,9 @@ def phase(z: Tensor) -> Tensor:
     return torch.where(power(z.detach()) > NEGLIGIBLE, z, 1).angle()
 
 
-def wrapped(angle: Tensor, period: float = 2 * math.pi) -> Tensor:
+def wrapped(angle: Tensor, period: Tensor | float = 2 * math.pi) -> Tensor:
     """The angle within half a `period` of zero."""
-    return lifted(lifted(angle, period / 2) % period, -period / 2)
+    return angle - period * (angle / period).round()
 
 
 def phasor(angle: Tensor) -> Tensor:

@@ -1,12 +1,30 @@
-"""One state from those of links that were tracked apart."""
+"""Track links apart, and make one state of theirs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from operator import itemgetter
+from typing import Any, TypeVar
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_et.tracking.parts import contents, map_tensors
 from unfolded_et.tracking.state import TwinState
+
+Result = TypeVar("Result")
+
+
+def apart(groups: list[list[int]] | None, work: Callable[..., Result], state: TwinState, *others: Any) -> Result:
+    """`work` on the state and the `others`, done for each of the `groups` of links by itself."""
+    if groups is None or len(groups) == 1:
+        return work(state, *others)
+    rows = [torch.tensor(group, device=state.unit.device) for group in groups]
+    results, order = (
+        [work(*map_tensors(itemgetter(each), (state, *others))) for each in rows],
+        torch.cat(rows).argsort(),
+    )
+    return map_tensors(lambda *parts: _side_by_side(*parts)[order.to(parts[0].device)], *results)
 
 
 def joined_states(states: Sequence[TwinState]) -> TwinState:
@@ -25,7 +43,9 @@ def joined_states(states: Sequence[TwinState]) -> TwinState:
 def _side_by_side(*tensors: Tensor) -> Tensor:
     """Along the first axis. In a belief, zeros at the end of any other axis stand for nothing."""
     largest = [max(sizes) for sizes in zip(*(tensor.shape[1:] for tensor in tensors), strict=True)]
-    joined = tensors[0].new_zeros(sum(map(len, tensors)), *largest)
-    for rows, tensor in zip(joined.split([len(tensor) for tensor in tensors]), tensors, strict=True):
-        rows[tuple(map(slice, tensor.shape))] = tensor
-    return joined
+
+    def padded(tensor: Tensor) -> Tensor:
+        spare = [most - size for most, size in zip(largest, tensor.shape[1:], strict=True)]
+        return pad(tensor, [width for missing in reversed(spare) for width in (0, missing)]) if any(spare) else tensor
+
+    return torch.cat([padded(tensor) for tensor in tensors])

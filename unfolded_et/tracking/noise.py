@@ -5,7 +5,6 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, power
 from unfolded_et.solvers.debias import least_squares
-from unfolded_et.tracking.align import likely_timing
 from unfolded_et.tracking.belief import PowerBelief
 from unfolded_et.tracking.pilots import Pilots
 from unfolded_et.tracking.state import TwinState
@@ -13,6 +12,7 @@ from unfolded_et.tracking.state import TwinState
 COLD_START_SNR = 10.0
 FITTED_SHARE = 0.45
 MOST_FITTED_BINS = 48
+EMPTY_BIN = 1e-9  # noise powers; rounding must not decide the order of such bins
 LONGEST_AVERAGE = 8.0
 # An event in the channel looks like a burst of noise; one epoch may count for at most this rise,
 # or more while the average is still short.
@@ -32,12 +32,11 @@ def estimate_noise(state: TwinState, pilots: Pilots) -> tuple[Tensor, Tensor]:
     selection bias. Channel error outside them is hard to tell from noise, so it errs upwards off the grid.
     """
     belief, started, weight = state.belief, state.started, state.noise_weight
-    if state.alignment is not None and state.grid is not None:
-        pilots = pilots.delayed(likely_timing(state, pilots), state.grid, state.subcarrier_index)
     rows, bins = pilots.phi.shape[-2:]
     most = min(int(FITTED_SHARE * rows), MOST_FITTED_BINS, bins)
     fitted = (FITTED_SHARE * pilots.present).floor().clamp_max(most)
-    strongest = power(belief.mean.detach()).argsort(dim=-1, descending=True, stable=True)[:, :most]
+    ranked = power(belief.mean.detach()).clamp_min(EMPTY_BIN).argsort(dim=-1, descending=True, stable=True)
+    strongest = ranked[:, :most]
     in_use = torch.arange(most, device=fitted.device) < fitted.unsqueeze(-1)
     whole = pilots.phi.apply(belief.mean.detach())
     gain = (energy(pilots.y) + NEGLIGIBLE) / (energy(whole) + pilots.present + NEGLIGIBLE)

@@ -7,9 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_set
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,8 +22,9 @@ class Pilots:
     def residual(self, x: Tensor) -> Tensor:
         return self.y - self.phi.apply(x)
 
-    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "Pilots":
-        return Pilots(self.y, self.phi.delayed(delay, grid, tones), self.present) if may_be_set(delay.bool()) else self
+    def without(self, dropped: Tensor) -> "Pilots":
+        """With the rows that are `dropped` [B,M] missing. They must have been present."""
+        return Pilots(self.y * ~dropped, self.phi.scaled(~dropped), self.present - dropped.sum(-1))
 
     @cached_property
     def heard(self) -> Tensor:
@@ -54,18 +54,16 @@ class SplitPilots(NamedTuple):
     fitting: Pilots
     held_out: Pilots
 
-    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "SplitPilots":
-        return self.replaced(self.all.y, self.all.phi.delayed(delay, grid, tones)) if may_be_set(delay.bool()) else self
-
     def replaced(self, y: Tensor, phi: PilotOperator) -> "SplitPilots":
         """The same split of other values."""
         return _slice(Pilots(y, phi, self.all.present), self.fitting.y.shape[-1], self.held_out.present)
 
     def without(self, dropped: Tensor) -> "SplitPilots":
-        """The same split, with the rows that are `dropped` [B,M] missing. They must have been present."""
-        everything = Pilots(self.all.y * ~dropped, self.all.phi.scaled(~dropped), self.all.present - dropped.sum(-1))
+        """The same split of `Pilots.without`."""
         fitting_rows = self.fitting.y.shape[-1]
-        return _slice(everything, fitting_rows, self.held_out.present - dropped[:, fitting_rows:].sum(-1))
+        return _slice(
+            self.all.without(dropped), fitting_rows, self.held_out.present - dropped[:, fitting_rows:].sum(-1)
+        )
 
 
 def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:

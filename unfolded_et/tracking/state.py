@@ -1,40 +1,34 @@
 """What a tracker carries from one epoch to the next.
 
 Inside a tracker everything is in *working units*, in which the noise has unit power and the
-pilot matrix has unit columns, and in the tracker's own *timing frame*. One set of constants
+pilot matrix has unit columns, and the belief is about the link's own channel, before the radio's
+*frame*. One set of constants
 then serves data of any scale. `TwinState` converts back for queries.
 """
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
-from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, delayed, delayed_variance, is_evenly_spaced, to_channel
+from unfolded_et.sensing.grid import Grid, Tones, is_evenly_spaced, to_channel
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, power
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.clock import beside
 from unfolded_et.tracking.coverage import Coverage, Survey, covered
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.receiver import Receiver
+from unfolded_et.tracking.receiver import frames
+from unfolded_et.tracking.receiver.record import Receiver
 
 UPDATE, REFRESH, HOLD = 0, 1, 2
 DECISION_NAMES = ("update", "refresh", "hold")
-
-
-@stored("alignment")
-class Alignment(NamedTuple):
-    """What is known of the receiver's phase and timing jumps."""
-
-    timing: Tensor  # [B] delay, in bins, of the last packet against the tracker's frame
-    phase_jitter: Tensor  # [B] running variance of the common phase's steps
-    jump_rate: Tensor  # [B] running share of packets whose timing jumped
-    misfit: Tensor  # [B] running share of moved pilots' energy that the aligned prediction misses; 0 until known
 
 
 @stored("epoch-record")
@@ -44,7 +38,6 @@ class EpochRecord(NamedTuple):
     y: Tensor  # [B, M]
     phi: PilotOperator  # [B, M, N]
     unit: Tensor  # [B]
-    timing: Tensor  # [B]
     refreshed: Tensor  # [B]
     estimate: Tensor  # [B, N] the online result
     anchor: Tensor  # [B, N] where a window that starts here is tied
@@ -81,7 +74,7 @@ class TwinState:
     decision: Tensor  # [B] 0 update, 1 refresh, 2 hold
     started: Tensor  # [B] false until the first pilots or map
     noise_weight: Tensor  # [B] how many epochs back the noise level that `unit` implies
-    alignment: Alignment | None = None
+    phase_jitter: Tensor | None = None  # [B] running variance of the steps that `predictor.common: phase` has made
     window: tuple[EpochRecord, ...] = ()
     smoothed: Tensor | None = None  # [B, lag + 1 at most, N] the latest epochs as known now, oldest first
     grid: Grid | None = None
@@ -89,7 +82,7 @@ class TwinState:
     subcarrier_index: Tones = None
     prediction: Prediction | None = None
     coverage: Coverage | None = None  # kept by the models on the DFT bins
-    receiver: Receiver | None = None  # kept by a twin that mends its faults
+    receiver: Receiver | None = None  # kept by a tracker that follows the radio
     time: Tensor | None = None  # [B] float64, the last sounding's; None until one comes with a time
     interval: Tensor | None = None  # [B] from the sounding before to the one in hand; None is 1 for all links
     time_unit: Tensor | None = None  # [B] float64, the seconds in a unit of `time` if a file's `time_s` has set it
@@ -106,18 +99,19 @@ class TwinState:
     @own_settings
     def variance(self) -> Tensor:
         """The error variance that the tracker claims for each bin, [B,N]."""
-        claimed = self._in_packet_timing(self.belief.variance) * self.unit.square().unsqueeze(-1)
+        claimed = self._leaked(self.belief.variance) * self.unit.square().unsqueeze(-1)
         claimed = claimed if self.coverage is None else self.coverage.bin_variance(claimed)
-        if receiver := self._correcting:
-            return receiver.onto_bin_variance(claimed, self.before_receiver().x_hat)
-        return claimed
+        if not (receiver := self._moved):
+            return claimed
+        gain = power(frames.gains(receiver.frame))
+        own = self.belief.mean.detach() * self.unit.unsqueeze(-1)
+        return claimed * gain.mean(-1, keepdim=True) + self._leaked(frames.error_on_bins(receiver.error * gain, own))
 
     @property
     @own_settings
     def confidence(self) -> Tensor:
         """How surely each bin holds a path, from 0 to 1, [B,N]."""
-        confidence = self._in_packet_timing(self.belief.confidence)
-        return (receiver.spread(confidence) if (receiver := self._correcting) else confidence).clamp(0, 1)
+        return self._leaked(self.belief.confidence).clamp(0, 1)
 
     @property
     @own_settings
@@ -126,10 +120,7 @@ class TwinState:
         if self.grid is None:
             return None
         channel = self.belief.channel(self.grid) * self.unit[:, None, None]
-        channel = receiver.onto_entries(channel) if (receiver := self._correcting) else channel
-        if self.alignment is None or not may_be_set(self.alignment.timing.bool()):
-            return channel
-        return channel * delay_ramp(self.alignment.timing, self.grid[1], self.subcarrier_index).unsqueeze(-2)
+        return frames.on_entries(moved.frame, channel, self.subcarrier_index) if (moved := self._moved) else channel
 
     @property
     @own_settings
@@ -137,11 +128,31 @@ class TwinState:
         """The error variance that the tracker claims for each entry of `H_hat`."""
         if self.grid is None:
             return None
-        claimed = self.belief.channel_variance(self.grid) * self.unit.square()[:, None, None]
+        square = self.unit.square()[:, None, None]
+        claimed = self.belief.channel_variance(self.grid) * square
         claimed = claimed if self.coverage is None else self.coverage.entry_variance(claimed, self.grid)
-        if receiver := self._correcting:
-            return receiver.onto_entry_variance(claimed, self.belief.channel(self.grid) * self.unit[:, None, None])
-        return claimed
+        if not (receiver := self._moved):
+            return claimed
+        claimed = claimed + receiver.error.unsqueeze(-1) * power(self.belief.channel(self.grid).detach()) * square
+        return claimed * power(frames.gains(receiver.frame)).unsqueeze(-1)
+
+    @property
+    @own_settings
+    def coherence(self) -> Tensor:
+        """How far the next packet's common phase and timing can be foreseen, from 0 to 1, [B]."""
+        return torch.ones_like(self.unit) if self.receiver is None else self.receiver.coherence()
+
+    @property
+    def gap(self) -> Tensor:
+        """`interval`, [B]."""
+        return torch.ones_like(self.unit) if self.interval is None else self.interval
+
+    @property
+    def radio_gain(self) -> Tensor:
+        """The size [B] of the last frame's gains, as the noise of the pilots counts it."""
+        if not (receiver := self._moved):
+            return torch.ones_like(self.unit)
+        return power(frames.gains(receiver.frame)).reciprocal().mean(-1).rsqrt()
 
     @own_settings
     def csi(self, grid: Grid | None = None) -> Tensor:
@@ -181,7 +192,7 @@ class TwinState:
         if (grid, array, tones) == (self.grid, self.array, self.subcarrier_index):
             return self
         # A delay that was measured on other tone numbers would now turn the estimate differently.
-        is_delayed = self.alignment is not None and may_be_set(self.alignment.timing.bool())
+        is_delayed = self.receiver is not None and may_be_set(self.receiver.frame[:, frames.DELAY].bool())
         is_respaced = self.subcarrier_index is None and not is_evenly_spaced(tones)
         state = self.as_map() if is_delayed and is_respaced else self
         coverage = state.coverage if grid == self.grid else None  # its probe depends on the grid
@@ -192,12 +203,25 @@ class TwinState:
         belief = PlainBelief(
             self._mean_as_received(), self.variance / self.unit.square().unsqueeze(-1), self.confidence
         )
-        forgotten: dict[str, Any] = dict.fromkeys(("alignment", "smoothed", "coverage", "receiver"))
+        forgotten: dict[str, Any] = dict.fromkeys(("phase_jitter", "smoothed", "coverage", "receiver"))
         return dataclasses.replace(self, belief=belief, age=0 * self.age, window=(), **forgotten)
 
-    def before_receiver(self) -> "TwinState":
-        """The link as its prior knows it, without the gains of the receiver's chains."""
-        return self if self.receiver is None else dataclasses.replace(self, receiver=None)
+    def ready_for(self, mixed: bool) -> "TwinState":
+        """Pilots that have `mixed` the antennas cannot follow the chains, and go on from the channel as received."""
+        if mixed and self.receiver is not None and self.unit.is_cpu and frames.has_chains(self.receiver.frame):
+            return self.as_map()
+        return self
+
+    def as_received(self, channels: Tensor, skipped: int = 0) -> Tensor:
+        """The link's `channels` [B,L,N] in their frames: oldest first, up to so many soundings before the newest."""
+        if self.receiver is None or not may_be_set(self.receiver.frames.flatten(1).any(-1)):
+            return channels
+        latest = self.receiver.frames[:, skipped : skipped + channels.shape[1]].flip(1)
+        return frames.on_bins(latest, channels, self.grid, self.subcarrier_index)
+
+    def later(self, belief: Belief, epochs: float) -> "TwinState":
+        """The state whose queries give a prediction, from the `belief` about the channel so many `epochs` on."""
+        return dataclasses.replace(self, belief=belief, receiver=self.receiver and self.receiver.later(epochs))
 
     def advanced(
         self, belief: Belief, decision: Tensor, pilots: Pilots, found: Survey, predicted: Tensor, **changes: Any
@@ -230,21 +254,21 @@ class TwinState:
         rest = map_tensors(converted, dataclasses.replace(self, time=None, time_unit=None))
         return dataclasses.replace(rest, **clock)
 
-    @property
-    def _correcting(self) -> Receiver | None:
-        """The receiver, if it has any gains to put back."""
-        return self.receiver if self.receiver and may_be_set(self.receiver.corrected) else None
+    @cached_property
+    def _moved(self) -> Receiver | None:
+        """The receiver, if it has anything to put back."""
+        receiver = self.receiver
+        return receiver if receiver and may_be_set(receiver.frame.any(-1) | receiver.error.any(-1)) else None
 
     def _mean_as_received(self) -> Tensor:
-        mean = receiver.onto_bins(self.belief.mean) if (receiver := self._correcting) else self.belief.mean
-        if self.alignment is None or self.grid is None:
-            return mean
-        return delayed(mean, self.alignment.timing, self.grid, self.subcarrier_index)
+        if not (receiver := self._moved):
+            return self.belief.mean
+        return frames.on_bins(receiver.frame, self.belief.mean, self.grid, self.subcarrier_index)
 
-    def _in_packet_timing(self, per_bin: Tensor) -> Tensor:
-        if self.alignment is None or self.grid is None:
-            return per_bin
-        return delayed_variance(per_bin, self.alignment.timing, self.grid, self.subcarrier_index)
+    def _leaked(self, per_bin: Tensor) -> Tensor:
+        return (
+            frames.leaked(moved.frame, per_bin, self.grid, self.subcarrier_index) if (moved := self._moved) else per_bin
+        )
 
     def __repr__(self) -> str:
         batch, bins = self.belief.mean.shape
@@ -266,6 +290,7 @@ class Track(_TrackFields):
 
     H_hat: Tensor | None = None  # [B, T, A, K]; None without a grid
     H_variance: Tensor | None = None
+    coherence: Tensor | None = None  # [B, T]
     x_ahead: Tensor | None = None  # [B, T, N] row t is epoch t + `ahead` as predicted at t; None without `ahead`
     x_ahead_variance: Tensor | None = None
     H_ahead: Tensor | None = None  # [B, T, A, K]

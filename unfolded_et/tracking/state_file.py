@@ -15,14 +15,14 @@ from torch import Tensor
 from unfolded_et.atomic import replacing
 from unfolded_et.errors import InputError
 from unfolded_et.settings import as_mapping, build, check_version, require, shipped_models
-from unfolded_et.tracking import state_v1
+from unfolded_et.tracking import state_v1, state_v2
 from unfolded_et.tracking.parts import PARTS, field_names
 from unfolded_et.tracking.state import TwinState
 
 if TYPE_CHECKING:
     from unfolded_et.tracking.tracker import Tracker
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 def write_state(path: Path, state: TwinState, model: "Tracker") -> None:
@@ -44,6 +44,8 @@ def read_state(path: Path, model: "Tracker") -> TwinState:
         check_version(version := header["format_version"], STATE_VERSION, path)
         if version == 1:
             header = state_v1.migrated(header, arrays)
+        if version <= 2:
+            header = state_v2.migrated(header, arrays)
         owner = header["model"]
         same_name = owner["name"] == model.name
         shipped = same_name and model.name in shipped_models()

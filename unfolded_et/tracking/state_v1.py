@@ -38,8 +38,6 @@ def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> dict[str,
         if not isinstance(value, dict):
             return [convert(item) for item in value] if isinstance(value, list) else value
         fields = {name: item for name, item in value.items() if name != "part"}
-        if value["part"] == "Alignment":
-            fields["misfit"], arrays["misfit"] = "misfit", np.zeros_like(arrays[fields["timing"]])
         tag, fields = _belief(fields, owner, arrays) if value["part"] == "Belief" else (TAGS[value["part"]], fields)
         return {"part": tag, "fields": {name: convert(item) for name, item in fields.items()}}
 

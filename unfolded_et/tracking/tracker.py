@@ -29,13 +29,25 @@ from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, 
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
+from unfolded_et.tracking.receiver.front_end import roughly_synchronised
+from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, REFRESH, Prediction, Track, TwinState
 from unfolded_et.tracking.state_file import read_state, write_state
 
 MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
 MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bins
 FARTHEST = 1e9  # epochs; every prediction has settled by then, and its square fits single precision
-PER_EPOCH = ("x_hat", "variance", "confidence", "age", "decision", "H_hat", "H_variance", *Prediction._fields)
+PER_EPOCH = (
+    "x_hat",
+    "variance",
+    "confidence",
+    "age",
+    "decision",
+    "H_hat",
+    "H_variance",
+    "coherence",
+    *Prediction._fields,
+)
 
 
 def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | float = 0.25) -> Tensor:
@@ -59,6 +71,7 @@ class Tracker(nn.Module, ABC):
 
     kind: ClassVar[str]  # its name in configs, checkpoints and state files
     held_out_share = 0.0
+    follows = Follows()
     smooths = False
     trained = False  # its weights came from a checkpoint
 
@@ -87,6 +100,10 @@ class Tracker(nn.Module, ABC):
     def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
         """Hold out the pilots that the gate needs."""
         return split_pilots(y, phi, mask, self.held_out_share)
+
+    def for_noise(self, state: TwinState, fitting: Pilots) -> Pilots:
+        """The pilots as `estimate_noise` needs them, which would take a radio's steps for noise."""
+        return roughly_synchronised(state, fitting, self.follows)
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
         """The noise power [B] of pilots in the state's working units, and the next `noise_weight` [B].
@@ -327,6 +344,10 @@ class Tracker(nn.Module, ABC):
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
             return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)
 
+    def later(self, state: TwinState, epochs: float) -> TwinState:
+        """A state whose estimate and variance are the prediction for `epochs` > 0 after this one's."""
+        return state.later(self.extrapolate(state, epochs), epochs)
+
     def _with_prediction(self, state: TwinState, ahead: float | None) -> TwinState:
         return state if ahead is None else replace(state, prediction=self._prediction(state, ahead))
 
@@ -336,14 +357,12 @@ class Tracker(nn.Module, ABC):
         require(
             is_number and 0 <= epochs < math.inf, f"ahead is {epochs!r}; give one finite number of epochs, 0 or more"
         )
-        later = replace(state, belief=self.extrapolate(state, min(float(epochs), FARTHEST))) if epochs else state
-        if epochs and later.receiver is not None:
-            later = replace(later, receiver=later.receiver.later())
+        later = self.later(state, min(float(epochs), FARTHEST)) if epochs else state
         return Prediction(later.x_hat, later.variance, later.H_hat, later.H_variance)
 
     def _epoch_context(self, state: TwinState, observation: Observation) -> AbstractContextManager[object]:
         """A tracker whose `advance` reads tensors other than these and its parameters must override this."""
-        carried = contents(state.belief, state.unit, state.noise_weight, state.alignment)
+        carried = contents(state.belief, state.unit, state.noise_weight, state.phase_jitter)
         return autograd_if_needed(self._parts_for(state), (*observation, *carried))
 
     def _parts_for(self, state: TwinState) -> Sequence[nn.Module]:
@@ -386,7 +405,7 @@ class Tracker(nn.Module, ABC):
         if noise_var is None:
             guess = torch.where(state.started, state.unit * column_norm, positive(received).sqrt())
             guessed = pilots.replaced(pilots.all.y / guess.unsqueeze(-1), phi)
-            level, noise_weight = self.estimate_noise(state, guessed.fitting)
+            level, noise_weight = self.estimate_noise(state, self.for_noise(state, guessed.fitting))
             noise_var = level * guess.square()
         # Noise below this cannot be told from rounding: about 60 dB down in single precision.
         noise_var = noise_var.maximum(8 * torch.finfo(y.dtype).eps * received)

@@ -114,9 +114,9 @@ class Batch(NamedTuple):
     pilots: Observation
     steps: Steps | None = None
 
-    def later(self, t: int, ahead: int) -> Tensor:
-        """[B,N]: the truth for a prediction made at t, which is x at t + `ahead` up to the radio's random steps."""
-        return foreseeable(self.x, self.steps, t, ahead)
+    def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
+        """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
+        return foreseeable(self.x, self.steps, t, ahead, predicted)
 
 
 def draw_batch(

@@ -211,8 +211,9 @@ class TwinTraining(LightningModule):
             means.append(state.x_hat)
             variances.append(state.variance)
             if ahead and t == origin:
-                later = replace(state, belief=self.twin.extrapolate(state, ahead))
-                predictions.append((later.x_hat[:, None], later.variance[:, None], batch.x[:, t + ahead, None]))
+                later = self.twin.later(state, ahead)
+                parts = (predicted := later.x_hat), later.variance, batch.later(t, ahead, predicted)
+                predictions.append((parts[0][:, None], parts[1][:, None], parts[2][:, None]))
         x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
         loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration, self.calibration_limit)
         for prediction in predictions:

@@ -20,15 +20,16 @@ from unfolded_et.priors.smoother import Smoother, SmootherSettings
 from unfolded_et.priors.spectral.inference import SpectralSettings
 from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import lifted, may_be_set
+from unfolded_et.sensing.tensors import may_be_set
 from unfolded_et.settings import require
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.join import apart
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.front_end import front_end
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.faults import mending
 from unfolded_et.twin.gate import GateSettings, decide
 
 
@@ -44,7 +45,8 @@ class TwinSettings:
     refresh: CorrectorSettings = field(default_factory=lambda: CorrectorSettings(lam=0.3, support_limit=10))
     gate: GateSettings = field(default_factory=GateSettings)
     smoother: SmootherSettings = field(default_factory=SmootherSettings)
-    mend_faults: bool | None = None  # undo the receiver's gain jumps and drop interference; null: with `spectral`
+    # Follow the radio's gains and learn its noise, interference included. null: if there is a controller or `spectral`.
+    mend_faults: bool | None = None
 
     def __post_init__(self) -> None:
         for corrector in (self.update, self.refresh):
@@ -62,6 +64,8 @@ class Twin(Tracker):
     def __init__(self, settings: TwinSettings) -> None:
         super().__init__(settings)
         self.held_out_share = settings.gate.held_out_share
+        learned = settings.controller is not None or settings.spectral is not None
+        self.follows = settings.predictor.follows(learned if settings.mend_faults is None else settings.mend_faults)
         corrector = Corrector if settings.controller is None else PosteriorCorrector
         solvers = Solvers(corrector(settings.update), corrector(settings.refresh), Smoother(settings.smoother))
         self.prior = (
@@ -70,7 +74,7 @@ class Twin(Tracker):
             else LearnedPrior(settings.controller, settings.predictor, solvers)
         )
         self.update, self.refresh, self.smoother = solvers
-        self.spectral = None if settings.spectral is None else SpectralPrior(settings.spectral, settings.predictor)
+        self.spectral = None if settings.spectral is None else SpectralPrior(settings.spectral)
         self.predictor: Predictor | None = None
         self._gated = True
 
@@ -83,7 +87,7 @@ class Twin(Tracker):
         finally:
             self._gated = True
 
-    def priors(self) -> tuple[Prior[Any], ...]:
+    def priors(self) -> tuple[Prior[Any, Any], ...]:
         """In the order in which they are offered a new link. The last suits any."""
         # A user's predictor works on the DFT bins, where the spectral prior keeps nothing.
         return (self.prior,) if self.spectral is None or self.predictor is not None else (self.spectral, self.prior)
@@ -92,7 +96,7 @@ class Twin(Tracker):
     def chooses_beams(self) -> bool:
         return self.spectral in self.priors()
 
-    def prior_for(self, state: TwinState, observation: Observation | None = None) -> Prior[Any]:
+    def prior_for(self, state: TwinState, observation: Observation | None = None) -> Prior[Any, Any]:
         """The prior whose belief the state holds; for a new link, the first that suits the `observation`."""
         priors = self.priors()
         owner = next((prior for prior in priors if isinstance(state.belief, prior.belief_type)), priors[-1])
@@ -104,44 +108,58 @@ class Twin(Tracker):
         return owner
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
-        # Predict
         prior = self.prior_for(state)
-        epoch = mending.MendedEpoch(prior, self.predictor, state, pilots, self._mends_faults)
+        return apart(prior.groups(state, pilots.all), partial(self._advance, prior, lag), state, pilots)
+
+    def _advance(self, prior: Prior[Any, Any], lag: int, state: TwinState, pilots: SplitPilots) -> TwinState:
+        # Predict, and find the radio's frame from the fitting pilots
+        forecast = prior.forecast(state, pilots, self.predictor)
+        radio = front_end(state, pilots, self.follows, partial(prior.expectation, forecast))
+        first = radio.from_fitting()
 
         # Measure and correct, on the fitting pilots, and let the held-out pilots choose
+        measured = prior.measure(state, forecast, first.pilots, self.follows, radio.phase_steps(first))
+        decision = torch.full_like(state.decision, UPDATE)
         if self._gated and may_be_set(state.started):
-            decision = epoch.decide(partial(self._choose, prior))
-        else:
-            decision = torch.full_like(state.decision, UPDATE)
-        decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~pilots.all.heard, HOLD)
+            decision = self._choose(prior, measured, radio.unseen_noise(first))
 
         # Store the choice, refitted on all pilots
-        state = epoch.stored(decision, lag)
+        final = radio.from_all(first)
+        decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~final.pilots.all.heard, HOLD)
+        state = radio.recorded(final, max(lag + 1, prior.frames_needed(forecast)))
+        state = prior.store(state, measured, final.pilots, decision, lag)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
 
     def first_confidence(self, mean: Tensor) -> Tensor:
         return self.prior.activity(mean) if isinstance(self.prior, AnalyticPrior) else super().first_confidence(mean)
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
-        state = mending.adopted(state, observation)
+        state = state.ready_for(observation.phi is not None or observation.beams is not None)
         return self.prior_for(state, observation).adopt(state, observation)
 
     def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
         return self.prior_for(state).split(y, phi, mask, self.held_out_share)
 
+    def for_noise(self, state: TwinState, fitting: Pilots) -> Pilots:
+        return fitting if self.prior_for(state) is self.spectral else super().for_noise(state, fitting)
+
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
-        return mending.noise_level(self.prior_for(state), state, fitting)
+        return self.prior_for(state).estimate_noise(state, fitting)
 
     @own_settings
     def smooth(self, state: TwinState) -> TwinState:
-        return replace(state, smoothed=mending.smoothed(self.prior_for(state), state))
+        prior = self.prior_for(state)
+        return replace(state, smoothed=apart(prior.groups(state), prior.smooth, state))
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
-        return self.prior_for(state).extrapolate(state, epochs, self.predictor)
+        prior = self.prior_for(state)
+        return apart(prior.groups(state), lambda part: prior.extrapolate(part, epochs, self.predictor), state)
 
     def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
-        choose = self.prior_for(state).next_beams if self.chooses_beams else super().choose_beams
-        return choose(state, count, codebook)
+        if not self.chooses_beams:
+            return super().choose_beams(state, count, codebook)
+        prior = self.prior_for(state)
+        return apart(prior.groups(state), lambda part: prior.next_beams(part, count, codebook), state)
 
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
         return self.prior_for(state).weights()
@@ -159,12 +177,8 @@ class Twin(Tracker):
         stays = isinstance(state.belief, self.prior.belief_type) and state.started.is_cpu and may_be_set(state.started)
         return (self.prior, self.update, self.refresh, self.smoother) if stays else (self,)
 
-    @property
-    def _mends_faults(self) -> bool:
-        return self.spectral is not None if self.settings.mend_faults is None else self.settings.mend_faults
-
-    def _choose(self, prior: Prior[Any], forecast: object, residuals: Tensor) -> Tensor:
-        gate = self.settings.gate
-        if gate.margin == "noise":
-            return decide(gate, residuals)
-        return decide(gate, residuals, lifted(prior.predicted_error(forecast), 1))
+    @torch.no_grad()
+    def _choose(self, prior: Prior[Any, Any], measured: object, interference: Tensor | float) -> Tensor:
+        gate, noise = self.settings.gate, 1 + interference
+        noise = noise if gate.margin == "noise" else prior.predicted_error(measured) + noise
+        return decide(gate, prior.residuals(measured), noise)

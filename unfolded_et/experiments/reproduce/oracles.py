@@ -53,18 +53,18 @@ def support_kalman(truth: Trajectories, pilots: Observation, scenario: SparseSce
     """
     assert truth.x0 is not None and pilots.noise_var is not None
     drift = scenario.change_std**2 * scenario.changing_paths / scenario.paths
-    mean, known, alignment = truth.x0, truth.x0 != 0, None
+    mean, known, jitter = truth.x0, truth.x0 != 0, None
     covariance = (known * 10 ** (scenario.start_error_db / 10) / scenario.paths).to(mean.dtype).diag_embed()
     estimates = []
     for t, support in enumerate((truth.x != 0).unbind(1)):
         whitening = pilots.noise_var[:, t, None].rsqrt()
         phi = pilots.epoch(t).operator().scaled(whitening)
         white = split_pilots(pilots.y[:, t] * whitening, phi, None, 0)
-        aligned = align(AlignSettings("phase" if aligns else "identity"), mean * support, white, alignment, None)
+        aligned = align(AlignSettings("phase" if aligns else "identity"), mean * support, white, jitter)
         mean, covariance = aligned.gain * mean * support, covariance * (support.unsqueeze(-1) & support.unsqueeze(-2))
         process = support * torch.where(known, drift, scenario.birth_variance)
         found = exact_posterior(white.all.residual(mean), phi, process, covariance, full=True)
         assert found.covariance is not None
-        mean, covariance, known, alignment = mean + found.mean, found.covariance, support, aligned.alignment
+        mean, covariance, known, jitter = mean + found.mean, found.covariance, support, aligned.jitter
         estimates.append(mean)
     return torch.stack(estimates, 1)

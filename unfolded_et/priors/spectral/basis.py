@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from unfolded_et.priors.spectral.axes import Band
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import power
 
 RIDGE = 1e-6  # over the largest eigenvalue; weaker channels are rounding
@@ -44,7 +44,8 @@ def channels_for(profile: Tensor, template: tuple[int, ...], band: Band) -> Chan
 
 @torch.no_grad()
 def _decompose(profile: Tensor, template: tuple[int, ...], band: Band) -> Channels:
-    tones = torch.tensor(template, device=profile.device)
+    # A link that has failed is caught after the epoch, and must not take the batch with it here.
+    tones, profile = torch.tensor(template, device=profile.device), profile.nan_to_num(0, 0, 0)
     strength, vectors = _eigen(band.to_tones(profile)[:, (tones.unsqueeze(-1) - tones) % band.delays], template)
     strength = strength.relu()
     gain = band.to_tones(vectors.new_zeros(*strength.shape, template[-1] + 1).index_copy(-1, tones, vectors.mH))

@@ -1,29 +1,28 @@
 """What a twin knows of a wideband link."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.axes import Band, band_of
-from unfolded_et.priors.spectral.jumps import JumpRecord
 from unfolded_et.priors.spectral.spectra import Spectra
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.band import Band, band_of
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.tensors import may_be_set, pick, positive, power
 from unfolded_et.solvers.failure import failed_links
 from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.parts import DERIVED, stored
+from unfolded_et.tracking.parts import DERIVED, map_tensors, stored
 from unfolded_et.tracking.tracker import activity
 
 
 @stored("wideband-link")
 class Link(NamedTuple):
-    """All that an estimate is made from, in units where the newest pilots have unit noise."""
+    """All that an estimate is made from, in units where the newest pilots have about unit stated noise."""
 
     window: PilotWindow
     spectra: Spectra
@@ -42,6 +41,14 @@ class Link(NamedTuple):
         return self._replace(window=self.window.rescaled(ratio), spectra=self.spectra.rescaled(ratio))
 
 
+def merged(chosen: Tensor, new: Link, old: Link) -> Link:
+    """The `new` links that are `chosen` [B], and else the `old`."""
+    width = max(new.spectra.cell.shape[-1], old.spectra.cell.shape[-1])
+    both = (each._replace(spectra=each.spectra.spanning(each.spectra.extent, width)) for each in (new, old))
+    link = map_tensors(partial(pick, chosen), *both)
+    return link._replace(spectra=link.spectra.spanning(link.spectra.extent))
+
+
 @stored("spectral")
 @dataclass(frozen=True, eq=False)
 class SpectralBelief(Belief):
@@ -56,13 +63,12 @@ class SpectralBelief(Belief):
     excess: Tensor  # [B] the log of the pilots' signal power over what the spectra give them
     silence: Tensor  # [B] epochs since the newest pilots
     learning: Tensor  # [B] whether the spectra have seen any pilots
-    jumps: JumpRecord
+    slack: Tensor  # [B, A, L] the variance of the phase between the newest sounding and those that heard each entry
     subcarriers: int
     subcarrier_index: tuple[int, ...] | None
     noise_known: bool
     epochs: int = 0
     lag: int = 0
-    interval: float = 1.0  # epochs until the next pilots
     # The last epoch's, while the link is as it was then. It serves a fixed comb again, and the choice of beams.
     system: WindowSystem | None = field(default=None, metadata=DERIVED)
 
@@ -86,10 +92,10 @@ class SpectralBelief(Belief):
     @cached_property
     def variance(self) -> Tensor:
         """The entries' variance, shared out as if every mode and delay were seen through the same noise."""
-        total = self.error.index_select(-1, self.band.places).sum((1, 2))
+        total = self._variance.sum((1, 2))
         with torch.no_grad():
             strength = self.link.spectra.by_mode_and_delay()
-            level = wanted = positive(total / self.subcarriers)[:, None, None]
+            level = wanted = positive(total / (self.subcarriers * self.scale.square()))[:, None, None]
             for _ in range(4):
                 errors = strength / (1 + strength / level)
                 level = level * wanted / positive(errors.sum((1, 2), keepdim=True))
@@ -100,7 +106,7 @@ class SpectralBelief(Belief):
             circle.scatter_(-1, (delays % self.band.delays).expand(errors.shape), errors)
             beams = power(torch.fft.fft(self.link.modes, dim=-2, norm="ortho"))
             shares = (beams @ circle @ self.band.leakage.to(circle)).flatten(1)
-        return shares * (total * self.scale.square() / positive(shares.sum(-1))).unsqueeze(-1)
+        return shares * (total / positive(shares.sum(-1))).unsqueeze(-1)
 
     @property
     def confidence(self) -> Tensor:
@@ -110,7 +116,7 @@ class SpectralBelief(Belief):
         return self._channel
 
     def channel_variance(self, grid: Grid) -> Tensor:
-        return self.error.index_select(-1, self.band.places) * self.scale.square()[:, None, None]
+        return self._variance
 
     def failed(self) -> Tensor | None:
         return failed_links(self.estimate, self.error)
@@ -118,11 +124,28 @@ class SpectralBelief(Belief):
     def rescaled(self, ratio: Tensor) -> Self:
         return replace(self, scale=self.scale * ratio)
 
-    def as_received(self, channels: Tensor, frames: Tensor) -> Tensor:
-        """The link's `channels` [B,T,A,L] as in packets with these `frames` [B,T,2]: [B,T,A,K], working units."""
-        unturned = channels * (self.band.ramp(frames).conj() * self.scale.view(-1, 1, 1, 1))
-        return unturned.index_select(-1, self.band.places)
+    def unpadded(self) -> Self:
+        """Without what only other links of a batch had needed."""
+        window, spectra = self.link.window.unpadded(), self.link.spectra
+        spectra = spectra.spanning(spectra.extent)
+        if window is self.link.window and spectra is self.link.spectra:
+            return self
+        return replace(self, link=self.link._replace(window=window, spectra=spectra))
+
+    def on_grid(self, channels: Tensor, frames: Tensor) -> Tensor:
+        """The link's `channels` [B,T,A,L], without the slots' `frames` [B,T,2]: [B,T,A,K] in working units."""
+        factor = self.band.ramp(frames).conj() * (self.scale[:, None, None] * (-self.slack / 2).exp()).unsqueeze(1)
+        return (channels * factor).index_select(-1, self.band.places)
+
+    def variance_on_grid(self, errors: Tensor, channels: Tensor) -> Tensor:
+        """[B,T,A,K] in working units, from the `errors` of those `channels`."""
+        errors = errors - (-self.slack).expm1().unsqueeze(1) * power(channels.detach())
+        return errors.index_select(-1, self.band.places) * self.scale.square().view(-1, 1, 1, 1)
 
     @cached_property
     def _channel(self) -> Tensor:
-        return self.as_received(self.estimate.unsqueeze(1), self.link.window.frame[:, :1]).squeeze(1)
+        return self.on_grid(self.estimate.unsqueeze(1), self.link.window.frame[:, :1]).squeeze(1)
+
+    @cached_property
+    def _variance(self) -> Tensor:
+        return self.variance_on_grid(self.error.unsqueeze(1), self.estimate.unsqueeze(1)).squeeze(1)

@@ -19,7 +19,10 @@ def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor,
     (links, _, antennas, _), layout = system.shape, system.layout
     shares = power(codebook @ system.modes.detach())
     shares = shares / positive(energy(codebook)).unsqueeze(-1)
-    variance, noise = system.unknown[:, -len(layout.offsets) :].mean(1), system.window_noise[:, :1, None]
+    variance, noise = (
+        system.unknown[:, -len(layout.offsets) :].mean(1),
+        system.window_noise[:, :1].mean(-1, keepdim=True),
+    )
     # A direction outside the window waits for its turn, so that all come round.
     turn = (torch.arange(antennas, device=age.device) - epoch * max(round(EXPLORING * count), 1)) % antennas
     longest = layout.ages[-1] + 2 - turn / antennas

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.spectra import Spectra
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import may_be_set
 
 FOLDS = 1.5  # the delays held, over those that a fixed comb resolves; the excess stands for its aliases

@@ -7,130 +7,187 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.priors.spectral.sparse import newest_sounding, sparse_fit
 from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
+from unfolded_et.tracking.pilots import SplitPilots
+from unfolded_et.tracking.receiver.noise import Looks, sounding_level
+from unfolded_et.tracking.receiver.synchroniser import Follows
 
 YOUNG = 3  # epochs before a forecast can be called wrong
 IMPUTATIONS = 2
 FORESEEN = 3.0  # times the forecast's error and the noise
+WHITE = 0.5  # of a miss; the gaps of the held-out pilots alone spread a quarter of it over the empty delays
 SURPRISE_RATE = 0.3
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
-    """The newest slot as the others predict it."""
+class Forecast:
+    """The newest slot as the others predict it. It depends on where the new pilots lie, and not on their values."""
 
-    rows: Tensor  # [B, R, M] on the template
-    variance: Tensor  # [B, A, M] by mode and channel; zero for a mode that the slot does not hear
+    belief: SpectralBelief  # with room for them
+    system: WindowSystem
+    noise: Tensor  # [B] as stated, of a pilot in working units
+    channels: Tensor  # [B, A, M] by mode and channel
+    variance: Tensor  # [B, A, M] zero for a mode that the slot does not hear
     error: Tensor  # [B] the variance per pilot
     earlier: Tensor  # the system's pilots, with zeros for the newest
 
-
-def outlook(link: Link, system: WindowSystem) -> Outlook:
-    window, filled, (precision, variance, error) = link.window, system.filled[:, 0], system.newest
-    if system.regular:
-        earlier = system.pilots(window._replace(values=pad(window.values[:, 1:], (0, 0, 0, 0, 1, 0))))
-        variance = variance * filled
-    else:
-        newest = torch.arange(system.shape[1], device=filled.device).expand(len(filled), -1) == 0
-        window = window.without(newest)
+    @staticmethod
+    def of(belief: SpectralBelief, system: WindowSystem, noise: Tensor) -> "Forecast":
+        link, filled, (precision, variance, error) = belief.link, system.filled[:, 0], system.newest
+        if system.regular:
+            earlier, variance = system.pilots(link.window), variance * filled
+        else:
+            window = link.window.without(pad(filled.new_ones(len(filled), 1), (0, system.shape[1] - 1)).bool())
+            with torch.no_grad():
+                parts = system.layout, system.band, system.channels, link.modes, system.cells, system.times
+                earlier = WindowSystem(window, *parts).pilots(window)
+            # A mode that is heard in part is mixed with the others' errors.
+            variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
         with torch.no_grad():
-            past = WindowSystem(
-                window, system.layout, system.band, system.channels, link.modes, system.cells, system.times
-            )
-            earlier = past.pilots(window)
-        # A mode that is heard in part is mixed with the others' errors.
-        variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
-    with torch.no_grad():
-        channels = -system.by_blocks(earlier, slice(1)) * ((filled > 0) / precision).unsqueeze(1)
-        return Outlook(system.to_rows(channels)[:, 0], variance, error, earlier)
+            channels = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
+        return Forecast(belief, system, noise, channels, variance, error, earlier)
+
+    @cached_property
+    @torch.no_grad()
+    def rows(self) -> Tensor:
+        """[B,R,M] on the template."""
+        return self.system.to_rows(self.channels.unsqueeze(1))[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
-class Forecast:
-    """This epoch's pilots in the window. Of their values, the gate's candidates read only `seen`."""
+class Innovation:
+    """The newest slot of a `window` against its `forecast`."""
 
-    belief: SpectralBelief  # with the new link, scale and jumps
-    system: WindowSystem
-    outlook: Outlook
-    pilots: Tensor  # [B, R, M] the newest slot, on the template
-    fitting: Tensor  # [B, R, M] which of them are not held out
-    age: Tensor  # [B]
-    restart: Tensor  # [B] the earlier slots' phases have turned out to be arbitrary
+    forecast: Forecast
+    window: PilotWindow
 
     @cached_property
-    def seen(self) -> Tensor:
-        return self.pilots.detach() * self.fitting
+    def pilots(self) -> Tensor:
+        """[B,R,M] on the template."""
+        return self.forecast.system.layout.on_template(self.window.values[:, :1])[:, 0]
+
+    @cached_property
+    def heard(self) -> Tensor:
+        """[B,R,M]."""
+        return self.forecast.system.layout.on_template(self.window.heard[:, :1])[:, 0]
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """[B,R,M]."""
+        return (self.pilots.detach() - self.forecast.rows) * self.heard
+
+    @cached_property
+    def channels(self) -> Tensor:
+        """[B,A,M]."""
+        return self.by_channel(self.rows)
+
+    def by_channel(self, rows: Tensor) -> Tensor:
+        """`rows` [B,R,M] by mode and channel, scaled to keep the power of white noise."""
+        system = self.forecast.system
+        return system.to_channels(rows.unsqueeze(1))[:, 0].detach() * lifted(system.filled[:, 0], 1e-6).rsqrt()
+
+    def all_pilots(self) -> Tensor:
+        """The z of the forecast's system. The forecast stands in for pilots that have been left out since."""
+        forecast, system = self.forecast, self.forecast.system
+        rows = torch.where(self.heard, self.pilots, forecast.rows * system.heard[:, 0]).unsqueeze(1)
+        if system.regular:
+            return torch.cat([system.to_channels(rows), forecast.earlier[:, 1:]], 1)
+        return system.completed(torch.cat([rows, system.layout.on_template(self.window.values)[:, 1:]], 1))
+
+    def surprise(self, noise: Tensor) -> Tensor:
+        """The next running surprise [B]. Only channels whose forecast is as uncertain as the `noise` can test it."""
+        total = self.forecast.variance + noise
+        weight = self.forecast.variance / total
+        excess = lifted((weight * power(self.channels) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
+        return torch.lerp(self.forecast.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Update, refresh and hold for a slot, from the `fitting` ones among its pilots alone."""
+
+    slot: Innovation
+    fitting: Tensor  # [B, R, M]
+    age: Tensor  # [B]
+    follows: Follows
+    pilots: SplitPilots  # that the slot was filled from
+
+    @cached_property
+    def _seen(self) -> Tensor:
+        return self.slot.pilots.detach() * self.fitting
 
     @cached_property
     def _missed(self) -> tuple[Tensor, Tensor, Tensor]:
         """The innovation of the fitting pilots [B,R,M], its energy [B] and their number [B]."""
-        innovation = self.seen - self.outlook.rows * self.fitting
+        innovation = self.slot.rows * self.fitting
         return innovation, energy(innovation.flatten(1)), self.fitting.sum((1, 2))
+
+    def _corrected(self, noise: Tensor) -> tuple[Tensor, Tensor]:
+        """What an update under this `noise` [B,A,1] adds to the forecast, and the innovation that it completes."""
+        forecast, system, innovation = self.slot.forecast, self.slot.forecast.system, self._missed[0]
+        gain, correction = (forecast.variance / (forecast.variance + noise)).unsqueeze(1), torch.zeros_like(innovation)
+        for _ in range(IMPUTATIONS):
+            completed = torch.where(self.fitting, innovation, correction)
+            correction = system.to_rows(gain * system.to_channels(completed.unsqueeze(1)))[:, 0]
+        return correction, completed
+
+    @cached_property
+    def _usual_noise(self) -> Tensor:
+        """[B,A,1]."""
+        return self.slot.window.noise_by_mode[:, 0].unsqueeze(-1)
 
     @cached_property
     def _foreseen(self) -> Tensor:
         _, missed, count = self._missed
-        return missed <= FORESEEN * lifted(self.outlook.error, 1) * count
+        return missed <= FORESEEN * (self.slot.forecast.error + self._usual_noise.mean((1, 2))) * count
 
-    def misfit(self) -> Tensor:
-        """The innovation's power [B] on one fitting pilot."""
-        return self._missed[1] / self._missed[2].clamp_min(1)
+    @cached_property
+    def _noise(self) -> Tensor:
+        """[B,A,1]. It is the usual one, unless a miss that was not foreseen fills the empty delays too."""
+        usual, forecast = self._usual_noise, self.slot.forecast
+        if not (self.follows.gains and may_be_set(~self._foreseen)):
+            return usual
+        share = self._missed[2] / forecast.system.heard[:, 0].sum((1, 2)).clamp_min(1)
+        total = (forecast.variance + usual) * lifted(share)[:, None, None]
+        noise_share = usual / (forecast.variance + usual) * (forecast.system.filled[:, 0] > 0)
+        looks = Looks(power(self.slot.by_channel(self._corrected(usual)[1])) / total, noise_share)
+        louder, (_, missed, count) = sounding_level(looks).relu().exp(), self._missed
+        is_white = louder * usual.mean((1, 2)) * count > WHITE * missed
+        return usual * torch.where(is_white & ~self._foreseen, louder, 1)[:, None, None]
 
     def residuals(self, sparse: UETFISTA) -> Tensor:
-        """What update, refresh and hold leave of the held-out pilots, [B, 3, R M]."""
-        system, hold, innovation = self.system, self.outlook.rows, self._missed[0]
-        gain = (self.outlook.variance / lifted(self.outlook.variance, 1)).unsqueeze(1)
-        correction = torch.zeros_like(innovation)
-        for _ in range(IMPUTATIONS):
-            completed = torch.where(self.fitting, innovation, correction).unsqueeze(1)
-            correction = system.to_rows(gain * system.to_channels(completed))[:, 0]
-        update = refresh = hold + correction
-        wrong = self._contradicted()
+        """What the three leave of the held-out pilots, [B, 3, R M], over the noise's amplitude."""
+        forecast, noise = self.slot.forecast, self._noise.mean((1, 2))
+        update = refresh = forecast.rows + self._corrected(self._noise)[0]
+        wrong = self._contradicted(noise)
         if may_be_set(wrong | ~self._foreseen):
             # FISTA explains either the pilots afresh, or what the update has left of them.
-            sounding = newest_sounding(system, self.belief.link.spectra.reach, self.fitting.to(gain.dtype))
-            unexplained = pick(wrong, self.seen, self.seen - update * self.fitting)
-            found = sparse_fit(sparse, unexplained, sounding, lifted(self.outlook.error * ~wrong, 1))
+            sounding = newest_sounding(forecast.system, forecast.belief.link.spectra.reach, self.fitting.to(noise))
+            unexplained = pick(wrong, self._seen, self._seen - update * self.fitting)
+            found = sparse_fit(sparse, unexplained, sounding, forecast.error * ~wrong + noise)
             update = pick(wrong | self._foreseen, update, update + found)
             refresh = pick(wrong, found, update)
-        residuals = self.pilots.unsqueeze(1) - torch.stack([update, refresh, hold], 1)
-        return (residuals * (system.heard[:, 0] & ~self.fitting).unsqueeze(1)).flatten(2)
+        residuals = self.slot.pilots.unsqueeze(1) - torch.stack([update, refresh, forecast.rows], 1)
+        return (residuals * (self.slot.heard & ~self.fitting).unsqueeze(1)).flatten(2) * noise.rsqrt()[:, None, None]
 
-    def _contradicted(self) -> Tensor:
+    def _contradicted(self, noise: Tensor) -> Tensor:
         """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
-        _, missed, count = self._missed
-        allowed = lifted(3 * self.outlook.error * self.belief.surprise.relu().exp(), 1) * (count + 3 * count.sqrt())
-        signal, trusted = (energy(self.seen.flatten(1)) - count).relu(), self.age >= YOUNG
-        if self.belief.link.window.has_beams:
+        (_, missed, count), forecast = self._missed, self.slot.forecast
+        allowed = (3 * forecast.error * forecast.belief.surprise.relu().exp() + noise) * (count + 3 * count.sqrt())
+        signal, trusted = (energy(self._seen.flatten(1)) - noise * count).relu(), self.age >= YOUNG
+        if self.slot.window.has_beams:
             # A few beams may hold little of the link, and a beam's power is known only once it has come round.
             beams = self.fitting.any(-1).sum(-1).clamp_min(1)
-            signal = signal.maximum(0.5 * self.system.mode_power.sum(-1) * count / beams)
-            trusted = self.age * beams >= 2 * self.system.shape[2]
+            signal = signal.maximum(0.5 * forecast.system.mode_power.sum(-1) * count / beams)
+            trusted = self.age * beams >= 2 * forecast.system.shape[2]
         return (missed - allowed > 0.5 * signal) & trusted
 
     def predicted_error(self) -> Tensor:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""
-        return torch.where(self._foreseen, 3 * self.outlook.error + 2, self.outlook.error).unsqueeze(-1)
-
-    def all_pilots(self) -> Tensor:
-        """The system's z."""
-        if not self.system.regular:
-            return self.system.pilots(self.belief.link.window)
-        return torch.cat([self.system.to_channels(self.pilots.unsqueeze(1)), self.outlook.earlier[:, 1:]], 1)
-
-    @torch.no_grad()
-    def innovation(self) -> Tensor:
-        """Of all pilots, by mode and channel [B,A,M], with unit noise."""
-        rows = (self.pilots - self.outlook.rows) * self.system.heard[:, 0]
-        return self.system.to_channels(rows.unsqueeze(1))[:, 0] * lifted(self.system.filled[:, 0], 1e-6).rsqrt()
-
-    def surprise(self, innovation: Tensor) -> Tensor:
-        """The next running surprise [B]. Only channels whose forecast is as uncertain as the noise can test it."""
-        total = lifted(self.outlook.variance, 1)
-        weight = self.outlook.variance / total
-        excess = lifted((weight * power(innovation) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
-        return torch.lerp(self.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
+        error = self.slot.forecast.error / self._noise.mean((1, 2))
+        return torch.where(self._foreseen, 3 * error + 2, error).unsqueeze(-1)

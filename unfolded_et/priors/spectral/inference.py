@@ -8,20 +8,20 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.priors.spectral.aliases import aliased_variance
-from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
+from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
+from unfolded_et.priors.spectral.pattern import Layout
 from unfolded_et.priors.spectral.probes import probed_variance
-from unfolded_et.priors.spectral.system import Solution, Times, WindowSystem
-from unfolded_et.priors.spectral.window import Layout
+from unfolded_et.priors.spectral.system import Solution, Start, Times, WindowSystem
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
 UNHEARD_SHARE = 0.5  # the least error of an antenna that the window never hears, over its power
-NOISE_RATE, NOISE_DOUBT = 0.5, 4.0
 
 
 @dataclass(frozen=True)
@@ -85,31 +85,35 @@ class Inference(nn.Module):
         cells = link.spectra.cells() if cells is None else cells
         return WindowSystem(link.window, layout, band, channels, link.modes, cells, times)
 
-    def fit(
-        self, system: WindowSystem, pilots: Tensor, iterations: Tensor | int, seed: int, wanted: Tensor | None = None
-    ) -> Fit:
-        """Only the links `wanted` [B] are iterated on."""
-        variance, unresolved = system.variance
-        tolerance = TOLERANCE * (variance - unresolved).mean((2, 3)).amin(1)
-        tolerance = tolerance if wanted is None else tolerance.masked_fill(~wanted, math.inf)
-        if not system.regular:
-            variance = variance.maximum(probed_variance(system, seed, iterations, tolerance))
-        return Fit(system, system.solve(pilots, iterations, tolerance), variance, unresolved)
+    def present(self, belief: SpectralBelief, layout: Layout, cells: Tensor | None = None) -> WindowSystem:
+        """For this epoch; through beams also for the next, so that choosing them needs no system of its own."""
+        link, silence, summary = belief.link, belief.silence, belief.summary
+        times = (
+            self.times(silence.new_tensor([0, 1]), silence, summary)
+            if link.window.has_beams
+            else self.now(silence, summary)
+        )
+        return self.system(link, layout, belief.band, times, cells)
 
-    def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int, noise_known: bool) -> Learned:
-        """One layer: a step on the spectra, on the modes and, unless it is known, on the noise."""
-        system, score, modes, window = fit.system, fit.solution.score, link.modes, link.window
+    def fit(
+        self, system: WindowSystem, pilots: Tensor, iterations: Tensor | int, seed: int, start: Start | None = None
+    ) -> Fit:
+        """A link with no `iterations` [B] gets no solution."""
+        (variance, unresolved), enough = system.variance, tolerance(system)
+        if not system.regular:
+            variance = variance.maximum(probed_variance(system, seed, iterations, enough))
+        return Fit(system, system.solve(pilots, iterations, enough, start), variance, unresolved)
+
+    def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int) -> Learned:
+        """One layer: a step on the spectra and on the modes."""
+        system, score, modes = fit.system, fit.solution.score, link.modes
         cells, precision = system.cells, system.precision()
-        known = _circumstances(system, link, age, surprise)
-        step = self.learner(link.spectra, cells, cells * power(score), cells * precision, known, layer)
+        known, over_noise = _circumstances(system, link, age, surprise), cells / system.usual_noise[:, None, :, None]
+        step = self.learner(link.spectra, over_noise, cells * power(score), cells * precision, known, layer)
         # Modes that are the receiver's own beams stay so, since the window is then solved far faster.
-        if not (window.has_beams and system.regular):
+        if not (link.window.has_beams and system.regular):
             modes = turned_modes(modes, cells, score, precision, step.turn_rate, step.turn_doubt)
-        if not noise_known:
-            expected = (system.count - step.freedom.sum(-1)).relu()
-            change = ((system.misfit(fit.solution) + NOISE_DOUBT) / (expected + NOISE_DOUBT)).clamp(0.1, 10)
-            window = window._replace(noise=window.noise * change.unsqueeze(-1) ** NOISE_RATE)
-        return Learned(Link(window, step.spectra, modes, link.profile), step.summary, step.freedom)
+        return Learned(link._replace(spectra=step.spectra, modes=modes), step.summary, step.freedom)
 
     def calibrated(self, system: WindowSystem, variance: Tensor, unresolved: Tensor, belief: SpectralBelief) -> Tensor:
         """The variance [B,T,A,L], raised for what the Gaussian model leaves out: the spectra's own errors.
@@ -134,11 +138,17 @@ class Inference(nn.Module):
         return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
 
 
+def tolerance(system: WindowSystem) -> Tensor:
+    """[B] for `WindowSystem.solve`."""
+    variance, unresolved = system.variance
+    return TOLERANCE * (variance - unresolved).mean((2, 3)).amin(1) / system.usual_noise.mean(-1)
+
+
 @torch.no_grad()
 def power_excess(system: WindowSystem, belief: SpectralBelief) -> Tensor:
     """The next `SpectralBelief.excess`."""
-    window, doubt = belief.link.window, lifted(3 * system.count.sqrt())
-    signal = energy(window.values.flatten(1)) - (system.heard.sum((2, 3)) * window.noise).sum(-1)
+    window, doubt = belief.link.window, lifted(3 * system.count.sqrt() * system.usual_noise.mean(-1))
+    signal = energy(window.values.flatten(1)) - (system.heard.sum((2, 3)) * window.noise_by_mode.mean(-1)).sum(-1)
     modelled = (system.filled.sum((1, 3)) * system.mode_power).sum(-1) * system.shape[-1]
     return ((signal.relu() + doubt) / (modelled + doubt)).log().clamp(-2, 3)
 

@@ -4,15 +4,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.pattern import usual_gaps
 from unfolded_et.priors.spectral.spectra import zero_delay
-from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.operators import PilotOperator, SubsampledDFT
-from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick, positive
+from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick, positive, power
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.state import TwinState
 
 HIGHEST_SNR = 5e3  # pilots are taken as no cleaner, since the networks have seen none that were
 ROUNDING = 1e-5  # a change of units that is no larger is none
@@ -20,24 +23,23 @@ ROUNDING = 1e-5  # a change of units that is no larger is none
 
 class Intake(NamedTuple):
     link: Link  # in the new units, and still without the slot
-    slot: PilotWindow
-    fitting: Tensor  # [B, R, L] which of its pilots the gate's candidates may see
+    slot: PilotWindow  # where the pilots lie; it has no values yet
     scale: Tensor  # [B] from the new units to working units
-    ratio: Tensor  # [B] from the old units to the new
+    noise: Tensor  # [B] of a pilot, in working units
 
 
-def taken_in(belief: SpectralBelief, pilots: SplitPilots, started: Tensor) -> Intake:
-    """The pilots in the last packet's frame, and everything in units where their noise is one."""
-    band, link, any_heard = belief.band, belief.link, pilots.all.heard
-    repeats, fitting = (on_band(_grid(part.phi).gain.real.sign(), part.phi, band) for part in pilots[:2])
-    values, heard = on_band(pilots.all.y, pilots.all.phi, band) / repeats.clamp_min(1), repeats.bool()
-
-    noise_scale = (energy(pilots.fitting.y.detach()) / (HIGHEST_SNR * pilots.fitting.count[:, 0])).clamp_min(1).sqrt()
-    scale = torch.where(any_heard, noise_scale / positive(gain(pilots.fitting)), belief.scale)
+def taken_in(belief: SpectralBelief, state: TwinState, pilots: SplitPilots) -> Intake:
+    """Room for the pilots, in units where their stated noise is one unless the radio's gain has moved."""
+    band, link, any_heard, started = belief.band, belief.link, pilots.all.heard, state.started
+    heard = heard_by(pilots.all.phi, band)
+    noise = (energy(pilots.fitting.y.detach()) / (HIGHEST_SNR * pilots.fitting.count[:, 0])).clamp_min(1)
+    scale = torch.where(any_heard, noise.sqrt() / positive(gain(pilots.fitting) * state.radio_gain), belief.scale)
+    if not belief.noise_known:
+        link = link._replace(window=link.window.restated(link.window.usual_level.mean(-1) * any_heard))
     ratio = belief.scale / scale
     changed = started & ((ratio - 1).abs() > ROUNDING)
-    ratio = torch.where(changed, ratio, 1)
-    link, frame = link.rescaled(ratio) if may_be_set(changed) else link, link.window.frame[:, 0]
+    link = link.rescaled(torch.where(changed, ratio, 1)) if may_be_set(changed) else link
+    frame = link.window.frame[:, 0]
     if may_be_clear(started):
         reach, first = first_frame(heard, band, scale.dtype)
         frame = pick(started, frame, first)
@@ -45,28 +47,53 @@ def taken_in(belief: SpectralBelief, pilots: SplitPilots, started: Tensor) -> In
 
     beams = _beams(pilots.all.phi)
     beams = link.modes.detach()[:, :0] if beams is None else beams / _beam_norm(beams)[:, None, None]
-    noise = torch.where(any_heard, 1, link.window.noise[:, 0])
-    parts = values * (band.ramp(frame) / noise_scale[:, None, None]), heard, beams, noise, 0 * noise, frame
-    return Intake(link, PilotWindow._make(part.unsqueeze(1) for part in parts), fitting.bool(), scale, ratio)
+    stated = torch.where(any_heard, 1, link.window.noise[:, 0])
+    parts = torch.zeros_like(heard, dtype=beams.dtype), heard, beams, stated, 0 * stated, frame, link.window.usual_level
+    return Intake(link, PilotWindow._make(part.unsqueeze(1) for part in parts), scale, noise)
+
+
+def filled(belief: SpectralBelief, pilots: Pilots, noise: Tensor) -> PilotWindow:
+    """The window with these `pilots` of the link's own channel in its newest slot, under this `noise` [B].
+
+    A slot has one stated noise, so the chains' gains are divided out and their levels averaged.
+    """
+    band, window, phi = belief.band, belief.link.window, _grid(pilots.phi)
+    size = belief.scale if (beams := _beams(phi)) is None else belief.scale * _beam_norm(beams)
+    present, factor = phi.gain.bool(), phi.gain * size.unsqueeze(-1)
+    inverse = present / torch.where(present, factor, 1)
+    repeats = on_band(present.to(size), phi, band)
+    values = on_band(pilots.y * inverse, phi, band) / repeats.clamp_min(1) * band.ramp(window.frame[:, 0])
+    stated = noise * energy(inverse.detach()) / pilots.count[:, 0]
+    stated = torch.where(pilots.heard & ((stated - 1).abs() > 10 * ROUNDING), stated, window.noise[:, 0])
+    values, heard = (pad(part, (0, 0, 0, window.heard.shape[2] - part.shape[1])) for part in (values, repeats.bool()))
+    newest = {"values": values, "heard": heard, "noise": stated}
+    return window._replace(
+        **{name: torch.cat([part.unsqueeze(1), getattr(window, name)[:, 1:]], 1) for name, part in newest.items()}
+    )
+
+
+def heard_by(phi: PilotOperator, band: Band) -> Tensor:
+    """Where the pilots lie, [B,R,L]."""
+    return on_band(_grid(phi).gain.bool().to(torch.int32), phi, band).bool()
 
 
 def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
     """Sum the `values` [B,M] of phi's rows into [B,R,L]."""
-    index, (antennas, subcarriers), beams = _grid(phi).index, _grid(phi).grid, _beams(phi)
-    rows = antennas if beams is None else beams.shape[-2]
-    place = index // subcarriers * band.tones + band.places[index % subcarriers]
-    return values.new_zeros(len(values), rows * band.tones).scatter_add(-1, place, values).unflatten(-1, (rows, -1))
+    rows = _grid(phi).grid[0] if (beams := _beams(phi)) is None else beams.shape[-2]
+    sums = values.new_zeros(len(values), rows * band.tones).scatter_add(-1, _places(phi, band), values)
+    return sums.unflatten(-1, (rows, -1))
 
 
-def read_by(pilots: Pilots, rows: Tensor) -> Tensor:
-    """What the pilots [B,M] read of `rows` [B,R,K], which antennas or unit beams hear."""
+def read_by(pilots: Pilots, rows: Tensor, band: Band) -> Tensor:
+    """What the pilots [B,M] read of `rows` [B,R,L], which antennas or unit beams hear."""
     phi = _grid(pilots.phi)
-    return rows.flatten(1).gather(-1, phi.index) * (phi.gain.real.sign() * gain(pilots).unsqueeze(-1))
+    read = rows.flatten(1).gather(-1, _places(phi, band)) * phi.gain
+    return read if (beams := _beams(phi)) is None else read * _beam_norm(beams).unsqueeze(-1)
 
 
 def gain(pilots: Pilots) -> Tensor:
     """What the channel in working units is multiplied by [B] on its way to a pilot of a unit beam."""
-    largest, beams = _grid(pilots.phi).gain.real.amax(-1), _beams(pilots.phi)
+    largest, beams = power(_grid(pilots.phi).gain).amax(-1).sqrt(), _beams(pilots.phi)
     return largest if beams is None else largest * _beam_norm(beams)
 
 
@@ -74,6 +101,11 @@ def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, T
     """The reach [B] of a sounding `heard` [B,R,L], and the frame [B,2] that makes room for early paths."""
     reach = band.delays / usual_gaps(heard).to(real)
     return reach, torch.stack([torch.zeros_like(reach), zero_delay(reach)], -1)
+
+
+def _places(phi: PilotOperator, band: Band) -> Tensor:
+    index, subcarriers = _grid(phi).index, _grid(phi).grid[1]
+    return index // subcarriers * band.tones + band.places[index % subcarriers]
 
 
 def _beam_norm(beams: Tensor) -> Tensor:

@@ -113,7 +113,10 @@ class Learner(nn.Module):
     def forward(
         self, spectra: Spectra, cells: Tensor, found: Tensor, expected: Tensor, link: Circumstances, layer: int
     ) -> Step:
-        """`found` and `expected` [B,V,A,D] are the scores' power and the precisions, times the `cells`' power."""
+        """`found` and `expected` [B,V,A,D] are the scores' power and the precisions, times the cells' power.
+
+        The `cells` are given over their modes' noise.
+        """
         both = torch.stack([found, expected])
         by_mode_delay, by_doppler_delay, by_doppler_mode = both.sum(2), both.sum(3), both.sum(4)
         by_delay, by_mode, by_doppler = by_mode_delay.sum(2), by_mode_delay.sum(3), by_doppler_mode.sum(3)

@@ -7,10 +7,10 @@ they would pass for very late ones, with the opposite sign between the pilots.
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.spectra import zero_delay
 from unfolded_et.priors.spectral.window import PilotWindow
-from unfolded_et.sensing.tensors import may_be_set, positive, power
+from unfolded_et.sensing.band import Band
+from unfolded_et.sensing.tensors import may_be_set, phase, phasor, positive, power, wrapped
 
 SLOTS = 4
 SEARCHING_AGE = 8
@@ -19,15 +19,33 @@ TOLERATED, ROOM = 0.03, 0.06  # of the reach: how early it may lie, and where it
 STANDING_OUT = 0.25  # by this much of the strongest path's amplitude, a path must exceed the pilots' sidelobes
 SILENCE, SILENT_SHARE = 0.4, 0.03  # a stretch of the reach, and the most of the power that it may hold
 ON_TIME, FAR = (-0.015, 0.06), -0.15  # of the reach: where good timing puts a path, and where no drift has taken one
+WELL_PLACED = 0.25  # of the reach: where a mean delay is put
+TOO_EARLY, TOO_LATE = 0.12, 0.3  # how far from there it may lie; the delays in use reach far later than earlier
+COMPACT = 0.4  # the coherence of a profile that has a mean delay
 LOBE = 0.72  # bins from a path to where its lobe first does so
 
 
-def needed_delay(window: PilotWindow, reach: Tensor, age: Tensor, suspect: Tensor, band: Band) -> Tensor | None:
+def needed_delay(
+    window: PilotWindow, reach: Tensor, age: Tensor, suspect: Tensor, adrift: Tensor, band: Band
+) -> Tensor | None:
     """The whole delays [B] by which a frame must move for its link's first strong path to be late enough, or None.
 
-    Only young links are searched, and those that are `suspect` [B].
+    Only young links are searched, and those that are `suspect` [B]. Where the timing is `adrift` [B], the first
+    sounding's says nothing of where the paths belong, and their mean is put in a good place instead.
     """
     due = (age < SEARCHING_AGE) | suspect
+    early = _after_early_paths(window, reach, age, due & ~adrift, band)
+    if not may_be_set(due & adrift):
+        return early
+    turns = torch.arange(band.delays, device=reach.device) * (2 * torch.pi / reach.unsqueeze(-1))
+    profile = _by_delay(window.values[:, :SLOTS].detach(), band)
+    centre = (profile * phasor(turns)).sum(-1)
+    away = wrapped(WELL_PLACED - phase(centre) / (2 * torch.pi), 1)
+    astray = due & adrift & (centre.abs() > COMPACT * profile.sum(-1)) & ((away > TOO_EARLY) | (away < -TOO_LATE))
+    return (away * reach).round() * astray + (0 if early is None else early) if astray.any() else early
+
+
+def _after_early_paths(window: PilotWindow, reach: Tensor, age: Tensor, due: Tensor, band: Band) -> Tensor | None:
     if not may_be_set(due):
         return None
     window, reach = window.newest(SLOTS), reach.unsqueeze(-1)

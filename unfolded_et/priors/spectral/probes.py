@@ -25,7 +25,7 @@ def probed_variance(system: WindowSystem, seed: int, iterations: Tensor | int, t
         turns = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").movedim(0, -1)
         return torch.polar(variance.sqrt(), 2 * torch.pi * turns.to(variance))
 
-    noise, cells = drawn(system.window_noise[..., None, None] * system.heard), drawn(system.cells)
+    noise, cells = drawn(system.window_noise.mean(-1)[..., None, None] * system.heard), drawn(system.cells)
     solution = system.solve(system.completed(system.to_rows(system.forward(cells)) + noise), iterations, tolerance)
     missed = system.at_times(cells - system.cells * solution.score)
     missed = missed - system.remainder(solution.residual).unsqueeze(-3) * (system.times.epochs == 0)[:, None, None]

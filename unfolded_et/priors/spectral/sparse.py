@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.axes import Band
 from unfolded_et.priors.spectral.basis import Channels
 from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.operators import LinearOperator
 from unfolded_et.sensing.tensors import may_be_set, power
 from unfolded_et.solvers.fista import UETFISTA

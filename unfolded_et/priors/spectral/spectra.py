@@ -6,12 +6,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.axes import LINES, Band, doppler_lines
+from unfolded_et.priors.spectral.axes import LINES, doppler_lines
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import lifted, positive
 from unfolded_et.tracking.parts import stored
 
 LEAD = 0.08  # the share of the resolved delays that lies before zero
 FLOOR = 1e-10  # of a cell's power, in noise powers; smaller ones would make denormal products
+BLUR_FLOOR = 1e-5  # of a profile's peak; the FFT rounds not far below
 UNUSED = -60.0  # the log weight of a delay beyond the extent
 
 
@@ -78,6 +80,21 @@ class Spectra(NamedTuple):
             cell=pad(self.cell, (0, spare)) * kept[:, None, None],
             extent=extent,
         )
+
+    def blurred(self, width: float, band: Band) -> "Spectra":
+        """With only each mode's delay profile, under a Gaussian of this `width` in delays."""
+        known, blank = (
+            self.by_mode_and_delay().detach(),
+            starting_spectra(self.power.exp(), self.reach, self.extent, band),
+        )
+        distance = torch.fft.fftfreq(band.delays, 1 / band.delays, dtype=known.dtype, device=known.device)
+        kernel = torch.fft.rfft((-0.5 * (distance / width).square()).softmax(-1))
+        smooth = torch.fft.irfft(torch.fft.rfft(known, band.delays) * kernel, band.delays)[..., : known.shape[-1]]
+        smooth = smooth.maximum(BLUR_FLOOR * smooth.amax(-1, keepdim=True))
+        shared = smooth.sum(1, keepdim=True) / smooth.sum((1, 2), keepdim=True)
+        delay = (shared[:, 0].log() - short_delays(self.position).log_softmax(-1)) * self.in_use
+        mode_delay = (smooth / smooth.sum(-1, keepdim=True) / shared).log() * self.in_use.unsqueeze(1)
+        return blank._replace(delay=pad(delay, (0, band.delays - delay.shape[-1])), mode_delay=mode_delay)
 
     def with_births(self, added: Tensor) -> "Spectra":
         """With more power [B,A,D]."""

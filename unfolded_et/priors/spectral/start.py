@@ -1,25 +1,21 @@
-"""Which links the spectral prior takes, and what it knows of them at first."""
+"""What the spectral prior knows of a link at first."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.axes import Band, band_of
 from unfolded_et.priors.spectral.basis import starting_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.extent import most_delays
 from unfolded_et.priors.spectral.intake import first_frame, on_band
-from unfolded_et.priors.spectral.jumps import no_jumps
 from unfolded_et.priors.spectral.learner import SUMMARY
+from unfolded_et.priors.spectral.pattern import usual_gaps
 from unfolded_et.priors.spectral.spectra import starting_spectra
-from unfolded_et.priors.spectral.window import PilotWindow, usual_gaps
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.band import Band, band_of
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import TwinState
 
-NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
-NARROWEST_COMB = 12  # tones; fewer resolve so few delays that a comb's aliases cannot be told by their lateness
-REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
 BEST_MAP = 1e-4  # a map's least error, over its power
 
 
@@ -29,25 +25,6 @@ def sounded(observation: Observation) -> tuple[Tensor, Band]:
     phi, band = observation.operator(), band_of(observation.grid[1], observation.subcarrier_index, observation.y.device)
     present = torch.ones_like(observation.y, dtype=torch.long) if observation.mask is None else observation.mask.long()
     return on_band(present, phi, band) > 0, band
-
-
-def is_regular(observation: Observation) -> bool:
-    """Whether these are beams, combs, sub-bands or full bands, as opposed to a matrix or scattered positions."""
-    if observation.phi is not None or observation.y.is_meta:
-        return False
-    if observation.beams is not None:
-        return True
-    heard = sounded(observation)[0].numpy(force=True)
-    antennas, tones = heard.shape[1:]
-    if tones < 2 or not heard.any():
-        return False
-    row, tone = heard.reshape(-1, tones).nonzero()
-    steps = np.diff(tone)[np.diff(row) == 0]
-    if antennas > 1 and (heard == heard[:, :1]).all():
-        return tones >= NARROWEST_COMB or len(steps) == 0 or bool(steps.min() == 1)
-    gaps = np.sort(np.bincount(steps))
-    even = gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum() if len(gaps) else antennas == 1
-    return tones >= NARROWEST_BAND and bool(even)
 
 
 def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
@@ -70,7 +47,9 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
     noise = positive(error.mean((1, 2)).maximum(BEST_MAP * strength.mean(-1))).unsqueeze(-1).expand(tiles.shape[:2])
     noise = torch.where(state.started.unsqueeze(-1), noise, 1)
     beams, frames = (part.unsqueeze(1).expand(*noise.shape, *part.shape[1:]) for part in (beams, frame))
-    window = PilotWindow(rows.unsqueeze(1) * tiles, tiles, beams, noise, 0 * noise, frames)
+    window = PilotWindow(
+        rows.unsqueeze(1) * tiles, tiles, beams, noise, 0 * noise, frames, noise.new_zeros(*noise.shape, grid[0])
+    )
     extent = most_delays(reach, band.delays, band)
     spectra = starting_spectra(torch.where(state.started.unsqueeze(-1), strength, 1), reach, extent, band)
     zeros = torch.zeros_like(state.unit)
@@ -84,7 +63,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
         excess=zeros,
         silence=zeros,
         learning=zeros.bool(),
-        jumps=no_jumps(zeros),
+        slack=torch.zeros_like(error.detach()),
         subcarriers=grid[1],
         subcarrier_index=observation.subcarrier_index,
         noise_known=observation.noise_var is not None,

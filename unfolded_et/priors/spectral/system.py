@@ -12,14 +12,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.axes import Band, doppler_lines
+from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.basis import Channels
-from unfolded_et.priors.spectral.window import Layout, PilotWindow
+from unfolded_et.priors.spectral.pattern import Layout, soundings_of
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
 from unfolded_et.solvers.blocks import invert, multiply
 
 SILENT = 1e12  # the noise power of an empty slot
 LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
+ROUNDINGS = 10  # a channel this many roundings below the strongest holds nothing else
 FAINT = 1e-3  # a mode of which a slot hears less counts as unheard
 COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
@@ -37,6 +40,27 @@ class Solution(NamedTuple):
     dual: Tensor  # [..., B, W, A, M] K⁻¹ z
     score: Tensor  # [..., B, V, A, D] Φᴴ K⁻¹ z
     residual: Tensor  # [..., B, W, A, M] what the iterations left of z
+
+
+class Start(NamedTuple):
+    """Where an earlier solve has got to."""
+
+    dual: Tensor
+    residual: Tensor
+    share: Tensor  # [B] of the iterations that are still to do
+
+
+class Moves(NamedTuple):
+    """Real unknowns δ [B,P,W] beside the channel, which add Jδ to the slots' pilots."""
+
+    columns: Tensor  # [B, P, W, A, M] J
+
+    def times(self, step: Tensor) -> Tensor:
+        return (self.columns * step[..., None, None]).sum(1)
+
+    def slope(self, dual: Tensor) -> Tensor:
+        """Of zᴴK⁻¹z in δ: 2 Re Jᴴ `dual`."""
+        return 2 * torch.linalg.vecdot(self.columns.flatten(-2), dual.flatten(-2).unsqueeze(1)).real
 
 
 class WindowSystem:
@@ -57,7 +81,9 @@ class WindowSystem:
         times: Times,
     ) -> None:
         self.layout, self.band, self.channels, self.times = layout, band, channels, times
-        self.modes, self.cells, self.window_noise = modes, cells, window.noise
+        self.modes, self.cells, self.window_noise = modes, cells, window.noise_by_mode
+        self.usual_noise = window.usual_level.exp()  # [B, A]
+        self.window = window
         self.lines = doppler_lines(cells.dtype, cells.device)
         self._turns, self._lag_turns = self.lines.turns(-layout.ages), self.lines.turns(layout.lags)
         self.heard = layout.on_template(window.heard)
@@ -69,7 +95,7 @@ class WindowSystem:
         spectrum = self._channel_spectrum(cells)
         blocks = self._signal_blocks(spectrum)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
-        self.noise = torch.where(self.filled > 0, window.noise[..., None, None] / lifted(self.filled), SILENT)
+        self.noise = torch.where(self.filled > 0, self.window_noise.unsqueeze(-1) / lifted(self.filled), SILENT)
         self.noise = self.noise + (LOADING * slots) * self.prior
         blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
         self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach()))
@@ -89,7 +115,7 @@ class WindowSystem:
 
     def serves(self, window: PilotWindow, layout: Layout) -> bool:
         """Whether another window of antenna pilots, under the same spectra, has this system."""
-        return layout is self.layout and not window.has_beams and torch.equal(window.noise, self.window_noise)
+        return layout is self.layout and not window.has_beams and torch.equal(window.noise_by_mode, self.window_noise)
 
     # Coordinates
 
@@ -100,6 +126,10 @@ class WindowSystem:
     def to_rows(self, channels: Tensor) -> Tensor:
         """The adjoint of `to_channels`."""
         return _times(self._view[:, : channels.shape[-3]] @ channels, self.channels.synthesis)
+
+    def along_tones(self, pilots: Tensor, factor: Tensor) -> Tensor:
+        """`pilots` [B,W,A,M] with each tone times its `factor` [B,W,1,M]."""
+        return _times(_times(pilots, self.channels.synthesis) * factor, self.channels.analysis)
 
     def pilots(self, window: PilotWindow) -> Tensor:
         """z."""
@@ -178,39 +208,73 @@ class WindowSystem:
 
     # Solving
 
-    def solve(self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float) -> Solution:
+    def solve(
+        self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float, start: Start | None = None
+    ) -> Solution:
         """Each link stops after its `iterations` [B], or once its residual's mean power over the noise's is below
-        its `tolerance` [B]. Under an infinite one it does not start.
+        its `tolerance` [B]. A `start` has the residual of these `pilots`.
         """
         if not (torch.is_grad_enabled() and (self.cells.requires_grad or pilots.requires_grad)):
-            return self._iterate(pilots, iterations, tolerance)
+            return self._iterate(pilots, iterations, tolerance, start)
         with torch.no_grad():
-            solution = self._iterate(pilots, iterations, tolerance)
+            solution = self._iterate(pilots, iterations, tolerance, start)
         return solution._replace(score=_Score.apply(self.cells, pilots, solution.score, self))
 
-    def _iterate(self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float) -> Solution:
-        """Preconditioned conjugate gradients."""
-        enough = (tolerance * self.count)[:, None, None, None]
-        weight = self.noise.reciprocal()
-        dual, residual = torch.zeros_like(pilots), pilots
-        direction, size, running = dual, None, enough.isfinite()
-        limit = torch.as_tensor(iterations, device=pilots.device).view(-1, 1, 1, 1)
+    def _iterate(
+        self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float, start: Start | None
+    ) -> Solution:
+        if start is None:
+            dual, residual, _ = self.descend(pilots, iterations, tolerance)
+        else:
+            more, residual, _ = self.descend(start.residual, (start.share * iterations).ceil(), tolerance)
+            dual = start.dual + more
+        return Solution(dual, self.adjoint(dual), residual)
+
+    def descend(
+        self,
+        residual: Tensor,
+        iterations: Tensor | int,
+        tolerance: Tensor | float,
+        moves: tuple[Moves, Tensor] | None = None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Preconditioned conjugate gradients: the dual for a `residual`, what is left of that, and a step δ.
+
+        With `moves` and their covariance [B, P W, P W] under the blocks, the channel and δ are solved for together.
+        """
+        enough, weight = (tolerance * self.count)[:, None, None, None], self.noise.reciprocal()
+        dual = direction = torch.zeros_like(residual)
+        found = heading = torch.zeros_like(self.count).view(-1, 1, 1)
+        limit = torch.as_tensor(iterations, device=residual.device).view(-1, 1, 1, 1)
+        size, running = None, (limit > 0).expand_as(enough)
         for iteration in range(1, int(limit.max()) + 1):
             suggested = self.by_blocks(residual)
+            if moves is not None:
+                slope = moves[0].slope(suggested)
+                move = -(moves[1] @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
+                suggested = suggested + self.by_blocks(moves[0].times(move))
             previous, size = size, positive(_inner(residual, suggested))
-            direction = (
-                suggested if previous is None else torch.addcmul(suggested, running * size / previous, direction)
-            )
+            kept = torch.zeros_like(size) if previous is None else running * size / previous
+            direction = torch.addcmul(suggested, kept, direction)
             mapped = self.covariance_times(direction)
+            if moves is not None:
+                heading = torch.addcmul(move, kept[:, 0], heading)
+                mapped = mapped - moves[0].times(heading)
             curvature = _inner(direction, mapped)
             step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
             dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
-            running = (
-                running & (iteration < limit) & ((power(residual) * weight).sum((-3, -2, -1), keepdim=True) > enough)
-            )
+            found = found if moves is None else torch.addcmul(found, step[:, 0], heading)
+            left = (power(residual) * weight).sum((-3, -2, -1), keepdim=True)
+            running = running & (iteration < limit) & (left > enough)
             if not may_be_set(running.flatten()):
                 break
-        return Solution(dual, self.adjoint(dual), residual)
+        return dual, residual, found
+
+    def curvature(self, moves: Moves) -> Tensor:
+        """Of zᴴK⁻¹z in δ, from the blocks: 2 Re JᴴK⁻¹J, [B,P,W,P,W]."""
+        columns = moves.columns.flatten(-2)
+        return (
+            2 * torch.einsum("bpin,bqijn->bpiqj", columns.conj(), self.inverse.unsqueeze(1) * columns.unsqueeze(2)).real
+        )
 
     @cached_property
     def count(self) -> Tensor:
@@ -235,16 +299,30 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        missed = (residual[..., :1, :, :] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(-3)
-        ridge = 0.1 / self.noise.shape[1] / self.mode_power.mean(-1, keepdim=True)
-        weights = self.live[:, :1] / (self.channels.strength + ridge)
-        around = (missed * weights.unsqueeze(1)) @ self.channels.covariance
+        weights = self.live[:, :1] / (self.channels.strength + self._ridge)
+        around = (self._filtered(residual) * weights.unsqueeze(1)) @ self.channels.covariance
         distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
         return around.gather(-1, (distance % self.band.delays).expand(*around.shape[:-1], -1))
 
-    def misfit(self, solution: Solution) -> Tensor:
-        """The power [B] that the estimate leaves of the pilots, in noise powers."""
-        return (power(solution.dual) * self.noise * self.filled).sum((1, 2, 3))
+    @torch.no_grad()
+    def unspread(self, residual: Tensor) -> Tensor:
+        """The power [B] that `remainder` leaves out, over the noise's, since the profile has no room for it."""
+        lost = self._ridge / (self.channels.strength + self._ridge)
+        return (power(self._filtered(residual) * lost.unsqueeze(1)) / self.noise[:, 0]).mean((-2, -1))
+
+    def _filtered(self, residual: Tensor) -> Tensor:
+        return (residual[..., :1, :, :] - self.noise[:, :1] * self.by_blocks(residual, slice(1))).squeeze(-3)
+
+    @cached_property
+    def _ridge(self) -> Tensor:
+        ridge = 0.1 / self.noise.shape[1] / self.snr.detach().unsqueeze(-1)
+        # Weaker channels are rounding, which their weights would raise above the signal.
+        return ridge.maximum(ROUNDINGS * torch.finfo(ridge.dtype).eps * self.channels.strength[:, -1:])
+
+    @cached_property
+    def own_precision(self) -> Tensor:
+        """The diagonal of K⁻¹, [B,W,A,M], from the blocks."""
+        return self._inverse_table[:, :: self.shape[1] + 1].real.unflatten(-1, self.shape[2:])
 
     def precision(self) -> Tensor:
         """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
@@ -259,7 +337,7 @@ class WindowSystem:
     @cached_property
     def newest(self) -> tuple[Tensor, Tensor, Tensor]:
         """The newest slot given the others: its precision and noiseless variance [B,A,M], and a pilot's [B]."""
-        filled, precision = self.filled[:, 0], positive(self._inverse_table[:, 0].real.view_as(self.prior[:, 0]))
+        filled, precision = self.filled[:, 0], positive(self.own_precision[:, 0])
         variance = (1 / precision - self.noise[:, 0]).relu().minimum(self.prior[:, 0])
         return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
 
@@ -288,6 +366,36 @@ class WindowSystem:
     def mode_power(self) -> Tensor:
         """[B,A]."""
         return self.cells.detach().sum(1).sum(-1)
+
+    @cached_property
+    def soundings(self) -> float:
+        """How many it takes to hear every sub-band and beam."""
+        return soundings_of(self.window, self.layout)
+
+    @cached_property
+    def freedom(self) -> Tensor:
+        """How many values the channel takes from each slot's pilots, [B,W]."""
+        return (1 - self.noise * self.own_precision).relu().sum((2, 3))
+
+    @property
+    def values(self) -> Tensor:
+        """How many z holds, [B]."""
+        return (self.filled > 0).sum((1, 2, 3)).to(self.count) * self.shape[-1]
+
+    @property
+    def paths(self) -> Tensor:
+        """Over how many of a sounding's values the channel's power spreads, [B]."""
+        return self.prior.sum((1, 2, 3)).square() / positive(self.prior.square().sum((1, 2, 3)))
+
+    @property
+    def relative_error(self) -> Tensor:
+        """Of the newest slot's forecast, [B]."""
+        return self.newest[2] / self.mode_power.mean(-1)
+
+    @cached_property
+    def snr(self) -> Tensor:
+        """Of a pilot, [B]."""
+        return (self.mode_power / self.usual_noise).mean(-1)
 
     # The blocks
 

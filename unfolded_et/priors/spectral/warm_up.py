@@ -1,44 +1,48 @@
 """First spectra, from a single sounding."""
 
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral.basis import starting_modes
-from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.belief import Link, SpectralBelief, merged
 from unfolded_et.priors.spectral.extent import most_delays
 from unfolded_et.priors.spectral.inference import Inference
 from unfolded_et.priors.spectral.intake import HIGHEST_SNR
+from unfolded_et.priors.spectral.pattern import layout_of
+from unfolded_et.priors.spectral.radio import with_noise_levels
 from unfolded_et.priors.spectral.spectra import starting_spectra
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.priors.spectral.window import PilotWindow, layout_of
+from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import energy, lifted, pick, power
-from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.receiver.noise import floor_of
 
 ITERATIONS = 3
-QUANTILE, EXPONENTIAL_QUANTILE = 0.3, 0.357
-FEWEST_FOR_NOISE = 16  # pilots
 SMALL_ARRAY = 8  # antennas
 
 
 def warmed_up(
-    inference: Inference, belief: SpectralBelief, link: Link, fresh: Tensor, array: tuple[int, ...] | None
-) -> tuple[Link, Tensor]:
-    """The link with the spectra of `fresh` links [B] made from the newest slot alone, and its rescaling [B]."""
+    inference: Inference,
+    belief: SpectralBelief,
+    link: Link,
+    fresh: Tensor,
+    array: tuple[int, ...] | None,
+    learns_noise: bool,
+) -> Link:
+    """The link with the spectra and the noise of `fresh` links [B] made from the newest slot alone."""
     band, (links, antennas) = belief.band, link.modes.shape[:2]
     modes = starting_modes(array or (antennas,), link.modes).expand(links, -1, -1)
     if not link.window.has_beams and antennas < SMALL_ARRAY:
         # So few beams, fitted to some of the antennas, would claim to know the others.
         each_alone = torch.eye(antennas, dtype=modes.dtype, device=modes.device).expand_as(modes)
         modes = pick(link.window.heard[:, 0].any(-1).all(-1), modes, each_alone)
-    layout, ratio = layout_of(link.window.newest(1)), torch.ones_like(belief.scale)
+    window, reach, zeros = link.window.newest(1), link.spectra.reach, torch.zeros_like(belief.scale)
+    # The mean power, not the mean log: what the noise starts out without, the spectra would take for paths.
+    layout, level = layout_of(window), window.level.exp().mean((1, 2)).log()
     if not belief.noise_known:
-        window = link.window.newest(1)
-        floor = _noise_floor(*(layout.on_template(part)[:, 0] for part in (window.values.detach(), window.heard)))
-        ratio = torch.where(fresh, floor.rsqrt(), 1)
-        link = link.rescaled(ratio)._replace(window=link.window.rescaled(ratio)._replace(noise=link.window.noise))
-    window, reach, zeros = link.window.newest(1), link.spectra.reach, torch.zeros_like(ratio)
+        floor = floor_of(*(layout.on_template(part)[:, 0] for part in (window.values.detach(), window.heard)))
+        least = energy(window.values.detach().flatten(1)) / (HIGHEST_SNR * window.heard.sum((1, 2, 3)).clamp_min(1))
+        level = torch.where(floor > 0, (floor.maximum(least) / window.noise[:, 0]).log(), level)
+    window = window._replace(level=level[:, None, None].expand_as(window.level))
     strength, filled = _measured_power(window, modes, len(layout.template))
     spectra = starting_spectra(
         _or_typical(strength, filled > 0.01), reach, most_delays(reach, layout.stride, band), band
@@ -47,14 +51,14 @@ def warmed_up(
     cold = Link(window, spectra, modes, link.profile).with_new_channels()
     for layer in range(1, len(inference.learner.layer_values)):
         system = inference.system(cold, layout, band, inference.now(zeros, belief.summary))
-        fit = inference.fit(system, system.pilots(window), ITERATIONS, layer)
-        cold = inference.learn(cold, fit, zeros, zeros, layer, belief.noise_known).link.with_new_channels()
+        pilots = system.pilots(window)
+        cold = inference.learn(cold, inference.fit(system, pilots, ITERATIONS, layer), zeros, zeros, layer).link
+        if learns_noise:
+            cold = cold._replace(window=with_noise_levels(cold.window, system, pilots, belief.noise_known))
+        cold = cold.with_new_channels()
 
-    width = max(cold.spectra.cell.shape[-1], link.spectra.cell.shape[-1])
-    cold = cold._replace(window=link.window._replace(noise=link.window.noise * cold.window.noise / window.noise))
-    both = (each._replace(spectra=each.spectra.spanning(each.spectra.extent, width)) for each in (cold, link))
-    merged = map_tensors(partial(pick, fresh), *both)
-    return merged._replace(spectra=merged.spectra.spanning(merged.spectra.extent)), ratio
+    levels = cold.window.level.expand_as(link.window.level)
+    return merged(fresh, cold._replace(window=link.window._replace(level=levels)), link)
 
 
 def first_heard(system: WindowSystem, age: Tensor) -> Tensor:
@@ -71,22 +75,14 @@ def with_first_heard(link: Link, system: WindowSystem, new: Tensor) -> Link:
 
 
 def _measured_power(slot: PilotWindow, modes: Tensor, tones: int) -> tuple[Tensor, Tensor]:
-    """Each mode's power [B,A] in one slot with unit noise, and the share [B,A] of its `tones` that were heard."""
+    """Each mode's power [B,A] in one slot, and the share [B,A] of its `tones` that were heard."""
     view = (slot.beams[:, 0] @ modes if slot.has_beams else modes).detach()
     count = (slot.heard[:, 0].sum(-1).unsqueeze(1).to(slot.noise) @ power(view)).squeeze(1)
-    strength = energy(view.mH @ slot.values[:, 0].detach()) / lifted(count, 1e-6) - 1
-    return strength.maximum(0.3 * count.clamp_min(1).rsqrt()), count / tones
+    noise = slot.noise_by_mode[:, 0]
+    strength = energy(view.mH @ slot.values[:, 0].detach()) / lifted(count, 1e-6) - noise
+    return strength.maximum(0.3 * noise * count.clamp_min(1).rsqrt()), count / tones
 
 
 def _or_typical(strength: Tensor, known: Tensor) -> Tensor:
     typical = lifted((strength * known).sum(-1, keepdim=True), 1e-3) / known.sum(-1, keepdim=True).clamp_min(1)
     return torch.where(known, strength, typical)
-
-
-def _noise_floor(rows: Tensor, heard: Tensor) -> Tensor:
-    """The noise power [B] in a first sounding [B,R,M]: most of its delays and directions are empty."""
-    count = heard.sum((1, 2))
-    taper = torch.hann_window(rows.shape[-1] + 2, False, dtype=rows.dtype.to_real(), device=rows.device)[1:-1]
-    spectrum = power(torch.fft.fft2(rows * taper)).flatten(1) / (taper.square().mean() * count.clamp_min(1)[:, None])
-    floor = spectrum.quantile(QUANTILE, -1) / EXPONENTIAL_QUANTILE
-    return torch.where(count >= FEWEST_FOR_NOISE, floor.maximum(spectrum.mean(-1) / HIGHEST_SNR), 1)

@@ -1,0 +1,40 @@
+"""The synchroniser's parts, against closed forms."""
+
+import numpy as np
+import scipy.stats
+import torch
+from helpers import assert_close, normal
+
+from unfolded_et.tracking import state_v2
+from unfolded_et.tracking.receiver import noise, wander
+
+
+def test_a_rungs_evidence_is_a_ratio_of_student_densities():
+    miss, spread, variance, freedom = np.linspace(-3, 3, 7), 0.4, 0.1, 5.0
+    density = scipy.stats.t(freedom, scale=(spread + variance) ** 0.5).logpdf(miss)
+    expected = density - scipy.stats.t(freedom, scale=variance**0.5).logpdf(0)
+    found = wander.log_evidence(*(torch.tensor(v, dtype=torch.float64) for v in (miss, spread, variance, freedom)))
+    assert_close(found, expected)
+
+
+def levels_of(true_levels):
+    power = torch.from_numpy(abs(normal(np.random.default_rng(0), 1, 16, 4, 200)) ** 2) * true_levels.unsqueeze(-1)
+    return noise.log_levels(noise.Looks(power, torch.ones_like(power)), torch.zeros_like(true_levels), stated=True)
+
+
+def test_white_noise_of_the_stated_power_keeps_its_level():
+    assert not levels_of(torch.ones(1, 16, 4, dtype=torch.float64)).any()
+
+
+def test_a_loud_direction_and_a_loud_sounding_get_levels_of_their_own():
+    levels = torch.ones(1, 16, 4, dtype=torch.float64)
+    levels[:, :, 2] *= 10
+    levels[:, 5] *= 30
+    np.testing.assert_allclose(levels_of(levels), levels.log(), atol=0.15)
+
+
+def test_the_ladders_are_those_of_the_state_format():
+    """A state holds each rung's chance by its place. Changing a ladder needs a migration."""
+    assert tuple(len(ladder.rungs) for ladder in wander.LADDERS) == state_v2.RUNGS == (7, 11, 5, 6, 4)
+    jumpy = [ladder.rungs[place] for ladder, place in zip(wander.LADDERS, state_v2.JUMPY_RUNG, strict=True)]
+    assert [rung.variance for rung in jumpy] == [wander.ANY_PHASE, 1, 0.1, wander.ANY_PHASE, 0.12]

@@ -1,0 +1,168 @@
+"""The pattern that a link's pilots form. It is read on the host, so an accelerator waits for it."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral.window import PilotWindow
+
+REVISITS = 2.5  # how often the window should hold each sub-band
+LONGEST = 48  # slots
+NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
+NARROWEST_COMB = 12  # tones; fewer resolve so few delays that a comb's aliases cannot be told by their lateness
+REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """A window's soundings as shifts of one template of tones, and the indices that follow from that."""
+
+    template: tuple[int, ...]
+    whole_rows: bool  # every row of every slot is empty, or holds the whole template
+    all_rows: bool  # and in a slot, either all are empty or none
+    stride: int  # the largest number that divides every distance between two tones heard
+    offsets: Tensor  # [O] those that occur
+    tones: Tensor  # [B, W, 1, M] each slot's; the template may overhang the band
+    ages: Tensor  # [W]
+    lags: Tensor  # the distinct times between two slots
+    lag_index: Tensor  # [W, W] which of them lies between two slots
+    shifts: Tensor  # [J] the distinct distances between two offsets, ascending
+    pairs: Tensor  # [B W W] for two slots, their row in a table [B, lag, shift]
+    to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
+
+    def on_template(self, slots: Tensor) -> Tensor:
+        """[B,W,R,L] -> [B,W,R,M], for as many of the newest slots as are given."""
+        tones, band = self.tones[:, : slots.shape[1]], slots.shape[-1]
+        gathered = slots.gather(-1, tones.clamp_max(band - 1).expand(-1, -1, slots.shape[2], -1))
+        return gathered if self.whole_rows else gathered * (tones < band)
+
+
+def soundings_of(window: PilotWindow, layout: Layout) -> float:
+    """How many it takes to hear every sub-band and beam."""
+    if not window.has_beams:
+        return len(layout.offsets)
+    return len(layout.offsets) * window.beams.shape[-1] / int(window.heard[:, :2].any(-1).sum(-1).max().clamp_min(1))
+
+
+def slots_needed(window: PilotWindow, layout: Layout, least: int) -> int:
+    """A window must see each sub-band and beam more than twice to tell its Doppler shifts."""
+    return max(least, min(int(REVISITS * soundings_of(window, layout)) + 1, LONGEST))
+
+
+def layout_of(window: PilotWindow) -> Layout:
+    """Of links that are `alike`."""
+    return _layout_of(window.heard.numpy(force=True), window.age.numpy(force=True).max(0), window.age)
+
+
+def alike(window: PilotWindow, heard: Tensor | None = None, interval: Tensor | None = None) -> list[list[int]]:
+    """The links in groups that share one layout, and so can be solved together without affecting each other.
+
+    A sounding `heard` [B,R,L] may follow the `window`, an `interval` [B] later.
+    """
+    parts = [part for part in (window.heard, window.age, heard, interval) if part is not None]
+    if len(window.age) == 1 or all(torch.equal(part[1:], part[:-1]) for part in parts):
+        return [list(range(len(window.age)))]
+
+    def kind(slots: np.ndarray, ages: np.ndarray) -> Hashable:
+        own = _layout_of(slots[None], ages, window.age)
+        return (
+            own.template,
+            own.whole_rows,
+            own.all_rows or window.has_beams,
+            tuple(own.offsets.tolist()),
+            ages.tobytes(),
+        )
+
+    slots, ages = window.heard.numpy(force=True), window.age.numpy(force=True)
+    kinds = [[kind(*link)] for link in zip(slots, ages, strict=True)]
+    if heard is not None and interval is not None:
+        for link, sounding, gap in zip(kinds, heard.numpy(force=True), interval.numpy(force=True), strict=True):
+            link.append(kind(sounding[None], gap[None]))
+    groups: dict[Hashable, list[int]] = {}
+    for number, link in enumerate(kinds):
+        groups.setdefault(tuple(link), []).append(number)
+    return list(groups.values())
+
+
+def _layout_of(heard: np.ndarray, ages: np.ndarray, like: Tensor) -> Layout:
+    sounded = heard.any(2)
+    counts = int(np.count_nonzero(heard)), int(np.count_nonzero(heard.any(-1))), heard.shape[2]
+    return _layout(sounded.tobytes(), sounded.shape, counts, tuple(ages.tolist()), like.dtype, like.device)
+
+
+@lru_cache(256)  # patterns repeat
+def _layout(
+    pattern: bytes,
+    shape: tuple[int, ...],
+    counts: tuple[int, int, int],
+    ages: tuple[float, ...],
+    real: torch.dtype,
+    device: torch.device,
+) -> Layout:
+    pilots, heard_rows, rows_per_slot = counts
+    sounded = np.frombuffer(pattern, bool).reshape(shape)
+    live, starts = sounded.any(-1), sounded.argmax(-1)
+    link, slot, tone = sounded.nonzero()
+    anywhere = np.unique(tone) if len(tone) else np.zeros(1, int)
+    template = np.unique(tone - starts[link, slot])
+    if 0 < len(template) < len(anywhere):
+        starts = np.where(live, starts, anywhere[0])
+    else:
+        template, starts = anywhere - anywhere[0], np.full_like(starts, anywhere[0])
+    offsets, age = np.unique(starts), np.array(ages)
+    shifts = np.unique(offsets[:, None] - offsets)
+    lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
+    rows = np.arange(len(starts))[:, None, None] * len(lags) + lag_of.reshape(len(age), -1)
+    pairs = rows * len(shifts) + shifts.searchsorted(starts[:, :, None] - starts[:, None])
+
+    def tensor(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(device, real if array.dtype.kind == "f" else torch.int64)
+
+    return Layout(
+        template=tuple(template.tolist()),
+        whole_rows=pilots == heard_rows * len(template),
+        all_rows=pilots == live.sum() * rows_per_slot * len(template),
+        stride=max(int(np.gcd.reduce(anywhere - anywhere[0])), 1),
+        offsets=tensor(offsets),
+        tones=tensor(starts[..., None, None] + template),
+        ages=tensor(age),
+        lags=tensor(lags),
+        lag_index=tensor(lag_of.reshape(len(age), -1)),
+        shifts=tensor(shifts),
+        pairs=tensor(pairs.ravel()),
+        to_offsets=tensor(shifts.searchsorted(starts[:, None] - offsets[:, None])),
+    )
+
+
+def usual_gaps(heard: Tensor) -> Tensor:
+    """The median distance [B] between an antenna's neighbouring pilots in `heard` [B,A,L]; one if there is none."""
+
+    def median(link: np.ndarray) -> int:
+        gaps = np.sort(_gaps(link))
+        return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1
+
+    return torch.tensor([median(link) for link in heard.numpy(force=True)], device=heard.device)
+
+
+def is_regular(heard: Tensor) -> bool:
+    """Whether soundings `heard` [B,A,L] are combs, sub-bands or full bands, as opposed to scattered positions."""
+    sounded = heard.numpy(force=True)
+    antennas, tones = sounded.shape[1:]
+    if tones < 2 or not sounded.any():
+        return False
+    steps = _gaps(sounded.reshape(-1, tones))
+    if antennas > 1 and (sounded == sounded[:, :1]).all():
+        return tones >= NARROWEST_COMB or len(steps) == 0 or bool(steps.min() == 1)
+    gaps = np.sort(np.bincount(steps))
+    even = gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum() if len(gaps) else antennas == 1
+    return tones >= NARROWEST_BAND and bool(even)
+
+
+def _gaps(rows: np.ndarray) -> np.ndarray:
+    """Between the neighbouring pilots of each of the `rows` [R,L]."""
+    row, tone = rows.nonzero()
+    return np.diff(tone)[np.diff(row) == 0]

@@ -1,0 +1,188 @@
+"""What a window's likelihood says of the radio: of its soundings' noise levels, and of their frames."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.priors.spectral.inference import tolerance
+from unfolded_et.priors.spectral.intake import HIGHEST_SNR
+from unfolded_et.priors.spectral.system import Moves, Start, WindowSystem
+from unfolded_et.priors.spectral.window import PilotWindow
+from unfolded_et.sensing.tensors import lifted, may_be_set, pick, positive, power
+from unfolded_et.tracking.receiver.frames import DELAY, GAIN, PHASE
+from unfolded_et.tracking.receiver.noise import LOG_VARIANCE, Looks, log_levels
+from unfolded_et.tracking.receiver.record import Receiver
+from unfolded_et.tracking.receiver.revision import Likelihood, frame_prior, reconsidered, revised, unsteady
+from unfolded_et.tracking.receiver.synchroniser import Follows
+
+SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
+LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
+JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
+FINISHING = 0.3  # the share of the iterations that follow a step
+WEAKEST = 4  # one channel in so many counts as weak
+WHITE_MARGIN = 0.3  # off the log of their unforeseen power, since some of that is fading
+LOUDEST = 14.0  # the log of a noise level over the stated one
+
+
+@torch.no_grad()
+def with_noise_levels(window: PilotWindow, system: WindowSystem, pilots: Tensor, stated: bool) -> PilotWindow:
+    """One step on the levels. A pilot's look at the noise is what all the others leave of it."""
+    precision, heard = positive(system.own_precision), system.filled > 0
+    looks = Looks(power(system.by_blocks(pilots)) / precision, (system.noise * precision).clamp_max(1) * heard)
+    level = log_levels(looks, (system.window_noise / window.noise.unsqueeze(-1)).log(), stated)
+    least = (system.mode_power.mean(-1, keepdim=True) / (HIGHEST_SNR * window.noise)).log().clamp(-LOUDEST, 0)
+    if system.soundings > 1:
+        level = level.maximum(_white_level(looks.power / precision / window.noise[..., None, None], heard).unsqueeze(1))
+    return window._replace(level=level.maximum(least.unsqueeze(-1)).clamp_max(LOUDEST))
+
+
+def _white_level(unforeseen: Tensor, heard: Tensor) -> Tensor:
+    """The least log level [B,A], from the power [B,W,A,M] that the other slots leave of each pilot.
+
+    What no other slot foresees, even in the weakest channels, is white. Noise and spectra explain it equally well,
+    and it is given to the noise; else the spectra would learn a neighbour from the few tones of a sub-band.
+    """
+    weakest = unforeseen[..., : max(unforeseen.shape[-1] // WEAKEST, 1)]
+    total, count = (part.sum(1) for part in Looks(weakest, heard.to(weakest).expand_as(weakest)).sums())
+    doubt = (LOG_VARIANCE / lifted(count)).sqrt()
+    return total / lifted(count) - doubt - WHITE_MARGIN
+
+
+class Revision(NamedTuple):
+    """A window after a step on its slots' frames."""
+
+    window: PilotWindow
+    receiver: Receiver
+    pilots: Tensor  # z
+    start: Start | None  # for solving that
+    slack: Tensor  # [B, A, L] by mode; see `SpectralBelief`
+
+
+def revision(
+    window: PilotWindow,
+    receiver: Receiver,
+    system: WindowSystem,
+    pilots: Tensor,
+    iterations: Tensor,
+    follows: Follows,
+    asked: Tensor,
+) -> Revision:
+    """One Gauss-Newton step on all slots' frames together with the channel, for the links whose radio wanders.
+
+    A step (φ, τ, g) of a slot's frame multiplies its pilots by exp(−jφ + jτf − g), for the tones' slopes f.
+    On a fixed pattern the blocks stand for K.
+    """
+    receiver = receiver.at_least(system.shape[1])
+    free, uncertain = free_slots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
+    with torch.no_grad():
+        moves, likelihood, determinant = _linearised(system, pilots)
+        if system.soundings > 1:
+            # Through beams, nothing tells one beam's gain from its own power.
+            follows = follows._replace(gains=follows.gains and not window.has_beams)
+            receiver = reconsidered(receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood)
+        if not may_be_set(moving := unsteady(receiver).any(-1)):
+            return Revision(window, receiver, pilots, None, uncertain)
+
+        prior, exact = frame_prior(receiver, free), moving & (len(system.layout.offsets) > 1)
+        step, covariance = prior.posterior(likelihood.curvature, pick(exact, determinant, likelihood.gradient))
+        dual, explained = torch.zeros_like(pilots), torch.zeros_like(pilots)
+        if may_be_set(exact):
+            # On hops the blocks underrate the curvature many times over, so there they only precondition.
+            first = moves.times(step * exact[:, None, None])
+            residual = pilots + first - system.covariance_times(dual := system.by_blocks(first))
+            longer, finer = JOINT_EFFORT * iterations * exact, JOINT_TOLERANCE * tolerance(system)
+            more, _, further = system.descend(
+                residual,
+                longer,
+                finer,
+                (moves, covariance),
+            )
+            dual, step = dual + more, step + further
+            explained = system.covariance_times(dual)
+        step = step.nan_to_num(0, 0, 0)
+        step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
+        if system.soundings > 1:
+            uncertain = _slack(system, prior.relative_covariance(likelihood.curvature))
+    window, moved = reframed(window, system, pilots, step.mT)
+    moved = pick(moving, moved, pilots)
+    start = Start(dual, moved.detach() - explained, torch.where(exact, FINISHING, 1))
+    return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
+
+
+def _linearised(system: WindowSystem, pilots: Tensor) -> tuple[Moves, Likelihood, Tensor]:
+    """J, the likelihood as the blocks have it, and the part [B,3,W] of its gradient that comes from log det K.
+
+    In that part the spectra's own scale is left free.
+    """
+    dual = system.by_blocks(pilots)
+    signal = (pilots - system.noise * dual) * (system.filled > 0)
+    moves = Moves(torch.stack([-1j * signal, 1j * system.along_tones(signal, _slopes(system)), -signal], 1))
+    slope, freedom = moves.slope(dual), system.freedom
+    determinant = pad(
+        (-freedom * (slope[:, GAIN].sum(-1) / lifted(freedom.sum(-1))).unsqueeze(-1)).unsqueeze(1), (0, 0, GAIN, 0)
+    )
+    excess = (pilots.conj() * dual).real.sum((1, 2, 3)) - system.values
+    curvature = system.curvature(moves).flatten(3).flatten(1, 2)
+    return (
+        moves,
+        Likelihood(slope + determinant, curvature, excess, freedom.sum(-1), system.relative_error, system.paths),
+        determinant,
+    )
+
+
+def free_slots(window: PilotWindow, receiver: Receiver) -> Tensor:
+    """Those whose frames the `receiver` holds, [B,W]. A map has none, and a sounding that is kept long has lost it."""
+    slots = window.age.shape[1]
+    same = (window.age - receiver.age[:, :slots]).abs() < 1e-3
+    return window.heard.flatten(2).any(-1) & receiver.heard[:, :slots] & same
+
+
+@torch.no_grad()
+def phase_gram(system: WindowSystem, pilots: Tensor, iterations: Tensor) -> Tensor:
+    """z_iᴴ K⁻¹ z_j [B,W,W] between the slots' own pilots."""
+    alone = torch.eye(system.shape[1], device=pilots.device)[:, None, :, None, None]
+    solved = [system.descend(slots * pilots, iterations, GRAM_TOLERANCE)[:2] for slots in alone.split(SOLVED_AT_ONCE)]
+    dual, residual = (torch.cat(parts).flatten(2).transpose(0, 1) for parts in zip(*solved, strict=True))
+    # With the second term, the error is of the second order in what the iterations have left.
+    gram = torch.linalg.vecdot(
+        pilots.flatten(2).unsqueeze(2), dual.unflatten(-1, (system.shape[1], -1)).transpose(1, 2)
+    )
+    gram = gram + dual.conj() @ residual.mT
+    return (gram + gram.mH) / 2
+
+
+def reframed(window: PilotWindow, system: WindowSystem, pilots: Tensor, step: Tensor) -> tuple[PilotWindow, Tensor]:
+    """The window and its z, once the slots' frames have taken a `step` [B,W,3]."""
+    turn, delay, rise = step[..., None, None].unbind(2)
+
+    def factor(slopes: Tensor) -> Tensor:
+        return torch.polar((-rise).exp(), delay * slopes - turn)
+
+    values = window.values * factor(system.band.slopes(step.dtype))
+    window = window._replace(values=values, noise=window.noise * (-2 * step[..., GAIN]).exp())
+    return window, system.along_tones(pilots, factor(_slopes(system)))
+
+
+def _slack(system: WindowSystem, covariance: Tensor) -> Tensor:
+    """[B,A,L]: the variance of the phase between the newest sounding and the surest that heard a mode and a tone."""
+    slots, band, slopes = covariance.shape[-1], system.band, system.band.slopes(covariance.dtype)
+    own, shared = covariance.diagonal(0, 2, 4), covariance[..., 0].transpose(2, 3)
+    apart = (own + own[..., :1] - shared - shared.transpose(1, 2)).unsqueeze(-1)
+    by_tone = apart[:, PHASE, PHASE] - 2 * slopes * apart[:, PHASE, DELAY] + slopes.square() * apart[:, DELAY, DELAY]
+    tone, tones = torch.arange(band.tones, device=slopes.device), system.layout.tones[:, :slots]
+    margin = _gap(system)
+    hears = (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.filled[:, :slots] > 0)
+    return by_tone.unsqueeze(2).masked_fill(~hears, torch.inf).amin(1).nan_to_num(posinf=0).relu()
+
+
+def _gap(system: WindowSystem) -> int:
+    template = system.layout.template
+    return template[-1] // max(len(template) - 1, 1) // 2
+
+
+def _slopes(system: WindowSystem) -> Tensor:
+    """Of each slot's tones, [B,W,1,M]."""
+    band = system.band
+    return (system.layout.tones - (band.tones - 1) / 2).to(system.noise) * band.turn_per_bin

@@ -1,0 +1,68 @@
+"""A young link's second look at its first rounds of hops, moving combs or beams.
+
+Until such pilots have come round, a forecast cannot show that the radio's phase wanders. If it does, the spectra have
+been learned from slots that do not fit together, and would hold them in those wrong phases for good.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.priors.spectral import radio
+from unfolded_et.priors.spectral.belief import Link, SpectralBelief, merged
+from unfolded_et.priors.spectral.inference import Inference
+from unfolded_et.priors.spectral.pattern import layout_of
+from unfolded_et.sensing.tensors import may_be_set, pick
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.receiver.frames import COMMON, PHASE
+from unfolded_et.tracking.receiver.phases import searched
+from unfolded_et.tracking.receiver.record import Receiver
+from unfolded_et.tracking.receiver.revision import revised, unsteady
+from unfolded_et.tracking.receiver.synchroniser import Follows
+
+AGES = 5, 8, 12, 18, 27, 40
+BLUR = 0.25  # of the delays that one sounding tells apart; wrong phases spoil the spectra only within those
+ALWAYS = 8  # up to this age even a radio that seems ideal is reviewed
+
+
+def is_due(receiver: Receiver, age: Tensor, slots: int) -> Tensor:
+    """[B], for a window of so many `slots`."""
+    doubtful = (age <= ALWAYS) | unsteady(receiver).any(-1)
+    return torch.isin(age, age.new_tensor(AGES)) & (age < slots) & doubtful
+
+
+def reviewed(
+    inference: Inference,
+    belief: SpectralBelief,
+    receiver: Receiver,
+    due: Tensor,
+    iterations: Tensor,
+    follows: Follows,
+) -> tuple[Link, Receiver, Tensor]:
+    """Search all phases under blurred spectra. Links [B] whose radio wanders learn the spectra anew in those phases."""
+    link, band, layout = belief.link, belief.band, layout_of(belief.link.window)
+    zeros = torch.zeros_like(belief.scale)
+    now, receiver = inference.now(zeros, belief.summary), receiver.at_least(link.window.age.shape[1])
+    blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band)
+    anew = link._replace(spectra=blank).with_new_channels()
+
+    with torch.no_grad():
+        system = inference.system(anew, layout, band, now)
+        pilots = system.pilots(link.window)
+        gram, free = radio.phase_gram(system, pilots, iterations), radio.free_slots(link.window, receiver)
+        turn, chances = searched(receiver, gram, free, system.values, system.freedom.sum(-1))
+    receiver = receiver.with_chances(PHASE, chances, due)
+    if not may_be_set(due := due & unsteady(receiver).any(-1)):
+        return link, receiver, due
+    step = pad(turn.unsqueeze(-1), (0, COMMON - 1))
+    anew, found = anew._replace(window=radio.reframed(link.window, system, pilots, step)[0]), revised(receiver, step)
+    for layer in range(1, len(inference.learner.layer_values)):
+        system = inference.system(anew, layout, band, now)
+        window, found, pilots, start, _ = radio.revision(
+            anew.window, found, system, system.pilots(anew.window), iterations, follows, due
+        )
+        fit = inference.fit(system, pilots, iterations, layer, start)
+        anew = inference.learn(anew._replace(window=window), fit, zeros, zeros, layer).link.with_new_channels()
+    return merged(due, anew, link), map_tensors(partial(pick, due), found, receiver), due

@@ -1,0 +1,176 @@
+"""The parts of storing an epoch in a spectral belief. `SpectralPrior.store` gives their order."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import torch
+from torch import Tensor
+
+from unfolded_et.priors.spectral import extent, onset, radio, review, warm_up
+from unfolded_et.priors.spectral.belief import SpectralBelief
+from unfolded_et.priors.spectral.forecast import Innovation
+from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
+from unfolded_et.priors.spectral.pattern import layout_of
+from unfolded_et.priors.spectral.system import WindowSystem
+from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick, power
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.receiver.frames import DELAY
+from unfolded_et.tracking.receiver.record import Receiver
+from unfolded_et.tracking.receiver.revision import unsteady
+from unfolded_et.tracking.receiver.synchroniser import Follows
+from unfolded_et.tracking.receiver.wander import ADRIFT_VARIANCE
+from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
+
+ALARM = 0.7  # at this surprise the spectra take a step in every epoch
+NEW_CHANNELS, CHANNEL_PERIOD = 8, 12  # the channels are made anew in every epoch up to that age, and then this often
+EASY_SNR = 60.0
+SAME_NOISE = 0.3  # a smaller change in the log of a new slot's noise waits for the next epoch's system
+
+
+@dataclass(frozen=True, eq=False)
+class Update:
+    """For a `slot` on which the gate has made its `decision` [B]."""
+
+    inference: Inference
+    settings: SpectralSettings
+    follows: Follows
+    state: TwinState
+    slot: Innovation
+    decision: Tensor
+
+    @cached_property
+    def taken(self) -> Tensor:
+        return self.decision != HOLD
+
+    @cached_property
+    def restart(self) -> Tensor:
+        return self.decision == REFRESH
+
+    @cached_property
+    def age(self) -> Tensor:
+        return (self.state.age + 1).masked_fill(self.restart, 0)
+
+    @cached_property
+    def _foreseen(self) -> tuple[WindowSystem, Tensor]:
+        """The forecast's system, and its z."""
+        return self.slot.forecast.system, self.slot.all_pilots()
+
+    @property
+    def _learns_noise(self) -> bool:
+        return self.follows.gains or not self.slot.forecast.belief.noise_known
+
+    def with_noise_levels(self) -> SpectralBelief:
+        """The forecast's belief with the new slot, and a step on all slots' noise."""
+        belief, window = self.slot.forecast.belief, self.slot.window
+        if self._learns_noise:
+            stepped = radio.with_noise_levels(window, *self._foreseen, belief.noise_known).level
+            window = window._replace(level=pick(self.taken & belief.learning & ~self.restart, stepped, window.level))
+        return replace(belief, link=belief.link._replace(window=window))
+
+    def as_decided(self, belief: SpectralBelief) -> tuple[SpectralBelief, Tensor]:
+        """A hold drops the newest slot, and a refresh all others. Also which links [B] start from new spectra."""
+        state, taken, window = self.state, self.taken, belief.link.window
+        fresh, dropped = self.restart | (taken & ~belief.learning), ~taken & window.heard[:, 0].flatten(1).any(-1)
+        if may_be_set(self.restart | dropped):
+            newest = torch.arange(window.age.shape[1], device=taken.device) == 0
+            window = window.restarted(self.restart).without(dropped.unsqueeze(-1) & newest)
+        suspect = (belief.surprise > ALARM) | (belief.epochs % CHANNEL_PERIOD == 0)
+        adrift = taken & (state.receiver is not None and state.receiver.rung(DELAY).variance[:, 0] > ADRIFT_VARIANCE)
+        latest = window.newest(onset.SLOTS).whitened(belief.link.modes)
+        delay = onset.needed_delay(latest, belief.link.spectra.reach, self.age, suspect, adrift, belief.band)
+        if delay is not None:
+            window, fresh = window.delayed(delay * taken, belief.band), fresh | (delay.bool() & taken)
+        link = belief.link._replace(window=window)
+        if may_be_set(fresh):
+            link = warm_up.warmed_up(self.inference, belief, link, fresh, state.array, self._learns_noise)
+        assert isinstance(state.belief, SpectralBelief)
+        silence = torch.where(taken, 0, state.belief.silence + state.gap)
+        return replace(belief, link=link, silence=silence, learning=belief.learning | taken), fresh
+
+    def reviewed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Receiver | None, Tensor]:
+        """See `review`. Also which links [B] have learned their spectra anew."""
+        system, receiver = self.slot.forecast.system, self.state.receiver
+        if receiver is None or not self.follows.phase or system.soundings <= 1:
+            return belief, receiver, torch.zeros_like(fresh)
+        due = self.taken & ~fresh & review.is_due(receiver, self.age, system.shape[1])
+        if not may_be_set(due):
+            return belief, receiver, due
+        iterations = self._iterations(system, due)
+        link, receiver, anew = review.reviewed(self.inference, belief, receiver, due, iterations, self.follows)
+        return replace(belief, link=link), receiver, anew
+
+    def system(self, belief: SpectralBelief, changed: Tensor, cells: Tensor | None) -> tuple[WindowSystem, Tensor]:
+        """K and z: the forecast's, unless some spectra have `changed` [B] or the slot is not as foreseen.
+
+        `cells` [B,V,A,D] stand in for the spectra's in this epoch.
+        """
+        (system, pilots), link = self._foreseen, belief.link
+        noise = (link.window.noise_by_mode[:, 0] / system.window_noise[:, 0]).log().abs().amax(-1)
+        heard = (system.layout.on_template(link.window.heard[:, :1]) != system.heard[:, :1]).flatten(1).any(-1)
+        if not may_be_set(changed := changed | heard | (noise > SAME_NOISE)):
+            return system, pilots
+        # The other links keep the noise that they would have had alone.
+        noise, level = (
+            pick(changed, getattr(link.window, name), getattr(system.window, name)) for name in ("noise", "level")
+        )
+        belief = replace(belief, link=link._replace(window=link.window._replace(noise=noise, level=level)))
+        system = self.inference.present(belief, layout_of(link.window), cells)
+        return system, system.pilots(link.window)
+
+    def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
+        """Whether a link's spectra take a step in this epoch, [B]."""
+        s, fixed = self.settings, len(system.layout.offsets) == 1
+        period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
+        unsettled = (self.age < system.shape[1]) | (belief.surprise > ALARM) | born
+        return self.taken & (unsettled | (belief.epochs % period == 0))
+
+    def solved(
+        self, belief: SpectralBelief, receiver: Receiver | None, system: WindowSystem, z: Tensor, due: Tensor
+    ) -> tuple[SpectralBelief, Receiver | None, Fit | None]:
+        """The belief with its new channel, and the receiver with its revised frames. The blocks alone give no fit."""
+        iterations, link = self._iterations(system, due | ~self.taken), belief.link
+        start, slack = None, torch.zeros_like(belief.slack)
+        watched = (self.age < 2 * system.shape[1]) | (belief.epochs % CHANNEL_PERIOD == 0)
+        asked = due & watched & (system.soundings > 1 and self.follows.phase)
+        if receiver is not None and may_be_set(unsteady(receiver).any(-1) | asked):
+            window, receiver, z, start, slack = radio.revision(
+                link.window, receiver, system, z, iterations, self.follows, asked
+            )
+            link, slack = link._replace(window=window), power(link.modes.detach()) @ slack
+        belief = replace(belief, link=link, slack=slack)
+        if not may_be_set(iterations.bool()):
+            return replace(belief, estimate=link.modes @ system.remainder(z)), receiver, None
+        fit = self.inference.fit(system, z, iterations, belief.epochs, start)
+        channel = system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual)
+        if len(system.layout.offsets) == 1 and may_be_set(astray := system.unspread(fit.solution.residual) > 1):
+            # On very clean pilots a few iterations can end further off than the blocks alone.
+            channel = pick(astray, system.remainder(z), channel)
+        return replace(belief, estimate=link.modes @ channel), receiver, fit
+
+    def learned(self, belief: SpectralBelief, fit: Fit | None, due: Tensor) -> SpectralBelief:
+        """After a step on the spectra of the links that are `due` [B]."""
+        if fit is None or not may_be_set(due):
+            return belief
+        link, summary, freedom = self.inference.learn(belief.link, fit, self.age, belief.surprise, 0)
+        if may_be_clear(due):
+            link, summary = map_tensors(partial(pick, due), (link, summary), (belief.link, belief.summary))
+        spectra = extent.fitted_to(link.spectra, freedom, self.age, due, fit.system.layout.stride, belief.band)
+        belief = replace(belief, excess=torch.where(due, power_excess(fit.system, belief), belief.excess))
+        stale = due & ((self.age < NEW_CHANNELS) | (belief.epochs % CHANNEL_PERIOD == 0))
+        return replace(belief, link=link._replace(spectra=spectra).with_new_channels(stale), summary=summary)
+
+    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
+        """And with the system, where it may serve again."""
+        if fit is None and system is belief.system:
+            return belief
+        variance, unresolved = system.variance if fit is None else (fit.variance, fit.unresolved)
+        error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
+        repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
+        return replace(belief, error=error * belief.knows, system=system if repeats else None)
+
+    def _iterations(self, system: WindowSystem, wanted: Tensor) -> Tensor:
+        """[B]. A fixed pattern needs only the blocks, but for the links where more is `wanted` [B]."""
+        if len(system.layout.offsets) == 1:
+            return self.settings.comb_iterations * (wanted | (not system.regular))
+        # The cleaner the pilots, the smaller the residual that still matters.
+        return (self.settings.hop_iterations * (system.snr / EASY_SNR).sqrt().clamp(1, 4)).round()

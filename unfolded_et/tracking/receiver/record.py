@@ -1,0 +1,193 @@
+"""What a link has learned of its radio, and what that says of the next sounding."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.sensing.tensors import lifted, may_be_set, phasor, pick, wrapped
+from unfolded_et.tracking.parts import stored
+from unfolded_et.tracking.receiver.frames import COMMON, DELAY, GAIN, PHASE
+from unfolded_et.tracking.receiver.wander import ANY_PHASE, CHAIN_GAIN, CHAIN_PHASE, LADDERS, Rungs
+
+TREND_SOUNDINGS = 16  # that many of the latest set the steady rates
+JITTER_STEPS = 8
+RATES_TRIED = 32  # around the circle
+RECURRING = 0.15  # a running share that one drowned sounding does not reach, and two close ones do
+
+
+class Trend(NamedTuple):
+    """The line through the latest frames. Only the common phase and the delay have a rate."""
+
+    rate: Tensor  # [B, P] per epoch
+    centre: Tensor  # [B, P] at the newest sounding
+    span: Tensor  # [B, 1] the epochs behind the rate
+    soundings: Tensor  # [B, 1] how many are behind the centre
+
+    def rate_under(self, rate: Tensor, variance: Tensor, rate_variance: Tensor) -> Tensor:
+        """The posterior mean of a `rate`, under a rung with these variances."""
+        evidence = rate_variance * self.span
+        return rate * evidence / lifted(evidence + variance)
+
+
+class PhaseSteps(NamedTuple):
+    """The unforeseen ones that the synchroniser has taken out, each squared and [B,1]."""
+
+    newest: Tensor | float = 0.0
+    usual: Tensor | float = 0.0
+
+
+@stored("synchroniser")
+class Receiver(NamedTuple):
+    """The tracker's belief is about the channel before the `frames`."""
+
+    frames: Tensor  # [B, H, P] of the latest soundings, newest first; a lost one has its prediction
+    age: Tensor  # [B, H] epochs before the newest
+    heard: Tensor  # [B, H]
+    chances: tuple[Tensor, ...]  # [B, J] of each ladder's rungs
+    error: Tensor  # [B, C or 1] the share of the channel's power that the newest frame's own error adds
+    misfit: Tensor  # [B] the running power by which the pilots miss their forecast in the last frame, over the noise's
+    loudness: Tensor  # [B, 2] the pilots' power in the last two soundings, in the user's units
+    loud: Tensor  # [B, 1 + K] the running share of the soundings that were drowned: whole, and on each tone
+
+    @property
+    def frame(self) -> Tensor:
+        """The newest, [B,P]."""
+        return self.frames[:, 0]
+
+    @property
+    def known(self) -> Tensor:
+        """The frames [B,H] since the first that was heard."""
+        return self.heard.flip(1).cumsum(1).flip(1) > 0
+
+    def rung(self, parameter: int) -> Rungs:
+        """The likeliest of a ladder, with fields [B,1]."""
+        chances = self.chances[parameter]
+        best = chances.argmax(-1, keepdim=True)
+        return Rungs._make(column[best] for column in LADDERS[parameter].like(chances))
+
+    def with_chances(self, parameter: int, chances: Tensor, links: Tensor) -> "Receiver":
+        """With new `chances` [B,J] of one ladder's rungs, for some `links` [B]."""
+        own = pick(links, chances, self.chances[parameter])
+        return self._replace(chances=(*self.chances[:parameter], own, *self.chances[parameter + 1 :]))
+
+    def wanders(self) -> Tensor:
+        """Whether anything but an ideal radio is likeliest, [B]."""
+        return torch.stack([chances.argmax(-1) for chances in self.chances], -1).any(-1)
+
+    def is_real(self) -> Tensor:
+        """Whether the radio wanders, or has lately met interference, [B]."""
+        return self.wanders() | self.loud.any(-1)
+
+    def spurs(self) -> Tensor:
+        """The tones [B,K] that are drowned again and again."""
+        return self.loud[:, 1:] > RECURRING
+
+    def trend(self) -> Trend:
+        frames, age, known = (part[:, :TREND_SOUNDINGS] for part in (self.frames, self.age, self.known))
+        gaps, count = age.diff() * known[:, 1:], known.sum(1, keepdim=True)
+        span = gaps.sum(1, keepdim=True)
+        if not may_be_set(frames.flatten(1).any(-1)):
+            return Trend(frames[:, 0], frames[:, 0], span, count)
+        turns, slips = (-frames[..., :GAIN].diff(dim=1) * known[:, 1:, None]).unbind(-1)
+        # A phase is known only up to whole turns, so its rate is first sought around the circle.
+        tried = _rates(frames.dtype, frames.device)
+        rough = tried[(turns.unsqueeze(1) - tried.unsqueeze(-1) * gaps.unsqueeze(1)).cos().sum(-1).argmax(-1)]
+        steady = rough.unsqueeze(-1) * gaps
+        steps = torch.stack([steady + wrapped(turns - steady), slips], -1)
+        rate = pad(steps.sum(1) / lifted(span), (0, frames.shape[-1] - GAIN))
+        along = torch.addcmul(frames, age.unsqueeze(-1), rate.unsqueeze(1)) * known.unsqueeze(-1)
+        return Trend(rate, torch.where(count > 0, along.sum(1) / count.clamp_min(1), frames[:, 0]), span, count)
+
+    def steady_rates(self) -> Tensor:
+        """Of the frame [B,P], under the likeliest rungs."""
+        trend, rungs = self.trend(), [self.rung(parameter) for parameter in (PHASE, DELAY)]
+        variance, rate_variance = (
+            torch.cat([getattr(rung, name) for rung in rungs], -1) for name in ("variance", "rate_variance")
+        )
+        rates = trend.rate_under(trend.rate[:, :GAIN], variance, rate_variance)
+        return pad(rates, (0, self.frames.shape[-1] - GAIN))
+
+    def phase_jitter(self) -> Tensor:
+        """The mean square [B,1] of the phase's unforeseen steps. One jump is an event, so the largest is left out."""
+        latest, counted = slice(JITTER_STEPS + 1), self.known[:, 1 : JITTER_STEPS + 1]
+        steps = wrapped(self.frames[:, latest, PHASE].diff() + self.steady_rates()[:, :1] * self.age[:, latest].diff())
+        squares = pad(steps.square() * counted, (1, 0))
+        return (squares.sum(1, True) - squares.amax(1, True)) / (counted.sum(1, True) - 1).clamp_min(1)
+
+    def frames_at(self, epochs: Tensor) -> Tensor:
+        """[B,T,P] at `epochs` [T] after the newest sounding: the nearest one's, carried on at the steady rates."""
+        distance = epochs.unsqueeze(-1) + self.age.unsqueeze(1)
+        nearest = distance.abs().masked_fill(~self.known.unsqueeze(1), math.inf).argmin(-1, keepdim=True)
+        carried = distance.gather(-1, nearest) * self.steady_rates().unsqueeze(1)
+        return self.frames.take_along_dim(nearest, 1) + carried
+
+    def later(self, epochs: float) -> "Receiver":
+        """For a prediction. Of the random steps to come, its variance counts only the chains' own."""
+        frame, turn, rise = self.frame + epochs * self.steady_rates(), self.rung(CHAIN_PHASE), self.rung(CHAIN_GAIN)
+        kept = (-epochs * turn.variance / 2).exp() * (turn.period > math.pi)
+        return self._replace(frames=frame.unsqueeze(1), error=self.error + 2 * (1 - kept + rise.variance))
+
+    def coherence(self) -> Tensor:
+        """[B]: the mean over the band of E cos of the next sounding's unforeseen turn."""
+        phases, delays, chains = (LADDERS[parameter].like(self.age) for parameter in (PHASE, DELAY, CHAIN_PHASE))
+        by_phase = (-phases.variance / 2).exp() * phases.rate_variance.bool().logical_or(phases.variance == 0)
+        at_edge = lifted(math.pi * (delays.variance * (1 + delays.scatters) / 2).sqrt(), 1e-6)
+        by_delay = at_edge.erf() * (math.sqrt(math.pi) / 2) / at_edge
+        # Chains that turn freely leave no common phase to foresee.
+        by_chain = ((chains.period > math.pi) & (chains.variance < ANY_PHASE)).to(by_phase)
+        shares = zip((PHASE, DELAY, CHAIN_PHASE), (by_phase, by_delay, by_chain), strict=True)
+        return torch.stack([self.chances[parameter] @ share for parameter, share in shares]).prod(0).clamp(0, 1)
+
+    def after(self, frame: Tensor, interval: Tensor, heard: Tensor, kept: int) -> "Receiver":
+        """With one more sounding, `interval` [B,1] epochs on, and at most `kept` in all."""
+        frame = torch.cat([phasor(frame[:, :DELAY]).angle(), frame[:, DELAY:]], -1)
+        return self._replace(
+            frames=torch.cat([frame.unsqueeze(1), self.frames[:, : kept - 1]], 1),
+            age=pad(self.age[:, : kept - 1] + interval, (1, 0)),
+            heard=torch.cat([heard.unsqueeze(1), self.heard[:, : kept - 1]], 1),
+        )
+
+    def at_least(self, kept: int) -> "Receiver":
+        """With so many frames, if need be of soundings that were never heard."""
+        if (spare := kept - self.age.shape[1]) <= 0:
+            return self
+        return self._replace(
+            frames=pad(self.frames, (0, 0, 0, spare)), age=pad(self.age, (0, spare)), heard=pad(self.heard, (0, spare))
+        )
+
+    def sized(self, chains: int, subcarriers: int) -> "Receiver":
+        """For a link whose grid may have become known since."""
+        spare, tones = COMMON + 2 * chains - self.frames.shape[-1], 1 + subcarriers - self.loud.shape[-1]
+        if spare <= 0 and tones == 0:
+            return self
+        return self._replace(
+            frames=pad(self.frames, (0, max(spare, 0))),
+            error=self.error.expand(-1, max(chains, self.error.shape[-1])),
+            loud=pad(self.loud, (0, tones)),
+        )
+
+
+def new_receiver(like: Tensor) -> Receiver:
+    """For links [B] whose radios have shown nothing yet."""
+    zeros = like.new_zeros(len(like), 1)
+    chances = tuple(ladder.like(like).chance.expand(len(like), -1) for ladder in LADDERS)
+    return Receiver(
+        like.new_zeros(len(like), 1, COMMON),
+        zeros,
+        zeros.bool(),
+        chances,
+        zeros,
+        zeros[:, 0],
+        zeros.repeat(1, 2),
+        zeros,
+    )
+
+
+@lru_cache(8)
+def _rates(real: torch.dtype, device: torch.device) -> Tensor:
+    """Zero comes first, and so wins a tie."""
+    return torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=real, device=device)

@@ -1,0 +1,193 @@
+"""The prior of the frames of a whole window of soundings, for revising them together."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from unfolded_et.sensing.tensors import may_be_set, wrapped
+from unfolded_et.tracking.receiver.frames import COMMON, DELAY, GAIN, PHASE
+from unfolded_et.tracking.receiver.record import Receiver
+from unfolded_et.tracking.receiver.synchroniser import BIAS, Follows
+from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, barred
+
+TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
+BETWEEN_BLOCKS = 2.0  # the exact curvature over one that knows only like channels of two sub-bands
+FREEDOM = 6.0  # of the Student density of a step
+NOTICEABLE = 1e-3  # a step between two frames
+
+
+class FramePrior(NamedTuple):
+    """Of a step in the common phase, delay and gain of the newest W soundings: its negative log as a parabola.
+
+    The stiff ones need double precision, so it is held on the CPU.
+    """
+
+    gradient: Tensor  # [B, 3 W]
+    hessian: Tensor  # [B, 3 W, 3 W]
+    free: Tensor  # [B, 3 W] one for a parameter that may move, else zero
+
+    def posterior(self, curvature: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        """The likeliest step [B,3,W] and its covariance [B,3W,3W].
+
+        A move of all soundings together belongs to the channel, and is left out.
+        """
+        likelihood, both = curvature.cpu().double(), self.free.unsqueeze(-1) * self.free.unsqueeze(1)
+        kind = torch.arange(COMMON, device="cpu").repeat_interleave(gradient.shape[-1])
+        together = (kind.unsqueeze(-1) == kind) * likelihood.diagonal(0, 1, 2).mean(-1).add(1)[:, None, None]
+        system = (likelihood + self.hessian + together) * both + (1 - self.free).diag_embed()
+        covariance = (torch.linalg.inv_ex(system)[0] * both).nan_to_num()
+        step = -covariance @ (gradient.flatten(1).cpu() + self.gradient).unsqueeze(-1)
+        return step.view_as(gradient).to(gradient), covariance.to(gradient)
+
+    def relative_covariance(self, curvature: Tensor) -> Tensor:
+        """[B,3,W,3,W], for how far the frames can differ.
+
+        A Gauss-Newton `curvature` resists even a turn of all soundings together, which no pilots can see.
+        """
+        links, slots = len(curvature), curvature.shape[-1] // COMMON
+        blocks = curvature.view(links, COMMON, slots, COMMON, slots)
+        resisted = (blocks.sum(-1).transpose(2, 3).diag_embed().transpose(2, 3)).reshape_as(curvature)
+        strength, directions = torch.linalg.eigh((curvature - (resisted + resisted.mT) / 2).cpu().double().nan_to_num())
+        information = (directions * (BETWEEN_BLOCKS * strength.relu()).unsqueeze(1)) @ directions.mT
+        return self.posterior(information, blocks[..., 0, 0])[1].view_as(blocks)
+
+
+def unsteady(receiver: Receiver) -> Tensor:
+    """Which of the common parameters [B,3] wander, or have done so lately."""
+    moved = (receiver.frames[..., :COMMON].diff(dim=1).abs() > NOTICEABLE) & receiver.known[:, 1:, None]
+    return torch.stack([chances.argmax(-1) > 0 for chances in receiver.chances[:COMMON]], -1) | moved.any(1)
+
+
+def frame_prior(receiver: Receiver, free: Tensor) -> FramePrior:
+    """For the newest soundings, of which some are `free` [B,W] to move."""
+    free, slots = unsteady(receiver).unsqueeze(-1) & free.unsqueeze(1), free.shape[1]
+    latest = receiver._replace(
+        frames=receiver.frames[:, :slots], age=receiver.age[:, :slots], heard=receiver.heard[:, :slots]
+    )
+    gradient, blocks = _prior(latest)
+    hessian = blocks.movedim(1, -1).diag_embed(0, 1, 3).flatten(3).flatten(1, 2)
+    return FramePrior(gradient.flatten(1), hessian, free.flatten(1).cpu().double())
+
+
+class Likelihood(NamedTuple):
+    """The negative log-likelihood of a window's pilots, near its frames."""
+
+    gradient: Tensor  # [B, 3, W]
+    curvature: Tensor  # [B, 3 W, 3 W]
+    excess: Tensor  # [B] over the value that the model expects
+    freedom: Tensor  # [B] how many values the channel takes from the pilots
+    error: Tensor  # [B] of a sounding's forecast, over its power
+    paths: Tensor  # [B] how many values hold most of that power
+
+    def scale(self, explained: Tensor) -> Tensor:
+        """[B]: how much more the channel fades than the model says, once the frames have `explained` so much."""
+        return 1 + (self.excess - explained).relu() / self.freedom.clamp_min(1)
+
+
+def reconsidered(
+    receiver: Receiver,
+    follows: Follows,
+    links: Tensor,
+    free: Tensor,
+    likelihood: Likelihood,
+) -> Receiver:
+    """With the rungs of some `links` [B] as a whole window shows them, under a likelihood with these derivatives.
+
+    One sub-band against its forecast tells too little of a slight wander, which the spectra would then take for fading.
+    Arbitrary phases make no parabola, and are left alone.
+    """
+    arbitrary = receiver.rung(PHASE).variance[:, 0] >= ANY_PHASE
+    for parameter, followed in (
+        (DELAY, links & follows.timing),
+        (PHASE, links & follows.phase & ~arbitrary),
+        (GAIN, links & follows.gains),
+    ):
+        if may_be_set(followed):
+            chances = _window_chances(receiver, parameter, free, likelihood)
+            receiver = receiver.with_chances(parameter, chances, followed)
+    return receiver
+
+
+def _window_chances(receiver: Receiver, parameter: int, free: Tensor, likelihood: Likelihood) -> Tensor:
+    """[B,J], with the other parameters integrated out under their likeliest rungs."""
+    slots, prior = free.shape[1], frame_prior(receiver, free)
+    own = torch.arange(COMMON * slots, device="cpu") // slots == parameter
+    likelihood = Likelihood._make(part.cpu().double() for part in likelihood)
+    others, curvature, slope = prior.free * ~own, likelihood.curvature, likelihood.gradient.flatten(1)
+    system = (curvature + prior.hessian) * others.unsqueeze(-1) * others.unsqueeze(1) + (
+        1 - others + TIGHTEST
+    ).diag_embed()
+    shared = curvature[:, own] * others.unsqueeze(1)
+    absorbed = torch.linalg.solve_ex(system, shared.mT)[0].mT
+    information = curvature[:, own][..., own] - absorbed @ shared.mT
+    slope = slope[:, own, None] - absorbed @ (slope + prior.gradient).unsqueeze(-1)
+
+    ridge = torch.eye(slots, dtype=slope.dtype, device="cpu")
+    scale = likelihood.scale(0.5 * (slope.mT @ torch.linalg.solve_ex(information + ridge, slope)[0]).flatten())
+    if parameter == GAIN:
+        # The fading of a single path is a gain too.
+        scale = scale / (1 - 1 / likelihood.paths).clamp_min(TIGHTEST).square()
+    information, slope = information / scale[:, None, None], slope / scale[:, None, None]
+
+    weight = free.cpu().double().unsqueeze(-1)
+    centring = (
+        torch.eye(slots, dtype=weight.dtype, device="cpu") - weight.mT / weight.sum(1, True).clamp_min(1)
+    ) * weight
+    values, age = receiver.frames[:, :slots, parameter], receiver.age[:, :slots]
+    if parameter == PHASE:
+        steady = -receiver.steady_rates()[:, :1] * age.diff()
+        values = pad((steady + wrapped(values.diff() - steady)).cumsum(-1), (1, 0))
+    values, age = (part.cpu().double().unsqueeze(-1) for part in (values, age))
+    pull = (information @ centring @ values - slope).unsqueeze(1)
+    rungs = Rungs._make(column[:, None, None] for column in LADDERS[parameter].like(age))
+    wander = torch.where(rungs.scatters, weight.squeeze(-1).diag_embed().unsqueeze(1), age.minimum(age.mT).unsqueeze(1))
+    covariance = rungs.variance * wander + rungs.rate_variance * (age * age.mT).unsqueeze(1)
+    if parameter != DELAY:
+        covariance = covariance + (
+            (BIAS * likelihood.error).square().unsqueeze(-1) * weight[..., 0]
+        ).diag_embed().unsqueeze(1)
+    covariance = centring.unsqueeze(1) @ covariance @ centring.mT.unsqueeze(1)
+    widened = torch.eye(slots, dtype=weight.dtype, device="cpu") + covariance @ information.unsqueeze(1)
+    fit = (pull.mT @ torch.linalg.solve_ex(widened, covariance @ pull)[0]).flatten(1)
+    chances = (
+        rungs.chance.flatten().log() + barred(parameter, age, True) + 0.5 * (fit - widened.slogdet()[1]).nan_to_num()
+    ).softmax(-1)
+    return chances.to(receiver.age)
+
+
+def revised(receiver: Receiver, step: Tensor) -> Receiver:
+    """With a `step` [B,W,3] added to its newest frames."""
+    _, kept, size = receiver.frames.shape
+    return receiver._replace(frames=receiver.frames + pad(step, (0, size - COMMON, 0, kept - step.shape[1])))
+
+
+def _prior(receiver: Receiver) -> tuple[Tensor, Tensor]:
+    """The gradient [B,3,W] and the Hessian [B,3,W,W] of the negative log prior, under the likeliest rungs.
+
+    The steady rate and the line's height are integrated out. Each step has Student's tails, so that a single
+    jump stays while the small steps of a radio that has proved steady shrink away.
+    """
+    rungs, trend = [receiver.rung(parameter) for parameter in range(COMMON)], receiver.trend()
+    variance, scatters, unknown = (
+        torch.stack([getattr(rung, name) for rung in rungs], 1) for name in ("variance", "scatters", "rate_variance")
+    )
+    frames, age, known = receiver.frames[..., :COMMON].mT, receiver.age.unsqueeze(1), receiver.known.unsqueeze(1)
+    rate = pad(receiver.steady_rates()[:, :GAIN], (0, 1)).unsqueeze(-1)
+    gaps = pad(age.diff(), (0, 1))
+    steps = pad(-frames.diff(), (0, 1)) - rate * gaps
+    steps[:, PHASE] = wrapped(steps[:, PHASE])
+    miss = torch.where(scatters, frames + rate * age - trend.centre[:, :COMMON, None], steps)
+    variance = torch.where(scatters, variance, (FREEDOM * variance * gaps + miss.square()) / (FREEDOM + 1))
+    counted = torch.where(scatters, known, pad(known[..., 1:], (0, 1)))
+    variance = torch.where(counted, variance.clamp_min(TIGHTEST), LOOSEST**2)
+    along = torch.where(scatters, -age, gaps)
+    miss, variance, along, unknown, scatters = (
+        part.cpu().double().unsqueeze(-1) for part in (miss, variance, along, unknown, scatters)
+    )
+    covariance = variance.squeeze(-1).diag_embed() + unknown * along * along.mT + LOOSEST * scatters
+    identity = torch.eye(age.shape[-1], dtype=torch.float64, device="cpu")
+    to_miss = identity - (1 - scatters) * identity.roll(1, -1).triu(1)
+    weighted = torch.linalg.solve_ex(covariance, to_miss)[0]
+    return (weighted.mT @ miss).squeeze(-1), weighted.mT @ to_miss

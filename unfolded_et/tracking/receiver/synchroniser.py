@@ -1,0 +1,292 @@
+"""Find a sounding's frame against a tracker's forecast, and learn from it how the link's radio wanders.
+
+Each parameter is measured at the likelihood's peak, with a variance that counts the forecast's own error: fading
+turns and scales a channel too. Each rung of the parameter's ladder predicts the measurement; the rungs' chances are
+updated, and the likeliest says how far the measurement is followed. On an ideal link that is not at all.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.sensing.beams import BeamSounding
+from unfolded_et.sensing.tensors import energy, lifted, phase, phasor, power, wrapped
+from unfolded_et.tracking.receiver.frames import CHAIN_GAINS, CHAIN_PHASES, COMMON, DELAY, GAIN, PHASE
+from unfolded_et.tracking.receiver.matching import Expectation, Match, Matcher
+from unfolded_et.tracking.receiver.record import Receiver, Trend
+from unfolded_et.tracking.receiver.wander import (
+    ADRIFT_VARIANCE,
+    ANY_PHASE,
+    CHAIN_GAIN,
+    CHAIN_PHASE,
+    LADDERS,
+    barred,
+    log_evidence,
+    switched,
+)
+
+COLUMNS = *(slice(parameter, parameter + 1) for parameter in range(COMMON)), CHAIN_PHASES, CHAIN_GAINS
+CLAIM_WORTH = 2.0  # a forecast's own word on its error counts as so many measured values
+BIAS = 0.3  # a forecast is scaled as a whole by about this times its relative error
+MOST_FREEDOM = 8.0  # no forecast knows its own error better
+INDEPENDENT_CHAINS = 4  # the errors of more chains than this go together
+
+
+class Follows(NamedTuple):
+    """What a tracker leaves to the synchroniser."""
+
+    phase: bool = False
+    timing: bool = False
+    gains: bool = False  # common and by chain; and with them goes the noise model
+
+
+class Found(NamedTuple):
+    """Of a whole frame, or of one ladder's part of it."""
+
+    value: Tensor  # [B, P or C]
+    error: Tensor  # [B, C or 1] the variance that the noise has left in it, as a share of the channel's power
+    chances: tuple[Tensor, ...]  # each [B, J]
+
+
+@dataclass(frozen=True, eq=False)
+class Synchroniser:
+    """For the sounding that comes `interval` [B,1] epochs after the `receiver`'s newest."""
+
+    receiver: Receiver
+    interval: Tensor
+    follows: Follows
+
+    @torch.no_grad()
+    def __call__(self, matcher: Matcher) -> Found:
+        """The frame of the `matcher`'s pilots."""
+        follows, expected = self.follows, matcher.expected
+        in_all, by_chain = expected.paths.split(1, -1)
+        timed = follows.timing and matcher.band.tones > 1
+        peak = self.peak(matcher)
+        fading = Fading.of(matcher, peak)
+        weighed = partial(self._weighed, fading)
+
+        # Timing. Its error reaches the phase where the pilots lie off the band's centre.
+        off_centre, slope_variance = matcher.slope_moments()
+        doubt = fading.noise + fading.in_one(fading.share())
+        miss = peak.unsqueeze(1) - self._predicted(DELAY)
+        delay = weighed(DELAY, miss, doubt / lifted(slope_variance), fading.noise / doubt, doubt, timed)
+        match = matcher.at(delay.value) if timed else fading.match
+
+        # Each of phase and gain tells how much the other fades, unless the radio moves it too.
+        last = self.receiver.frame
+        weight = power(match.product) / lifted(match.size)
+        weight = weight / lifted(weight.sum(-1, keepdim=True))
+        noise, looks = fading.noise / lifted(weight), in_all / by_chain
+        turn = phase(match.product) - self._likeliest(PHASE)[0]
+        rise = 0.5 * lifted(power(match.product / lifted(match.size)), 1e-8).log() - self._likeliest(GAIN)[0]
+        if matcher.chains > 1:
+            turn, rise = turn - last[:, CHAIN_PHASES], rise - self._likeliest(CHAIN_GAIN)[0]
+
+        def faded(other: Tensor, *ladders: int) -> Tensor:
+            shown = 2 * by_chain * (weight * (other.square() - noise)).sum(-1, keepdim=True).relu()
+            moved = 2 * by_chain * sum(self._unsteadiness(ladder) for ladder in ladders)
+            return fading.share(shown, looks * fading.claimed / lifted(fading.claimed + moved))
+
+        turning, rising = faded(rise, GAIN, CHAIN_GAIN), faded(wrapped(turn), PHASE, CHAIN_PHASE)
+
+        # The chains against each other
+        chain_turn, chain_rise = (self._unmeasured(ladder) for ladder in (CHAIN_PHASE, CHAIN_GAIN))
+        if matcher.chains > 1:
+            multiple = (2 * math.pi / LADDERS[CHAIN_PHASE].like(turn).period).unsqueeze(-1)
+            shared = phase((weight.unsqueeze(1) * phasor(multiple * turn.unsqueeze(1))).sum(-1, True)) / multiple
+            level = (rise + self._likeliest(CHAIN_GAIN)[0]).unsqueeze(1) - self._predicted(CHAIN_GAIN)
+            level = level - (weight.unsqueeze(1) * level).sum(-1, keepdim=True)
+            votes = weight * (matcher.chains_heard - 1).clamp_max(INDEPENDENT_CHAINS).unsqueeze(-1)
+            chain_turn, chain_rise = (
+                weighed(ladder, miss, doubt, noise / doubt, None, matcher.apart.unsqueeze(-1), votes)
+                for ladder, miss, doubt in (
+                    (CHAIN_PHASE, turn.unsqueeze(1) - shared, noise + fading.in_one(turning, 1)),
+                    (CHAIN_GAIN, level, noise + fading.in_one(rising, 1)),
+                )
+            )
+            gain = torch.polar(chain_rise.value.exp(), chain_turn.value)
+            match = Match((gain.conj() * match.product).sum(-1, True), (power(gain) * match.size).sum(-1, True))
+
+        # What they share
+        doubt = fading.noise + fading.in_one(turning)
+        miss = wrapped(phase(match.product).unsqueeze(1) - self._predicted(PHASE))
+        slip = off_centre.square() * delay.error
+        turn_found = weighed(PHASE, miss, doubt + slip, fading.noise / doubt, doubt, follows.phase)
+        size = lifted(power(match.product / lifted(match.size)), 1e-8).sqrt()
+        # A forecast that has aged more than it knows matches less, though the channel is as strong as ever.
+        size = size * lifted((fading.reshaped - fading.claimed).relu(), 1).sqrt()
+        noise = fading.noise * (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
+        doubt = noise + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
+        miss = size.log().unsqueeze(1) - self._predicted(GAIN)
+        rise_found = weighed(
+            GAIN, miss, doubt, noise / doubt, None, follows.gains and not isinstance(matcher.pilots.phi, BeamSounding)
+        )
+
+        chains = torch.stack([chain_turn.value, chain_rise.value], -1).flatten(1)
+        parts = turn_found, delay._replace(error=delay.error * slope_variance), rise_found, chain_turn, chain_rise
+        return Found(
+            torch.cat([*(part.value for part in parts[:COMMON]), chains], -1),
+            sum((part.error for part in parts), torch.zeros_like(self.receiver.error)).clamp_max(1),
+            tuple(part.chances[0] for part in parts),
+        )
+
+    def peak(self, matcher: Matcher) -> Tensor:
+        """The delay [B,1] at which the pilots match their forecast best."""
+        centre, spread = self._likeliest(DELAY)
+        if not self.follows.timing or matcher.band.tones == 1:
+            return centre
+        chances = self._chances[DELAY]
+        adrift = (chances * (LADDERS[DELAY].like(chances).variance > ADRIFT_VARIANCE)).sum(-1, keepdim=True)
+        return matcher.best_delay(centre, spread, adrift)
+
+    def _weighed(
+        self,
+        fading: "Fading",
+        ladder: int,
+        miss: Tensor,
+        variance: Tensor,
+        noise_share: Tensor,
+        doubt: Tensor | None,
+        followed: Tensor | bool,
+        votes: Tensor | float = 1.0,
+    ) -> Found:
+        """One ladder's part, from a measurement of this `variance` [B,C] that misses its rungs by `miss` [B,J,C].
+
+        A peak that was searched for may be the noise's, the likelier the larger its `doubt` [B,1].
+        """
+        if followed is False:
+            return self._unmeasured(ladder)
+        rungs, variance = LADDERS[ladder].like(miss), variance.unsqueeze(1)
+        spread, step = self._spread(ladder, variance), miss
+        if ladder == CHAIN_PHASE:
+            step = wrapped(miss)
+            miss = wrapped(step, rungs.period.unsqueeze(-1))
+        uniform = (rungs.variance == ANY_PHASE).unsqueeze(-1)
+        freedom = ((CLAIM_WORTH + fading.dimensions) / lifted(1 - noise_share).square()).clamp_max(MOST_FREEDOM)
+        evidence = log_evidence(miss * ~uniform, spread, variance, freedom.unsqueeze(1))
+        trust = spread / (spread + variance)
+        if ladder == CHAIN_PHASE:
+            evidence = evidence + (rungs.period / (2 * math.pi)).log().unsqueeze(-1) * (-variance).exp()
+        if doubt is not None:
+            by_chance = -0.5 / doubt.unsqueeze(1)
+            trust, evidence = trust * (evidence > by_chance), evidence.logaddexp(by_chance)
+        evidence = (evidence * (votes.unsqueeze(1) if isinstance(votes, Tensor) else votes)).sum(-1)
+        chances = (
+            self._chances[ladder].log() + evidence * followed + barred(ladder, miss, fading.expected.in_part)
+        ).softmax(-1)
+        best = chances.argmax(-1)[:, None, None]
+        value = (self._predicted(ladder) + (step - miss + trust * miss) * _along_rungs(followed)).take_along_dim(
+            best, 1
+        )
+        error = (trust * variance).take_along_dim(best, 1).squeeze(1) * noise_share * followed
+        return Found(value.squeeze(1), error, (chances,))
+
+    def _unmeasured(self, ladder: int) -> Found:
+        return Found(self._likeliest(ladder)[0], torch.zeros_like(self.interval), (self.receiver.chances[ladder],))
+
+    def unmeasured(self) -> Found:
+        """The frame as predicted."""
+        phase, delay, gain, *chains = (self._likeliest(ladder)[0] for ladder in range(len(LADDERS)))
+        frame = torch.cat([phase, delay, gain, torch.stack(chains, -1).flatten(1)], -1)
+        return Found(frame, torch.zeros_like(self.receiver.error), self.receiver.chances)
+
+    # What the rungs predict
+
+    @cached_property
+    def _trend(self) -> Trend:
+        return self.receiver.trend()
+
+    @cached_property
+    def _chances(self) -> list[Tensor]:
+        return [switched(chances, ladder) for chances, ladder in zip(self.receiver.chances, LADDERS, strict=True)]
+
+    @cached_property
+    def _gap(self) -> Tensor:
+        """The epochs [B,1] since the last sounding that was heard."""
+        receiver = self.receiver
+        return self.interval + receiver.age.gather(-1, receiver.heard.byte().argmax(-1, keepdim=True))
+
+    @cached_property
+    def _predictions(self) -> list[Tensor]:
+        trend, predictions = self._trend, []
+        for ladder, columns in zip(LADDERS, COLUMNS, strict=True):
+            rungs = ladder.like(self.interval)
+            start = torch.where(
+                rungs.scatters.unsqueeze(-1), trend.centre[:, None, columns], self.receiver.frames[:, :1, columns]
+            )
+            if ladder.rate_variance:
+                rate = trend.rate_under(trend.rate[:, columns], rungs.variance, rungs.rate_variance)
+                start = start + (rate * self.interval).unsqueeze(-1)
+            predictions.append(start)
+        return predictions
+
+    def _predicted(self, ladder: int) -> Tensor:
+        """[B,J,C]."""
+        return self._predictions[ladder]
+
+    def _spread(self, ladder: int, variance: Tensor | float = 0.0) -> Tensor:
+        """The predictions' variance [B,J,1], if the earlier frames were measured with this `variance`."""
+        rungs, (_, _, span, count), gap = LADDERS[ladder].like(self.interval), self._trend, self._gap
+        spread = (rungs.variance * torch.where(rungs.scatters, 1 + 1 / count.clamp_min(1), gap)).unsqueeze(-1)
+        if not LADDERS[ladder].rate_variance:
+            return spread
+        span, unknown = span.unsqueeze(-1), rungs.rate_variance.unsqueeze(-1)
+        unsure = rungs.variance.unsqueeze(-1) + variance / span.clamp_min(1)
+        return spread + gap.square().unsqueeze(-1) * unknown * lifted(unsure) / lifted(unsure + unknown * span)
+
+    @cached_property
+    def _favourites(self) -> list[Tensor]:
+        return [chances.argmax(-1)[:, None, None] for chances in self.receiver.chances]
+
+    def _likeliest(self, ladder: int) -> tuple[Tensor, Tensor]:
+        """The likeliest rung's prediction [B,C] and its variance [B,1]."""
+        best = self._favourites[ladder]
+        variance = LADDERS[ladder].like(self.interval).variance[best[:, 0]]
+        return self._predicted(ladder).take_along_dim(best, 1).squeeze(1), variance
+
+    def _unsteadiness(self, ladder: int) -> Tensor:
+        """The variance [B,1] of a step of the likeliest rung."""
+        rung = self.receiver.rung(ladder)
+        return rung.variance + (rung.period < math.pi)
+
+
+def _along_rungs(followed: Tensor | bool) -> Tensor | bool:
+    return followed.unsqueeze(1) if isinstance(followed, Tensor) else followed
+
+
+class Fading(NamedTuple):
+    """How far the channel itself has moved from its forecast. Each is [B,1], over the energy that it explains."""
+
+    match: Match
+    expected: Expectation
+    noise: Tensor  # in one real dimension
+    claimed: Tensor  # by the tracker
+    reshaped: Tensor  # what no delay and no gains explain, beyond the noise
+    dimensions: Tensor  # the real ones that this spreads over, on one antenna
+
+    @staticmethod
+    def of(matcher: Matcher, delay: Tensor) -> "Fading":
+        match, expected, count = matcher.at(delay), matcher.expected, matcher.pilots.present
+        explained = lifted(match.explained(matcher.apart), 1e-6)
+        free = count - torch.where(matcher.apart, matcher.chains_heard, 1) - 0.5
+        left = (energy(matcher.pilots.y.detach()) - explained - expected.noise * free.relu()).relu()
+        claimed = expected.error * count / lifted(match.size.sum(-1))
+        in_all, by_chain = expected.paths.unbind(-1)
+        dimensions = 2 * (torch.where(matcher.apart, by_chain, in_all) - 1)
+        parts = expected.noise / (2 * explained), claimed, left / explained, dimensions
+        return Fading(match, expected, *(part.unsqueeze(-1) for part in parts))
+
+    def share(self, shown: Tensor | float = 0.0, worth: Tensor | float = 0.0) -> Tensor:
+        """The forecast's error [B,1], pooled from its claim, the change of shape, and what else has `shown` it."""
+        pooled = CLAIM_WORTH * self.claimed + (self.dimensions + 2) * self.reshaped + worth * shown
+        return pooled / (CLAIM_WORTH + self.dimensions + worth)
+
+    def in_one(self, error: Tensor, on_one_chain: int = 0) -> Tensor:
+        """What one real dimension [B,1] gets of a forecast's `error`: of the whole sounding, or `on_one_chain`."""
+        freedom, paths = (part[:, on_one_chain, None] for part in (self.expected.freedom, self.expected.paths))
+        return (error.minimum(self.claimed) / freedom + (error - self.claimed).relu() / paths) / 2
