@@ -137,6 +137,14 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             expected, error, freedom, paths, noise * forecast.noise, ceiling, on_time, forecast.system.soundings > 1
         )
 
+    def followable(self, forecast: Forecast, follows: Follows, /) -> Follows:
+        """Across changing beams, one beam's fading would pass for the radio's phase and spoil all the others."""
+        window, system = forecast.belief.link.window, forecast.system
+        if not window.has_beams or system.soundings <= 1:
+            return follows
+        changed = (window.beams != window.beams[:, :1]).flatten(2).any(-1) & system.live & system.live[:, :1]
+        return follows._replace(phase=False, timing=False) if changed.any() else follows
+
     def frames_needed(self, forecast: Forecast, /) -> int:
         return forecast.system.shape[1]
 
