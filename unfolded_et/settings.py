@@ -209,3 +209,15 @@ def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     for key, value in values.items():
         flat |= flattened(value, f"{prefix}{key}.") if isinstance(value, dict) else {f"{prefix}{key}": value}
     return flat
+
+
+def read_named(kind: type[Settings], noun: str, name: str) -> Settings:
+    """Settings from a YAML file, or by `name` from the shipped folder of that `noun`, such as `configs/radios`."""
+    known = {path.stem: path for path in sorted((shipped("configs") / f"{noun}s").glob("*.yaml"))}
+    path = known.get(name, Path(name))
+    require(path.is_file(), f"no {noun} '{name}'; give a YAML file or one of {', '.join(known)}")
+    content = read_yaml(path)
+    try:
+        return build(kind, content)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error

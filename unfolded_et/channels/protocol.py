@@ -10,12 +10,11 @@ import torch
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.errors import InputError
 from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.files.unused_tones import without_columns
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
-from unfolded_et.settings import build, read_yaml, require, require_within, shipped
+from unfolded_et.settings import read_named, require, require_within
 
 LARGEST_SEED = 2**32 - 1
 
@@ -56,14 +55,7 @@ def check_seed(seed: int | None) -> None:
 
 def read_protocol(name: str) -> Protocol:
     """A shipped protocol by name, or a YAML file."""
-    known = {path.stem: path for path in sorted((shipped("configs") / "protocols").glob("*.yaml"))}
-    path = known.get(name, Path(name))
-    require(path.is_file(), f"no protocol '{name}'; give a YAML file or one of {', '.join(known)}")
-    content = read_yaml(path)
-    try:
-        return build(Protocol, content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return read_named(Protocol, "protocol", name)
 
 
 def read_trajectories(

@@ -1,11 +1,9 @@
 """A radio's settings: what it does to a link's soundings beyond thermal noise."""
 
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Literal
 
-from unfolded_et.errors import InputError
-from unfolded_et.settings import build, read_yaml, require, require_within, shipped
+from unfolded_et.settings import read_named, require, require_within
 
 # These bounds keep every power within single precision.
 LOUDEST_DB, WIDEST_GAIN_JITTER_DB, MOST_BINS = 100, 20, 10_000
@@ -71,11 +69,4 @@ IDEAL = Radio()
 
 def read_radio(name: str) -> Radio:
     """A shipped radio by name, or a YAML file."""
-    known = {path.stem: path for path in sorted((shipped("configs") / "radios").glob("*.yaml"))}
-    path = known.get(name, Path(name))
-    require(path.is_file(), f"no radio '{name}'; give a YAML file or one of {', '.join(known)}")
-    content = read_yaml(path)
-    try:
-        return build(Radio, content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+    return read_named(Radio, "radio", name)
