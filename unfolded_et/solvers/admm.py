@@ -17,9 +17,10 @@ from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
+from unfolded_et.solvers.prox import Prox, checked_prox, shrink
 from unfolded_et.solvers.quotient import quotient
 from unfolded_et.solvers.result import WindowResult
-from unfolded_et.solvers.shrinkage import raised, soft_threshold
+from unfolded_et.solvers.shrinkage import raised
 from unfolded_et.solvers.window import LinearStep, Window, block_cholesky_step, matrix_free_step, woodbury_step
 
 FACTOR_BOUNDS = {"lam_s": 6.0, "lam_d": 6.0, "mu": 4.0, "rho": 5.0, "weight_exponent": 1.5}
@@ -45,6 +46,8 @@ class ETADMM(nn.Module):
         cg_iterations: Conjugate-gradient steps per layer.
         trainable: Any of "lam_s", "lam_d", "mu", "rho", "weight_exponent". The others stay frozen.
         tied: Share one factor among all layers.
+        prox: A module, or one per layer. `module(v, threshold)`, both [B,L,N], stands in for the soft
+            threshold: first on x, then on d.
     """
 
     def __init__(
@@ -61,6 +64,7 @@ class ETADMM(nn.Module):
         cg_iterations: int = 15,
         trainable: Collection[str] = (),
         tied: bool = False,
+        prox: Prox | None = None,
     ) -> None:
         super().__init__()
         self.layers, self.lam_s, self.lam_d, self.mu, self.rho = layers, lam_s, lam_d, mu, rho
@@ -71,6 +75,7 @@ class ETADMM(nn.Module):
         require_within(self, 0, math.inf, "rho", strict=True)
         require(method in get_args(Method), f"method is {method!r}; use auto, direct or cg")
         self.factors = Factors(FACTOR_BOUNDS, layers, trainable, tied)
+        self.prox = checked_prox(prox, layers)
         self._analytic = torch.tensor([lam_s, lam_d, mu, rho, 1.0], dtype=torch.float64)[:, None].repeat(1, layers)
 
     def analytic_schedule(self) -> Tensor:
@@ -151,7 +156,9 @@ class ETADMM(nn.Module):
         """
         result = compiled_admm(self, window, warm_start) or self._iterate_apart(window, warm_start)
         failed = not_finite(result.solution)
-        if failed.is_cpu and may_be_set(failed) and window.y.dtype == torch.complex64 and self.solves_directly(window):
+        # A user's module may work in one precision only.
+        can_widen = window.y.dtype == torch.complex64 and self.solves_directly(window) and self.prox is None
+        if can_widen and failed.is_cpu and may_be_set(failed):
             wider = None if warm_start is None else warm_start.to(torch.cdouble)
             again = self._iterate_apart(window.in_double(), wider)
             result = WindowResult(*(pick(failed, new.to(old), old) for new, old in zip(again, result, strict=True)))
@@ -196,9 +203,9 @@ class ETADMM(nn.Module):
             )
             differences = window.difference(x)
             change = differences - window.offset
-            previous_z, z = z, soft_threshold(x + quotient(dual_z, rho), quotient(lam_s, rho))
+            previous_z, z = z, shrink(self.prox, layer - 1, x + quotient(dual_z, rho), quotient(lam_s, rho))
             threshold = quotient(lam_d, rho) * raised(window.weights, exponent)
-            previous_u, u = u, soft_threshold(change + quotient(dual_u, rho), threshold)
+            previous_u, u = u, shrink(self.prox, layer - 1, change + quotient(dual_u, rho), threshold)
             dual_z, dual_u = dual_z + rho * (x - z), dual_u + rho * (change - u)
             if self.tol > 0 or layer == self.layers:
                 solution = pick(converged, solution, x)

@@ -14,9 +14,10 @@ from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
+from unfolded_et.solvers.prox import Prox, checked_prox, shrink
 from unfolded_et.solvers.quotient import quotient
 from unfolded_et.solvers.result import SolverResult
-from unfolded_et.solvers.shrinkage import raised, soft_threshold
+from unfolded_et.solvers.shrinkage import raised
 
 FACTOR_BOUNDS = {"lam": 5.0, "mu": 6.0, "weight_exponent": 1.5, "step": 1.8, "momentum": 0.7}
 # Per-bin coefficients are built for this many layers at once: few operations, bounded memory.
@@ -44,6 +45,7 @@ class UETFISTA(nn.Module):
         tol: Each problem stops once its relative change in u is at most this; 0 runs every layer.
         trainable: Any of "lam", "mu", "weight_exponent", "step", "momentum". The others stay frozen.
         tied: Share one factor among all layers.
+        prox: A module, or one per layer. `module(v, threshold)`, both [B,N], stands in for the soft threshold.
     """
 
     def __init__(
@@ -55,12 +57,14 @@ class UETFISTA(nn.Module):
         *,
         trainable: Collection[str] = (),
         tied: bool = False,
+        prox: Prox | None = None,
     ) -> None:
         super().__init__()
         self.layers, self.lam, self.mu, self.tol = layers, float(lam), float(mu), float(tol)
         require_within(self, 1, math.inf, "layers")
         require_within(self, 0, math.inf, "lam", "mu", "tol")
         self.factors = Factors(FACTOR_BOUNDS, layers, trainable, tied)
+        self.prox = checked_prox(prox, layers)
         # No buffer: `.float()` would round it, and double-precision runs would stop being exact.
         self._analytic = torch.tensor(
             [[lam, mu, 1.0, 1.0, momentum] for momentum in nesterov_momenta(layers)], dtype=torch.float64
@@ -115,7 +119,7 @@ class UETFISTA(nn.Module):
         layers = self._layer_coefficients(self.schedule(r), phi, noise_var, weights, ridge)
         for layer, (keep, gain, threshold, momentum) in enumerate(layers, 1):
             descended = keep * extrapolated + gain * phi.adjoint(r - phi.apply(extrapolated))
-            following = soft_threshold(descended, threshold)
+            following = shrink(self.prox, layer - 1, descended, threshold)
             if self.tol > 0:
                 following = pick(converged, current, following)
             change = following - current

@@ -184,7 +184,7 @@ def _empty_results(dtype: type, *shape: int) -> tuple[Array, Array, Array]:
 
 
 def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Tensor, *others: Tensor | None) -> Any:
-    if entries > DENSE_LIMIT:
+    if entries > DENSE_LIMIT or (solver is not None and solver.prox is not None):
         return None
     if type(phi) is DenseOperator:
         values = phi.matrix

@@ -1,0 +1,37 @@
+"""A user's module in place of the soft threshold."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from unfolded_et.errors import InputError
+from unfolded_et.settings import require
+from unfolded_et.solvers.shrinkage import soft_threshold
+
+Prox = nn.Module | Sequence[nn.Module]  # one for all layers, or one for each
+
+
+def checked_prox(prox: Prox | None, layers: int) -> nn.Module | None:
+    """What a solver keeps of its argument: one module, or a `ModuleList` with one per layer."""
+    if prox is None:
+        return None
+    per_layer = isinstance(prox, Sequence | nn.ModuleList)
+    modules = [*prox] if isinstance(prox, Sequence | nn.ModuleList) else [prox]
+    for module in modules:
+        way_out = "give an instance of an nn.Module with forward(v, threshold), or a list of them"
+        require(isinstance(module, nn.Module), f"prox holds a {type(module).__name__}; {way_out}")
+    if not per_layer:
+        return modules[0]
+    require(len(modules) == layers, f"prox has {len(modules)} modules for {layers} layers; give one, or one per layer")
+    return nn.ModuleList(modules)
+
+
+def shrink(prox: nn.Module | None, layer: int, v: Tensor, threshold: Tensor) -> Tensor:
+    """The proximal step of the 0-based `layer`."""
+    if prox is None:
+        return soft_threshold(v, threshold)
+    result = (prox[layer] if isinstance(prox, nn.ModuleList) else prox)(v, threshold.expand(v.shape))
+    if not (isinstance(result, Tensor) and result.shape == v.shape and result.is_complex()):
+        found = f"{result.dtype} {list(result.shape)}" if isinstance(result, Tensor) else f"a {type(result).__name__}"
+        raise InputError(f"prox returned {found}; return a complex tensor shaped like v, {list(v.shape)}")
+    return result.to(v.dtype)
