@@ -71,7 +71,7 @@ def test_each_layer_calls_its_own_module_which_trains(kind, calls):
 
 @both_solvers
 @pytest.mark.parametrize(
-    ("prox", "message"), [([Soft()], "1 modules for 3 layers"), (Soft, "holds a type"), (abs, "an nn.Module")]
+    ("prox", "message"), [([Soft()], "1 modules and the solver has 3"), (Soft, "holds a type"), (abs, "an nn.Module")]
 )
 def test_a_wrong_prox_is_named(kind, prox, message):
     with pytest.raises(et.InputError, match=message):
@@ -85,3 +85,40 @@ def test_a_wrong_result_is_named():
 
     with pytest.raises(et.InputError, match=r"prox returned torch.float64 \[2, 10\]"):
         et.UETFISTA(3, prox=Magnitude())(*problem(et.UETFISTA))
+
+
+@pytest.mark.parametrize("name", ["learned", "learned-scalars"])
+@pytest.mark.parametrize("solver", ["update", "refresh", "smoother"])
+def test_a_twins_prox_gets_a_gradient(name, solver):
+    twin, prox = et.load(name), Soft(0.5)
+    twin.set_prox(prox, solver)
+    assert [parameter for parameter in twin.parameters() if parameter.requires_grad] == [prox.scale]
+    truth, _, pilots = link(epochs=3, batch=2)
+    (twin(**single(pilots), lag=1).x_smoothed - truth).abs().square().sum().backward()
+    assert prox.scale.grad.isfinite() and prox.scale.grad != 0
+
+
+def test_on_a_comb_the_prox_finds_new_paths():
+    twin, prox, tones = et.load("learned"), Soft(), torch.arange(0, 48, 2)
+    twin.set_prox(prox, "births")
+    t = torch.arange(8)[:, None, None]
+    H = (torch.exp(-0.1j * tones) + 0.5 * (t >= 6) * torch.exp(-0.9j * tones)).expand(1, 8, 2, 24)
+    y = H + 0.03 * single(*tensors(normal(np.random.default_rng(0), *H.shape)))
+    (twin(y, noise_var=1e-3, tones=tones, grid=(2, 48)).H_hat[..., ::2] - H).abs().square().sum().backward()
+    assert prox.scale.grad.isfinite() and prox.scale.grad != 0
+
+
+def test_a_prox_can_be_taken_out_and_a_refused_one_changes_nothing():
+    twin = et.load("learned")
+    names = set(twin.state_dict())
+    with pytest.raises(et.InputError, match="no solver 'fista'"):
+        twin.set_prox(Soft(), "update", "fista")
+    with pytest.raises(et.InputError, match="one per layer"):
+        twin.set_prox([Soft() for _ in range(twin.update.solver.layers)])
+    assert set(twin.state_dict()) == names
+    twin.set_prox(Soft())
+    assert len(set(twin.state_dict()) - names) == 4
+    twin.set_prox(None)
+    assert set(twin.state_dict()) == names
+    with pytest.raises(et.InputError, match="no solver 'update'"):
+        et.load("et-omp").set_prox(Soft(), "update")

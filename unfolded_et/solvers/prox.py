@@ -1,6 +1,7 @@
 """A user's module in place of the soft threshold."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -11,7 +12,7 @@ from unfolded_et.solvers.shrinkage import soft_threshold
 Prox = nn.Module | Sequence[nn.Module]  # one for all layers, or one for each
 
 
-def checked_prox(prox: Prox | None, layers: int) -> nn.Module | None:
+def checked_prox(prox: Prox | None, layers: int, owner: str = "the solver") -> nn.Module | None:
     """What a solver keeps of its argument: one module, or a `ModuleList` with one per layer."""
     if prox is None:
         return None
@@ -22,8 +23,18 @@ def checked_prox(prox: Prox | None, layers: int) -> nn.Module | None:
         require(isinstance(module, nn.Module), f"prox holds a {type(module).__name__}; {way_out}")
     if not per_layer:
         return modules[0]
-    require(len(modules) == layers, f"prox has {len(modules)} modules for {layers} layers; give one, or one per layer")
+    mismatch = f"prox has {len(modules)} modules and {owner} has {layers} layers; give one module, or one per layer"
+    require(len(modules) == layers, mismatch)
     return nn.ModuleList(modules)
+
+
+def give_prox(prox: Prox | None, solvers: Mapping[str, Any], names: Sequence[str]) -> None:
+    """Set it in the named `solvers`, or without `names` in all. After an error none has changed."""
+    for name in names:
+        require(name in solvers, f"this twin has no solver {name!r} with a soft threshold; use {', '.join(solvers)}")
+    kept = {name: checked_prox(prox, solvers[name].layers, name) for name in names or solvers}
+    for name, module in kept.items():
+        solvers[name].prox = module
 
 
 def shrink(prox: nn.Module | None, layer: int, v: Tensor, threshold: Tensor) -> Tensor:

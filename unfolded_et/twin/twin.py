@@ -22,6 +22,7 @@ from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import may_be_set
 from unfolded_et.settings import require
+from unfolded_et.solvers.prox import Prox, give_prox
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation
@@ -86,6 +87,13 @@ class Twin(Tracker):
             yield
         finally:
             self._gated = True
+
+    def set_prox(self, prox: Prox | None, *solvers: str) -> None:
+        """Put `prox` in place of the soft threshold in the named `solvers`, or in all. None takes it out again."""
+        own = {name: getattr(self, name).solver for name in ("update", "refresh", "smoother")}
+        unused = [name for name in ("update", "refresh") if getattr(self.settings, name).solver == "omp"]
+        own |= {} if self.spectral is None else {"births": self.spectral.births}
+        give_prox(prox, {name: solver for name, solver in own.items() if name not in unused}, solvers)
 
     def priors(self) -> tuple[Prior[Any, Any], ...]:
         """In the order in which they are offered a new link. The last suits any."""
