@@ -20,7 +20,7 @@ def main() -> None:
     from benchmarks.timing import Stopwatch
     from unfolded_et.cli.commands import pick_device
     from unfolded_et.errors import InputError
-    from unfolded_et.experiments.console import write_csv
+    from unfolded_et.experiments.reports.console import write_csv
 
     try:
         watch = Stopwatch(pick_device(arguments.device), arguments.seconds)

@@ -17,7 +17,7 @@ from torch import Tensor
 import unfolded_et as et
 from unfolded_et.channels.paths import Paths
 from unfolded_et.channels.sionna_channels import SionnaScenario, _own_sionna_settings
-from unfolded_et.experiments.console import print_table, progress, write_csv
+from unfolded_et.experiments.reports.console import print_table, progress, write_csv
 from unfolded_et.sensing.tensors import energy
 from unfolded_et.tracking.tracker import Tracker
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_et.analysis.metrics import interval, interval_db
-from unfolded_et.experiments.compare import line_up
-from unfolded_et.experiments.compare_pilots import in_db
-from unfolded_et.experiments.console import print_table
-from unfolded_et.experiments.pilot_scoring import plan_for, score_recording
+from unfolded_et.experiments.commands.compare import line_up
+from unfolded_et.experiments.commands.compare_pilots import in_db
 from unfolded_et.experiments.recording import Recording
+from unfolded_et.experiments.reports.console import print_table
 from unfolded_et.experiments.scoring import score
+from unfolded_et.experiments.scoring.withheld import plan_for, score_recording
 from unfolded_et.experiments.source import open_source
 
 APART_DB, SCORE_FROM = 0.5, 8

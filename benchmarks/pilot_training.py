@@ -8,9 +8,9 @@ import torch
 
 import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.experiments.console import plus_minus, print_table
+from unfolded_et.experiments.commands.simulate import simulate
+from unfolded_et.experiments.reports.console import plus_minus, print_table
 from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.simulate import simulate
 from unfolded_et.experiments.source import open_source
 from unfolded_et.training.cli import train
 

@@ -12,7 +12,7 @@ from benchmarks.wideband import COMB, HOPS, Case, Row, Study, settled_db
 from unfolded_et.analysis.metrics import decibels, nmse, relative_to
 from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
-from unfolded_et.experiments.console import print_table, write_csv
+from unfolded_et.experiments.reports.console import print_table, write_csv
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.source import FILE_SEED
 from unfolded_et.sensing.grid import to_channel

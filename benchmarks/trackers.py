@@ -12,7 +12,7 @@ from benchmarks.timing import Stopwatch, Timing
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments import plots
+from unfolded_et.experiments.reports import plots
 from unfolded_et.experiments.scoring import score_all
 from unfolded_et.experiments.source import open_source
 from unfolded_et.models.loading import with_changes

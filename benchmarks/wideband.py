@@ -18,8 +18,8 @@ from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.console import print_table, write_csv
-from unfolded_et.experiments.fit_wiener import fit_wiener
+from unfolded_et.experiments.commands.fit_wiener import fit_wiener
+from unfolded_et.experiments.reports.console import print_table, write_csv
 from unfolded_et.experiments.scoring import Scores, score_all
 from unfolded_et.experiments.source import FILE_SEED, open_source
 from unfolded_et.sensing.beams import dft_codebook

@@ -9,7 +9,7 @@ from helpers import GRID_MODELS, assert_close, assert_finite, assert_same_track,
 import unfolded_et as et
 from unfolded_et.baselines.covariances import SiteCovariances, correlation, measure, toeplitz_averaged
 from unfolded_et.channels.sounding import Sounding, whole
-from unfolded_et.experiments.fit_wiener import fit_wiener
+from unfolded_et.experiments.commands.fit_wiener import fit_wiener
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import as_mapping
 from unfolded_et.tracking.state import HOLD, REFRESH

@@ -238,7 +238,7 @@ def test_a_state_moves_on_only_with_its_own_model_grid_and_a_written_output(tmp_
 
 def test_inference_does_not_import_lightning(home, tmp_path):
     script = (
-        "import sys, unfolded_et as et, unfolded_et.experiments.compare\n"
+        "import sys, unfolded_et as et, unfolded_et.experiments.commands.compare\n"
         "from unfolded_et.cli import main\n"
         "from unfolded_et.settings import shipped_models\n"
         "[et.load(name) for name in shipped_models()]\n"

@@ -11,9 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import unfolded_et as et
 from unfolded_et.cli import main
-from unfolded_et.experiments.pilot_scoring import plan_for, score_withheld
 from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.withholding import withholding
+from unfolded_et.experiments.scoring.withheld import plan_for, score_withheld
+from unfolded_et.experiments.scoring.withholding import withholding
 from unfolded_et.sensing.grid import to_channel
 
 

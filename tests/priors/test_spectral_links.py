@@ -11,8 +11,8 @@ from helpers import assert_close, assert_finite, assert_same_track, during, mode
 import unfolded_et as et
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.experiments.reports.spectra_plot import learned_spectra
 from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.spectra_plot import learned_spectra
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE

@@ -62,8 +62,8 @@ def _recording(a: Namespace) -> Recording | None:
 
 
 def _compare(a: Namespace) -> None:
-    from unfolded_et.experiments.compare import compare
-    from unfolded_et.experiments.compare_pilots import compare_pilots
+    from unfolded_et.experiments.commands.compare import compare
+    from unfolded_et.experiments.commands.compare_pilots import compare_pilots
 
     off_grid, device = None if a.settings is None else a.settings == "off-grid", pick_device(a.device)
     if (recording := _recording(a)) is not None:
@@ -91,21 +91,21 @@ def _compare(a: Namespace) -> None:
 
 
 def _estimate(a: Namespace) -> None:
-    from unfolded_et.experiments.estimate import estimate
+    from unfolded_et.experiments.commands.estimate import estimate
 
     device = pick_device(a.device)
     estimate(a.pilots, a.model, a.out, lag=a.lag, ahead=a.ahead, state_file=a.state, variable=a.variable, device=device)
 
 
 def _simulate(a: Namespace) -> None:
-    from unfolded_et.experiments.simulate import simulate
+    from unfolded_et.experiments.commands.simulate import simulate
 
     simulate(_source(a), a.out, with_pilots=not a.channels_only)
 
 
 def _tune(a: Namespace) -> None:
-    from unfolded_et.experiments.tune import tune_to_file
-    from unfolded_et.experiments.tune_pilots import tune_on_pilots
+    from unfolded_et.experiments.commands.tune import tune_to_file
+    from unfolded_et.experiments.commands.tune_pilots import tune_on_pilots
 
     if (recording := _recording(a)) is not None:
         tune_on_pilots(recording, a.channels.name, a.model, a.out, a.evaluations, _names(a.keys), a.score_from or 0)

@@ -9,8 +9,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_et.experiments import plots
-from unfolded_et.experiments.compare import line_up, with_suited_paper_mode
+from unfolded_et.experiments.commands.compare import line_up, with_suited_paper_mode
+from unfolded_et.experiments.reports import plots
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.fista import UETFISTA

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from unfolded_et.experiments.expectation import Miss
+from unfolded_et.experiments.scoring.expectation import Miss
 from unfolded_et.sensing.tensors import energy, power
 
 # No gain below -60 dB is worth a gradient.

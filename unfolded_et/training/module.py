@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from unfolded_et.analysis.metrics import decibels, interval_db, nmse
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.expectation import Miss, forecast_miss
-from unfolded_et.experiments.pilot_scoring import PilotScores, plan_for, score_recording
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.scoring import Scores, score_all
+from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
+from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import load, with_changes
 from unfolded_et.priors.controller import LearnedPrior

@@ -3,8 +3,8 @@
 from functools import cache
 from typing import Any
 
-from unfolded_et.experiments.compare import OFF_GRID
-from unfolded_et.experiments.tune import Ranges, search_ranges
+from unfolded_et.experiments.commands.compare import OFF_GRID
+from unfolded_et.experiments.commands.tune import Ranges, search_ranges
 from unfolded_et.models.loading import load
 from unfolded_et.settings import read_yaml, shipped, shipped_models
 from unfolded_et.tracking.tracker import Tracker

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import torch
 
 from unfolded_et.analysis.metrics import SUPPORT_SIZE, interval, interval_db, relative_to
-from unfolded_et.experiments.report import plot_per_epoch, write_per_epoch
+from unfolded_et.experiments.commands.tune import tune
+from unfolded_et.experiments.reports.report import plot_per_epoch, write_per_epoch
 from unfolded_et.experiments.reproduce.methods import METHODS, OURS, free_ranges, has_off_grid_preset, load_method
 from unfolded_et.experiments.reproduce.plan import Measured, Plan, described, raw_scores
 from unfolded_et.experiments.scoring import score_all, sounded_chunks
 from unfolded_et.experiments.source import Source, open_source
-from unfolded_et.experiments.tune import tune
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import Tracker

@@ -10,7 +10,7 @@ import torch
 
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.atomic import check_writable
-from unfolded_et.experiments.console import plus_minus, print_table, write_csv
+from unfolded_et.experiments.reports.console import plus_minus, print_table, write_csv
 from unfolded_et.experiments.reproduce.bound import against_bounds
 from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.physical import on_physical_channels, open_channels

@@ -5,8 +5,8 @@ import math
 import torch
 
 from unfolded_et.analysis.metrics import decibels, interval, interval_db, nmse
-from unfolded_et.experiments import plots
-from unfolded_et.experiments.console import write_csv
+from unfolded_et.experiments.reports import plots
+from unfolded_et.experiments.reports.console import write_csv
 from unfolded_et.experiments.reproduce.plan import Measured, described
 from unfolded_et.experiments.reproduce.runtime import solver_seconds
 from unfolded_et.experiments.reproduce.study import Study

@@ -12,11 +12,11 @@ from torch import Tensor
 from unfolded_et.analysis.metrics import Interval, decibels, interval_db, nmse
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import whole
-from unfolded_et.experiments import plots
-from unfolded_et.experiments.console import write_csv
+from unfolded_et.experiments.commands.tune import pattern_search
+from unfolded_et.experiments.reports import plots
+from unfolded_et.experiments.reports.console import write_csv
 from unfolded_et.experiments.reproduce.methods import free_ranges, load_method
 from unfolded_et.experiments.reproduce.plan import Plan
-from unfolded_et.experiments.tune import pattern_search
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import with_changes
 from unfolded_et.settings import as_mapping, flattened

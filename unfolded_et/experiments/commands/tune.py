@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.atomic import check_writable
 from unfolded_et.baselines.wiener import Wiener
-from unfolded_et.experiments.console import progress
-from unfolded_et.experiments.fit_wiener import fit_wiener
+from unfolded_et.experiments.commands.fit_wiener import fit_wiener
+from unfolded_et.experiments.reports.console import progress
 from unfolded_et.experiments.scoring import joined, score, sounded_chunks
 from unfolded_et.experiments.source import Source
 from unfolded_et.memory import require_memory

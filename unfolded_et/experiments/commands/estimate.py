@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
-from unfolded_et.experiments.console import progress
 from unfolded_et.experiments.file_clock import file_clock
-from unfolded_et.experiments.health import Health, Watch
 from unfolded_et.experiments.recording import Recording
+from unfolded_et.experiments.reports.console import progress
 from unfolded_et.experiments.scoring import CPU
+from unfolded_et.experiments.scoring.health import Health, Watch
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, require_memory

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import interval, interval_db
-from unfolded_et.experiments.expectation import claimed_error
 from unfolded_et.experiments.recording import Recording, arrived, mean_over
-from unfolded_et.experiments.scoring import CPU
-from unfolded_et.experiments.withholding import Withholding, withholding
+from unfolded_et.experiments.scoring.expectation import claimed_error
+from unfolded_et.experiments.scoring.truth import CPU
+from unfolded_et.experiments.scoring.withholding import Withholding, withholding
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import Tracker

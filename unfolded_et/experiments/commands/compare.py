@@ -10,8 +10,8 @@ import torch
 from unfolded_et.atomic import check_writable
 from unfolded_et.baselines.wiener import Wiener
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.console import progress
-from unfolded_et.experiments.report import print_summary, write_report
+from unfolded_et.experiments.reports.console import progress
+from unfolded_et.experiments.reports.report import print_summary, write_report
 from unfolded_et.experiments.scoring import CPU, score_all
 from unfolded_et.experiments.source import Source
 from unfolded_et.models.kinds import describe

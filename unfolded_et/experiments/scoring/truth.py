@@ -12,7 +12,7 @@ from unfolded_et.analysis.metrics import beam_gain, effective_rate, mrt_rate, nm
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.closed_loop import track_choosing
+from unfolded_et.experiments.scoring.closed_loop import track_choosing
 from unfolded_et.memory import chunks
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.beams import dft_codebook

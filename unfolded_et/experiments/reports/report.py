@@ -9,11 +9,11 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db
-from unfolded_et.experiments import plots
-from unfolded_et.experiments.console import plus_minus, print_table, write_csv
-from unfolded_et.experiments.scoring import PREDICTION_METRICS, Scores
+from unfolded_et.experiments.reports import plots
+from unfolded_et.experiments.reports.console import plus_minus, print_table, write_csv
+from unfolded_et.experiments.reports.spectra_plot import learned_spectra
+from unfolded_et.experiments.scoring.truth import PREDICTION_METRICS, Scores
 from unfolded_et.experiments.source import Source
-from unfolded_et.experiments.spectra_plot import learned_spectra
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import energy

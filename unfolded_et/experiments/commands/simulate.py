@@ -5,8 +5,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from unfolded_et.experiments.closed_loop import track_choosing
 from unfolded_et.experiments.scoring import sounded_chunks
+from unfolded_et.experiments.scoring.closed_loop import track_choosing
 from unfolded_et.experiments.source import Source
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.memory import require_memory

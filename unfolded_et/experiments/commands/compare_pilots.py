@@ -11,14 +11,19 @@ from torch import Tensor
 from unfolded_et.analysis.metrics import decibels, interval
 from unfolded_et.atomic import check_writable
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments import plots
-from unfolded_et.experiments.compare import MOST_SCATTERED_PILOTS, default_models, line_up, with_suited_paper_mode
-from unfolded_et.experiments.console import print_table, progress, write_csv
-from unfolded_et.experiments.pilot_scoring import PilotScores, plan_for, score_recording
+from unfolded_et.experiments.commands.compare import (
+    MOST_SCATTERED_PILOTS,
+    default_models,
+    line_up,
+    with_suited_paper_mode,
+)
 from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.report import add_curve, clear_events, run_writer
+from unfolded_et.experiments.reports import plots
+from unfolded_et.experiments.reports.console import print_table, progress, write_csv
+from unfolded_et.experiments.reports.report import add_curve, clear_events, run_writer
 from unfolded_et.experiments.scoring import CPU
-from unfolded_et.experiments.withholding import Withholding
+from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
+from unfolded_et.experiments.scoring.withholding import Withholding
 from unfolded_et.models.kinds import describe
 from unfolded_et.settings import require, write_yaml
 

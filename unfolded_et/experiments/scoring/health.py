@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.experiments.expectation import claimed_error, forecast_miss
 from unfolded_et.experiments.recording import arrived, mean_over
+from unfolded_et.experiments.scoring.expectation import claimed_error, forecast_miss
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import TwinState
