@@ -6,7 +6,7 @@ import warnings
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -19,13 +19,22 @@ from unfolded_et.tracking import state_v1, state_v2
 from unfolded_et.tracking.parts import PARTS, field_names
 from unfolded_et.tracking.state import TwinState
 
-if TYPE_CHECKING:
-    from unfolded_et.tracking.tracker import Tracker
-
 STATE_VERSION = 3
 
 
-def write_state(path: Path, state: TwinState, model: "Tracker") -> None:
+class Owner(Protocol):
+    """What a state file records of the model that wrote it."""
+
+    kind: ClassVar[str]
+    name: str
+    settings: Any
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+    def weights_behind(self, state: TwinState) -> dict[str, Tensor]: ...
+
+
+def write_state(path: Path, state: TwinState, model: Owner) -> None:
     require(isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result")
     arrays: dict[str, Any] = {}
     owner = {"name": model.name, "kind": model.kind, "settings": as_mapping(model.settings)}
@@ -35,7 +44,7 @@ def write_state(path: Path, state: TwinState, model: "Tracker") -> None:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
 
-def read_state(path: Path, model: "Tracker") -> TwinState:
+def read_state(path: Path, model: Owner) -> TwinState:
     """A shipped name stays the same model when a release changes it; any other goes by its content."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
