@@ -89,6 +89,7 @@ def test_all_columns_as_tones_are_not_taken_for_subcarrier_index_and_masked_ones
         (BY_TONE | {"grid": None}, "tones needs the grid"),
         (BY_TONE | {"mask": np.ones((3, 4))}, "shape it as y, or as tones"),
         (FLAT | {"y": Y, "pilot_index": TONES}, "give tones"),
+        (FLAT | {"y": Y[0], "pilot_index": TONES, "mask": np.ones((6, 4))}, "as tones in place of pilot_index"),
         (FLAT | {"y": Y[0], "pilot_index": np.tile(TONES, (6, 1))}, "as tones in place of pilot_index"),
     ],
 )
@@ -97,9 +98,10 @@ def test_bad_tones_get_one_line(saved, fields, message):
         read_pilots(saved(fields))
 
 
-def test_antennas_read_as_epochs_are_pointed_out(saved):
+@pytest.mark.parametrize("tones", [TONES, TONES + 2], ids=["from-0", "from-1"])
+def test_antennas_read_as_epochs_are_pointed_out(saved, tones):
     with pytest.warns(UserWarning, match="as tones in place of pilot_index"):
-        read_pilots(saved(FLAT | {"y": Y[0], "pilot_index": TONES}))
+        read_pilots(saved(FLAT | {"y": Y[0], "pilot_index": tones}))
     read_pilots(saved(FLAT | {"y": FLAT["y"][:, :3]}))
 
 
@@ -109,6 +111,8 @@ def test_antennas_read_as_epochs_are_pointed_out(saved):
         ({"tones": np.arange(12)}, "pilot_index stands beside it"),
         ({"tones": np.arange(12) - 6, "pilot_index": None, "beams": np.ones((1, 3))}, "whole without it"),
         ({"tones": "many", "pilot_index": None, "beams": np.ones((1, 3))}, "no real numbers"),
+        ({"delay_range": [0, 300]}, "beyond one cycle"),
+        ({"delay_range": "short"}, "not two real numbers"),
         ({"time": "noon"}, "no real numbers"),
         ({"time": 3.2}, "shape does not fit"),
         ({"time": 0.005 * TIME}, "save seconds as time_s"),
@@ -120,6 +124,13 @@ def test_other_variables_of_these_names_are_ignored(saved, extra, reason):
     with pytest.warns(UserWarning, match=f"is ignored, as .*{reason}") as caught:
         file = read_pilots(saved(FLAT | extra))
     assert len(caught) == 1 and file.time is None and file.time_s is None and file.y.shape == (2, 6, 12)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_a_files_delay_range_reaches_the_state(saved, tmp_path, suffix):
+    path = saved(BY_TONE | {"delay_range": [-0.05, 0.2]}, suffix)
+    estimate(path, "interpolate", tmp_path / "out.npz", state_file=tmp_path / "state")
+    assert model("interpolate").load_state(tmp_path / "state").delay_range == (-0.05, 0.2)
 
 
 def test_seconds_are_divided_by_each_trajectorys_median_gap(saved):

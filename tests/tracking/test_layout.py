@@ -52,9 +52,24 @@ def test_a_state_remembers_the_layout_and_refuses_another(tmp_path):
         twin.step(state, **pilots, subcarrier_index=range(8))
 
 
+def test_a_state_remembers_the_delay_range_and_refuses_another(tmp_path):
+    twin, pilots = model("paper"), during(link()[2], 0)
+    first = twin(**link(epochs=1)[2], delay_range=np.array([-0.1, 0.3])).state
+    twin.save_state(twin.step(first, **pilots), tmp_path / "state")
+    state = twin.load_state(tmp_path / "state")
+    assert twin.step(state, **pilots, delay_range=torch.tensor([-0.1, 0.3])).delay_range == (-0.1, 0.3)
+    with pytest.raises(et.InputError, match=r"delay_range \(-0.1, 0.3\) and the pilots for \(0.0, 0.3\)"):
+        twin.step(state, **pilots, delay_range=(0, 0.3))
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [
+        ({"delay_range": 0.2}, "not two finite"),
+        ({"delay_range": (0, np.inf)}, "not two finite"),
+        ({"delay_range": (0.2, 0.1)}, "does not rise"),
+        ({"delay_range": (-0.6, 0.6)}, "beyond one cycle"),
+        ({"delay_range": (0, 0.2), "grid": None}, "delay_range needs the grid"),
         ({"array": (2, 3)}, "product is the grid's 4"),
         ({"array": (-2, -2)}, "positive"),
         ({"array": "2,2"}, "whole numbers"),

@@ -45,7 +45,9 @@ class Recording:
 
         pilots = map(tensor, (file.y, file.phi, file.noise_var, file.pilot_index, file.mask))
         layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams), (clock or file_clock(file)).time
-        return Recording(check_observation("BT", False, *pilots, *layout), tensor(file.x0), tensor(file.v0))
+        return Recording(
+            check_observation("BT", False, *pilots, *layout, file.delay_range), tensor(file.x0), tensor(file.v0)
+        )
 
     def __len__(self) -> int:
         return len(self.pilots.y)

@@ -1,4 +1,4 @@
-"""The optional variables `array` and `subcarrier_index`, which say what a grid's rows and columns stand for.
+"""The optional variables `array`, `subcarrier_index` and `delay_range`, which describe a grid's rows and columns.
 
 Files that are older than these fields may use their names for other things, and have to open all the same.
 So a variable that does not fit is left out with a warning, where any other field would be refused.
@@ -10,10 +10,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container
 from unfolded_et.files.spellings import resembles
 from unfolded_et.files.variable import Array, Variable, shape_text
+from unfolded_et.tracking.inputs import check_delay_range
 
 MOST_ARRAY_AXES = 8
 LARGEST_WHOLE_NUMBER = 2**31
@@ -62,6 +64,21 @@ def read_subcarrier_index(
         return tones
 
     return _optional_field(container, beside, "subcarrier_index", checked, taken)
+
+
+def read_delay_range(container: Container, beside: Array, grid: tuple[int, int] | None) -> tuple[float, float] | None:
+    """The earliest and latest path in cycles per tone, if they are stored in the same struct as `beside`."""
+
+    def checked(stored: Variable) -> np.ndarray:
+        if not isinstance(stored, Array) or stored.dtype.kind not in "iuf" or stored.size != 2:
+            raise _Unfit("it is not two real numbers; save [earliest, latest] in cycles per tone")
+        try:
+            return np.array(check_delay_range(container.load(stored), _required(grid)))
+        except InputError as reason:
+            raise _Unfit(str(reason)) from None
+
+    ends = _optional_field(container, beside, "delay_range", checked)
+    return None if ends is None else (float(ends[0]), float(ends[1]))
 
 
 def _optional_field(

@@ -12,11 +12,11 @@ import numpy as np
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container, listing, open_container
-from unfolded_et.files.geometry import read_array_shape, read_subcarrier_index
+from unfolded_et.files.geometry import read_array_shape, read_delay_range, read_subcarrier_index
 from unfolded_et.files.pilot_shapes import BY_ANTENNA, LAYOUTS, Sizes, fits, full_shape, infer_sizes
 from unfolded_et.files.spellings import resembles
 from unfolded_et.files.times import TIME_FIELDS, read_times
-from unfolded_et.files.tone_layout import flattened, sizes_with_tones, warn_of_antennas_as_epochs
+from unfolded_et.files.tone_layout import flattened, seems_by_antenna, sizes_with_tones, warn_of_antennas_as_epochs
 from unfolded_et.files.unused_tones import warn_of_fft_order
 from unfolded_et.files.variable import Array, require_values, shape_text
 from unfolded_et.memory import require_memory
@@ -50,6 +50,7 @@ class PilotFile:
     beams: np.ndarray | None = None  # complex [B or 1, T or 1, R, A]; `pilot_index` is then beam-major, into R x K
     time: np.ndarray | None = None  # float64 [B,T], rising, in usual intervals
     time_s: np.ndarray | None = None  # in its place: the same in seconds
+    delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone; needs `grid`
 
     @property
     def bins(self) -> int:
@@ -87,6 +88,7 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         links, epochs, _ = pilots.y.shape
         times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
         array = read_array_shape(container, arrays["y"], grid)
+        delay_range = read_delay_range(container, arrays["y"], grid)
         named_tones = container.find(_prefix(variable) + "tones")
         tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index, named_tones)
     if grid is not None and pilots.pilot_index is not None:
@@ -95,7 +97,8 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
         if tones is None:
             heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
             warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
-    return replace(pilots, array=array, subcarrier_index=tones, time=times.get("time"), time_s=times.get("time_s"))
+    pilots = replace(pilots, array=array, subcarrier_index=tones, delay_range=delay_range)
+    return replace(pilots, time=times.get("time"), time_s=times.get("time_s"))
 
 
 def _shaped(
@@ -109,9 +112,10 @@ def _shaped(
             sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
             if not _beams_fit(path, arrays["beams"], sizes):
                 fields.remove("beams")
-        elif sizes["T"] == grid[0] > 1 and arrays[sensing].shape == (sizes["B"], sizes["M"]):
-            matches = fits(sensing, arrays[sensing], sizes)
-            require(matches, f"{arrays[sensing]} does not match {arrays['y']}; save it as [B,T,M], or, {BY_ANTENNA}")
+        elif seems_by_antenna(values[sensing], sizes["T"], grid):
+            for field in fields:
+                unfit = f"{arrays[field]} does not match {arrays['y']}, read as [B,T,M]; save it so, or, {BY_ANTENNA}"
+                require(field not in (sensing, "mask") or fits(field, arrays[field], sizes), unfit)
     shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in fields}
     if sensing == "beams":
         shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
@@ -281,7 +285,7 @@ def _checked_pilots(
             require_values(np.isfinite(fields[field]), values[field], field, fix)
     if "v0" in fields:
         require_values(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
-    return PilotFile(**fields, grid=grid, array=None)
+    return PilotFile(**fields, grid=grid, array=None, delay_range=None)
 
 
 def _zero_unused(stored: np.ndarray, mask: np.ndarray) -> np.ndarray:

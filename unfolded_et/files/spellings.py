@@ -11,6 +11,7 @@ NEAR_MISSES = {
     "v0": ("v0",),
     "grid": ("grid", "gridsize", "gridshape"),
     "array": ("array", "arrayshape", "arraysize", "arraydims", "antennaarray", "antennashape"),
+    "delay_range": ("delayrange", "delaywindow", "delaylimits"),
     "subcarrier_index": (
         *(tone + index for tone in ("subcarrier", "sc", "tone") for index in ("index", "indices", "idx")),
         "subcarriers",

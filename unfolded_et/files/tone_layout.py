@@ -57,9 +57,14 @@ def _mask_shape(mask: Array, sizes: Sizes) -> tuple[int, ...]:
     return links, epochs, 1, count
 
 
+def seems_by_antenna(pilot_index: np.ndarray, epochs: int, grid: tuple[int, int]) -> bool:
+    """Whether y's epochs may be its antennas, and `pilot_index` columns that count from 0 or from 1."""
+    return epochs == grid[0] > 1 and not (pilot_index > grid[1]).any()
+
+
 def warn_of_antennas_as_epochs(path: Path, pilot_index: np.ndarray, epochs: int, grid: tuple[int, int]) -> None:
     """Such a file is valid as it stands, so it is not refused."""
-    if epochs == grid[0] > 1 and pilot_index.max() < grid[1]:
+    if seems_by_antenna(pilot_index, epochs, grid):
         warnings.warn(
             f"{path}: y is read as {epochs} epochs a trajectory, all on the first of {epochs} antennas; {BY_ANTENNA}",
             stacklevel=2,

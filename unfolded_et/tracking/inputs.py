@@ -31,6 +31,7 @@ class Observation(NamedTuple):
     subcarrier_index: Tones = None
     beams: Tensor | None = None  # [..., R, A]; `pilot_index` then counts their R x K values
     time: Tensor | None = None  # [...] float64, in usual intervals; on the host if the device has no float64
+    delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone
 
     @property
     def bins(self) -> int:
@@ -38,6 +39,11 @@ class Observation(NamedTuple):
             return self.phi.shape[-1]
         assert self.grid is not None
         return self.grid[0] * self.grid[1]
+
+    @property
+    def layout(self) -> tuple[Grid | None, tuple[int, ...] | None, Tones, tuple[float, float] | None]:
+        """What a state remembers, in the order in which it takes it."""
+        return self.grid, self.array, self.subcarrier_index, self.delay_range
 
     def epoch(self, t: int) -> "Observation":
         parts: list[Any] = [part[:, t] if isinstance(part, Tensor) else part for part in self]
@@ -131,6 +137,7 @@ def check_observation(leading: str, check_values: bool, *arguments: Any, tones: 
         _check_tones(given.subcarrier_index, grid),
         beams,
         time,
+        None if given.delay_range is None else check_delay_range(given.delay_range, grid),
     )
     if check_values:
         _check_values(checked)
@@ -152,6 +159,19 @@ def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Te
         usable = int(book.any(-1).sum())
     require(count <= usable, f"{count} beams are more than the codebook's {usable}; ask for fewer")
     return book
+
+
+def check_delay_range(delay_range: Any, grid: Grid | None) -> tuple[float, float]:
+    """A delay and that delay plus one cycle per tone are the same channel, so no range is wider."""
+    _needed_grid("delay_range", grid)
+    fix = "give (earliest, latest) in cycles per tone, which is seconds times the subcarrier spacing"
+    ends = _real_numbers(delay_range)
+    require(len(ends) == 2, f"delay_range is not two finite real numbers; {fix}")
+    earliest, latest = map(float, ends)
+    shown = f"delay_range is ({earliest:g}, {latest:g})"
+    require(earliest < latest, f"{shown}, which does not rise; {fix}")
+    require(max(latest - earliest, -earliest, latest) <= 1, f"{shown}, beyond one cycle; {fix}")
+    return earliest, latest
 
 
 def _shared(
@@ -247,16 +267,22 @@ def _needed_grid(name: str, grid: Grid | None) -> Grid:
     return grid
 
 
-def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
-    """A number, row or column of them, in any numeric type: MATLAB keeps whole numbers as doubles."""
+def _real_numbers(value: Any) -> np.ndarray:
+    """A finite number, or a row or column of them, as a vector. It is empty if `value` is anything else."""
     try:
         numbers = np.asarray(value.tolist() if isinstance(value, Tensor) else value)
     except ValueError:
-        numbers = np.empty(0)
-    is_list = numbers.size > 0 and numbers.squeeze().ndim <= 1 and numbers.dtype.kind in "iuf"
-    whole = is_list and np.isfinite(numbers).all() and (numbers % 1 == 0).all()
+        return np.empty(0)
+    is_list = numbers.squeeze().ndim <= 1 and numbers.dtype.kind in "iuf" and np.isfinite(numbers).all()
+    return numbers.ravel() if is_list else np.empty(0)
+
+
+def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
+    """In any numeric type: MATLAB keeps whole numbers as doubles."""
+    numbers = _real_numbers(value)
+    whole = numbers.size > 0 and (numbers % 1 == 0).all()
     require(bool(whole), f"{name} is no list of whole numbers; give one such as (2, 4)")
-    return tuple(numbers.astype(np.int64).ravel().tolist())
+    return tuple(numbers.astype(np.int64).tolist())
 
 
 def _check_values(observation: Observation) -> None:

@@ -7,6 +7,7 @@ then serves data of any scale. `TwinState` converts back for queries.
 """
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -86,6 +87,7 @@ class TwinState:
     time: Tensor | None = None  # [B] float64, the last sounding's; None until one comes with a time
     interval: Tensor | None = None  # [B] from the sounding before to the one in hand; None is 1 for all links
     time_unit: Tensor | None = None  # [B] float64, the seconds in a unit of `time` if a file's `time_s` has set it
+    delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
@@ -169,7 +171,13 @@ class TwinState:
         return mean / energy(mean).clamp_min(NEGLIGIBLE).sqrt().unsqueeze(-1)
 
     def check_fits(
-        self, trajectories: int, bins: int, grid: Grid | None, array: tuple[int, ...] | None = None, tones: Tones = None
+        self,
+        trajectories: int,
+        bins: int,
+        grid: Grid | None,
+        array: tuple[int, ...] | None = None,
+        tones: Tones = None,
+        delay_range: tuple[float, float] | None = None,
     ) -> None:
         """Refuse to go on with pilots from another link."""
         if self.grid is not None and grid is not None and self.grid != grid:
@@ -179,6 +187,11 @@ class TwinState:
             raise InputError(f"the state is for array {self.array} and the pilots for {array}; start a new state")
         if tones and self.subcarrier_index and tones != self.subcarrier_index:
             raise InputError("the state is for another subcarrier_index than these pilots; start a new state")
+        # A range that was saved in single precision is the same range.
+        if delay_range and self.delay_range and math.dist(delay_range, self.delay_range) > 1e-6:
+            raise InputError(
+                f"the state is for delay_range {self.delay_range} and the pilots for {delay_range}; start a new state"
+            )
         held_trajectories, held_bins = len(self.unit), self.belief.bins
         if (held_trajectories, held_bins) != (trajectories, bins):
             raise InputError(
@@ -186,8 +199,16 @@ class TwinState:
                 f"{trajectories} on {bins}; use the state that belongs to these pilots, or start a new one"
             )
 
-    def on_grid(self, grid: Grid | None, array: tuple[int, ...] | None = None, tones: Tones = None) -> "TwinState":
+    def on_grid(
+        self,
+        grid: Grid | None,
+        array: tuple[int, ...] | None = None,
+        tones: Tones = None,
+        delay_range: tuple[float, float] | None = None,
+    ) -> "TwinState":
         """The state with whatever is given of the link's layout; it remembers the rest."""
+        if delay_range and not self.delay_range:
+            return dataclasses.replace(self, delay_range=delay_range).on_grid(grid, array, tones)
         grid, array, tones = grid or self.grid, array or self.array, tones or self.subcarrier_index
         if (grid, array, tones) == (self.grid, self.array, self.subcarrier_index):
             return self

@@ -173,6 +173,7 @@ class Tracker(nn.Module, ABC):
         beams: Tensor | None = None,
         tones: Sequence[int] | Tensor | None = None,
         time: Tensor | float | None = None,
+        delay_range: Sequence[float] | Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> TwinState:
@@ -184,9 +185,8 @@ class Tracker(nn.Module, ABC):
         """
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
-        observation = check_observation(
-            "B", y.is_cpu, y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, tones=tones
-        )
+        given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
+        observation = check_observation("B", y.is_cpu, *given, tones=tones)
         state = self.observe(self._fitting_state(state, observation, lag, y.is_cpu), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
@@ -208,6 +208,7 @@ class Tracker(nn.Module, ABC):
         beams: Tensor | None = None,
         tones: Sequence[int] | Tensor | None = None,
         time: Sequence[float] | Tensor | None = None,
+        delay_range: Sequence[float] | Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> Track:
@@ -230,6 +231,8 @@ class Tracker(nn.Module, ABC):
                 y is then [B,T,A,M]. A mask with four axes is as y, and one with fewer is as `tones`.
             time: When each sounding came, [B,T] or [T], rising, in units of the usual interval.
                 Without it, each comes one unit after the last.
+            delay_range: (earliest, latest): where the paths lie, timing offset included, in cycles per tone.
+                Positive is late. It settles a comb's aliases.
             lag: Also smooth each epoch with this many later ones.
             ahead: Also predict this many usual intervals ahead of each epoch.
         """
@@ -237,21 +240,8 @@ class Tracker(nn.Module, ABC):
         require(x0 is None or state is None, "give x0 or state, not both")
         require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
         grid = getattr(state, "grid", None) if grid is None else grid
-        observation = check_observation(
-            "BT",
-            not y.is_meta,
-            y,
-            phi,
-            noise_var,
-            pilot_index,
-            mask,
-            grid,
-            array,
-            subcarrier_index,
-            beams,
-            time,
-            tones=tones,
-        )
+        given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
+        observation = check_observation("BT", not y.is_meta, *given, tones=tones)
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
             check_shape("x0", x0.shape, "BN", B=len(y), N=observation.bins)
@@ -335,7 +325,7 @@ class Tracker(nn.Module, ABC):
 
     def _epoch(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         with self._epoch_context(state, observation):
-            state = state.on_grid(observation.grid, observation.array, observation.subcarrier_index)
+            state = state.on_grid(*observation.layout)
             if observation.time is not None or state.time is not None:
                 time, interval = ticked(state.time, observation.time, state.unit)
                 state = replace(state, time=time, interval=interval)
@@ -378,7 +368,7 @@ class Tracker(nn.Module, ABC):
         if state is None:
             state = self.initial_state(y.new_zeros(len(y), bins))
         require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")
-        state.check_fits(len(y), bins, observation.grid, observation.array, observation.subcarrier_index)
+        state.check_fits(len(y), bins, *observation.layout)
         if lag and not self.smooths:
             self.smooth(state)
         if state.unit.dtype != y.dtype.to_real() or state.unit.device != y.device:
