@@ -70,7 +70,7 @@ def cg_case(rng):
     root, rhs = normal(rng, LINKS, ROWS, ROWS), normal(rng, LINKS, ROWS, 1) * (rng.random((LINKS, 1, 1)) < 0.7)
     matrix = scale(rng, -12, 12) * (root @ root.conj().mT + np.eye(ROWS))
     given = tensors(matrix, scale(rng, -24, 12) * rhs)
-    return lambda matrix, rhs: conjugate_gradient(matrix.matmul, rhs, 6), given, []
+    return lambda matrix, rhs: conjugate_gradient(matrix.matmul, rhs, 6).x, given, []
 
 
 def least_squares_case(rng):

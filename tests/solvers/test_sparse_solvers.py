@@ -66,6 +66,6 @@ def test_conjugate_gradients_solve_and_then_stay_put(rng, preconditioned):
     root, rhs = tensors(normal(rng, 3, 8, 8), normal(rng, 3, 8) * [[1], [1e-9], [0]])
     matrix = root @ root.mH + torch.eye(8)
     inverse = (lambda r: r / matrix.diagonal(0, 1, 2).real) if preconditioned else None
-    found = conjugate_gradient(lambda x: (matrix @ x[..., None])[..., 0], rhs, 200, inverse=inverse)
+    found = conjugate_gradient(lambda x: (matrix @ x[..., None])[..., 0], rhs, 200, inverse=inverse).x
     for each, expected in zip(found, torch.linalg.solve(matrix, rhs), strict=True):
         assert_close(each, expected)

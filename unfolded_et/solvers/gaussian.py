@@ -127,7 +127,7 @@ def iterative_posterior(
             return variance * v
         return variance * v + (torch.linalg.vecdot(shared, v.unsqueeze(-2)).unsqueeze(-2) @ shared).squeeze(-2)
 
-    dual = conjugate_gradient(lambda z: z + phi.apply(prior(phi.adjoint(z))), r, CG_ITERATIONS)
+    dual = conjugate_gradient(lambda z: z + phi.apply(prior(phi.adjoint(z))), r, CG_ITERATIONS).x
     score = phi.adjoint(dual)
     marginal = variance if shared is None else variance + column_energy(shared)
     visible, rows = marginal * phi.column_energy, pilots.clamp_min(1).unsqueeze(-1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -135,6 +136,6 @@ def matrix_free_step(window: Window, coupling: Tensor, rho: Tensor, iterations: 
         return window.data_term(window.phi.apply(x)) + temporal + rho * x
 
     def step(rhs: Tensor, previous: Tensor) -> Tensor:
-        return conjugate_gradient(hessian, rhs + data, iterations, previous, lambda r: _per_bin_product(spread, r))
+        return conjugate_gradient(hessian, rhs + data, iterations, previous, partial(_per_bin_product, spread)).x
 
     return step

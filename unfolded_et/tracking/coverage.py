@@ -203,7 +203,7 @@ def _seen(phi: PilotOperator, x: Tensor) -> Tensor:
     """The projection of x [B,N] on the rows of Φ. Orthogonal rows of one length take a single iteration."""
     if isinstance(phi, SubsampledDFT):
         return phi.projected(x)
-    return phi.adjoint(conjugate_gradient(lambda r: phi.apply(phi.adjoint(r)), phi.apply(x), PROJECTION_ITERATIONS))
+    return phi.adjoint(conjugate_gradient(lambda r: phi.apply(phi.adjoint(r)), phi.apply(x), PROJECTION_ITERATIONS).x)
 
 
 def _probe(like: Tensor, grid: Grid | None) -> Tensor:
