@@ -6,7 +6,7 @@ import torch
 from helpers import assert_close, channel_matrix, normal, tensors
 
 from unfolded_et.sensing.grid import delayed, delayed_variance, to_bins, to_channel
-from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT, largest_eigenvalue, stack_epochs
+from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT, stack_epochs
 
 
 @pytest.fixture(params=[(3, 5), (1, 8), (6, 1)], ids=str)
@@ -84,13 +84,6 @@ def test_matching_delays_equals_trying_each(pair, grid):
     match, size = operator.match_delays(*tensors(x, y, ramps), grid)
     assert_close(match, np.einsum("bsm,bm->bs", tried.conj(), y))
     assert_close(size, np.linalg.norm(tried, axis=-1) ** 2)
-
-
-def test_repeated_squaring_finds_the_largest_eigenvalue():
-    matrix = normal(np.random.default_rng(0), 4, 6, 20)
-    matrix[0], matrix[1] = 0, np.eye(6, 20)
-    (phi,) = tensors(matrix)
-    assert_close(largest_eigenvalue(phi @ phi.mH), np.linalg.norm(matrix, 2, axis=(1, 2)) ** 2, 1e-6)
 
 
 def test_fft_products_work_on_a_grid_whose_matrix_would_not_fit():

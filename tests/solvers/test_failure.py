@@ -5,13 +5,10 @@ import torch
 from helpers import assert_close, during, link, model, single
 
 import unfolded_et as et
-from unfolded_et.priors.correct import Estimate
 from unfolded_et.sensing.operators import DenseOperator
 from unfolded_et.solvers.blocks import invert
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.receiver.record import PhaseSteps
-from unfolded_et.tracking.state import HOLD, UPDATE
+from unfolded_et.tracking.state import HOLD
 
 both_paths = pytest.mark.parametrize("compiled", ["0", "1"])
 
@@ -67,17 +64,6 @@ def test_an_epoch_that_fails_is_a_lost_packet_for_that_link_alone(monkeypatch):
         expected = model("paper").step(state, **now)
     assert found.decision[0] == HOLD and (found.variance[0] > state.variance[0]).all()
     assert_close(found.x_hat, torch.cat([state.x_hat[:1], expected.x_hat[1:]]))
-
-
-def test_an_accelerators_way_holds_the_failed_link_too():
-    twin, (_, x0, pilots) = model("paper"), link(epochs=1)
-    now = during(pilots, 0)
-    state, split = twin._to_working_units(twin.initial_state(x0), Observation(now["y"], now["phi"], now["noise_var"]))
-    epoch = twin.prior.measure(state, twin.prior.forecast(state, split, None), split, twin.follows, PhaseSteps())
-    spoilt = Estimate(x0 * torch.tensor([[torch.inf], [1], [1]]), x0.abs())
-    outcome, decision = twin.prior._held_where_failed(spoilt, torch.full((3,), UPDATE), epoch)
-    assert decision.tolist() == [HOLD, UPDATE, UPDATE]
-    assert_close(outcome.mean, torch.cat([state.belief.mean[:1], x0[1:]]))
 
 
 def test_a_prediction_that_is_not_finite_is_refused():

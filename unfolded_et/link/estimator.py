@@ -137,6 +137,5 @@ class SionnaEstimator(BaseChannelEstimator):
             noise.ndim <= 3 and all(size in (1, full) for size, full in zip(noise.shape, links, strict=False)),
             f"no has shape {list(noise.shape)}; give a number, or the first 1 to 3 axes of {list(links)}",
         )
-        if noise.is_cpu:
-            check_positive("no", noise, or_zero=True)
+        check_positive("no", noise, or_zero=True)
         return noise.reshape(noise.shape + (1,) * (3 - noise.ndim)).expand(links).clamp_min(LEAST_NOISE)

@@ -73,7 +73,7 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         state = super().store(state, epoch, pilots, decision, lag)
         if not self._is_paper or state.coverage is None or not may_be_set(state.coverage.patterned):
             return state
-        if not self._warned and decision.is_cpu and state.coverage.has_lasting_gap().any():
+        if not self._warned and not decision.is_meta and state.coverage.has_lasting_gap().any():
             self._warned = True
             warnings.warn(GAP_WARNING, stacklevel=2)
         return replace(state, coverage=state.coverage.unadmitted())

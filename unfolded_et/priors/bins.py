@@ -16,7 +16,6 @@ from unfolded_et.priors.smoother import Smoother
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.tensors import may_be_set, phasor, pick, power
 from unfolded_et.solvers.admm import DIRECT_LIMIT
-from unfolded_et.solvers.failure import not_finite
 from unfolded_et.tracking.align import Aligned, AlignSettings, align
 from unfolded_et.tracking.belief import Belief, BinBelief, PlainBelief
 from unfolded_et.tracking.coverage import Survey, survey
@@ -174,8 +173,6 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
             )
         epoch = epoch._replace(aligned=epoch.aligned._replace(pilots=pilots))
         outcome = self._refit(decision, epoch.forecast, pilots.all)
-        if not decision.is_cpu:  # `Tracker.observe` would have to wait to see a failure
-            outcome, decision = self._held_where_failed(outcome, decision, epoch)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
         window = (*state.window[-lag:], self._record(epoch, outcome, decision, state)) if lag else ()
         changes = {"phase_jitter": epoch.aligned.jitter, "window": window}
@@ -216,11 +213,6 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
                 merged = outcome() if merged is None else map_tensors(partial(pick, chosen), outcome(), merged)
         assert merged is not None
         return merged
-
-    def _held_where_failed(self, outcome: Found, decision: Tensor, epoch: Epoch) -> tuple[Found, Tensor]:
-        failed = not_finite(outcome.mean) | not_finite(outcome.variance)
-        held = self.held(epoch.forecast, epoch.aligned.pilots.all)
-        return map_tensors(partial(pick, failed), held, outcome), decision.masked_fill(failed, HOLD)
 
     def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, state: TwinState) -> EpochRecord:
         previous, unit, forecast, refreshed = state.belief.mean, state.unit, epoch.forecast, decision == REFRESH

@@ -1,12 +1,15 @@
 """Checks on tensors that a user hands in."""
 
 import cmath
+import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+
+FEW = 16  # Python goes through so many numbers sooner than torch starts on them
 
 
 def check_shape(name: str, shape: Sequence[int], axes: str, **sizes: int) -> None:
@@ -27,6 +30,8 @@ def check_complex(name: str, value: Tensor) -> None:
 
 
 def check_finite(name: str, value: Tensor) -> None:
+    if value.is_meta:
+        return
     # A finite sum proves every term finite, and costs far less than testing each.
     if not cmath.isfinite(value.sum().item()) and not torch.isfinite(value).all():
         position = (~torch.isfinite(value)).nonzero()[0].tolist()
@@ -36,10 +41,22 @@ def check_finite(name: str, value: Tensor) -> None:
 def check_positive(name: str, value: Tensor, or_zero: bool = False) -> None:
     if value.is_complex():
         raise InputError(f"{name} is complex; give real values")
-    low, high = map(Tensor.item, value.detach().aminmax())
+    if value.is_meta:
+        return
+    low, high = extremes(value)
     if not ((low >= 0 if or_zero else low > 0) and high < float("inf")):
         check_finite(name, value)
         raise InputError(f"{name} holds {low:g}; every value must be {'0 or more' if or_zero else 'above 0'}")
+
+
+def extremes(value: Tensor) -> tuple[float, float]:
+    """The least and the largest entry, with one wait for an accelerator."""
+    if value.numel() <= FEW:
+        numbers = value.flatten().tolist()
+        # `min` and `max` would pass over a NaN.
+        return (math.nan, math.nan) if any(map(math.isnan, numbers)) else (min(numbers), max(numbers))
+    low, high = torch.stack(value.detach().aminmax()).tolist()
+    return low, high
 
 
 def per_problem(value: Tensor | float, batch: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
-from unfolded_et.sensing.tensors import column_energy, energy, lifted, phasor, positive, power, product
+from unfolded_et.sensing.tensors import column_energy, energy, lifted, phasor, power, product
 
 
 class LinearOperator(ABC):
@@ -266,20 +266,5 @@ def stack_epochs(operators: Sequence[PilotOperator]) -> PilotOperator:
 
 
 def top_eigenvalue(gram: Tensor) -> Tensor:
-    """Of Gram matrices [..., M, M], in the way that suits their device."""
-    return torch.linalg.eigvalsh(gram)[..., -1] if gram.is_cpu else largest_eigenvalue(gram)
-
-
-def largest_eigenvalue(gram: Tensor, squarings: int = 24) -> Tensor:
-    """Top eigenvalue of Gram matrices [..., M, M] by repeated squaring.
-
-    `eigvalsh` makes an accelerator report its status to the host; this does not.
-    """
-
-    def unit_trace(matrix: Tensor) -> Tensor:
-        return matrix * positive(matrix.diagonal(0, -2, -1).real.sum(-1)).reciprocal()[..., None, None]
-
-    projector = unit_trace(gram.detach())
-    for _ in range(squarings):
-        projector = unit_trace(projector @ projector.mH)
-    return (projector.conj() * gram).real.sum((-2, -1))
+    """Of Gram matrices [..., M, M]."""
+    return torch.linalg.eigvalsh(gram)[..., -1]

@@ -80,10 +80,13 @@ def pick(mask: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
 
 
 def may_be_set(mask: Tensor) -> bool:
-    """False only when no entry is set and that can be seen without waiting for an accelerator."""
-    return not mask.is_cpu or (any(mask.tolist()) if mask.ndim == 1 else bool(mask.any()))
+    """Whether any entry is set. It waits for an accelerator, which costs less than the work that a branch spares.
+
+    On the `meta` device, which has no values, any may be.
+    """
+    return mask.is_meta or (any(mask.tolist()) if mask.ndim == 1 else bool(mask.any()))
 
 
 def may_be_clear(mask: Tensor) -> bool:
     """`may_be_set` for the opposite of `mask`."""
-    return not mask.is_cpu or not (all(mask.tolist()) if mask.ndim == 1 else mask.all())
+    return mask.is_meta or not (all(mask.tolist()) if mask.ndim == 1 else mask.all())

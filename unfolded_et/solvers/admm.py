@@ -12,14 +12,14 @@ from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
-from unfolded_et.sensing.tensors import energy, may_be_set, pick
+from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
 from unfolded_et.solvers.prox import Prox, checked_prox, shrink
 from unfolded_et.solvers.quotient import quotient
-from unfolded_et.solvers.result import WindowResult
+from unfolded_et.solvers.result import LAYERS_PER_LOOK, WindowResult
 from unfolded_et.solvers.shrinkage import raised
 from unfolded_et.solvers.window import LinearStep, Window, block_cholesky_step, matrix_free_step, woodbury_step
 
@@ -122,12 +122,11 @@ class ETADMM(nn.Module):
         if isinstance(phi, Tensor):
             precision = torch.promote_types(y.dtype, phi.dtype)
             y, phi = y.to(dtype=precision), phi.to(dtype=precision)
-            if y.is_cpu:
-                check_finite("phi", phi)
+            check_finite("phi", phi)
 
         def fitted(name: str, value: Tensor | complex | None, *shape: int, real: bool = False) -> Tensor:
             tensor = value if isinstance(value, Tensor) else y.new_full((), 1 if value is None else value)
-            if value is not None and y.is_cpu:
+            if value is not None:
                 check_positive(name, tensor, name != "noise_var") if real else check_finite(name, tensor)
             try:
                 return (tensor.real.to(dtype=y.dtype.to_real()) if real else tensor.to(dtype=y.dtype)).expand(shape)
@@ -151,14 +150,14 @@ class ETADMM(nn.Module):
     def solve(self, window: Window, warm_start: Tensor | None = None) -> WindowResult:
         """`forward` without its checks.
 
-        A problem that fails is solved again in double precision, on the CPU. If that is no help, it
+        A problem that fails is solved again in double precision. If that is no help, it
         keeps its warm start or its anchor, and counts as not converged.
         """
         result = compiled_admm(self, window, warm_start) or self._iterate_apart(window, warm_start)
         failed = not_finite(result.solution)
         # A user's module may work in one precision only.
         can_widen = window.y.dtype == torch.complex64 and self.solves_directly(window) and self.prox is None
-        if can_widen and failed.is_cpu and may_be_set(failed):
+        if can_widen and not failed.is_meta and may_be_set(failed):
             wider = None if warm_start is None else warm_start.to(torch.cdouble)
             again = self._iterate_apart(window.in_double(), wider)
             result = WindowResult(*(pick(failed, new.to(old), old) for new, old in zip(again, result, strict=True)))
@@ -172,9 +171,9 @@ class ETADMM(nn.Module):
         """`_iterate`, with failed problems out of the graph: their NaN would reach the factors that all share."""
         result = self._iterate(window, warm_start)
         solution = result.solution
-        if not (solution.requires_grad and solution.is_cpu and self.solves_directly(window)):
+        if not (solution.requires_grad and self.solves_directly(window)):
             return result
-        if not may_be_set(failed := not_finite(solution)):
+        if solution.is_meta or not may_be_set(failed := not_finite(solution)):
             return result
         # The last term leaves a graph to go back through, even if no problem is left.
         solution = solution.detach() + 0 * self.schedule(solution).sum()
@@ -219,7 +218,7 @@ class ETADMM(nn.Module):
                     iterations = torch.where(converged, iterations, layer)
                     primal_met = primal <= math.sqrt(2) * floor + self.tol * primal_scale
                     converged = converged | (primal_met & (dual <= floor + self.tol * dual_scale))
-                if not may_be_set(~converged):
+                if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return WindowResult(solution, iterations, converged, *residuals.unbind(-1))
 

@@ -10,6 +10,8 @@ from unfolded_et.sensing.tensors import column_energy
 from unfolded_et.solvers.compiled.dispatch import compiled_inverses, compiled_products
 from unfolded_et.solvers.failure import cautious_cholesky
 
+TERMS_AT_ONCE = 2**20  # few operations for an accelerator to launch, in bounded memory
+
 
 def invert(matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor]:
     """K⁻¹ [B,W,W,n] of n matrices K [B,W,W,n], and kᴴK⁻¹k [B,Q,n] of `queries` k [B,Q,W,n].
@@ -25,7 +27,8 @@ def multiply(table: Tensor, index: Tensor, vectors: Tensor) -> Tensor:
     sets = vectors.reshape(-1, *vectors.shape[-3:]).transpose(0, 1)
     products = compiled_products(table, index, sets)
     if products is None:
-        products = torch.stack([(table[:, None, row] * sets).sum(-2) for row in index], 2)
+        parts = index.split(max(1, TERMS_AT_ONCE // max(sets.numel(), 1)))
+        products = torch.cat([(table[:, None, rows] * sets.unsqueeze(2)).sum(-2) for rows in parts], 2)
     return products.transpose(0, 1).reshape(*vectors.shape[:-2], len(index), -1)
 
 

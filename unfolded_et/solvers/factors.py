@@ -24,7 +24,6 @@ class Factors(nn.Module):
             if name not in bounds:
                 raise InputError(f"'{name}' is not a trainable name here; use one of {', '.join(bounds)}")
         self.names, self.layers = tuple(bounds), layers
-        self._uniform: dict[str, tuple[object, bool]] = {}
         self.bounds: Tensor
         self.register_buffer("bounds", torch.tensor(list(bounds.values())).unsqueeze(-1), persistent=False)
         for name in bounds:
@@ -35,16 +34,9 @@ class Factors(nn.Module):
         return [parameter for parameter in self._parameters.values() if parameter is not None]
 
     def is_uniform(self, name: str) -> bool:
-        """Whether all layers have the same factor. An accelerator is asked only after the values have changed."""
+        """Whether all layers have the same factor."""
         values = self.get_parameter(name)
-        if values.is_meta:  # there are no values to differ
-            return True
-        if values.is_cpu or values.is_inference():
-            return bool((values == values[0]).all())
-        version = values.data_ptr(), values._version
-        if name not in self._uniform or self._uniform[name][0] != version:
-            self._uniform[name] = version, bool((values == values[0]).all())
-        return self._uniform[name][1]
+        return values.is_meta or bool((values == values[0]).all())
 
     def table(self, like: Tensor) -> Tensor:
         """All factors, [name, layer], in the real precision and on the device of `like`."""

@@ -1,4 +1,4 @@
-"""Notice a failed solve, without waiting for an accelerator."""
+"""Notice a failed solve."""
 
 import cmath
 import warnings
@@ -23,7 +23,7 @@ def any_failed(failed: Tensor) -> bool:
     """`may_be_set`, with a warning where a failure can be seen."""
     if not may_be_set(failed):
         return False
-    if failed.is_cpu:
+    if not failed.is_meta:
         warn_of_failure()
     return True
 
@@ -35,7 +35,7 @@ def not_finite(values: Tensor) -> Tensor:
 
 def failed_links(mean: Tensor, variance: Tensor) -> Tensor | None:
     """`not_finite` of either, or None if all is well. It waits for the device, and is quick enough for every step."""
-    if cmath.isfinite(mean.sum().item() + variance.sum().item()):
+    if mean.is_meta or cmath.isfinite((mean.sum() + variance.sum()).item()):
         return None
     return not_finite(mean) | not_finite(variance)
 

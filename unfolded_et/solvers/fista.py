@@ -16,7 +16,7 @@ from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
 from unfolded_et.solvers.prox import Prox, checked_prox, shrink
 from unfolded_et.solvers.quotient import quotient
-from unfolded_et.solvers.result import SolverResult
+from unfolded_et.solvers.result import LAYERS_PER_LOOK, SolverResult
 from unfolded_et.solvers.shrinkage import raised
 
 FACTOR_BOUNDS = {"lam": 5.0, "mu": 6.0, "weight_exponent": 1.5, "step": 1.8, "momentum": 0.7}
@@ -93,12 +93,11 @@ class UETFISTA(nn.Module):
         if isinstance(phi, Tensor) and phi.dtype != r.dtype:
             precision = torch.promote_types(r.dtype, phi.dtype)
             r, phi = r.to(precision), phi.to(precision)
-        if r.is_cpu:
-            check_finite("r", r)
-            if isinstance(phi, Tensor):
-                check_finite("phi", phi)
-            check_positive("noise_var", noise_var)
-            check_positive("weights", weights, or_zero=True)
+        check_finite("r", r)
+        if isinstance(phi, Tensor):
+            check_finite("phi", phi)
+        check_positive("noise_var", noise_var)
+        check_positive("weights", weights, or_zero=True)
         real = r.dtype.to_real()
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
         if not any_failed(failed := not_finite(result.solution)):
@@ -127,7 +126,7 @@ class UETFISTA(nn.Module):
             if self.tol > 0 or layer == self.layers:
                 iterations = torch.where(converged, iterations, layer)
                 converged = energy(change.detach()) <= self.tol**2 * energy(current.detach())
-                if not may_be_clear(converged):
+                if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return SolverResult(current, iterations, converged)
 

@@ -4,6 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+# A problem is frozen as it converges. Asking whether all have makes an accelerator wait, so it is done this seldom.
+LAYERS_PER_LOOK = 4
+
 
 class SolverResult(NamedTuple):
     solution: Tensor  # [B, N]

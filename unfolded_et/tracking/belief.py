@@ -59,7 +59,7 @@ class BinBelief(Belief):
     confidence: Tensor  # [B, N]
 
     def failed(self) -> Tensor | None:
-        return failed_links(self.mean, self.variance) if self.mean.is_cpu else None
+        return failed_links(self.mean, self.variance)
 
     def rescaled(self, ratio: Tensor) -> Self:
         amplitude = ratio.unsqueeze(-1)
