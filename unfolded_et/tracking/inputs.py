@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.beams import BeamSounding
-from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
+from unfolded_et.sensing.checks import check_finite, check_positive, check_shape, extremes
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
 from unfolded_et.settings import require
@@ -154,7 +154,7 @@ def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Te
     book = as_tensor("codebook", codebook).to(like.device, like.dtype.to_complex())
     check_shape("codebook", book.shape, "CA", A=antennas)
     usable = len(book)
-    if book.is_cpu:
+    if not book.is_meta:
         check_finite("codebook", book)
         usable = int(book.any(-1).sum())
     require(count <= usable, f"{count} beams are more than the codebook's {usable}; ask for fewer")
@@ -212,7 +212,7 @@ def _at_positions(given: Observation, tones: Any, leading: str, check_values: bo
     if check_values:
         check_finite("y", y if mask is None else torch.where(mask, y, 0))
         # Among flat positions, a column past the last would pass for one of the next antenna.
-        low, high = (int(extreme) for extreme in columns.aminmax())
+        low, high = extremes(columns)
         wanted = f"they are 0-based columns of the grid, from 0 to {subcarriers - 1}"
         require(low >= 0 and high < subcarriers, f"tones runs from {low} to {high}; {wanted}")
     index = columns + subcarriers * torch.arange(rows, device=y.device).unsqueeze(-1)
@@ -299,7 +299,7 @@ def _check_values(observation: Observation) -> None:
         check_finite("beams", observation.beams)
         positions = observation.beams.shape[-2] * observation.grid[1]
     if observation.pilot_index is not None:
-        low, high = (int(extreme) for extreme in observation.pilot_index.aminmax())
+        low, high = extremes(observation.pilot_index)
         if low < 0 or high >= positions:
             last = positions - 1
             raise InputError(f"pilot_index runs from {low} to {high}; positions are 0-based, from 0 to {last}")

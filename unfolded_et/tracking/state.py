@@ -229,7 +229,7 @@ class TwinState:
 
     def ready_for(self, mixed: bool) -> "TwinState":
         """Pilots that have `mixed` the antennas cannot follow the chains, and go on from the channel as received."""
-        if mixed and self.receiver is not None and self.unit.is_cpu and frames.has_chains(self.receiver.frame):
+        if mixed and self.receiver is not None and not self.unit.is_meta and frames.has_chains(self.receiver.frame):
             return self.as_map()
         return self
 

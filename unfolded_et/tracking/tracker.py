@@ -79,6 +79,8 @@ class Tracker(nn.Module, ABC):
         super().__init__()
         self.settings = settings
         self.name = type(self).__name__
+        self._place: Tensor  # moves with the module, even one without parameters
+        self.register_buffer("_place", torch.zeros(()), persistent=False)
 
     @property
     def chooses_beams(self) -> bool:
@@ -181,13 +183,12 @@ class Tracker(nn.Module, ABC):
 
         With `tones` [B,M] or [M], y is [B,A,M]. `time` is a number or [B].
         With a `lag`, the result's `smoothed` holds the last `lag` + 1 epochs as they are known now.
-        On an accelerator values are not checked, since that would stall it.
         """
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
         given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
-        observation = check_observation("B", y.is_cpu, *given, tones=tones)
-        state = self.observe(self._fitting_state(state, observation, lag, y.is_cpu), observation, lag)
+        observation = check_observation("B", not y.is_meta, *given, tones=tones)
+        state = self.observe(self._fitting_state(state, observation, lag, not y.is_meta), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
     @own_settings
@@ -304,8 +305,9 @@ class Tracker(nn.Module, ABC):
 
     @own_settings
     def load_state(self, path: str | os.PathLike[str]) -> TwinState:
-        """Read a state that this model saved."""
-        return read_state(Path(path), self)
+        """Read a state that this model saved, onto the model's device."""
+        state = read_state(Path(path), self)
+        return state.like(self._place.new_empty(0, dtype=state.unit.dtype.to_complex()))
 
     @own_settings
     def observe(self, state: TwinState, observation: Observation, lag: int = 0) -> TwinState:

@@ -183,7 +183,7 @@ class Twin(Tracker):
 
     def _parts_for(self, state: TwinState) -> Sequence[nn.Module]:
         """Looking through the other prior's parameters too would cost a fiftieth of a step."""
-        stays = isinstance(state.belief, self.prior.belief_type) and state.started.is_cpu and may_be_set(state.started)
+        stays = isinstance(state.belief, self.prior.belief_type) and may_be_set(state.started)
         return (self.prior, self.update, self.refresh, self.smoother) if stays else (self,)
 
     @torch.no_grad()
