@@ -1,6 +1,7 @@
 """The stopwatch, and the unit that all times are divided by."""
 
 import math
+import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -60,15 +61,20 @@ class Stopwatch:
         single = problems(1)
         self._unit_problem = single.r[0].numpy(), single.phi[0].numpy()
 
+    def now(self) -> float:
+        """On the CPU, this process's own time, which other programs disturb less."""
+        if self.device.type == "cpu":
+            return time.perf_counter() if sys.platform == "win32" else time.process_time()  # too coarse there
+        torch.accelerator.synchronize(self.device)
+        return time.perf_counter()
+
     def seconds(self, work: Callable[[], object], budget_s: float) -> float:
         """The median over as many calls as fit the budget."""
         times: list[float] = []
         while sum(times) < budget_s:
-            start = time.perf_counter()
+            start = self.now()
             work()
-            if self.device.type == "cuda":
-                torch.cuda.synchronize(self.device)
-            times.append(time.perf_counter() - start)
+            times.append(self.now() - start)
         return float(np.median(times))
 
     def unit(self) -> float:

@@ -1,9 +1,7 @@
-"""`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, changes, prediction, beams and time."""
+"""`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, changes, prediction and beams."""
 
 import argparse
-import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -12,10 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 import unfolded_et as et
-from benchmarks.growth import peak_gb
-from benchmarks.timing import Stopwatch
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.commands.fit_wiener import fit_wiener
@@ -25,12 +20,10 @@ from unfolded_et.experiments.source import FILE_SEED, open_source
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import energy
-from unfolded_et.settings import changed
-from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 Row = dict[str, str]
-SETTLED, SNRS_DB, TIMED_LINKS = 16, (0, 10, 20), 3
+SETTLED, SNRS_DB = 16, (0, 10, 20)
 
 
 class Case(NamedTuple):
@@ -145,63 +138,13 @@ class Study:
             spans = {f"{t} to {t + 3}": settled_db(errors[:, t : t + 4], 0) for t in range(12, errors.shape[1], 4)}
             yield {"case": str(case), **spans}
 
-    def speed(self) -> Iterator[Row]:
-        """A settled step on one link: the mean over the epochs and over a few links."""
-        watch = Stopwatch(torch.device("cpu"), 0.5)
-        for case in (COMB, HOPS, SWEPT, CHOSEN):
-            trackers = self.trackers(SWEPT if case is CHOSEN else case)
-            row = {"case": str(case), "learned": "", "wiener": ""}
-            for name in ("learned", "wiener")[: 1 + (case is not CHOSEN)]:
-                links = (self.links(case).part(slice(b, b + 1)) for b in range(TIMED_LINKS))
-                units = [_settled_units(watch, trackers[name], link, case.sounding(), SETTLED) for link in links]
-                row[name] = f"{sum(units) / len(units):.1f} ({min(units):.1f} to {max(units):.1f})"
-            yield row
-
-    def nr(self) -> Iterator[Row]:
-        for columns in (2, 4, 8):
-            row = {"antennas": str(4 * columns)}
-            for name, model in {"learned": self.model, "wiener": "wiener"}.items():
-                # A process of its own, since peak memory never falls.
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    units, peak = pool.submit(_on_nr, model, columns).result()
-                row |= {f"{name} units": f"{units:.0f}", f"{name} GB": f"{peak:.2f}"}
-            yield row
-
 
 def settled_db(ratios: torch.Tensor, first: int = SETTLED) -> str:
     return f"{interval_db(ratios[:, first:]).mean:.1f}"
 
 
-def _settled_units(watch: Stopwatch, tracker: Tracker, link: Trajectories, sounding: Sounding, first: int) -> float:
-    pilots = link.sounded(sounding, FILE_SEED)
-    epochs = [pilots.epoch(t)._asdict() for t in range(link.x.shape[1])]
-    choosing = sounding.kind == "chosen-beams"
-    channel, book = to_channel(link.x, link.grid), dft_codebook(link.array or link.grid[:1], link.x)
-
-    def run(state: TwinState | None, start: int, end: int) -> TwinState | None:
-        for t, epoch in enumerate(epochs[start:end], start):
-            if choosing and state is not None:
-                beams = tracker.next_beams(state, epoch["beams"].shape[1], book)
-                epoch = epoch | {
-                    "beams": beams,
-                    "y": epoch["y"] + ((beams - epoch["beams"]) @ channel[:, t]).flatten(1),
-                }
-            state = tracker.step(state, **epoch)
-        return state
-
-    settled = run(None, 0, first)
-    return watch("", "", lambda: run(settled, first, len(epochs)), len(epochs) - first).units
-
-
-def _on_nr(model: str, columns: int) -> tuple[float, float]:
-    torch.set_num_threads(1)
-    protocol = changed(read_protocol("nr"), {"sionna.grid": [4 * columns, 816], "sionna.array": [2, columns, 2]})
-    link, watch = protocol.draw(1, protocol.seed), Stopwatch(torch.device("cpu"), 0.0)
-    return _settled_units(watch, et.load(model), link, protocol.sounding, link.x.shape[1] - 3), peak_gb()
-
-
 def main() -> None:
-    tables = ("accuracy", "patterns", "changes", "ahead", "beams", "blockage", "speed", "nr")
+    tables = ("accuracy", "patterns", "changes", "ahead", "beams", "blockage")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.wideband", description=__doc__)
     parser.add_argument("data", type=Path, help="the folder with uma_4x288_test.mat and the others")
     parser.add_argument("tables", nargs="+", choices=tables)
