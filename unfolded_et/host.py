@@ -16,6 +16,9 @@ Result = TypeVar("Result")
 AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 BACKENDS = ("cuda", "mkldnn")
 FULL_PRECISION = ("none", "ieee")
+# Bins, over all links. torch's threads spin at the end of each operation, so on a busy machine each costs a
+# time slice. Smaller problems are many short operations, which gain little from threads even on an idle one.
+THREADS_FROM = 2**15
 # What `torch.backends.*.fp32_precision` calls, at a fortieth of the cost.
 _precision, _set_precision = torch._C._get_fp32_precision_getter, torch._C._set_fp32_precision_setter
 
@@ -26,9 +29,17 @@ class _ProcessSettings:
     def __init__(self) -> None:
         self._lock, self._holders = Lock(), 0
         self._undo: list[Callable[[], object]] = []
+        self._threads = 1  # the first holder's
 
     def hold(self) -> None:
         with self._lock:
+            # Each thread has its own count, but a new one starts with the last that was set, which may be our one.
+            _thread.threads = torch.get_num_threads()
+            if not self._holders:
+                self._threads = _thread.threads
+            elif _thread.threads == 1:
+                _thread.threads = self._threads
+            _use_threads(1)
             self._holders += 1
             if (dtype := torch.get_default_dtype()) is not torch.float32:
                 self._undo.append(partial(torch.set_default_dtype, dtype))
@@ -40,6 +51,7 @@ class _ProcessSettings:
     def release(self) -> None:
         with self._lock:
             self._holders -= 1
+            _use_threads(_thread.threads)
             while self._undo and not self._holders:
                 self._undo.pop()()
 
@@ -48,13 +60,17 @@ class _Thread(local):
     inside = False
     autocast: tuple[str, ...] = ()  # the devices on which the host has it on
     device = False  # whether the host has set a default one
+    threads = 1  # the host's count
 
 
 _process, _thread = _ProcessSettings(), _Thread()
 
 
 def own_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Run a public entry under torch's defaults: full precision, and no autocast, default device or inference mode."""
+    """Run a public entry under torch's defaults: full precision, and no autocast, default device or inference mode.
+
+    torch also keeps to one thread, unless the entry calls `choose_threads`.
+    """
 
     @wraps(function)
     def guarded(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
@@ -77,11 +93,28 @@ def own_settings(function: Callable[Arguments, Result]) -> Callable[Arguments, R
     return guarded
 
 
+def choose_threads(bins: int) -> None:
+    """Inside `own_settings`, go on with the host's threads if there are enough `bins`, over all links, to share out."""
+    if not torch.compiler.is_compiling() and _thread.inside:
+        _use_threads(_thread.threads if bins >= THREADS_FROM else 1)
+
+
+def hosts_threads() -> int:
+    """How many the host has asked torch to use."""
+    return _thread.threads if _thread.inside else torch.get_num_threads()
+
+
+def _use_threads(count: int) -> None:
+    if count != torch.get_num_threads():
+        torch.set_num_threads(count)
+
+
 @contextmanager
 def hosts_settings() -> Iterator[None]:
     """Inside `own_settings`, run the user's own code with the dtype, device and precision that it was written for."""
     with ExitStack() as stack:
         if not torch.compiler.is_compiling() and _thread.inside:
+            stack.callback(_use_threads, torch.get_num_threads())
             _process.release()
             stack.callback(_process.hold)
             _thread.inside = False

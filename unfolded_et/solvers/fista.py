@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.host import own_settings
+from unfolded_et.host import choose_threads, own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
@@ -98,6 +98,7 @@ class UETFISTA(nn.Module):
             check_finite("phi", phi)
         check_positive("noise_var", noise_var)
         check_positive("weights", weights, or_zero=True)
+        choose_threads(weights.numel())
         real = r.dtype.to_real()
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
         if not any_failed(failed := not_finite(result.solution)):

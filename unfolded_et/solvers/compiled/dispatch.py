@@ -14,6 +14,7 @@ import torch
 from numpy import ndarray as Array
 from torch import Tensor
 
+from unfolded_et.host import hosts_threads
 from unfolded_et.sensing.autograd import is_transformed
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import DenseOperator, LinearOperator, PilotOperator, SubsampledDFT
@@ -295,12 +296,12 @@ def _warn_of_fallback(error: Exception) -> None:
 def _run_in_threads(
     kernel: Callable[..., None], work: int, shared: tuple[Any, ...], batched: tuple[Array, ...]
 ) -> None:
-    """Split the batch, of `work` multiplications per problem, among torch's number of threads.
+    """Split the batch, of `work` multiplications per problem, among the host's number of threads.
 
-    No pool outlives the call, so forking stays safe.
+    Unlike torch's they sleep while they wait. No pool outlives the call, so forking stays safe.
     """
     batch = len(batched[0])
-    threads = min(torch.get_num_threads(), batch, batch * work // WORK_PER_THREAD)
+    threads = min(hosts_threads(), batch, batch * work // WORK_PER_THREAD)
     if threads <= 1:
         kernel(*shared, *batched)
         return
