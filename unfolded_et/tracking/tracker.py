@@ -14,7 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
-from unfolded_et.host import own_settings
+from unfolded_et.host import choose_threads, own_settings
 from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
@@ -315,6 +315,7 @@ class Tracker(nn.Module, ABC):
 
         A link whose epoch fails goes on as if its packet were lost.
         """
+        choose_threads(len(observation.y) * observation.bins)
         following = self._epoch(state, observation, lag)
         if (failed := following.belief.failed()) is None:
             return following
@@ -349,6 +350,7 @@ class Tracker(nn.Module, ABC):
         require(
             is_number and 0 <= epochs < math.inf, f"ahead is {epochs!r}; give one finite number of epochs, 0 or more"
         )
+        choose_threads(len(state.unit) * state.belief.bins)
         later = self.later(state, min(float(epochs), FARTHEST)) if epochs else state
         return Prediction(later.x_hat, later.variance, later.H_hat, later.H_variance)
 
