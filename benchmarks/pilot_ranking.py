@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_et.analysis.metrics import interval, interval_db
-from unfolded_et.experiments.commands.compare import line_up
-from unfolded_et.experiments.commands.compare_pilots import in_db
+from unfolded_et.experiments.commands.lineup import line_up
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.reports.console import print_table
+from unfolded_et.experiments.reports.on_pilots import in_db
 from unfolded_et.experiments.scoring import score
 from unfolded_et.experiments.scoring.withheld import plan_for, score_recording
 from unfolded_et.experiments.source import open_source

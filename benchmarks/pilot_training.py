@@ -3,15 +3,16 @@
 import argparse
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import torch
 
 import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.experiments.commands.simulate import simulate
+from unfolded_et.experiments.commands.flags import RENAMED
 from unfolded_et.experiments.reports.console import plus_minus, print_table
 from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import open_source
+from unfolded_et.experiments.source import FILE_TUNING_SEED, open_source
 from unfolded_et.training.cli import train
 
 AXES = "antenna,subcarrier,epoch,trajectory"
@@ -33,7 +34,7 @@ def main() -> None:
         *("fit", "--config", "finetune-pilots", f"--model.twin={a.start}", f"--model.learning_rate={a.learning_rate}"),
         *("--model.truncation=6", "--data.trajectory_epochs=24", "--data.batch_size=6", f"--data.batches={a.batches}"),
         *("--model.lag=0", "--data.held_trajectories=2", "--trainer.max_epochs=1", "--trainer.logger=false"),
-        "--trainer.enable_progress_bar=false",
+        *("--trainer.enable_progress_bar=false", "--stopping.patience=0"),
     ]
     # With the truth, every batch gets fresh pilots of the kind that the file holds once.
     conditions = (
@@ -43,7 +44,8 @@ def main() -> None:
     models = {"start": et.load(a.start)}
     with TemporaryDirectory() as folder:
         recorded = Path(folder) / "pilots.npz"
-        simulate(open_source(a.train, a.axes, sounding=sounding, tuning=True), recorded)
+        flags: dict[str, Any] = {RENAMED.get(field, field): value for field, value in sounding.items()}
+        et.simulate(a.train, recorded, axes=a.axes, seed=FILE_TUNING_SEED, verbose=True, **flags)
         data = {
             "pilots": [f"--data.pilot_files+={recorded}"],
             "truth": [f"--data.files+={a.train}", f"--data.axes={a.axes}", f"--data.conditions={conditions}"],

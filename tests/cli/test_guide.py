@@ -79,6 +79,14 @@ def test_the_beams_example_tracks_its_channel():
     assert (names["state"].H_hat - names["H"]).norm() < 0.3 * names["H"].norm()
 
 
+def test_the_own_model_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (example,) = blocks("docs/your-model.md", "python")
+    names = {"small": channels(np.random.default_rng(0), 2, 4).transpose(3, 2, 0, 1)}
+    exec(example.replace('"comb"', "small"), names)
+    assert names["mine"](**names["pilots"]).shape == names["H"].shape and Path("runs/mine/nmse.png").exists()
+
+
 def test_links_between_pages_lead_somewhere():
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))]

@@ -1,14 +1,11 @@
 """A rare batch that is not finite is skipped and counted."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
 
 import pytest
 import torch
 import yaml
-from test_training import ROOT, TINY, changed, train
+from test_training import TINY, changed, in_two_processes, train
 
 from unfolded_et.training.module import TwinTraining
 
@@ -62,18 +59,6 @@ def test_a_good_batch_ends_a_series_and_the_count_outlives_resuming(config, tmp_
 
 
 def test_two_processes_skip_together(config, tmp_path):
-    (tmp_path / "probe.py").write_text(
-        "import torch, lightning, test_bad_batches as test\n"
-        "test.TwinTraining._stretch = test.spoiling('state', {0})\n"
-        "class Probe(lightning.Callback):\n"
-        "    def on_train_end(self, trainer, module):\n"
-        "        seen = module.twin.state_dict(), module.global_step, module.skipped_batches\n"
-        "        torch.save(seen, f'{trainer.default_root_dir}/rank{trainer.global_rank}.pt')\n"
-    )
-    command = [sys.executable, ROOT / "train.py", "fit", "--config", config, "--trainer.default_root_dir", tmp_path]
-    command += ["--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=probe.Probe"]
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    path = os.pathsep.join(map(str, (tmp_path, ROOT / "tests" / "training")))
-    subprocess.run(command, env={**os.environ, **loopback, "PYTHONPATH": path}, check=True, timeout=300)
-    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
-    assert first[1:] == second[1:] == (2, 1) and not changed(first[0], second[0])
+    spoil = "import test_bad_batches as test; test.TwinTraining._stretch = test.spoiling('state', {0})"
+    first, second = in_two_processes(config, tmp_path, spoil)
+    assert first["counts"] == second["counts"] == (2, 1) and not changed(first["weights"], second["weights"])

@@ -49,6 +49,24 @@ def train(config, run, *options, command="fit"):
     return main(["train", command, "--config", str(config), "--trainer.default_root_dir", str(run), *map(str, options)])
 
 
+def in_two_processes(config, run, preparation=""):
+    """What each process holds after its last batch. Each first runs the line `preparation`."""
+    (run / "probe.py").write_text(
+        f"import torch, lightning\n{preparation}\n"
+        "class Probe(lightning.Callback):\n"
+        "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
+        "        seen = {'x': batch.x, 'weights': module.twin.state_dict()}\n"
+        "        seen['counts'] = module.global_step, module.skipped_batches\n"
+        "        torch.save(seen, f'{trainer.default_root_dir}/rank{trainer.global_rank}.pt')\n"
+    )
+    command = [sys.executable, ROOT / "train.py", "fit", "--config", config, "--trainer.default_root_dir", run]
+    command += ["--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=probe.Probe"]
+    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
+    path = os.pathsep.join(map(str, (run, Path(__file__).parent)))
+    subprocess.run(command, env={**os.environ, **loopback, "PYTHONPATH": path}, check=True, timeout=300)
+    return [torch.load(run / f"rank{rank}.pt") for rank in (0, 1)]
+
+
 def weights(path):
     return et.load(path).state_dict()
 
@@ -165,18 +183,7 @@ def test_bad_options_get_one_line(config, tmp_path, capsys, options, cause):
 
 
 def test_two_processes_train_one_model_on_their_own_data(config, tmp_path):
-    (tmp_path / "probe.py").write_text(
-        "import torch, lightning\n"
-        "class Probe(lightning.Callback):\n"
-        "    def on_train_batch_end(self, trainer, module, outputs, batch, index):\n"
-        "        seen = {'x': batch.x, 'weights': module.twin.state_dict()}\n"
-        "        torch.save(seen, f'{trainer.default_root_dir}/rank{trainer.global_rank}.pt')\n"
-    )
-    command = [sys.executable, ROOT / "train.py", "fit", "--config", config, "--trainer.default_root_dir", tmp_path]
-    command += ["--trainer.devices", "2", "--trainer.strategy", "ddp", "--trainer.callbacks+=probe.Probe"]
-    loopback = {"MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0"}
-    subprocess.run(command, env={**os.environ, **loopback, "PYTHONPATH": str(tmp_path)}, check=True, timeout=300)
-    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in (0, 1))
+    first, second = in_two_processes(config, tmp_path)
     assert not torch.equal(first["x"], second["x"])
     assert not changed(first["weights"], second["weights"])
     assert not changed(first["weights"], weights(tmp_path / "model.pt"))

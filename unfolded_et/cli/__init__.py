@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from unfolded_et.cli.arguments import build_parser
+from unfolded_et.cli.pipes import outliving_the_reader
 from unfolded_et.errors import InputError
 
 
@@ -16,21 +17,26 @@ def _warning_line(message: Warning | str, *place: object, **source: object) -> s
     return _one_line(f"warning: {message}") + "\n"
 
 
+def _run(argv: list[str]) -> None:
+    # torch and Lightning take seconds to import, so they wait until the arguments are known to be good.
+    if argv[:1] == ["train"] and argv[1:] not in ([], ["-h"], ["--help"]):
+        from unfolded_et.training.cli import train
+
+        train(argv[1:])
+    else:
+        arguments = build_parser().parse_args([*argv, "--help"] if argv in ([], ["train"]) else argv)
+        from unfolded_et.cli.commands import run
+
+        run(**vars(arguments))
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2, after one line, for bad input."""
     argv = list(sys.argv[1:] if argv is None else argv)
     usual_format, warnings.formatwarning = warnings.formatwarning, _warning_line
     try:
-        # torch and Lightning take seconds to import, so they wait until the arguments are known to be good.
-        if argv[:1] == ["train"] and argv[1:] not in ([], ["-h"], ["--help"]):
-            from unfolded_et.training.cli import train
-
-            train(argv[1:])
-        else:
-            arguments = build_parser().parse_args([*argv, "--help"] if argv in ([], ["train"]) else argv)
-            from unfolded_et.cli.commands import COMMANDS
-
-            COMMANDS[arguments.command](arguments)
+        with outliving_the_reader():
+            _run(argv)
     except InputError as error:
         print(_one_line(error), file=sys.stderr)
         return 2

@@ -26,7 +26,12 @@ def build_parser() -> Parser:
 
     compare = command("compare", "run models on the same pilots; write a table, plots and TensorBoard runs")
     _add_source(compare, or_pilots=True)
-    compare.add_argument("--models", metavar="A,B", help="names or files (default: learned, paper and baselines)")
+    compare.add_argument(
+        "--models",
+        metavar="A,B",
+        help="names, files, or your own code as FILE.py:NAME, package.module:NAME or FILE.py:NAME@CHECKPOINT "
+        "(default: learned, paper and baselines)",
+    )
     compare.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help="default: %(default)s")
     compare.add_argument(
         "--settings",
@@ -112,6 +117,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
     group.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")
     group.add_argument("--score-from", type=int, metavar="EPOCH", help="score from this 0-based epoch on (default: 0)")
+    # Each field of `Sounding` needs its line here and no other; a flag that is not given must be None.
     group = parser.add_argument_group("pilots")
     group.add_argument("--pilots", type=int, metavar="M", help="not for srs or beams (default: 34 in 128 bins)")
     group.add_argument("--snr", type=float, metavar="DB", help="per pilot (default: 10)")

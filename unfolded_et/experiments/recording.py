@@ -13,6 +13,7 @@ from torch import Tensor
 from unfolded_et.experiments.file_clock import FileClock, file_clock
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks
+from unfolded_et.models.own import Model
 from unfolded_et.settings import require
 from unfolded_et.tracking.clock import beside
 from unfolded_et.tracking.inputs import Observation, check_observation
@@ -69,7 +70,7 @@ class Recording:
     def start(self, tracker: Tracker) -> TwinState | None:
         return None if self.x0 is None else tracker.initial_state(self.x0, self.v0)
 
-    def chunks(self, trackers: Mapping[str, Tracker]) -> Iterator[slice]:
+    def chunks(self, trackers: Mapping[str, Model]) -> Iterator[slice]:
         """As many trajectories at a time as `trackers` can hold two states of in bounded memory."""
         pilots = self.pilots
         shape = pilots.y.shape[-1], pilots.bins, pilots.phi is not None

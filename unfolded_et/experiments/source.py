@@ -6,10 +6,16 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 from unfolded_et.channels.protocol import check_seed, read_protocol, read_trajectories
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sounding import Sounding
+from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, parse_axes, to_channel_order
+from unfolded_et.files.unused_tones import without_columns
+from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import as_mapping, changed, require
 
 FILE_SEED, FILE_TUNING_SEED = 2000, 1000
@@ -71,7 +77,7 @@ class Source:
 
 
 def open_source(
-    channels: Path | None = None,
+    channels: Path | np.ndarray | None = None,
     axes: str | None = None,
     variable: str | None = None,
     *,
@@ -85,16 +91,22 @@ def open_source(
     skip_columns: Sequence[int] = (),
     radio: str | None = None,
 ) -> Source:
-    """The file's channels, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
+    """The channels of a file or an array, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
     check_seed(seed)
     named = None if radio is None else read_radio(radio)
     if channels is not None:
         require(protocol is None, "give a channel file or --protocol, not both")
         pilots = changed(Sounding(), sounding or {})
-        truth = read_trajectories(channels, axes, variable, skip_columns).part(slice(trajectories))
+        place: dict[str, Any]
+        if isinstance(channels, np.ndarray):
+            require(variable is None, "variable names an array in a file; leave it out")
+            truth, place = _from_array(channels, axes, skip_columns), {"channels": "an array"}
+        else:
+            truth = read_trajectories(channels, axes, variable, skip_columns)
+            place = {"channels": str(channels), "axes": axes, "variable": variable}
+        truth = truth.part(slice(trajectories))
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
-        place: dict[str, Any] = {"channels": str(channels), "axes": axes, "variable": variable}
         place |= {"skip_columns": list(skip_columns)} if skip_columns else {}
         return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
@@ -106,6 +118,22 @@ def open_source(
     origin = {"sparse": as_mapping(chosen.sparse)} if chosen.sparse else {"sionna": as_mapping(chosen.sionna)}
     score_from = chosen.score_from if score_from is None else score_from
     return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from, named)
+
+
+def _from_array(values: np.ndarray, axes: str | None, skip_columns: Sequence[int]) -> Trajectories:
+    names = CHANNEL_AXES if axes is None else parse_axes(axes)
+    way_out = f"give the {len(names)} axes {','.join(names)}, or name their own with axes="
+    require(values.ndim == len(names), f"the channels have shape {list(values.shape)}; {way_out}")
+    require(values.dtype.kind in "iufc", f"the channels hold {values.dtype}; give complex numbers")
+    if COMPLEX_AXIS in names:
+        in_parts = values.dtype.kind != "c" and values.shape[names.index(COMPLEX_AXIS)] == 2
+        require(in_parts, "axes names an axis of real and imaginary parts, complex, which the channels lack")
+    require(bool(np.isfinite(values).all()), "the channels have NaN or infinite values; give a lost packet as zeros")
+    require(bool(values.any()), "the channels are empty or zero everywhere; check how they were made")
+    channels = to_channel_order(values, names, np.result_type(values.dtype, np.complex64))
+    kept, tones = without_columns(Path("the array"), channels, None, skip_columns)
+    x, grid = to_bins(torch.tensor(kept)), (kept.shape[2], kept.shape[3])
+    return Trajectories(x, None, grid, subcarrier_index=None if tones is None else tuple(tones.tolist()))
 
 
 def _family(kind: str) -> str | None:

@@ -9,6 +9,8 @@ from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
 from unfolded_et.baselines.sbl import SBL, SBLSettings
 from unfolded_et.baselines.static import LeastSquares, LeastSquaresSettings, Stale, Static, StaticSettings
 from unfolded_et.baselines.wiener import Wiener, WienerSettings
+from unfolded_et.models.own import Model, OwnModel, code_name
+from unfolded_et.models.proxes import proxes_of
 from unfolded_et.settings import as_mapping, build, require
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin, TwinSettings
@@ -36,6 +38,9 @@ def from_description(description: dict[str, Any]) -> Tracker:
     return tracker(build(settings_type, settings))
 
 
-def describe(tracker: Tracker) -> dict[str, Any]:
-    """The inverse of `from_description`, in plain values."""
-    return {"kind": tracker.kind, **as_mapping(tracker.settings)}
+def describe(model: Model) -> dict[str, Any]:
+    """The inverse of `from_description`, in plain values. A user's own code is only named."""
+    if isinstance(model, OwnModel):
+        return {"kind": model.kind, "code": code_name(model.estimator)}
+    proxes = {name: code_name(prox) for name, prox in proxes_of(model).items()}
+    return {"kind": model.kind, **as_mapping(model.settings), **({"prox": proxes} if proxes else {})}

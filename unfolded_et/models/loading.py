@@ -4,41 +4,100 @@ import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, overload
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
-from unfolded_et.models.checkpoint import read_checkpoint
+from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network
 from unfolded_et.models.kinds import from_description
+from unfolded_et.models.own import Model, OwnModel
+from unfolded_et.models.proxes import TwinProx, proxes_of, put_prox, solvers_of
+from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
 from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.twin.twin import Twin
 
 STARTING_WEIGHTS_SEED = 0
+Name = str | os.PathLike[str]
+Network = TypeVar("Network", bound=nn.Module)
 
 
+@overload
 def load(
-    model: str | os.PathLike[str],
+    model: Name,
     *,
     changes: Mapping[str, Any] | None = None,
     predictor: Callable[[Tensor], Tensor] | None = None,
-) -> Tracker:
-    """A tracker, as an `nn.Module` with frozen parameters.
+    prox: TwinProx | None = None,
+) -> Tracker: ...
+
+
+@overload
+def load(model: Name, *, network: Network) -> Network: ...
+
+
+def load(
+    model: Name,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    predictor: Callable[[Tensor], Tensor] | None = None,
+    prox: TwinProx | None = None,
+    network: nn.Module | None = None,
+) -> nn.Module:
+    """A tracker, as an `nn.Module` with frozen parameters. It imports no code.
 
     Args:
         model: A shipped name such as "learned" or "paper", in any letter case, a YAML config, or a checkpoint.
         changes: Settings to replace, by dotted key, such as {"gate.incumbent": "update"}.
         predictor: For a twin, your own map from the last channel [B,N] to the next [B,N].
+        prox: For a twin, your own shrinkage, in every solver or by the solver's name. If the checkpoint was
+            trained with one, a copy of this takes its weights.
+        network: For the checkpoint of your own estimator, an instance of it. A trained copy is returned.
     """
-    tracker = _built(model, changes)
+    if network is not None:
+        require(not changes and predictor is None and prox is None, "a network takes no changes, predictor or prox")
+        return _frozen(read_network(_path_of(model), network)).get_submodule("estimator")
+    tracker = _frozen(_built(model, changes, prox))
+    if prox is not None:
+        _give(tracker, prox)
     if predictor is not None:
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
         tracker.predictor = predictor
-    return tracker.to(torch.get_default_device()).requires_grad_(False).eval()
+    return tracker
+
+
+def open_model(typed: str) -> Model:
+    """`load` for a name that the user has typed, which may also be CODE or CODE@MODEL. That code is not frozen."""
+    if (named := named_code(typed)) is None:
+        require(not typed.endswith(".py"), f"{typed} is a file of code; name the model in it, as {typed}:NAME")
+        return load(typed)
+    code = named.imported()
+    if named.model is None:
+        return code if isinstance(code, Tracker) else OwnModel(code, named.name)
+    path = _path_of(named.model)
+    if not _is_yaml(path) and holds_network(read_entry(path)):
+        return read_network(path, code)
+    tracker = _built(named.model, None, code)
+    _give(tracker, code)
+    return tracker.eval()
+
+
+def training_runs(typed: str) -> list[dict[str, Any]]:
+    """The records of the runs that made the weights of a model that `open_model` has opened, oldest first."""
+    name = typed if (named := named_code(typed)) is None else named.model
+    if name is None:
+        return []
+    path = _path_of(name)
+    while _is_yaml(path):
+        if "base" not in (content := read_yaml(path)):
+            return []
+        path = _path_of(_base_of(path, str(content["base"])))
+    record = dict(read_entry(path).get("training") or {})
+    return [*record.pop("earlier", []), record]
 
 
 def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
@@ -48,6 +107,8 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     """
     result = type(tracker)(changed(tracker.settings, dict(changes)))
     result.name = f"{tracker.name} (changed)"
+    if proxes := {name: prox for name, prox in proxes_of(tracker).items() if name in solvers_of(result)}:
+        put_prox(result, proxes)
     if not tracker.trained:
         return result
     result.trained = True
@@ -61,41 +122,66 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     return result
 
 
+def _give(tracker: Tracker, prox: TwinProx) -> None:
+    """Unless its checkpoint has already taken it. The new name keeps the states of the two models apart."""
+    if not proxes_of(tracker):
+        put_prox(tracker, prox)
+        tracker.name += " (own prox)"
+
+
+def _frozen(model: Network) -> Network:
+    return model.to(torch.get_default_device()).requires_grad_(False).eval()
+
+
 @own_settings
-def _built(model: str | os.PathLike[str], changes: Mapping[str, Any] | None) -> Tracker:
-    with _own_random_numbers():
-        tracker = _load(model, ())
+def _built(model: Name, changes: Mapping[str, Any] | None, prox: TwinProx | None) -> Tracker:
+    with own_random_numbers():
+        tracker = _load(model, (), prox)
         return with_changes(tracker, changes) if changes else tracker
 
 
 @contextmanager
-def _own_random_numbers() -> Iterator[None]:
+def own_random_numbers() -> Iterator[None]:
     """Layers made inside get the same starting weights every time, and the program's generators do not move."""
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(STARTING_WEIGHTS_SEED)
         yield
 
 
-def _load(model: str | os.PathLike[str], visited: tuple[Path, ...]) -> Tracker:
+def _is_shipped(model: Name) -> bool:
+    return isinstance(model, str) and model in shipped_models()
+
+
+def _is_yaml(path: Path) -> bool:
+    return path.suffix.lower() in (".yaml", ".yml")
+
+
+def _path_of(model: Name) -> Path:
     names = shipped_models()
-    is_shipped = isinstance(model, str) and model in names
-    path = names[str(model)] if is_shipped else Path(model).expanduser().resolve()
-    if not path.is_file():
-        raise InputError(f"no model '{model}'; give a YAML or checkpoint file, or one of {', '.join(names)}")
+    path = names[str(model)] if _is_shipped(model) else Path(model).expanduser().resolve()
+    require(path.is_file(), f"no model '{model}'; give a YAML or checkpoint file, or one of {', '.join(names)}")
+    return path
+
+
+def _base_of(config: Path, base: str) -> Name:
+    is_file = base not in list(shipped_models()) and (config.parent / base).is_file()
+    return base if base in shipped_models() and not is_file else config.parent / base
+
+
+def _load(model: Name, visited: tuple[Path, ...], prox: TwinProx | None) -> Tracker:
+    path = _path_of(model)
     require(path not in visited, f"{path} is its own base; name another model there")
-    tracker = _from_yaml(path, visited) if path.suffix.lower() in (".yaml", ".yml") else read_checkpoint(path)
-    tracker.name = path.stem if is_shipped else path.name
+    tracker = _from_yaml(path, visited, prox) if _is_yaml(path) else read_checkpoint(path, prox)
+    tracker.name = path.stem if _is_shipped(model) else path.name
     return tracker
 
 
-def _from_yaml(path: Path, visited: tuple[Path, ...]) -> Tracker:
+def _from_yaml(path: Path, visited: tuple[Path, ...], prox: TwinProx | None) -> Tracker:
     content = read_yaml(path)
     try:
         if "base" not in content:
             return from_description(content)
-        base = str(content.pop("base"))
-        is_file = base not in list(shipped_models()) and (path.parent / base).is_file()
-        parent = _load(base if base in shipped_models() and not is_file else path.parent / base, (*visited, path))
+        parent = _load(_base_of(path, str(content.pop("base"))), (*visited, path), prox)
         return with_changes(parent, flattened(content))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error

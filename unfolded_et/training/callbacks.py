@@ -9,16 +9,21 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_et.experiments.commands.compare import line_up, with_suited_paper_mode
+from unfolded_et.experiments.commands.lineup import line_up, with_suited_paper_mode
 from unfolded_et.experiments.reports import plots
-from unfolded_et.models.checkpoint import write_checkpoint
-from unfolded_et.solvers.admm import ETADMM
-from unfolded_et.solvers.fista import UETFISTA
+from unfolded_et.models.checkpoint import checkpoint_entry, write_entry
+from unfolded_et.models.proxes import solvers_of
+from unfolded_et.models.user_code import named_code
+from unfolded_et.settings import require
 from unfolded_et.training.module import TwinTraining
 from unfolded_et.training.pilot_source import PilotSource
+from unfolded_et.training.sources import FileSource
 from unfolded_et.training.wideband import WidebandSource
+from unfolded_et.twin.twin import Twin
 
 LAYER_CHART_TRAJECTORIES = 6
+FINE_TUNING_PATIENCE = 2
+LEAST_GAIN_DB = 0.02
 
 
 class Charts(Callback):
@@ -41,25 +46,21 @@ class Charts(Callback):
         step = trainer.fit_loop.epoch_loop._batches_that_stepped
         if not self._levels and "val/nmse_db" in trainer.callback_metrics:
             shown = {**module.training_record(), "batch_size": module.data.batch_size, "epochs": trainer.max_epochs}
-            del shown["steps"]
+            shown = {name: value for name, value in shown.items() if name not in ("steps", "earlier")}
             logger.log_hyperparams(shown, {"val/nmse_db": float(trainer.callback_metrics["val/nmse_db"])}, step)
         for baseline in self.baselines:
-            with SummaryWriter(str(Path(logger.log_dir) / Path(baseline).stem)) as writer:
+            with SummaryWriter(str(Path(logger.log_dir) / Path(baseline).stem.replace(":", "_"))) as writer:
                 for tag, level in self._baseline_levels(module, baseline).items():
                     writer.add_scalar(tag, level, step)
-        twin = module.twin
-        solvers: dict[str, UETFISTA | ETADMM] = {
-            "update": twin.update.solver,
-            "refresh": twin.refresh.solver,
-            "smoother": twin.smoother.solver,
-        }
-        for name, solver in (solvers | ({"births": twin.spectral.births} if twin.spectral else {})).items():
+        if not isinstance(twin := module.twin, Twin):
+            return
+        for name, solver in solvers_of(twin).items():
             learned = solver.schedule(torch.zeros(1)).detach()
             figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
             logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
         # A wideband source's pilots, and most recorded ones, go to the spectral prior, which does not run these layers.
         if twin.spectral is None or not isinstance(module.data.sources[0][0], WidebandSource | PilotSource):
-            logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module), step, close=False)
+            logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module, twin), step, close=False)
 
     def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
         if baseline not in self._levels:
@@ -73,45 +74,86 @@ class Charts(Callback):
         return self._levels[baseline]
 
     @staticmethod
-    def _nmse_by_layer(module: TwinTraining) -> Any:
+    def _nmse_by_layer(module: TwinTraining, twin: Twin) -> Any:
         """The first source's validation NMSE with the update's solver cut short."""
-        solver, name = module.twin.update.solver, module.data.sources[0][0].name
+        solver, name = twin.update.solver, module.data.sources[0][0].name
         full = solver.layers
         depths = sorted({math.ceil(full * k / 12) for k in range(1, 13)})
         errors = []
         try:
             for solver.layers in depths:
-                errors.append(module.error_db(module.twin, name, LAYER_CHART_TRAJECTORIES))
+                errors.append(module.error_db(twin, name, LAYER_CHART_TRAJECTORIES))
         finally:
             solver.layers = full
         return plots.curves(depths, {name: errors}, "layers run", "NMSE (dB)", marker="o")
 
 
 class ExportBest(Callback):
-    """Keeps the twin with the best validation NMSE as model.pt in trainer.default_root_dir."""
+    """Keeps the model with the best validation NMSE as model.pt, and ends a run that no longer improves."""
 
-    def __init__(self) -> None:
-        self.best = math.inf
+    def __init__(self, patience: int | None = None) -> None:
+        """
+        Args:
+            patience: Stop after so many validations without a gain, and keep the starting weights unless the run
+                beats them. 0: do neither. null: 2 where a trained model is fine-tuned on files, and else 0.
+        """
+        require(patience is None or patience >= 0, f"patience is {patience}; give 0 or more, or null")
+        self.patience = patience
+        self.best, self.before, self.stalled = math.inf, math.inf, 0
+        self._unwritten: dict[str, Any] | None = None  # a folder with a model.pt counts as an earlier run
+
+    def _patience(self, module: TwinTraining) -> int:
+        on_files = any(isinstance(source, FileSource | PilotSource) for source, _ in module.data.sources)
+        return FINE_TUNING_PATIENCE * (module.twin.trained and on_files) if self.patience is None else self.patience
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module = cast(TwinTraining, pl_module)
+        if self._patience(module) and self.best == math.inf:
+            errors = [module.error_db(module.twin.eval(), name) for name in module.data.held_back("validate")]
+            module.twin.train()
+            self.before = sum(errors) / len(errors)
+            self._keep(module, self.before)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking or trainer.state.fn != "fit":
             return
         module, error = cast(TwinTraining, pl_module), float(trainer.callback_metrics["val/nmse_db"])
-        if error < self.best:
-            self.best = error
-            if trainer.is_global_zero:
-                record = {**module.training_record(), "validation_nmse_db": error}
-                write_checkpoint(Path(trainer.default_root_dir) / "model.pt", module.twin, record)
+        self.stalled = 0 if error < self.best - LEAST_GAIN_DB else self.stalled + 1
+        if error < min(self.best, self.before - LEAST_GAIN_DB):
+            self._keep(module, error)
+        if self._unwritten is not None and trainer.is_global_zero:
+            write_entry(Path(trainer.default_root_dir) / "model.pt", self._unwritten)
+        self._unwritten = None
+        if trainer.strategy.reduce_boolean_decision(0 < self._patience(module) <= self.stalled, all=False):
+            trainer.should_stop = True
+
+    def _keep(self, module: TwinTraining, error: float) -> None:
+        self.best = error
+        self._unwritten = checkpoint_entry(module.twin, {**module.training_record(), "validation_nmse_db": error})
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.is_global_zero and self.best < math.inf:
-            path = Path(trainer.default_root_dir) / "model.pt"
-            sources = cast(TwinTraining, pl_module).data.sources
-            note = " (on withheld pilots, with their noise)" * any(isinstance(s, PilotSource) for s, _ in sources)
-            print(f"Best validation NMSE {self.best:.2f} dB{note}. et.load and --model take {path}")
+        module, path = cast(TwinTraining, pl_module), Path(trainer.default_root_dir) / "model.pt"
+        if not trainer.is_global_zero or self.best == math.inf or self._unwritten is not None:
+            return
+        if 0 < self._patience(module) <= self.stalled:
+            print(f"Stopped after {trainer.current_epoch} epochs: the last {self.stalled} validations brought no gain.")
+        note = " (on withheld pilots, with their noise)" * any(
+            isinstance(s, PilotSource) for s, _ in module.data.sources
+        )
+        if self.before == math.inf:
+            outcome = f"Best validation NMSE {self.best:.2f} dB{note}."
+        else:
+            outcome = f"Validation NMSE {self.before:.2f} dB before and {self.best:.2f} dB after{note}."
+            outcome += " Training gained nothing, so model.pt holds the starting weights." * (self.best == self.before)
+        code = named_code(module.hparams["twin"])
+        print(
+            outcome,
+            f"et.load and --model take {path}" if code is None else f"--models takes {code.place}:{code.name}@{path}",
+        )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best}
+        return {"best": self.best, "before": self.before, "stalled": self.stalled}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.best = state_dict["best"]
+        self.before, self.stalled = state_dict.get("before", math.inf), state_dict.get("stalled", 0)

@@ -19,7 +19,8 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from unfolded_et.atomic import check_writable
 from unfolded_et.errors import InputError
-from unfolded_et.models.checkpoint import read_checkpoint
+from unfolded_et.models.checkpoint import read_entry
+from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import read_yaml, require, shipped
 from unfolded_et.training.callbacks import Charts, ExportBest
 from unfolded_et.training.data import TrajectoryData
@@ -46,14 +47,26 @@ EXPECTED_WARNINGS = (
 
 
 class TwinCLI(LightningCLI):
+    def __init__(self, typed: list[str], **options: Any) -> None:
+        self._typed = typed
+        super().__init__(TwinTraining, TrajectoryData, args=_with_configs_read(typed), **options)
+
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_lightning_class_args(Charts, "charts")
+        parser.add_lightning_class_args(ExportBest, "stopping")
+
+    def before_instantiate_classes(self) -> None:
+        given = self.config[self.config.subcommand]
+        for flag, names in (("--model.twin", [given.model.twin]), ("--charts.baselines", given.charts.baselines)):
+            for name in filter(named_code, names):
+                refusal = f"a config may not name code, as it does with {name}; if you trust it, pass it with {flag}"
+                require(any(name in argument for argument in self._typed), refusal)
 
     def _parse_ckpt_path(self) -> None:
         """Keep the given options: Lightning would overwrite them with the checkpoint's, such as a lowered rate."""
         path = self.config.get(f"{self.config.get('subcommand')}.ckpt_path")
         if path is not None:
-            read_checkpoint(Path(path))
+            read_entry(Path(path))
             is_run = "optimizer_states" in torch.load(path, map_location="cpu", weights_only=True)
             require(is_run, f"{path} holds a model and no training run; pass it as --model.twin instead")
 
@@ -69,7 +82,7 @@ class TwinCLI(LightningCLI):
         require(given.accumulate_grad_batches == 1, "gradients are not accumulated; raise --data.batch_size instead")
         if given.logger is None:
             kwargs["logger"] = TensorBoardLogger(root, name="", default_hp_metric=False)
-        callbacks = [*(given.callbacks or []), ExportBest()]
+        callbacks = list(given.callbacks or [])
         if given.enable_checkpointing is not False and not any(isinstance(c, ModelCheckpoint) for c in callbacks):
             callbacks.append(ModelCheckpoint(root, "last", enable_version_counter=False))
         return super().instantiate_trainer(**kwargs, callbacks=callbacks)
@@ -95,9 +108,7 @@ def train(arguments: list[str]) -> None:
             warnings.filterwarnings("ignore", message)
         try:
             TwinCLI(
-                TwinTraining,
-                TrajectoryData,
-                args=_with_configs_read(arguments),
+                arguments,
                 trainer_defaults=TRAINER_DEFAULTS,
                 seed_everything_default=0,
                 save_config_kwargs={"overwrite": True},

@@ -1,6 +1,7 @@
 """The Lightning module: truncated backpropagation through the twin's own loop."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -18,7 +19,8 @@ from unfolded_et.experiments.scoring import Scores, score_all
 from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
 from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
-from unfolded_et.models.loading import load, with_changes
+from unfolded_et.models.loading import open_model, training_runs, with_changes
+from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.controller import LearnedPrior
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within
@@ -26,10 +28,10 @@ from unfolded_et.solvers.factors import Factors
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
-from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_loss
+from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import Split
 from unfolded_et.twin.twin import Twin
@@ -42,8 +44,9 @@ TAGS = {"validate": "val", "test": "test"}
 
 
 def short_name(parameter: str) -> str:
-    """update.solver.factors.lam -> update.lam"""
-    return ".".join(part for part in parameter.split(".") if part not in ("solver", "factors"))
+    """update.solver.factors.lam -> update.lam, and update.solver.prox.scale -> prox.update.scale"""
+    parts = [part for part in parameter.removeprefix("estimator.").split(".") if part not in ("solver", "factors")]
+    return ".".join(sorted(parts, key=lambda part: part != "prox"))
 
 
 def _error_db(scores: Scores | PilotScores) -> float:
@@ -57,8 +60,22 @@ def _is_spoiled(state: TwinState) -> bool:
     return any(part.isnan().any() for part in parts) or not (state.x_hat.sum() + state.variance.sum()).isfinite()
 
 
+def _trainable(name: str, changes: dict[str, Any]) -> Twin | OwnModel:
+    start = open_model(name)
+    if isinstance(start, OwnModel):
+        require(not changes, f"{name} is your own network and has no settings; leave out --model.changes")
+        require(any(True for _ in start.parameters()), f"{name} has no parameters to train; name an nn.Module")
+        return start
+    if not isinstance(twin := with_changes(start, changes), Twin):
+        raise InputError(f"{name} is no twin and has nothing to train; fit it with `unfolded-et tune`")
+    return twin
+
+
 class TwinTraining(LightningModule):
-    """Trains without the gate, whose decisions have no gradient, and validates with it."""
+    """Trains a twin without the gate, whose decisions have no gradient, and validates with it.
+
+    A user's own network takes one step on each whole batch.
+    """
 
     def __init__(
         self,
@@ -77,7 +94,8 @@ class TwinTraining(LightningModule):
     ) -> None:
         """
         Args:
-            twin: The twin to start from: a shipped name, a YAML config or a checkpoint.
+            twin: The model to start from: a shipped name, a YAML config or a checkpoint. On the command line also
+                your own network as FILE.py:NAME, or your own prox in a twin as FILE.py:NAME@TWIN.
             changes: Its settings to replace, by dotted key.
             freeze: Parameter groups to leave as they are, such as prior, smoother or update.lam.
             learning_rate: The peak; it decays along a cosine over trainer.max_epochs.
@@ -100,10 +118,8 @@ class TwinTraining(LightningModule):
         self.ahead, self.calibration_limit = ahead, calibration_limit
         require(calibration_limit is None or calibration_limit > 1, "calibration_limit must be above 1, or null")
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
-        start = with_changes(load(twin), flattened(changes or {}))
-        if not isinstance(start, Twin):
-            raise InputError(f"{twin} is no twin and has nothing to train; fit it with `unfolded-et tune`")
-        self.twin = start
+        self.twin = _trainable(twin, flattened(changes or {})).train()
+        self.earlier = training_runs(twin)
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
 
@@ -138,21 +154,34 @@ class TwinTraining(LightningModule):
             for is_factor in (False, True)
             if (members := [p for p in self._trained() if (p in factors) == is_factor])
         ]
+        if any(parameter.is_complex() for parameter in self._trained()):  # which SOAP refuses
+            return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
         # Steps are dear and weights few, so preconditioning costs nothing and learns faster than Adam.
         return SOAP(groups, self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
 
     def training_step(self, batch: Batch | PilotBatch, index: int) -> None:
+        if isinstance(self.twin, OwnModel):
+            loss, error = network_loss(self.twin, batch, self.calibration, self.calibration_limit)
+            is_bad = not self._descend(loss, index)
+            errors, on_pilots = [] if is_bad else [error], "train/withheld_miss_db"
+        else:
+            (errors, is_bad), on_pilots = self._in_stretches(self.twin, batch, index), "train/forecast_miss_db"
+        self._count(is_bad)
+        if errors:
+            tag = on_pilots if isinstance(batch, PilotBatch) else "train/nmse_db"
+            self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+
+    def _in_stretches(self, twin: Twin, batch: Batch | PilotBatch, index: int) -> tuple[list[Tensor], bool]:
+        """The errors [B,T] of the stretches that took their step, and whether any did not."""
         starts = range(0, batch.pilots.y.shape[1], self.truncation)
         # Under DDP every process must take equally many steps, whatever its trajectories' length.
         steps = math.ceil(self.data.trajectory_epochs / self.truncation)
-        smoothed_step = index % len(starts) if any(p.requires_grad for p in self.twin.smoother.parameters()) else -1
-        state, errors = self.twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
+        smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
+        state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
         is_bad = False
-        with self.twin.ungated(), self._covariance_for(index):
+        with twin.ungated(), self._covariance_for(twin, index):
             for step in range(steps):
-                # This term gives every parameter a gradient, which DDP insists on.
-                loss = 0 * torch.stack([parameter.sum() for parameter in self._trained()]).sum()
-                error, broke_off = None, False
+                loss, error, broke_off = torch.zeros((), device=self.device), None, False
                 if step < len(starts):
                     try:
                         state, stretch_loss, error = self._stretch(
@@ -161,16 +190,13 @@ class TwinTraining(LightningModule):
                         loss = loss + stretch_loss
                     except torch.linalg.LinAlgError:  # how a decomposition meets values that are not finite
                         loss, broke_off = loss + math.nan, True
-                if self._descend(loss, self.current_epoch + (index + step / steps) / self.trainer.num_training_batches):
+                if self._descend(loss, index + step / steps):
                     errors += [] if error is None else [error]
                     continue
                 is_bad = True
                 if self._on_any_process(broke_off or _is_spoiled(state)):
                     break
-        self._count(is_bad)
-        if errors:
-            tag = "train/forecast_miss_db" if isinstance(batch, PilotBatch) else "train/nmse_db"
-            self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
+        return errors, is_bad
 
     def _on_any_process(self, happened: bool) -> bool:
         """Processes that did not skip the same steps would drift apart, or wait for each other for ever."""
@@ -202,16 +228,16 @@ class TwinTraining(LightningModule):
         end = min(start + self.truncation, batch.pilots.y.shape[1])
         if isinstance(batch, PilotBatch):
             return self._stretch_on_pilots(state, batch.pilots, start, end)
-        means, variances, predictions = [], [], []
+        twin, means, variances, predictions = cast(Twin, self.twin), [], [], []
         ahead = self._horizon(step)
         # Predictions start from every age, so that those of a new link are as honest as the rest.
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
-            state = self.twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
+            state = twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
             means.append(state.x_hat)
             variances.append(state.variance)
             if ahead and t == origin:
-                later = self.twin.later(state, ahead)
+                later = twin.later(state, ahead)
                 parts = (predicted := later.x_hat), later.variance, batch.later(t, ahead, predicted)
                 predictions.append((parts[0][:, None], parts[1][:, None], parts[2][:, None]))
         x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
@@ -219,7 +245,7 @@ class TwinTraining(LightningModule):
         for prediction in predictions:
             loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration, self.calibration_limit)
         if state.window:
-            smoothed, _ = self.twin.smoother(state.detach())
+            smoothed, _ = twin.smoother(state.detach())
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
         return state, loss, nmse(x_hat.detach(), x)
 
@@ -227,10 +253,10 @@ class TwinTraining(LightningModule):
         self, state: TwinState, pilots: Observation, start: int, end: int
     ) -> tuple[TwinState, Tensor, Tensor]:
         """`_stretch` without the truth: each epoch's state is judged by the next epoch's pilots."""
-        misses, judged = [], range(start + 1, min(end + 1, pilots.y.shape[1]))
+        twin, misses, judged = cast(Twin, self.twin), [], range(start + 1, min(end + 1, pilots.y.shape[1]))
         for t in judged:
-            state = self.twin.observe(state, pilots.epoch(t - 1))
-            misses.append(forecast_miss(self.twin, state, pilots.epoch(t)))
+            state = twin.observe(state, pilots.epoch(t - 1))
+            misses.append(forecast_miss(twin, state, pilots.epoch(t)))
         if not misses:
             return state, state.unit.new_zeros(()), state.unit.new_zeros(len(state.unit), 0)
         miss = Miss._make(torch.stack(column, 1) for column in zip(*misses, strict=True))
@@ -239,8 +265,8 @@ class TwinTraining(LightningModule):
         return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
-    def _covariance_for(self, index: int) -> Iterator[None]:
-        prior = self.twin.prior
+    def _covariance_for(self, twin: Twin, index: int) -> Iterator[None]:
+        prior = twin.prior
         if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
             prior.full_covariance_bins = 0
         try:
@@ -249,17 +275,19 @@ class TwinTraining(LightningModule):
             if isinstance(prior, LearnedPrior):
                 prior.full_covariance_bins = prior.settings.full_covariance_bins
 
-    def _descend(self, loss: Tensor, epochs_done: float) -> bool:
+    def _descend(self, loss: Tensor, batches_done: float) -> bool:
         """One optimiser step. False, with weights and optimiser as they were, if it would not be finite."""
         optimizer = cast(torch.optim.Optimizer, self.optimizers())
         optimizer.zero_grad()
-        self.manual_backward(loss)
+        # This term gives every parameter a gradient, which DDP insists on.
+        self.manual_backward(loss + 0 * torch.stack([parameter.sum().real for parameter in self._trained()]).sum())
         # The smoother is clipped apart, so that its occasional loss does not damp the tracker's step.
-        smoother = set(self.twin.smoother.parameters())
+        smoother = set(self.twin.smoother.parameters() if isinstance(self.twin, Twin) else ())
         parts = ([p for p in self._trained() if (p in smoother) == wanted] for wanted in (False, True))
         norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
         if self._on_any_process(not (loss + norm).isfinite()):
             return False
+        epochs_done = self.current_epoch + batches_done / self.trainer.num_training_batches
         done = epochs_done / cast(int, self.trainer.max_epochs)
         decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
         for group in optimizer.param_groups:
@@ -269,7 +297,7 @@ class TwinTraining(LightningModule):
         return True
 
     def scores(
-        self, tracker: Tracker, split: Split, name: str, lag: int = 0, most: int | None = None
+        self, tracker: Model, split: Split, name: str, lag: int = 0, most: int | None = None
     ) -> Scores | PilotScores:
         """`tracker` on a source's held-back trajectories. Every call uses the same pilots."""
         truth = self.data.held_back(split)[name].part(slice(most))
@@ -278,7 +306,7 @@ class TwinTraining(LightningModule):
         sounding = self.data.conditions.nominal(truth.x.shape[-1])
         return score_all({name: tracker}, truth, sounding, HELD_BACK_SEED, lag=lag, device=self.device)[name]
 
-    def error_db(self, tracker: Tracker, name: str, most: int | None = None) -> float:
+    def error_db(self, tracker: Model, name: str, most: int | None = None) -> float:
         """On a source's validation trajectories."""
         return _error_db(self.scores(tracker, "validate", name, most=most))
 
@@ -293,8 +321,12 @@ class TwinTraining(LightningModule):
         scores = self.scores(self.twin, split, name, self.lag * (index == 0))
         error = _error_db(scores)
         claimed = scores.claimed_nmse if isinstance(scores, Scores) else scores.claimed + scores.noise
-        values = {"nmse_db": error, "claimed_minus_actual_db": interval_db(claimed).mean - error}
-        if isinstance(scores, Scores):
+        values = {"nmse_db": error}
+        if not claimed.isnan().all():
+            values["claimed_minus_actual_db"] = interval_db(claimed).mean - error
+        if isinstance(scores, Scores) and not scores.causal:
+            warnings.warn(f"{self.twin.name} is not causal: its estimates change with later pilots", stacklevel=1)
+        if isinstance(scores, Scores) and isinstance(self.twin, Twin):
             if self.lag and index == 0:
                 values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
             shares = (float((scores.decision == code).float().mean()) for code in range(len(DECISION_NAMES)))
@@ -306,19 +338,23 @@ class TwinTraining(LightningModule):
     def training_record(self) -> dict[str, Any]:
         hyperparameters = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
         counts = {"steps": self.global_step, "skipped_batches": self.skipped_batches}
-        return {**hyperparameters, **counts, "sources": [s.name for s, _ in self.data.sources]}
+        record = {**hyperparameters, **counts, "sources": [s.name for s, _ in self.data.sources]}
+        return record | ({"earlier": self.earlier} if self.earlier else {})
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(checkpoint_entry(self.twin, self.training_record()))
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         names = checkpoint.get(ENTRY, {}).get("weights", {}).keys()
-        self.skipped_batches = checkpoint.get(ENTRY, {}).get("training", {}).get("skipped_batches", 0)
-        if self.twin.spectral is not None and not any(name.startswith("spectral.") for name in names):
+        record = checkpoint.get(ENTRY, {}).get("training", {})
+        self.skipped_batches, self.earlier = record.get("skipped_batches", 0), record.get("earlier", self.earlier)
+        if isinstance(self.twin, Twin) and not any(name.startswith("spectral.") for name in names):
             # The run began from a shipped twin that had no such prior yet, and goes on without it.
             self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)
         same = names == self.twin.state_dict().keys()
-        require(same, "--ckpt_path holds another kind of twin; use the config that it was trained with")
+        require(
+            same, "--ckpt_path holds another kind of twin; use the config and --model.twin that it was trained with"
+        )
         saved = sum(len(group["params"]) for state in checkpoint["optimizer_states"] for group in state["param_groups"])
         resumable = self.trainer.state.fn != "fit" or saved == len(self._trained())
         require(resumable, "a resumed run must freeze the same groups; to change them, pass the file as --model.twin")

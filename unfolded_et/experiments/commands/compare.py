@@ -1,131 +1,153 @@
-"""`compare`: run models on the same pilots and report."""
+"""`compare`: run models on the same pilots and report, against the truth or on recorded pilots alone."""
 
-import math
-from collections.abc import Sequence
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import torch
 
 from unfolded_et.atomic import check_writable
 from unfolded_et.baselines.wiener import Wiener
-from unfolded_et.channels.sounding import Sounding
+from unfolded_et.experiments.commands.flags import Channels, given_flags, pick_device, recording_of, source_of
+from unfolded_et.experiments.commands.lineup import (
+    LARGE_GRID,
+    Lineup,
+    Models,
+    default_models,
+    default_models_on_pilots,
+    line_up,
+    with_suited_paper_mode,
+)
+from unfolded_et.experiments.recording import Recording
+from unfolded_et.experiments.reports.against_truth import against_truth
+from unfolded_et.experiments.reports.comparison import Comparison
 from unfolded_et.experiments.reports.console import progress
-from unfolded_et.experiments.reports.report import print_summary, write_report
-from unfolded_et.experiments.scoring import CPU, score_all
+from unfolded_et.experiments.reports.on_pilots import on_pilots
+from unfolded_et.experiments.scoring import score_all
+from unfolded_et.experiments.scoring.withheld import plan_for, score_recording
 from unfolded_et.experiments.source import Source
+from unfolded_et.host import hosts_settings, own_settings
 from unfolded_et.models.kinds import describe
-from unfolded_et.models.loading import load
-from unfolded_et.sensing.grid import Grid
-from unfolded_et.settings import require, shipped_models, write_yaml
-from unfolded_et.tracking.tracker import Tracker
-
-OFF_GRID = "-offgrid"
-# Beyond these sizes, a trajectory takes these models minutes.
-LARGE_GRID, WIDE_GRID = 1024, 8192  # bins
-MOST_SCATTERED_PILOTS = 128  # per epoch, for `wiener`, where antennas hear different tones
+from unfolded_et.settings import as_mapping, require
 
 
-class Lineup(NamedTuple):
-    trackers: dict[str, Tracker]
-    settings: dict[str, str]  # which variant each label stands for
-
-
-def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:
-    """For a standing list of models, where `paper` means whichever of its presets suits the channels."""
-    return [model + OFF_GRID if off_grid and model == "paper" else model for model in models]
-
-
-def default_models(grid: Grid, sounding: Sounding) -> tuple[list[str], list[str]]:
-    """The models to run, and those that are left out as too slow."""
-    bins, rows = math.prod(grid), sounding.rows(grid)
-    same_tones = sounding.kind == "srs" or sounding.through_beams
-    quick = {"learned": True, "paper": bins <= WIDE_GRID}
-    if sounding.kind != "gaussian":
-        even_comb = sounding.kind == "comb" and bins % rows == 0 and rows % grid[0] == 0
-        quick |= {"interpolate": True, "denoise": True}
-        quick["wiener"] = same_tones or even_comb or rows <= MOST_SCATTERED_PILOTS
-    quick |= dict.fromkeys(("sbl", "kalman", "kf-cs"), bins <= LARGE_GRID)
-    if not same_tones and LARGE_GRID < bins <= WIDE_GRID:
-        quick["static-fista"] = True
-    return [name for name in quick if quick[name]], [name for name in quick if not quick[name]]
-
-
-def line_up(models: Sequence[str], off_grid: bool) -> Lineup:
-    """Load `models`. A shipped baseline takes the settings that suit the channels; `paper` is always itself."""
-    known, lineup = shipped_models(), Lineup({}, {})
-    models = [model.lower() if model in known else model for model in models]
-    for model in dict.fromkeys(models):
-        has_both = model + OFF_GRID in known
-        chosen = model + OFF_GRID if off_grid and has_both and model != "paper" else model
-        # Every training run names its result model.pt, so its folder says more.
-        path = Path(model).resolve()
-        label = model if model in known else path.parent.name if path.name == "model.pt" else path.stem
-        while label in lineup.trackers or (label in models and label != model):
-            label += "+"
-        lineup.trackers[label] = load(chosen)
-        variant = "off-grid" if chosen.endswith(OFF_GRID) else "on-grid" if has_both else "-"
-        lineup.settings[label] = variant if model in known else "file"
-    return lineup
-
-
+@own_settings
 def compare(
-    source: Source,
-    models: Sequence[str] | None,
-    out: Path,
+    channels: Channels = None,
+    models: Models | None = None,
+    out: str | os.PathLike[str] | None = None,
     *,
-    off_grid: bool | None = None,
+    settings: str | None = None,
+    estimate_noise: bool = False,
     lag: int = 0,
     ahead: int = 0,
-    known_noise: bool = True,
-    device: torch.device = CPU,
-) -> None:
-    """Print a table and fill `out`. By default only simulated sparse channels count as on the grid."""
-    off_grid = source.scenario is None if off_grid is None else off_grid
-    notes = [f"{source}{'' if known_noise else '; noise level estimated'}"]
-    if source.origin.get("axes", "") is None:
-        notes.append(
-            "With no --axes, the array was read as trajectory,epoch,antenna,subcarrier; check the sizes above."
-        )
-    large = source.truth.x.shape[-1] > LARGE_GRID
-    if large and source.sounding.kind == "gaussian":
-        notes.append("Gaussian pilots are slow on a grid this large; --pilot-kind srs, comb or random is far faster.")
-    if source.sounding.through_beams and source.truth.array is None:
-        notes.append("With no --array, the codebook is the DFT of one row of antennas; give a panel's shape.")
-    if models is None:
-        defaults, slow = default_models(source.truth.grid, source.sounding)
-        models = with_suited_paper_mode(defaults, off_grid)
-        if slow:
-            notes.append(
-                f"Left out as slow on a grid this large: {', '.join(slow)}; name them in --models to run them."
+    device: str | torch.device | None = None,
+    pilots_only: bool = False,
+    verbose: bool = False,
+    **flags: Any,
+) -> Comparison:
+    """Run models on the same pilots. The result prints as the table, and has `summary`, `curves` and `figures`.
+
+    Args:
+        channels: An array [B,T,A,K], a channel or pilot file, or a protocol's name. None is the paper's protocol.
+        models: A list, or a mapping from labels. Each is a name or file as in --models, a loaded tracker, or your own
+            function or module: `model(**pilots)` returns H_hat or (H_hat, H_variance), each [B,T,A,K].
+        out: A folder for the CSV files, plots and TensorBoard runs. Without it nothing is written.
+        verbose: Print what the command prints.
+        flags: Like the other keywords, those of `unfolded-et compare`, such as pilot_kind="srs", comb=2, snr=10.
+    """
+    require(settings in (None, "on-grid", "off-grid"), f"settings is {settings!r}; use on-grid or off-grid")
+    for name, value in (("lag", lag), ("ahead", ahead)):
+        require(isinstance(value, Integral) and value >= 0, f"--{name} is {value}; give a whole number, 0 or more")
+    if out is not None:
+        check_writable(Path(out) / "summary.csv")
+    say: Callable[[str], None] = (lambda text: print(text, flush=True)) if verbose else lambda text: None
+    run, flags = _Run(models, settings, not estimate_noise, pick_device(device), say), given_flags(flags)
+    if (recording := recording_of(channels, flags, pilots_only, lag=lag, ahead=ahead)) is not None:
+        origin = {"pilots": str(channels), "variable": flags.get("variable"), "array": as_mapping(flags.get("array"))}
+        result = run.on_pilots(recording, origin, flags.get("score_from", 0))
+    else:
+        result = run.against_truth(source_of(channels, flags), int(lag), int(ahead))
+    say(result.findings())
+    if out is not None:
+        result.write(Path(out))
+        say(f"Plots, CSV and config are in {out}. For the overlaid curves: tensorboard --logdir {out}")
+    return result
+
+
+@dataclass(frozen=True)
+class _Run:
+    models: Models | None
+    settings: str | None
+    known_noise: bool
+    device: torch.device
+    say: Callable[[str], None]
+
+    def against_truth(self, source: Source, lag: int, ahead: int) -> Comparison:
+        furthest = len(source.scored_epochs) - 1
+        require(ahead <= furthest, f"--ahead is {ahead}; the scored epochs allow 0 to {furthest}")
+        heading = [f"{source}{'' if self.known_noise else '; noise level estimated'}", *_cautions(source)]
+        defaults = default_models(source.truth.grid, source.sounding)
+        lineup = self._line_up(*defaults, heading, on_grid=source.scenario is not None)
+        if any(isinstance(model, Wiener) and model.settings.site is None for model in lineup.trackers.values()):
+            heading += [
+                "wiener assumes uniform delays and Dopplers; `unfolded-et tune --model wiener` fits it to a site."
+            ]
+        self.say("\n".join(heading))
+        with progress("Tracking", len(lineup.trackers) * len(source.truth.x)) as advance:
+            results = score_all(
+                lineup.trackers,
+                source.truth,
+                source.sounding,
+                source.seed,
+                radio=source.radio,
+                lag=lag,
+                ahead=ahead,
+                known_noise=self.known_noise,
+                device=self.device,
+                advance=advance,
             )
-    require(len(models) > 0, "--models is empty; give names such as learned,paper")
-    require(lag >= 0, f"--lag is {lag}; give 0 or more")
-    furthest = len(source.scored_epochs) - 1
-    require(0 <= ahead <= furthest, f"--ahead is {ahead}; the scored epochs allow 0 to {furthest}")
-    check_writable(out / "summary.csv")
-    trackers, settings = line_up(models, off_grid)
-    if any(isinstance(tracker, Wiener) and tracker.settings.site is None for tracker in trackers.values()):
-        notes.append("wiener assumes uniform delays and Dopplers; `unfolded-et tune --model wiener` fits it to a site.")
-    print("\n".join(notes), flush=True)
-    with progress("Tracking", len(trackers) * len(source.truth.x)) as advance:
-        options = {"lag": lag, "ahead": ahead, "known_noise": known_noise}
-        results = score_all(
-            trackers,
-            source.truth,
-            source.sounding,
-            source.seed,
-            radio=source.radio,
-            lag=lag,
-            ahead=ahead,
-            known_noise=known_noise,
-            device=device,
-            advance=advance,
-        )
-    print_summary(results, source, settings)
-    if "channels" in source.origin and all(scores.nmse.nanmean() > 1 for scores in results.values()):
-        print("Every model is worse than a zero estimate. Check --axes, and that the epochs follow each other in time.")
-    write_report(out, results, source, settings)
-    described = {label: {"name": tracker.name, **describe(tracker)} for label, tracker in trackers.items()}
-    write_yaml(out / "config.yaml", {**source.resolved(), **options, "device": str(device), "models": described})
-    print(f"Plots, CSV and config are in {out}. For the overlaid curves: tensorboard --logdir {out}")
+        config = self._config({**source.resolved(), "lag": lag, "ahead": ahead}, lineup)
+        return replace(against_truth(results, source, lineup.settings), heading=heading, config=config)
+
+    def on_pilots(self, recording: Recording, origin: dict[str, Any], score_from: int) -> Comparison:
+        """`origin` is what it takes to read the same pilots again."""
+        plan, heading = plan_for(recording, score_from), [f"{recording}; no true channel is used"]
+        lineup = self._line_up(*default_models_on_pilots(recording, plan), heading, on_grid=False)
+        self.say("\n".join(heading))
+        with progress("Tracking", len(lineup.trackers) * len(recording)) as advance:
+            results = score_recording(
+                lineup.trackers, recording, plan, known_noise=self.known_noise, device=self.device, advance=advance
+            )
+        config = self._config({**origin, "trajectories": len(recording), "score_from": score_from}, lineup)
+        return replace(on_pilots(results, recording, plan, lineup.settings), heading=heading, config=config)
+
+    def _line_up(self, defaults: list[str], slow: list[str], heading: list[str], on_grid: bool) -> Lineup:
+        """Adds to the `heading` what it leaves out."""
+        off_grid = not on_grid if self.settings is None else self.settings == "off-grid"
+        if self.models is None and slow:
+            heading += [f"Left out as slow on a grid this large: {', '.join(slow)}; name them in --models to run them."]
+        with hosts_settings():
+            lineup = line_up(
+                with_suited_paper_mode(defaults, off_grid) if self.models is None else self.models, off_grid
+            )
+        require(len(lineup.trackers) > 0, "--models is empty; give names such as learned,paper")
+        return lineup
+
+    def _config(self, data: dict[str, Any], lineup: Lineup) -> dict[str, Any]:
+        models = {label: {"name": model.name, **describe(model)} for label, model in lineup.trackers.items()}
+        return {**data, "known_noise": self.known_noise, "device": str(self.device), "models": models}
+
+
+def _cautions(source: Source) -> list[str]:
+    notes = []
+    if source.origin.get("axes", "") is None:
+        notes += ["With no --axes, the array was read as trajectory,epoch,antenna,subcarrier; check the sizes above."]
+    if source.truth.x.shape[-1] > LARGE_GRID and source.sounding.kind == "gaussian":
+        notes += ["Gaussian pilots are slow on a grid this large; --pilot-kind srs, comb or random is far faster."]
+    if source.sounding.through_beams and source.truth.array is None:
+        notes += ["With no --array, the codebook is the DFT of one row of antennas; give a panel's shape."]
+    return notes

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
+from unfolded_et.errors import InputError
 from unfolded_et.experiments.file_clock import file_clock
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.reports.console import progress
@@ -19,7 +20,8 @@ from unfolded_et.experiments.scoring.health import Health, Watch
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, require_memory
-from unfolded_et.models.loading import load
+from unfolded_et.models.loading import open_model
+from unfolded_et.models.own import OwnModel
 from unfolded_et.settings import require
 from unfolded_et.tracking.join import joined_states
 from unfolded_et.tracking.parts import map_tensors
@@ -45,7 +47,9 @@ def estimate(
     require(len(set(files)) == len(files), "the pilot file, --out and --state must differ; choose another name")
     if state_file is not None:
         check_writable(state_file)
-    tracker = load(model).to(device)
+    tracker = open_model(model).to(device)
+    if isinstance(tracker, OwnModel):
+        raise InputError(f"{model} is your own estimator, which keeps no state; call it in Python, or use `compare`")
     recorded = read_pilots(pilots, variable)
     state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
     health = Health(tracker, recorded.noise_var is not None, resumed=state is not None)

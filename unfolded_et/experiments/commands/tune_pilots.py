@@ -4,10 +4,10 @@ import math
 from pathlib import Path
 from typing import Any
 
-from unfolded_et.experiments.commands.compare_pilots import in_db, limits
 from unfolded_et.experiments.commands.tune import check_config_name, checked_ranges, pattern_search, print_choices
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.reports.console import progress
+from unfolded_et.experiments.reports.on_pilots import in_db, limits
 from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
 from unfolded_et.models.kinds import describe
 from unfolded_et.models.loading import load, with_changes

@@ -2,8 +2,10 @@
 
 import csv
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -34,13 +36,20 @@ def plus_minus(value: Interval, digits: int = 2) -> str:
 
 
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
+    print(table_text(rows))
+
+
+def table_text(rows: Sequence[Mapping[str, str]]) -> str:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for position, name in enumerate(rows[0]):
         table.add_column(name, justify="right" if position else "left", no_wrap=True)
     for row in rows:
         table.add_row(*map(Text, row.values()))
     # A narrow terminal wraps the lines; rich would cut digits off.
-    Console(width=200).print(table)
+    Console(file=(text := StringIO()), width=400, color_system=None, force_jupyter=False).print(table)
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    lines = text.getvalue() if encoding.lower().startswith("utf") else text.getvalue().replace("─", "-")
+    return "\n".join(line.rstrip() for line in lines.splitlines())
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

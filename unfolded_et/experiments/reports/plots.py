@@ -1,11 +1,12 @@
 """PNG figures. They are drawn without pyplot, so no display is needed."""
 
 from collections.abc import Mapping, Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
+from matplotlib import figure as matplotlib_figure
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import decibels
@@ -18,7 +19,15 @@ NARROW_BAND = 32  # tones
 LINE_STYLES = ("-", "--", ":")
 
 
-def save(figure: Figure, path: Path) -> None:
+class Figure(matplotlib_figure.Figure):
+    """One that a notebook shows, though pyplot knows nothing of it."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(image := BytesIO(), format="png")
+        return image.getvalue()
+
+
+def save(figure: matplotlib_figure.Figure, path: Path) -> None:
     with replacing(path) as scratch:
         figure.savefig(scratch, dpi=130)
 

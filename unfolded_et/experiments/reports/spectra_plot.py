@@ -2,10 +2,10 @@
 
 import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import decibels
+from unfolded_et.experiments.reports.plots import Figure
 from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.tensors import phasor, positive, power

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import Any
 
-from unfolded_et.experiments.commands.compare import OFF_GRID
+from unfolded_et.experiments.commands.lineup import OFF_GRID
 from unfolded_et.experiments.commands.tune import Ranges, search_ranges
 from unfolded_et.models.loading import load
 from unfolded_et.settings import read_yaml, shipped, shipped_models

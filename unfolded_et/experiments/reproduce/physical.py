@@ -7,7 +7,7 @@ import torch
 
 from unfolded_et.analysis.metrics import SUPPORT_SIZE, interval, interval_db, relative_to
 from unfolded_et.experiments.commands.tune import tune
-from unfolded_et.experiments.reports.report import plot_per_epoch, write_per_epoch
+from unfolded_et.experiments.reports.against_truth import plot_per_epoch, write_per_epoch
 from unfolded_et.experiments.reproduce.methods import METHODS, OURS, free_ranges, has_off_grid_preset, load_method
 from unfolded_et.experiments.reproduce.plan import Measured, Plan, described, raw_scores
 from unfolded_et.experiments.scoring import score_all, sounded_chunks

@@ -2,7 +2,7 @@
 
 from unfolded_et.analysis.metrics import interval, interval_db
 from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.report import per_epoch, plot_per_epoch, write_per_epoch
+from unfolded_et.experiments.reports.against_truth import per_epoch, plot_per_epoch, write_per_epoch
 from unfolded_et.experiments.reproduce.calibration import stale_nmse
 from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.oracles import support_kalman, track_innovations

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.experiments.recording import arrived, mean_over
+from unfolded_et.models.own import Estimate
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import energy, phasor, pick, power
@@ -30,7 +31,7 @@ class Miss(NamedTuple):
     valid: Tensor  # [B] whether there were both pilots and a forecast
 
 
-def claimed_error(state: TwinState, pilots: Observation, chosen: Tensor) -> Tensor:
+def claimed_error(state: TwinState | Estimate, pilots: Observation, chosen: Tensor) -> Tensor:
     """The error power [B] that the state claims on the `chosen` [B,M] of an epoch's pilots, per pilot."""
     if pilots.pilot_index is not None and pilots.beams is None and (entries := state.H_variance) is not None:
         return mean_over(entries.flatten(1).gather(-1, pilots.pilot_index), chosen)

@@ -12,8 +12,10 @@ from unfolded_et.analysis.metrics import beam_gain, effective_rate, mrt_rate, nm
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
+from unfolded_et.experiments.scoring.causality import is_causal
 from unfolded_et.experiments.scoring.closed_loop import track_choosing
 from unfolded_et.memory import chunks
+from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins
@@ -23,8 +25,9 @@ from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 CPU = torch.device("cpu")
+NO_DECISION = -1
 PREDICTION_METRICS = ("nmse", "claimed_nmse", "rate", "mrt_rate")
-FROM_FIRST = ("example", "sounded", "chose", "spectra")  # the scores that have no axis of trajectories
+FROM_FIRST = ("example", "sounded", "chose", "spectra", "causal")  # the scores that have no axis of trajectories
 
 
 class Scores(NamedTuple):
@@ -36,7 +39,7 @@ class Scores(NamedTuple):
     f1: Tensor
     rate: Tensor
     mrt_rate: Tensor
-    decision: Tensor
+    decision: Tensor  # NO_DECISION for an own model
     seconds: Tensor  # its share of the batch's running time
     example: Tensor  # [T,N] the first trajectory's estimate
     # [B,T,horizon,PREDICTION_METRICS] of the predictions made at t; NaN past the trajectory's end.
@@ -46,13 +49,16 @@ class Scores(NamedTuple):
     sounded: Tensor = torch.empty(0, 0)  # [T,R] the first trajectory's beams, as rows of the codebook
     chose: bool = False  # whether the model chose them
     spectra: TwinState | None = None  # the first trajectory's last state, where the spectral prior ran
+    causal: bool = True  # false for an own model that was found to look at later epochs
 
 
 @torch.no_grad()
 def score(
-    tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0, choose: bool = False
+    tracker: Model, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0, choose: bool = False
 ) -> Scores:
     """The tracker sees the pilots and the map, never the truth. With `choose`, its beams replace the pilots' sweep."""
+    if isinstance(tracker, OwnModel):
+        return _score_own(tracker, truth, pilots, ahead, check_causal=True)
     x, lag = truth.x, lag if tracker.smooths else 0
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
     start = time.perf_counter()
@@ -61,33 +67,55 @@ def score(
     else:
         track = tracker(**pilots._asdict(), x0=x0, lag=lag)
     x_hat = track.x_hat.cpu()
-    seconds = (time.perf_counter() - start) / x[..., 0].numel()
-    errors, rows = nmse(x_hat, x), pilots.y.shape[-1]
+    scores = _judged(x_hat, track.variance, truth, pilots, time.perf_counter() - start)._replace(
+        decision=track.decision.cpu(), ahead=_score_predictions(tracker, truth, pilots, ahead), chose=choose
+    )
+    if track.x_smoothed is not None:
+        scores = scores._replace(lagged_nmse=nmse(track.x_smoothed.cpu(), x))
+    if isinstance(track.state.belief, SpectralBelief):
+        scores = scores._replace(spectra=map_tensors(lambda part: part[:1].to(CPU, copy=True), track.state))
+    return scores
+
+
+def _score_own(model: OwnModel, truth: Trajectories, pilots: Observation, ahead: int, check_causal: bool) -> Scores:
+    """An own model neither smooths, predicts nor chooses beams."""
+    x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
+    start = time.perf_counter()
+    estimate = model.answer(pilots, x0)
+    scores = _judged(estimate.x_hat.cpu(), estimate.variance, truth, pilots, time.perf_counter() - start)
+    causal = not check_causal or is_causal(model, pilots, x0, estimate)
+    return scores._replace(ahead=_no_predictions(truth, ahead), causal=causal)
+
+
+def _judged(x_hat: Tensor, variance: Tensor, truth: Trajectories, pilots: Observation, seconds: float) -> Scores:
+    """The scores that every model has, from its estimates and their variance [B,T,N]."""
+    x, rows = truth.x, pilots.y.shape[-1]
+    errors = nmse(x_hat, x)
     scores = Scores(
         nmse=errors,
-        lagged_nmse=torch.full_like(errors, math.nan) if track.x_smoothed is None else nmse(track.x_smoothed.cpu(), x),
-        claimed_nmse=relative_to(track.variance.sum(-1).cpu(), x),
+        lagged_nmse=torch.full_like(errors, math.nan),
+        claimed_nmse=relative_to(variance.sum(-1).cpu(), x),
         f1=support_f1(x_hat, x),
         rate=effective_rate(x_hat, x, rows),
         mrt_rate=mrt_rate(x_hat, x, rows, truth.grid),
-        decision=track.decision.cpu(),
-        seconds=torch.full_like(errors, seconds),
-        ahead=_score_predictions(tracker, truth, pilots, ahead),
+        decision=torch.full(errors.shape, NO_DECISION),
+        seconds=torch.full_like(errors, seconds / errors.numel()),
         example=x_hat[0].clone(),
     )
-    if isinstance(track.state.belief, SpectralBelief):
-        scores = scores._replace(spectra=map_tensors(lambda part: part[:1].to(CPU, copy=True), track.state))
     if pilots.beams is None:
         return scores
     codebook = dft_codebook(truth.array or truth.grid[:1], x)
     sounded = (pilots.beams[0].cpu() @ codebook.mH).abs().argmax(-1)
-    return scores._replace(beam_gain=beam_gain(x_hat, x, codebook, truth.grid), sounded=sounded, chose=choose)
+    return scores._replace(beam_gain=beam_gain(x_hat, x, codebook, truth.grid), sounded=sounded)
+
+
+def _no_predictions(truth: Trajectories, ahead: int) -> Tensor:
+    return truth.x.real.new_full((*truth.x.shape[:2], ahead, len(PREDICTION_METRICS)), math.nan)
 
 
 def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observation, ahead: int) -> Tensor:
     """Horizons 1 to `ahead`, in a run of their own, which keeps them out of the timing."""
-    (count, epochs, _), rows = truth.x.shape, pilots.y.shape[-1]
-    scores = truth.x.real.new_full((count, epochs, ahead, len(PREDICTION_METRICS)), math.nan)
+    epochs, rows, scores = truth.x.shape[1], pilots.y.shape[-1], _no_predictions(truth, ahead)
     state = None if truth.x0 is None else tracker.initial_state(truth.x0.to(pilots.y))
     for t in range(epochs - 1 if ahead else 0):
         state = tracker.step(state, **pilots.epoch(t)._asdict())
@@ -105,7 +133,7 @@ def sounded_chunks(
     truth: Trajectories,
     sounding: Sounding,
     seed: int,
-    trackers: Mapping[str, Tracker],
+    trackers: Mapping[str, Model],
     lag: int = 0,
     device: torch.device = CPU,
     radio: Radio = IDEAL,
@@ -133,7 +161,7 @@ def sounded_chunks(
 
 
 def score_all(
-    trackers: Mapping[str, Tracker],
+    trackers: Mapping[str, Model],
     truth: Trajectories,
     sounding: Sounding,
     seed: int,
@@ -154,10 +182,14 @@ def score_all(
         if not known_noise:
             pilots = pilots._replace(noise_var=None)
         for name, tracker in trackers.items():
-            if not parts[name]:
-                _warm_up(tracker.to(device), pilots, lag if tracker.smooths else 0)
-            choose = sounding.kind == "chosen-beams" and tracker.chooses_beams
-            parts[name].append(score(tracker, part, pilots, lag, ahead, choose))
+            is_first = not parts[name]
+            if isinstance(tracker, OwnModel):
+                parts[name].append(_score_own(tracker.to(device), part, pilots, ahead, is_first))
+            else:
+                if is_first:
+                    _warm_up(tracker.to(device), pilots, lag if tracker.smooths else 0)
+                choose = sounding.kind == "chosen-beams" and tracker.chooses_beams
+                parts[name].append(score(tracker, part, pilots, lag, ahead, choose))
             advance(len(part.x))
     return {name: joined(scores) for name, scores in parts.items()}
 

@@ -1,7 +1,8 @@
 """Score trackers by how well they predict withheld pilots."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -12,9 +13,11 @@ from unfolded_et.experiments.recording import Recording, arrived, mean_over
 from unfolded_et.experiments.scoring.expectation import claimed_error
 from unfolded_et.experiments.scoring.truth import CPU
 from unfolded_et.experiments.scoring.withholding import Withholding, withholding
+from unfolded_et.models.own import Estimate, Model, OwnModel
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.settings import require
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.state import TwinState
 
 LEAST_SIGNAL = 0.1  # the share of the pilots' power that counts as signal, whatever noise_var says
 
@@ -50,26 +53,42 @@ def plan_for(recording: Recording, score_from: int = 0) -> Withholding:
     return plan
 
 
+def _trials(
+    model: Model, recording: Recording, withheld: Tensor, known_noise: bool
+) -> Iterator[tuple[int, TwinState | Estimate]]:
+    """Each epoch that has `withheld` pilots [B,T,M], and what the model knows then, without them."""
+    pilots = recording.pilots if known_noise else recording.pilots._replace(noise_var=None)
+    present, epochs = arrived(pilots), pilots.y.shape[1]
+    if isinstance(model, OwnModel):
+        # It has no state to go on from, so it starts again, and sees no later epoch.
+        for t in withheld.any(-1).any(0).nonzero()[:, 0].tolist():
+            heard = torch.cat([present[:, :t], (present & ~withheld)[:, t : t + 1]], 1)
+            so_far = map_tensors(itemgetter((slice(None), slice(t + 1))), pilots)
+            yield t, model.answer(so_far._replace(y=so_far.y * heard, mask=heard), recording.x0).epoch(t)
+        return
+    state = recording.start(model)
+    for t in range(epochs):
+        epoch = pilots.epoch(t)
+        if withheld[:, t].any():
+            yield t, model.step(state, **epoch._replace(mask=present[:, t] & ~withheld[:, t])._asdict())
+        if t + 1 < epochs:
+            state = model.step(state, **epoch._asdict())
+
+
 @torch.no_grad()
-def score_withheld(tracker: Tracker, recording: Recording, withheld: Tensor, known_noise: bool = True) -> PilotScores:
+def score_withheld(tracker: Model, recording: Recording, withheld: Tensor, known_noise: bool = True) -> PilotScores:
     """Each epoch runs twice from the same state: without the `withheld` [B,T,M], to be scored, and whole, to go on.
 
     So the link's past is what it would be in use, and no pilot is seen before it has been predicted.
     """
-    pilots, state = recording.pilots, recording.start(tracker)
-    present = arrived(pilots)
+    pilots, present = recording.pilots, arrived(recording.pilots)
     miss, claimed, overall = pilots.y.real.new_zeros(3, *pilots.y.shape[:2])
-    for t in range(pilots.y.shape[1]):
+    for t, trial in _trials(tracker, recording, withheld, known_noise):
         epoch, chosen = pilots.epoch(t), withheld[:, t]
-        given = epoch if known_noise else epoch._replace(noise_var=None)
-        if chosen.any():
-            trial = tracker.step(state, **given._replace(mask=present[:, t] & ~chosen)._asdict())
-            miss[:, t] = mean_over(power(epoch.y - epoch.operator().apply(trial.x_hat)), chosen)
-            claimed[:, t] = claimed_error(trial, epoch, chosen)
-            gain = epoch.operator().scaled(chosen).column_energy.mean(-1) / chosen.sum(-1).clamp_min(1)
-            overall[:, t] = gain * trial.variance.sum(-1)
-        if t + 1 < pilots.y.shape[1]:
-            state = tracker.step(state, **given._asdict())
+        miss[:, t] = mean_over(power(epoch.y - epoch.operator().apply(trial.x_hat)), chosen)
+        claimed[:, t] = claimed_error(trial, epoch, chosen)
+        gain = epoch.operator().scaled(chosen).column_energy.mean(-1) / chosen.sum(-1).clamp_min(1)
+        overall[:, t] = gain * trial.variance.sum(-1)
     noise = torch.zeros_like(miss) if pilots.noise_var is None else pilots.noise_var
     received, floor = (mean_over(each, present.any(-1)) for each in (mean_over(power(pilots.y), present), noise))
     signal = positive((received - floor).maximum(LEAST_SIGNAL * received)).unsqueeze(-1)
@@ -79,7 +98,7 @@ def score_withheld(tracker: Tracker, recording: Recording, withheld: Tensor, kno
 
 
 def score_recording(
-    trackers: Mapping[str, Tracker],
+    trackers: Mapping[str, Model],
     recording: Recording,
     plan: Withholding,
     *,
