@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.srs import NrSrs, hop_order
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.tensors import power
@@ -19,12 +20,7 @@ PAPER_PILOT_SHARE = 34 / 128
 PilotKind = Literal["gaussian", "random", "comb", "srs", "beams"]
 # Keeps the pilots' random numbers apart from those of a channel drawn with the same seed.
 PILOT_STREAM = 7
-
-
-def hop_order(sounding: int, hops: int) -> int:
-    """The sub-band that NR sounds at its n-th `sounding` (TS 38.211, 6.4.1.4.3)."""
-    n = sounding % hops
-    return (hops // 2 * n + (n // 2 if hops % 2 == 0 else 0)) % hops
+NR_SETTINGS = ("b_srs", "b_hop", "n_rrc", "n_shift")
 
 
 @dataclass(frozen=True)
@@ -33,6 +29,8 @@ class Sounding:
     even comb that moves on by one position each epoch; or `srs`, where all antennas hear every `comb`-th
     tone of one of `hops` sub-bands; or `beams`, where that many rows of the array's DFT codebook take
     their turn to hear every `comb`-th tone. `chosen-beams` draws the same sweep, for a model's choices to replace.
+
+    With `c_srs`, NR's own parameters place the srs pilots instead of `hops`.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
     constant, and the SNR holds on average over the trajectory. Through beams it is that of one antenna.
@@ -46,12 +44,26 @@ class Sounding:
     hops: int = 1
     moving: bool = False  # the srs comb's offset changes from epoch to epoch
     beams: int | None = None  # per epoch
+    comb_offset: int = 0
+    repetition: int = 1  # epochs for which each hop lasts
+    c_srs: int | None = None  # this and the rest as in `NrSrs`
+    b_srs: int = 0
+    b_hop: int = 0
+    n_rrc: int = 0
+    n_shift: int = 0
 
     def __post_init__(self) -> None:
         require_within(self, -100, 200, "snr_db")
         if self.pilots is not None:
             require_within(self, 1, math.inf, "pilots")
-        require_within(self, 1, math.inf, "comb", "hops")
+        require_within(self, 1, math.inf, "comb", "hops", "repetition")
+        for flag in self._given("comb_offset", "repetition", "c_srs", *NR_SETTINGS):
+            require(self.kind == "srs", f"{flag} describes srs pilots; add --pilot-kind srs")
+        for flag in self._given(*NR_SETTINGS):
+            require(self.c_srs is not None, f"{flag} is one of NR's parameters; add --c-srs")
+        require_within(self, 0, self.comb - 1, "comb_offset")
+        own_hops = self.nr is None or (self.hops, self.moving) == (1, False)
+        require(own_hops, "with --c-srs, --b-srs and --b-hop set the hops; leave out --hops and --moving-comb")
         require(self.through_beams or self.beams is None, "--beams describes beam pilots; add --pilot-kind beams")
         if self.through_beams:
             require(self.beams is not None, f"--pilot-kind {self.kind} needs the beams per epoch; add --beams R")
@@ -66,6 +78,21 @@ class Sounding:
             plain = (self.comb, self.hops, self.moving) == (1, 1, False)
             require(plain, "--comb, --hops and --moving-comb describe srs pilots; add --pilot-kind srs")
 
+    def _given(self, *names: str) -> list[str]:
+        """Those that are not at their default, as flags."""
+        changed = (f.name for f in fields(self) if f.name in names and getattr(self, f.name) != f.default)
+        return [f"--{name.replace('_', '-')}" for name in changed]
+
+    @property
+    def nr(self) -> NrSrs | None:
+        if self.c_srs is None:
+            return None
+        return NrSrs(self.c_srs, self.b_srs, self.b_hop, self.n_rrc, self.n_shift, self.comb)
+
+    @property
+    def hop_count(self) -> int:
+        return self.hops if self.nr is None else self.nr.hops
+
     @property
     def through_beams(self) -> bool:
         return self.kind in ("beams", "chosen-beams")
@@ -75,7 +102,10 @@ class Sounding:
             comb = f" (comb {self.comb})" * (self.comb > 1)
             how = "swept" if self.kind == "beams" else "chosen"
             return f"pilots through {self.beams} {how} beam{'s' * (self.beams > 1)}{comb} at {self.snr_db:g} dB"
-        pattern = f" ({'moving ' * self.moving}comb {self.comb}, {self.hops} hop{'s' * (self.hops > 1)})"
+        parts = [f"{'moving ' * self.moving}comb {self.comb}", f"{self.hop_count} hop{'s' * (self.hop_count > 1)}"]
+        parts += [f"C_SRS {self.c_srs}, B_SRS {self.b_srs}"] * (self.c_srs is not None)
+        parts += [f"repetition {self.repetition}"] * (self.repetition > 1)
+        pattern = f" ({', '.join(parts)})"
         return f"{self.kind} pilots{pattern * (self.kind == 'srs')} at {self.snr_db:g} dB"
 
     def rows(self, grid: Grid) -> int:
@@ -94,17 +124,21 @@ class Sounding:
         Where the hops do not divide the comb's teeth, sub-bands are rounded up and overlap. A moving
         comb has only the teeth that fit at every offset, and shows each sub-band every offset in turn.
         """
+        epoch //= self.repetition
+        if self.nr is not None:
+            return self.nr.tones(subcarriers, epoch) + self.comb_offset
         fits = self.comb * self.hops <= subcarriers
         require(fits, f"comb {self.comb} with {self.hops} hops does not fit {subcarriers} tones; lower one of them")
-        teeth = subcarriers // self.comb if self.moving else math.ceil(subcarriers / self.comb)
+        teeth = subcarriers // self.comb if self.moving else math.ceil((subcarriers - self.comb_offset) / self.comb)
         width = math.ceil(teeth / self.hops)
         start = hop_order(epoch, self.hops) * (teeth - width) // max(self.hops - 1, 1)
-        offset = sum(divmod(epoch, self.hops)) % self.comb if self.moving else 0
+        offset = (self.comb_offset + self.moving * sum(divmod(epoch, self.hops))) % self.comb
         return (start + torch.arange(width)) * self.comb + offset
 
     def cycle(self, antennas: int) -> int:
         """The epochs until srs pilots or a sweep have been everywhere that they go."""
-        return math.ceil(antennas / (self.beams or antennas)) * self.hops * (self.comb if self.moving else 1)
+        sweep = math.ceil(antennas / (self.beams or antennas))
+        return sweep * self.hop_count * self.repetition * (self.comb if self.moving else 1)
 
     def swept(self, antennas: int, epoch: int) -> Tensor:
         """The rows [R] of the codebook that the sweep sounds in a 0-based epoch."""

@@ -126,9 +126,17 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--comb", type=int, metavar="C", help="srs and beams: hear every C-th tone (default: 1)")
     group.add_argument("--hops", type=int, metavar="N", help="srs: of one of N sub-bands per epoch (default: 1)")
     group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
+    group.add_argument("--comb-offset", type=int, metavar="K", help="srs: the comb's first tone (default: 0)")
+    group.add_argument("--repetition", type=int, metavar="R", help="srs: epochs for which a hop lasts (default: 1)")
     group.add_argument("--noise", choices=("per-epoch", "fixed"), help="keep the SNR per-epoch (default), or the floor")
     group.add_argument("--radio", metavar="NAME", help="ideal (default), handset, wifi or a YAML file")
     group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
+    group = parser.add_argument_group("srs pilots as NR configures them", "In place of --hops (TS 38.211, 6.4.1.4.3).")
+    group.add_argument("--c-srs", type=int, metavar="C", help="C_SRS, the row of the table of bandwidths: 0 to 63")
+    group.add_argument("--b-srs", type=int, metavar="B", help="B_SRS, the level that is sounded: 0 (default) to 3")
+    group.add_argument("--b-hop", type=int, metavar="B", help="b_hop, beyond which levels hop: 0 (default) to 3")
+    group.add_argument("--n-rrc", type=int, metavar="N", help="freqDomainPosition, in fours of blocks (default: 0)")
+    group.add_argument("--n-shift", type=int, metavar="N", help="freqDomainShift, in resource blocks (default: 0)")
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:
