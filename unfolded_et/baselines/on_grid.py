@@ -1,10 +1,12 @@
 """What the baselines that work on antennas and tones, and not in bins, have in common."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,13 +20,14 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.join import apart
 from unfolded_et.tracking.parts import stored
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.receiver.front_end import front_end
+from unfolded_et.tracking.receiver.front_end import CALM, front_end
 from unfolded_et.tracking.receiver.matching import Expectation, expecting
+from unfolded_et.tracking.receiver.record import TREND_SOUNDINGS, new_receiver
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.tracking.tracker import Tracker, activity
 
 WHOLE = 0.6  # of the band; a sounding that spans less is a sub-band
-
+EXAMINED_EVERY = 32  # epochs, however calm the link
 LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
 
 
@@ -58,6 +61,10 @@ class Readings:
         """The mean over the last axis's pilots; one where there are none."""
         count = self.noise.count_nonzero(-1)
         return torch.where(count > 0, self.noise.sum(-1) / count.clamp_min(1), 1)
+
+    def mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
+        """`map_tensors`, at a fraction of its cost."""
+        return type(self)(*map(function, *(vars(each).values() for each in (self, *others))))
 
     def rescaled(self, ratio: Tensor) -> Self:
         amplitude = ratio.reshape(-1, *[1] * (self.value.ndim - 1))
@@ -106,44 +113,85 @@ class GridTracker(Tracker):
         require(observation.phi is None, f"{self.name} reads single grid entries; {way_out}")
         return state
 
+    def absorb_on_trial(self, state: TwinState, readings: Readings) -> tuple[GridBelief, list[float]] | None:
+        """`absorb`, and each link's `Receiver.misfit` in this epoch, from a tracker that finds that on its way."""
+        return None
+
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
-        return apart(self._by_interval(state), self._advance, state, pilots)
+        if state.receiver is None and not any(self.follows):
+            return self._advance(state, pilots)
+        if state.receiver is None:
+            state = replace(state, receiver=new_receiver(state.unit))
+        assert state.receiver is not None and state.grid is not None
+        # The synchroniser costs several times what these trackers do. A link whose radio has been ideal so far
+        # is spared it while its pilots cannot show a frame, or miss their forecast no more than usual.
+        readings, receiver = Readings.of(pilots.all), state.receiver
+        ideal = ~(receiver.is_real() | receiver.frame.any(-1)).numpy(force=True)
+        whole, age = _shows_a_frame(state, readings), state.age.numpy(force=True)
+        spared, belief = ideal & ~whole, None
+        calm = ideal & whole & (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0)
+        if calm.any() and (trial := self.absorb_on_trial(state, readings)):
+            belief, misfits = trial
+            usual = receiver.misfit.numpy(force=True) * (CALM + 2 / readings.value.shape[-1] ** 0.5)
+            spared |= calm & (misfits < usual)
+        if spared.all():
+            return _stored(state, pilots, belief or self.absorb(state, readings))
+        # One forecast has one horizon.
+        kinds: dict[tuple[bool, bool, float], list[int]] = {}
+        for link, kind in enumerate(zip(spared, whole, state.gap.tolist(), strict=True)):
+            kinds.setdefault(kind, []).append(link)
+        flags = torch.from_numpy(np.stack([spared, whole], -1)).to(state.unit.device)
+        return apart(list(kinds.values()), self._advance, state, pilots, flags)
 
-    def _by_interval(self, state: TwinState) -> list[list[int]] | None:
-        """The links in groups, since one forecast for the synchroniser has one horizon."""
-        if state.interval is None or not any(self.follows):
-            return None
-        return [(state.interval == gap).nonzero()[:, 0].tolist() for gap in state.interval.unique()]
+    def _advance(self, state: TwinState, pilots: SplitPilots, flags: Tensor | None = None) -> TwinState:
+        """For links that agree in their `flags` [B,2]: spared the synchroniser, and able to show it a frame."""
+        spared, whole = (True, False) if flags is None else flags[0].tolist()
+        if not spared:
+            state, pilots = front_end(state, pilots, self.follows, partial(self.expectation, state, whole)).received()
+        return _stored(state, pilots, self.absorb(state, Readings.of(pilots.all)))
 
-    def _advance(self, state: TwinState, pilots: SplitPilots) -> TwinState:
-        decision = torch.where(pilots.all.heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
-        state, pilots = front_end(state, pilots, self.follows, partial(self.expectation, state)).received()
-        return replace(state, belief=self.absorb(state, Readings.of(pilots.all)), decision=decision)
+    def expectation(self, state: TwinState, whole: bool, pilots: SplitPilots) -> Expectation:
+        """For the synchroniser, which carries the frame on through a sounding that is not `whole`."""
+        assert state.grid is not None
+        later = self.extrapolate(state, float(state.gap[0])) if whole else state.belief
+        entries = later.channel_variance(state.grid)
+        return expecting(later.mean * whole, later.variance, pilots, state.grid, entries=entries)
 
-    def expectation(self, state: TwinState, pilots: SplitPilots) -> Expectation:
-        """For the synchroniser. These forecasts tie one sub-band or beam too loosely to the others to give a frame."""
-        later, phi = self.extrapolate(state, float(state.gap[0])), pilots.all.phi
-        assert state.grid is not None and isinstance(phi, SubsampledDFT | BeamSounding)
-        expected = expecting(later.mean, later.variance, pilots, state.grid, entries=later.channel_variance(state.grid))
-        (antennas, subcarriers), (tones, place) = state.grid, rising_tones(state)
-        heard, missing = tones[place[phi.index % subcarriers]], phi.gain == 0
-        span = heard.masked_fill(missing, 0).amax(-1) - heard.masked_fill(missing, torch.inf).amin(-1)
-        whole = (span >= WHOLE * tones[-1]) & (not isinstance(phi, BeamSounding) or phi.beams.shape[-2] >= antennas)
-        return expected._replace(pilots=expected.pilots * whole.unsqueeze(-1))
+
+def _stored(state: TwinState, pilots: SplitPilots, belief: GridBelief) -> TwinState:
+    decision = torch.where(state.started, UPDATE, REFRESH).masked_fill_(~pilots.all.heard, HOLD)
+    return replace(state, belief=belief, decision=decision)
+
+
+def _shows_a_frame(state: TwinState, readings: Readings) -> np.ndarray:
+    """[B]. These trackers' forecasts tie one sub-band or beam too loosely to the others for that."""
+    assert state.grid is not None
+    if isinstance(readings, BeamReadings) and readings.beams.shape[-2] < state.grid[0]:
+        return np.zeros(len(readings.value), bool)
+    places = _band_places(tone_numbers(state))
+    heard, present = places.take(readings.index.numpy(force=True), mode="wrap"), readings.noise.numpy(force=True) > 0
+    return heard.max(-1, initial=0, where=present) - heard.min(-1, initial=1, where=present) >= WHOLE * places.max()
+
+
+@lru_cache(8)
+def _band_places(tones: tuple[int, ...]) -> np.ndarray:
+    """From 0 at the lowest tone to 1 at the highest."""
+    return (np.array(tones) - min(tones)) / max(max(tones) - min(tones), 1)
 
 
 def grid_fields(
-    channel: Tensor, entry_variance: Tensor, known: Tensor, before: Belief, shape: Tensor | None = None
+    channel: Tensor, entry_variance: Tensor, known: Tensor | None, before: Belief, shape: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A `GridBelief`'s fields: for the links [B] that are `known` from an estimate [B,A,K], else as `before`.
 
-    The error is spread over the bins evenly, or by a `shape` [B,N] whose mean is one.
+    None stands for all. The error is spread over the bins evenly, or by a `shape` [B,N] whose mean is one.
     """
-    grid = (channel.shape[1], channel.shape[2])
-    mean = pick(known, to_bins(channel), before.mean)
+    grid, mean = (channel.shape[1], channel.shape[2]), to_bins(channel)
     variance = entry_variance.mean((1, 2)).unsqueeze(-1) * (torch.ones_like(mean.real) if shape is None else shape)
-    entry_variance = pick(known, entry_variance, before.channel_variance(grid))
-    return mean, pick(known, variance, before.variance), activity(mean), entry_variance
+    if known is not None:
+        mean, variance = pick(known, mean, before.mean), pick(known, variance, before.variance)
+        entry_variance = pick(known, entry_variance, before.channel_variance(grid))
+    return mean, variance, activity(mean), entry_variance
 
 
 def tone_numbers(state: TwinState) -> tuple[int, ...]:

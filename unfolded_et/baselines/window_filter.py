@@ -21,6 +21,7 @@ from scipy import linalg
 AGE, ANTENNA, TONE = range(3)
 CACHE_BYTES = 600e6
 LEAST_NOISE_SHARE = 1e-11  # of the link's power; with less, rounding could make the covariance indefinite
+LONGEST_STRETCH = 320  # tones that are heard in every epoch; longer ones cost more per tone and gain next to nothing
 NOISE_FIT_PILOTS = 256  # for patterns that have to be diagonalised anew in every epoch
 NOISE_SHARES = np.logspace(-7, 2, 181)  # the candidates, over the link's power
 USUAL_NOISE_SHARE, USUAL_NOISE_PULL = 0.1, 0.05  # decide where the pilots cannot
@@ -80,7 +81,7 @@ class Factor(NamedTuple):
 class WindowFilter:
     time: Callable[[np.ndarray], np.ndarray]  # the correlation at lags in epochs
     space: np.ndarray  # [A, A]
-    band: np.ndarray  # [K, K] Toeplitz in `tones`
+    band: np.ndarray  # the correlation at each lag in `tones`; negative ones count from the end
     tones: np.ndarray  # [K] rising
     most_pilots: int  # in one solve
     cache: Cache
@@ -90,7 +91,7 @@ class WindowFilter:
         """The channel and its error variance, [A,K] each, `ahead` epochs after the window's last."""
         mean = np.zeros((len(self.space), len(self.tones)), complex)
         explained = np.zeros(mean.shape)
-        for part, targets in self._tiles(window, self.most_pilots):
+        for part, targets in self.tiles(window):
             mean[:, targets], explained[:, targets] = self._solve(part, power, targets, ahead)
         return mean, power * (self.space.diagonal().real[:, None] - explained).clip(0)
 
@@ -102,8 +103,8 @@ class WindowFilter:
 
     def likeliest_noise(self, window: Window) -> float:
         """The one noise level that, with the best power, gives the pilots their highest likelihood."""
-        tiles = list(self._tiles(window._replace(noise=np.ones(len(window.noise))), NOISE_FIT_PILOTS, self.most_pilots))
-        factors, y, _ = _factored(tiles[len(tiles) // 2][0])
+        tiles = list(self.tiles(window._replace(noise=np.ones(len(window.noise))), NOISE_FIT_PILOTS))
+        factors, y, _ = factored(tiles[len(tiles) // 2][0])
         strength, modes = self._in_modes(factors, y)
         spread = strength.ravel() + NOISE_SHARES[:, None]
         power = (abs(modes.ravel()) ** 2 / spread).mean(-1)
@@ -115,15 +116,20 @@ class WindowFilter:
     def bin_power(self) -> np.ndarray:
         """[A,K] the power in the angle-delay bins."""
         angle = np.fft.ifft(np.fft.fft(self.space, axis=0), axis=1).diagonal().real
-        return np.outer(angle, np.fft.fft(np.fft.ifft(self.band, axis=0), axis=1).diagonal().real).clip(0)
+        by_shift = [self.band[np.roll(self.tones, -shift) - self.tones].mean() for shift in range(len(self.tones))]
+        return np.outer(angle, np.fft.ifft(by_shift, norm="forward").real).clip(0)
 
-    def _tiles(self, window: Window, most: int, most_per_mode: int = 0) -> Iterator[tuple[Window, np.ndarray]]:
-        """Stretches of the band, each with the pilots in and around it. One, if they all fit in a solve."""
+    def tiles(self, window: Window, most_at_once: int | None = None) -> Iterator[tuple[Window, np.ndarray]]:
+        """Stretches of the band, each with the pilots in and around it. One, if they all fit in a solve.
+
+        `most_at_once` replaces `most_pilots` where the pilots form no product.
+        """
         if len(window.values) == 0:
             return
-        factors = _factored(window)[0]
+        factors = factored(window)[0]
         places = factors[-1].points[:, TONE]
-        most = max(most, most_per_mode) if len(factors) > 1 else most
+        most = self.most_pilots if len(factors) > 1 else most_at_once or self.most_pilots
+        most = min(most, LONGEST_STRETCH) if factors[-1].axes == (TONE,) else most
         heard = np.unique(places)
         if len(places) <= most:
             yield window, np.arange(len(self.tones))
@@ -138,7 +144,7 @@ class WindowFilter:
 
     def _solve(self, window: Window, power: float, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
         """The estimate on the tones `targets`, and the part of C(·,·) that it explains."""
-        factors, y, noise = _factored(window)
+        factors, y, noise = factored(window)
         shape, noise_share = (len(self.space), len(targets)), max(noise / power, LEAST_NOISE_SHARE)
         if len(factors) == 1 and (key := ("met", self._key(factors[0]))) not in self.cache:
             # Eigenvectors cost ten Cholesky factors, which pays only for a pattern that comes again.
@@ -150,16 +156,16 @@ class WindowFilter:
             return (reach @ white[:, 0]).reshape(shape), (abs(reach) ** 2).sum(-1).reshape(shape)
         strength, modes = self._in_modes(factors, y)
         gain = 1 / (strength + noise_share)
-        reach, squared = zip(*(self._reach(factor, targets, ahead) for factor in factors), strict=True)
+        reach, squared = zip(*(self.reach(factor, targets, ahead) for factor in factors), strict=True)
         return _kronecker(reach, gain * modes).reshape(shape), _kronecker(squared, gain).reshape(shape)
 
     def _in_modes(self, factors: Sequence[Factor], y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The eigenvalues of C(P,P), and y in its eigenvectors, each with one axis per factor."""
-        values, vectors = zip(*map(self._eigen, factors), strict=True)
+        values, vectors = zip(*map(self.eigen, factors), strict=True)
         modes = _kronecker([v.T for v in vectors], y.conj()).conj()
         return reduce(np.multiply.outer, values), modes.astype(complex)
 
-    def _eigen(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
+    def eigen(self, factor: Factor) -> tuple[np.ndarray, np.ndarray]:
         def make() -> tuple[np.ndarray, np.ndarray]:
             try:
                 values, vectors = linalg.eigh(self._among(factor), driver="evd", check_finite=False)
@@ -170,11 +176,11 @@ class WindowFilter:
 
         return self.cache.get(self._key(factor), make)
 
-    def _reach(self, factor: Factor, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
+    def reach(self, factor: Factor, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
         """The covariance of the targets with the factor's modes, and its squared magnitude."""
 
         def make() -> tuple[np.ndarray, np.ndarray]:
-            reach = (self._towards(factor, targets, ahead) @ self._eigen(factor)[1]).astype(self.precision)
+            reach = (self._towards(factor, targets, ahead) @ self.eigen(factor)[1]).astype(self.precision)
             return reach, abs(reach) ** 2
 
         offsets = (self.tones[targets] - self.tones[factor.points[0, TONE]]).tobytes() * (TONE in factor.axes)
@@ -204,21 +210,26 @@ class WindowFilter:
         """
         space = space if factor.beams is None else space @ factor.beams.conj().T
         ages = factor.times_ago
-        tables = self.time(ahead + ages - ages[:, None]), space, self.band
-        parts = (tables[axis][points[:, axis]].take(factor.points[:, axis], 1) for axis in factor.axes)
-        return reduce(np.multiply, parts, factor.weights)
+
+        def along(axis: int) -> np.ndarray:
+            rows, columns = points[:, axis], factor.points[:, axis]
+            if axis == TONE:
+                return self.band[self.tones[rows, None] - self.tones[columns]]
+            return (space if axis == ANTENNA else self.time(ahead + ages - ages[:, None]))[rows].take(columns, 1)
+
+        return reduce(np.multiply, map(along, factor.axes), factor.weights)
 
 
 def pooled(window: Window, spread: float) -> Window:
     """Noise levels within a factor `spread` as their mean, wherever unequal ones would take a large new factor."""
     if len(window.noise) == 0 or not window.noise.min() < window.noise.max() <= spread * window.noise.min():
         return window
-    if _factored(window)[0][-1].axes == (TONE,):
+    if factored(window)[0][-1].axes == (TONE,):
         return window
     return window._replace(noise=np.full_like(window.noise, window.noise.mean()))
 
 
-def _factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
+def factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
     """The pilots as a product of as many factors as possible, their weighted values, and the noise left in those."""
     points, values, noise, beams, ages = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
     level = float(noise.max())
