@@ -99,7 +99,9 @@ def track_file(
         for part in parts:
             given = recording.part(part).to(device)
             start = given.start(tracker) if state is None else map_tensors(itemgetter(part), state)
-            track = tracker.follow(start, epochs, Watch(health, given.pilots), lag, ahead)
+            watch = Watch(health, given.pilots, part.start)
+            track = tracker.follow(start, epochs, watch, lag, ahead)
+            watch.finish(track.state)
             outputs = {
                 name: value for name, value in (track._asdict() | vars(track)).items() if isinstance(value, Tensor)
             }

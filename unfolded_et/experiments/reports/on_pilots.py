@@ -13,10 +13,9 @@ from unfolded_et.experiments.reports import plots
 from unfolded_et.experiments.reports.comparison import Comparison, add_curve
 from unfolded_et.experiments.reports.spread import median_and_worst_link, ruling_epoch
 from unfolded_et.experiments.scoring.withheld import PilotScores
-from unfolded_et.experiments.scoring.withholding import Withholding
+from unfolded_et.experiments.scoring.withholding import NOTABLE_GAP, Withholding
 
 LEAST_SAMPLES = 4  # for an interval; fewer trajectories are cut into stretches of epochs
-NOTABLE_GAP = 0.02  # the share of the channel that must go unsounded before it is mentioned
 
 
 def in_db(ratio: float) -> str:

@@ -53,9 +53,15 @@ def forecast_miss(tracker: Tracker, state: TwinState, pilots: Observation) -> Mi
     plain, moved = y - phi.apply(x), y - _after_best_jump(x, y, phi, state.grid, state.subcarrier_index)
     jumped = energy(moved) < JUMP_GAIN * energy(plain)
     residual = pick(jumped, moved, plain)
-    noise = state.unit.detach().square() * phi.column_energy.mean(-1) if pilots.noise_var is None else pilots.noise_var
-    claimed = claimed_error(later, pilots, present)
+    claimed, noise = claimed_error(later, pilots, present), noise_of(state, pilots)
     return Miss(residual, mean_over(power(residual), present), claimed, noise, jumped, state.started & present.any(-1))
+
+
+def noise_of(state: TwinState, pilots: Observation) -> Tensor:
+    """Per pilot [B]: as given, or else as the tracker last estimated it."""
+    if pilots.noise_var is not None:
+        return pilots.noise_var
+    return state.unit.detach().square() * pilots.operator().scaled(arrived(pilots)).column_energy.mean(-1)
 
 
 def _after_best_jump(x: Tensor, y: Tensor, phi: PilotOperator, grid: Grid | None, tones: Tones) -> Tensor:

@@ -11,6 +11,7 @@ from unfolded_et.tracking.inputs import Observation
 
 ONE_IN = 6
 SHARED_FILL = 0.75  # of an epoch's antennas times its tones; with more pilots than this, the antennas share their tones
+NOTABLE_GAP = 0.02  # the share of the channel that must go unsounded before it is mentioned
 GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples fall in step with no cycle of hops or beams
 
 
@@ -44,10 +45,10 @@ def withholding(pilots: Observation, score_from: int = 0) -> Withholding:
     turn = (epochs.unsqueeze(-1) * GOLDEN % 1 * period).long()
     whole = epochs * math.sqrt(2) % 1 < (cycle - 1) / (2 * cycle)
     withheld = ((rank % period == turn) | whole.unsqueeze(-1)) & present & scored.unsqueeze(-1)
-    return Withholding(withheld, shared, cycle, _never_sounded(pilots, present))
+    return Withholding(withheld, shared, cycle, never_sounded(pilots))
 
 
-def _tone_numbers(pilots: Observation) -> Tensor:
+def tone_numbers(pilots: Observation) -> Tensor:
     assert pilots.grid is not None
     return torch.tensor(pilots.subcarrier_index or range(pilots.grid[1]))
 
@@ -56,7 +57,7 @@ def _on_grid(pilots: Observation, present: Tensor) -> tuple[Tensor, Tensor]:
     """What each epoch sounds [B,T,antenna or beam,K], and each pilot's place among the K [B,T,M]; tones rise."""
     assert pilots.grid is not None and pilots.pilot_index is not None
     rows, subcarriers = pilots.grid[0] if pilots.beams is None else pilots.beams.shape[-2], pilots.grid[1]
-    tone = _tone_numbers(pilots).argsort().argsort()[pilots.pilot_index % subcarriers]
+    tone = tone_numbers(pilots).argsort().argsort()[pilots.pilot_index % subcarriers]
     place = torch.where(present, pilots.pilot_index // subcarriers * subcarriers + tone, rows * subcarriers)
     sounded = present.new_zeros(*present.shape[:2], rows * subcarriers + 1).scatter_(-1, place, True)
     return sounded[..., :-1].unflatten(-1, (rows, subcarriers)), tone
@@ -80,11 +81,14 @@ def _rank(rows: Tensor) -> Tensor:
     return torch.linalg.matrix_rank(rows.flatten(1, 2))
 
 
-def _never_sounded(pilots: Observation, present: Tensor) -> float:
+def never_sounded(pilots: Observation) -> float:
+    present = arrived(pilots)
     if pilots.phi is not None:
         # A matrix that changes at all is taken to have new rows in every epoch.
         changes = 1 + sum(not pilots.phi[0, t].equal(pilots.phi[0, t - 1]) for t in range(1, present.shape[1]))
         return max(0.0, 1 - changes * present.shape[-1] / pilots.bins)
+    if not present.any():
+        return 1.0
     sounded = _on_grid(pilots, present)[0][present.flatten(1).any(-1)]
     if pilots.beams is None:
         return 1 - float(sounded.any(1).float().mean())
