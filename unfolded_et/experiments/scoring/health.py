@@ -71,7 +71,8 @@ class Health:
         checks = Checks._make(torch.cat(column).double() for column in zip(*self.checks, strict=True))
         surprise = _typical(checks.miss, checks.claimed + checks.noise)
         noise = "noise_var" if self.noise_given else "the estimated noise"
-        finding = f"{'usually ' * bool(troubles)}the pilots miss the forecast by {surprise:.2g} times what its variance and {noise} claim"
+        finding = "usually " * bool(troubles)
+        finding += f"the pilots miss the forecast by {surprise:.2g} times what its variance and {noise} claim"
         if (jumped := checks.jumped.mean()) > JUMPY:
             finding += f", after undoing steps in phase or timing in {jumped:.0%} of the epochs"
         cause = self._cause(checks, surprise)
