@@ -12,5 +12,9 @@ neighbour_db: null         # another link's mean power over the thermal noise
 spur_db: null              # on one sounded tone, over the signal
 burst_share: 0.0           # of the soundings
 burst_db: 5.0              # over the signal
+dim_share: 0.0             # of the soundings, which are sent at a lower power
+dim_db: -15.0
+lost_share: 0.0            # of the soundings after the first
+clipping_db: null          # the converter's full scale, over the rms of what each antenna hears
 noise_var: total           # total or thermal: whether it counts the neighbour
 noise_var_error_db: 0.0    # positive: the models are told too much noise

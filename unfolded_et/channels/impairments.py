@@ -18,7 +18,7 @@ from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.tracking.inputs import Observation
 
 # Apart from the pilots' stream, and from that of a channel drawn with the same seed.
-STEP_STREAM, INTERFERENCE_STREAM = 8, 9
+STEP_STREAM, INTERFERENCE_STREAM, CONVERTER_STREAM = 8, 9, 11
 
 
 class Steps(NamedTuple):
@@ -72,7 +72,7 @@ def _factors(
     radio: Radio, epochs: int, grid: Grid, tones: Tones, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One link's steady factor [T,K], and its random ones [T,K] and [T,A]."""
-    rates, phase, walk, timing, gain, chain_gain, chain_phase = rng.spawn(7)
+    rates, phase, walk, timing, gain, chain_gain, chain_phase, dimming = rng.spawn(8)
 
     def on_tones(factor: np.ndarray, delay: np.ndarray) -> Tensor:
         return torch.from_numpy(factor).unsqueeze(-1) * delay_ramp(torch.from_numpy(delay), grid[1], tones)
@@ -82,7 +82,8 @@ def _factors(
 
     cycles = radio.random_phase * phase.random(epochs)
     cycles += radio.phase_noise_rad / math.tau * walk.standard_normal(epochs).cumsum()
-    size = _amplitude(radio.gain_jitter_db * gain.standard_normal(epochs))
+    dimmed = radio.dim_db * (dimming.random(epochs) < radio.dim_share)
+    size = _amplitude(radio.gain_jitter_db * gain.standard_normal(epochs) + dimmed)
     common = on_tones(size * _turned(cycles), radio.timing_jitter_bins * timing.uniform(-1, 1, epochs))
 
     uniform = chain_phase.random((epochs, grid[0]))
@@ -122,7 +123,7 @@ def interfere(
     assert thermal is not None and grid is not None
     told = pilots._replace(noise_var=thermal * thermal.new_tensor([[_told_over_thermal(radio)] for radio in radios]))
     if not any(radio.interferes for radio in radios):
-        return told, None
+        return _converted(told, radios, seed, first), None
     # A matrix with unit columns gathers the power of all bins into its fewer rows.
     floor = thermal.to(x.device) * (1 if pilots.phi is None else pilots.y.shape[-1] / x.shape[-1])
     added = x.new_zeros(*x.shape[:2], *grid)
@@ -147,7 +148,39 @@ def interfere(
     # A lost packet stays all zeros.
     added = to_bins(added) * x.any(-1, keepdim=True)
     through_pilots = [pilots.epoch(t).operator().apply(added[:, t].to(pilots.y)) for t in range(x.shape[1])]
-    return told._replace(y=pilots.y + torch.stack(through_pilots, 1)), added
+    return _converted(told._replace(y=pilots.y + torch.stack(through_pilots, 1)), radios, seed, first), added
+
+
+def _converted(pilots: Observation, radios: Sequence[Radio], seed: int, first: int) -> Observation:
+    """With the clipping, and without the lost packets."""
+    links = list(pilots.y)
+    for b, radio in enumerate(radios):
+        sequence, losses = np.random.default_rng([seed, first + b, CONVERTER_STREAM]).spawn(2)
+        if radio.clipping_db is not None:
+            assert pilots.grid is not None
+            # Pilots that mix the antennas pass one converter.
+            chains = links[b].real * 0 if pilots.pilot_index is None else pilots.pilot_index[b] // pilots.grid[1]
+            heard = links[b] != 0 if pilots.mask is None else pilots.mask[b]
+            links[b] = _clipped(links[b], chains.long().masked_fill(~heard, -1), radio.clipping_db, sequence)
+        if radio.lost_share > 0:
+            arrived = (losses.random(len(links[b])) >= radio.lost_share) | (np.arange(len(links[b])) == 0)
+            links[b] = links[b] * torch.from_numpy(arrived).to(links[b].device).unsqueeze(-1)
+    return pilots._replace(y=torch.stack(links))
+
+
+def _clipped(y: Tensor, chains: Tensor, full_scale_db: float, rng: np.random.Generator) -> Tensor:
+    """Pilots [T,M] under a QPSK sequence, once each of the `chains` [T,M] has limited its waveform's I and Q.
+
+    The limiter's loss of gain is restored, since no receiver could tell it from the channel's.
+    """
+    sequence, clipped = torch.from_numpy(_turned(rng.integers(4, size=y.shape) / 4)).to(y), y.clone()
+    for t, own in ((t, chains[t] == chain) for t in range(len(y)) for chain in chains[t].unique() if chain >= 0):
+        waveform = torch.view_as_real(torch.fft.ifft((y[t] * sequence[t])[own]))
+        limit = waveform.square().mean().sqrt() * 10 ** (full_scale_db / 20)
+        limited = waveform.clamp(-limit, limit)
+        limited = limited * waveform.square().sum() / positive((limited * waveform).sum())
+        clipped[t, own] = torch.fft.fft(torch.view_as_complex(limited)) * sequence[t, own].conj()
+    return clipped
 
 
 def _scrambled(channel: Tensor, rng: np.random.Generator) -> Tensor:

@@ -25,6 +25,10 @@ class Radio:
     spur_db: float | None = None  # on one sounded tone, over the signal's mean power per tone
     burst_share: float = 0.0  # of the soundings
     burst_db: float = 5.0  # over the signal
+    dim_share: float = 0.0  # of the soundings, which the handset sends at a lower power
+    dim_db: float = -15.0
+    lost_share: float = 0.0  # of the soundings after the first
+    clipping_db: float | None = None  # the converter's full scale, over the rms of what each antenna hears
     noise_var: Literal["total", "thermal"] = "total"  # whether it counts the neighbour; spurs and bursts never do
     noise_var_error_db: float = 0.0
 
@@ -33,8 +37,8 @@ class Radio:
         require_within(self, 0, 0.5, "cfo_cycles")
         require_within(self, 0, MOST_BINS, "timing_jitter_bins", "timing_drift_bins")
         require_within(self, 0, WIDEST_GAIN_JITTER_DB, "gain_jitter_db", "chain_gain_jitter_db")
-        require_within(self, 0, 1, "burst_share")
-        levels = ("neighbour_db", "spur_db", "burst_db", "noise_var_error_db")
+        require_within(self, 0, 1, "burst_share", "dim_share", "lost_share")
+        levels = ("neighbour_db", "spur_db", "burst_db", "dim_db", "clipping_db", "noise_var_error_db")
         require_within(self, -LOUDEST_DB, LOUDEST_DB, *(name for name in levels if getattr(self, name) is not None))
         for name, choices in (("chain_turns", ("none", "quarter", "any")), ("noise_var", ("total", "thermal"))):
             value = getattr(self, name)
@@ -47,6 +51,8 @@ class Radio:
             spur_db=self.spur_db,
             burst_share=self.burst_share,
             burst_db=self.burst_db,
+            lost_share=self.lost_share,
+            clipping_db=self.clipping_db,
             noise_var=self.noise_var,
             noise_var_error_db=self.noise_var_error_db,
         )

@@ -37,4 +37,7 @@ def draw_radio(resolved_bins: float, epochs: int, rng: np.random.Generator) -> R
         burst_db=rng.uniform(-5, 15),
         noise_var="thermal" if thermal_only else "total",
         noise_var_error_db=rng.uniform(-6, 6) if misinformed and not thermal_only else 0.0,
+        dim_share=size(0.12, 0.03, 0.2),
+        lost_share=size(0.15, 0.03, 0.3),
+        clipping_db=rng.uniform(3, 9) if happens(0.08) else None,
     )

@@ -129,7 +129,7 @@ class WidebandSource:
         """Training trajectories [B,T,N], for pilots that are `stride` tones apart."""
         links = rng.integers(self.links, size=count)
         return torch.cat(
-            [self.render(self._pool[link], layout, stride, epochs, rng, self.event_share) for link in links]
+            [self.render(self.pool[link], layout, stride, epochs, rng, self.event_share) for link in links]
         )
 
     def held_back(self, count: int, snr_db: float, rng: np.random.Generator) -> dict[str, Trajectories]:
@@ -173,7 +173,7 @@ class WidebandSource:
         return math.floor((self.epochs - 1) * max(self.doppler) / STORED_DOPPLER) + 2 * MARGIN + 2
 
     @cached_property
-    def _pool(self) -> list[Paths]:
+    def pool(self) -> list[Paths]:
         size = 8 * self.links * 2 * math.prod(self.panel) * MOST_PATHS * self._samples
         require_memory(size, f"a pool of {self.links:,} links", "use fewer links or a smaller panel")
         if self.cache is None:

@@ -1,0 +1,1 @@
+"""A blind survey of random links, pilots and radios."""
