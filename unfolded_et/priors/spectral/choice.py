@@ -26,7 +26,7 @@ def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor,
     # A direction outside the window waits for its turn, so that all come round.
     turn = (torch.arange(antennas, device=age.device) - epoch * max(round(EXPLORING * count), 1)) % antennas
     longest = layout.ages[-1] + 2 - turn / antennas
-    wait = torch.where(system.filled[..., 0] > 0.5, layout.ages.unsqueeze(-1), longest).amin(1)
+    wait = torch.where(system.shares > 0.5, layout.ages.unsqueeze(-1), longest).amin(1)
     exploring = torch.where(alarmed, SEARCHING, EXPLORING).masked_fill(count * (age + 1) < antennas, 1) * count
     # With few beams, exploring comes to one in every few epochs.
     exploring = (exploring + (epoch * EXPLORING * count) % 1).floor()

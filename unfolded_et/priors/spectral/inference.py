@@ -81,7 +81,7 @@ class Inference(nn.Module):
         return Times(epochs, silence.new_ones(len(silence), 1, LINES))
 
     def system(self, link: Link, layout: Layout, band: Band, times: Times, cells: Tensor | None = None) -> WindowSystem:
-        channels = channels_for(link.profile, layout.template, band)
+        channels = channels_for(link.profile, layout.template, band, layout.cuts)
         cells = link.spectra.cells() if cells is None else cells
         return WindowSystem(link.window, layout, band, channels, link.modes, cells, times)
 
@@ -112,7 +112,13 @@ class Inference(nn.Module):
         step = self.learner(link.spectra, over_noise, cells * power(score), cells * precision, known, layer)
         # Modes that are the receiver's own beams stay so, since the window is then solved far faster.
         if not (link.window.has_beams and system.regular):
-            modes = turned_modes(modes, cells, score, precision, step.turn_rate, step.turn_doubt)
+            # A neighbour has directions too, and modes that hold it apart can null it.
+            of_noise = (system.noise * (system.filled > 0)).expand(system.shape), fit.solution.dual, system.own_precision
+            parts = (
+                torch.cat([part.detach().transpose(1, 2).flatten(2) for part in both], -1)
+                for both in zip((cells, score, precision), of_noise, strict=True)
+            )
+            modes = turned_modes(modes, *parts, step.turn_rate, step.turn_doubt)
         return Learned(link._replace(spectra=step.spectra, modes=modes), step.summary, step.freedom)
 
     def calibrated(self, system: WindowSystem, variance: Tensor, unresolved: Tensor, belief: SpectralBelief) -> Tensor:
@@ -149,13 +155,13 @@ def power_excess(system: WindowSystem, belief: SpectralBelief) -> Tensor:
     """The next `SpectralBelief.excess`."""
     window, doubt = belief.link.window, lifted(3 * system.count.sqrt() * system.usual_noise.mean(-1))
     signal = energy(window.values.flatten(1)) - (system.heard.sum((2, 3)) * window.noise_by_mode.mean(-1)).sum(-1)
-    modelled = (system.filled.sum((1, 3)) * system.mode_power).sum(-1) * system.shape[-1]
+    modelled = (system.shares.sum(1) * system.mode_power).sum(-1) * system.shape[-1]
     return ((signal.relu() + doubt) / (modelled + doubt)).log().clamp(-2, 3)
 
 
 def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tensor) -> Circumstances:
     rows, antennas = system.heard.any(-1).sum((1, 2)).clamp_min(1), system.shape[2]
-    soundings = len(system.layout.offsets) * antennas * system.live.sum(-1).clamp_min(1) / rows
+    soundings = system.layout.turns * antennas * system.live.sum(-1).clamp_min(1) / rows
     age = age.to(surprise)
     return Circumstances(
         age=age,
@@ -164,5 +170,5 @@ def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tens
         soundings=soundings.to(age).minimum(lifted(age, 1)),
         unfolding=(system.band.delays / system.layout.stride / link.spectra.reach).clamp_min(1),
         surprise=surprise,
-        sounded=system.filled.sum((1, 3)) > 0.05,
+        sounded=system.shares.sum(1) > 0.05,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.priors.spectral.template import template_of
 from unfolded_et.priors.spectral.window import PilotWindow
 
 REVISITS = 2.5  # how often the window should hold each sub-band
@@ -22,8 +23,10 @@ class Layout:
     """A window's soundings as shifts of one template of tones, and the indices that follow from that."""
 
     template: tuple[int, ...]
-    whole_rows: bool  # every row of every slot is empty, or holds the whole template
-    all_rows: bool  # and in a slot, either all are empty or none
+    cuts: tuple[int, ...]  # the places in it at which another segment begins
+    whole_rows: bool  # in every segment of every slot, each row is empty or full
+    all_rows: bool  # and either all are empty or none
+    turns: float  # how many soundings it takes to hear every sub-band
     stride: int  # the largest number that divides every distance between two tones heard
     offsets: Tensor  # [O] those that occur
     tones: Tensor  # [B, W, 1, M] each slot's; the template may overhang the band
@@ -34,23 +37,45 @@ class Layout:
     pairs: Tensor  # [B W W] for two slots, their row in a table [B, lag, shift]
     to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
 
+    @property
+    def fixed(self) -> bool:
+        """Whether all soundings lie on the same tones."""
+        return len(self.offsets) == 1 and not self.cuts
+
     def on_template(self, slots: Tensor) -> Tensor:
         """[B,W,R,L] -> [B,W,R,M], for as many of the newest slots as are given."""
         tones, band = self.tones[:, : slots.shape[1]], slots.shape[-1]
         gathered = slots.gather(-1, tones.clamp_max(band - 1).expand(-1, -1, slots.shape[2], -1))
-        return gathered if self.whole_rows else gathered * (tones < band)
+        return gathered if self.whole_rows and not self.cuts else gathered * (tones < band)
 
 
 def soundings_of(window: PilotWindow, layout: Layout) -> float:
     """How many it takes to hear every sub-band and beam."""
     if not window.has_beams:
-        return len(layout.offsets)
-    return len(layout.offsets) * window.beams.shape[-1] / int(window.heard[:, :2].any(-1).sum(-1).max().clamp_min(1))
+        return layout.turns
+    return layout.turns * window.beams.shape[-1] / int(window.heard[:, :2].any(-1).sum(-1).max().clamp_min(1))
 
 
-def slots_needed(window: PilotWindow, layout: Layout, least: int) -> int:
-    """A window must see each sub-band and beam more than twice to tell its Doppler shifts."""
-    return max(least, min(int(REVISITS * soundings_of(window, layout)) + 1, LONGEST))
+def slots_kept(window: PilotWindow, layout: Layout, least: int) -> tuple[int, ...]:
+    """The `least` newest, and enough others to see each sub-band and beam more than twice, which tells its Doppler.
+
+    Where they are too many, repetitions go first.
+    """
+    slots = window.age.shape[1]
+    needed = max(least, min(int(REVISITS * soundings_of(window, layout)) + 1, LONGEST))
+    if slots <= least or window.has_beams or (layout.fixed and layout.all_rows):
+        return tuple(range(min(slots, needed)))
+    return _kept(window.heard[0].numpy(force=True), least, needed, layout.whole_rows)
+
+
+def _kept(heard: np.ndarray, least: int, needed: int, whole: bool) -> tuple[int, ...]:
+    """Of one link's slots [W,R,L]. If their rows are not `whole`, one stays only for pilots that are mostly its own."""
+    heard, slot = heard.reshape(len(heard), -1), np.arange(len(heard))
+    visit = np.append(True, (heard[1:] != heard[:-1]).any(-1)) & heard.any(-1)
+    rare = (heard & (np.cumsum(heard & visit[:, None], 0) <= (int(REVISITS) if whole else 1))).sum(-1)
+    wanted = (slot < needed) | (visit & (rare > 0 if whole else 2 * rare > heard.sum(-1)))
+    order = np.argsort(~(visit | (slot < least)), kind="stable")
+    return tuple(np.sort(order[wanted[order]][: max(least, LONGEST)]).tolist())
 
 
 def layout_of(window: PilotWindow) -> Layout:
@@ -66,31 +91,23 @@ def alike(window: PilotWindow, heard: Tensor | None = None, interval: Tensor | N
     parts = [part for part in (window.heard, window.age, heard, interval) if part is not None]
     if len(window.age) == 1 or all(torch.equal(part[1:], part[:-1]) for part in parts):
         return [list(range(len(window.age)))]
-
-    def kind(slots: np.ndarray, ages: np.ndarray) -> Hashable:
-        own = _layout_of(slots[None], ages, window.age)
-        return (
-            own.template,
-            own.whole_rows,
-            own.all_rows or window.has_beams,
-            tuple(own.offsets.tolist()),
-            ages.tobytes(),
-        )
-
-    slots, ages = window.heard.numpy(force=True), window.age.numpy(force=True)
-    kinds = [[kind(*link)] for link in zip(slots, ages, strict=True)]
-    if heard is not None and interval is not None:
-        for link, sounding, gap in zip(kinds, heard.numpy(force=True), interval.numpy(force=True), strict=True):
-            link.append(kind(sounding[None], gap[None]))
     groups: dict[Hashable, list[int]] = {}
-    for number, link in enumerate(kinds):
-        groups.setdefault(tuple(link), []).append(number)
+    for number, (slots, ages, *following) in enumerate(zip(*(part.numpy(force=True) for part in parts), strict=True)):
+        sounded = np.concatenate([each.reshape(-1, *each.shape[-2:]).any(1) for each in (slots, *following[:1])])
+        rows = [each.sum(-1) for each in (slots, *following[:1])]
+        # Links on one comb may lose different packets. Any other difference could change which slots are kept.
+        on_one_comb = not window.has_beams and all(np.isin(each, (0, sounded.any(0).sum())).all() for each in rows)
+        if on_one_comb and all((each == each[..., :1]).all() for each in rows):
+            pattern = [sounded.any(0), *(each.any() for each in rows)]
+        else:
+            pattern = [slots, *following[:1]]
+        groups.setdefault(tuple(each.tobytes() for each in (ages, *following[1:], *pattern)), []).append(number)
     return list(groups.values())
 
 
 def _layout_of(heard: np.ndarray, ages: np.ndarray, like: Tensor) -> Layout:
     sounded = heard.any(2)
-    counts = int(np.count_nonzero(heard)), int(np.count_nonzero(heard.any(-1))), heard.shape[2]
+    counts = int(np.count_nonzero(heard)), int((heard.any(-1).sum(-1) * sounded.sum(-1)).sum()), heard.shape[2]
     return _layout(sounded.tobytes(), sounded.shape, counts, tuple(ages.tolist()), like.dtype, like.device)
 
 
@@ -103,16 +120,15 @@ def _layout(
     real: torch.dtype,
     device: torch.device,
 ) -> Layout:
-    pilots, heard_rows, rows_per_slot = counts
+    pilots, row_tones, rows_per_slot = counts
     sounded = np.frombuffer(pattern, bool).reshape(shape)
-    live, starts = sounded.any(-1), sounded.argmax(-1)
-    link, slot, tone = sounded.nonzero()
-    anywhere = np.unique(tone) if len(tone) else np.zeros(1, int)
-    template = np.unique(tone - starts[link, slot])
-    if 0 < len(template) < len(anywhere):
-        starts = np.where(live, starts, anywhere[0])
-    else:
-        template, starts = anywhere - anywhere[0], np.full_like(starts, anywhere[0])
+    template, starts, cuts = template_of(sounded.reshape(-1, shape[-1]))
+    starts, anywhere = starts.reshape(shape[:2]), np.flatnonzero(sounded.any((0, 1)))
+    tones = starts[..., None] + template
+    on_template = np.take_along_axis(sounded, tones.clip(max=shape[-1] - 1), -1) & (tones < shape[-1])
+    segments = np.add.reduceat(on_template, (0, *cuts), -1, int)
+    whole = ((segments == 0) | (segments == np.diff((0, *cuts, len(template))))).all()
+    live, width = sounded.any(-1).sum(), int(sounded.sum())
     offsets, age = np.unique(starts), np.array(ages)
     shifts = np.unique(offsets[:, None] - offsets)
     lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
@@ -124,11 +140,13 @@ def _layout(
 
     return Layout(
         template=tuple(template.tolist()),
-        whole_rows=pilots == heard_rows * len(template),
-        all_rows=pilots == live.sum() * rows_per_slot * len(template),
-        stride=max(int(np.gcd.reduce(anywhere - anywhere[0])), 1),
+        cuts=cuts,
+        whole_rows=bool(whole) and pilots == row_tones,
+        all_rows=bool(whole) and pilots == width * rows_per_slot,
+        turns=len(offsets) * (float(live * len(template) / width) if cuts else 1),
+        stride=max(int(np.gcd.reduce(anywhere - anywhere[:1])), 1),
         offsets=tensor(offsets),
-        tones=tensor(starts[..., None, None] + template),
+        tones=tensor(tones[:, :, None]),
         ages=tensor(age),
         lags=tensor(lags),
         lag_index=tensor(lag_of.reshape(len(age), -1)),

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import Candidates, Forecast, Innovation
 from unfolded_et.priors.spectral.inference import Inference, SpectralSettings
-from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, layout_of, slots_needed
+from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, layout_of, slots_kept
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts, zero_delay
 from unfolded_et.priors.spectral.system import WindowSystem
@@ -108,10 +108,9 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             window = window.without_tones(on_band)
         window = new.slot.after(window, state.gap)
         layout = layout_of(window)
-        slots = max(slots_needed(window, layout, self.settings.window), belief.lag + 1)
-        if slots < window.age.shape[1]:
-            whole = layout.all_rows or window.has_beams
-            window = window.newest(slots).trimmed(new.slot.heard.shape[2]) if whole else window.with_last_word(slots)
+        kept = slots_kept(window, layout, max(self.settings.window, belief.lag + 1))
+        if len(kept) < window.age.shape[1]:
+            window = window.only(kept).trimmed(new.slot.heard.shape[2])
             layout = layout_of(window)
         spectra = extent.widened_while_young(new.link.spectra, state.age, layout.stride, belief.band)
         return new.link._replace(window=window, spectra=spectra).with_new_channels(~belief.learning), layout

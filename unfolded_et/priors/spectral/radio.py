@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_et.priors.spectral.belief import Link
 from unfolded_et.priors.spectral.inference import tolerance
 from unfolded_et.priors.spectral.intake import HIGHEST_SNR
 from unfolded_et.priors.spectral.system import Moves, Start, WindowSystem
@@ -21,33 +22,43 @@ SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
 FINISHING = 0.3  # the share of the iterations that follow a step
-WEAKEST = 4  # one channel in so many counts as weak
-WHITE_MARGIN = 0.3  # off the log of their unforeseen power, since some of that is fading
+import os
+EMPTIEST = float(os.environ.get('EM',0.25))  # the share of a mode's channels that hold only what is white
+LEAST_KEPT, HELD = 0.1, float(os.environ.get('HE',1))
+WHITE_SLOTS = 3  # it takes so many soundings to tell what is white in time
 LOUDEST = 14.0  # the log of a noise level over the stated one
 
 
-@torch.no_grad()
-def with_noise_levels(window: PilotWindow, system: WindowSystem, pilots: Tensor, stated: bool) -> PilotWindow:
-    """One step on the levels. A pilot's look at the noise is what all the others leave of it."""
-    precision, heard = positive(system.own_precision), system.filled > 0
-    looks = Looks(power(system.by_blocks(pilots)) / precision, (system.noise * precision).clamp_max(1) * heard)
-    level = log_levels(looks, (system.window_noise / window.noise.unsqueeze(-1)).log(), stated)
-    least = (system.mode_power.mean(-1, keepdim=True) / (HIGHEST_SNR * window.noise)).log().clamp(-LOUDEST, 0)
-    if system.soundings > 1:
-        level = level.maximum(_white_level(looks.power / precision / window.noise[..., None, None], heard).unsqueeze(1))
-    return window._replace(level=level.maximum(least.unsqueeze(-1)).clamp_max(LOUDEST))
+def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: bool) -> Link:
+    """One step on the levels. A pilot's look at the noise is what all the others leave of it.
 
-
-def _white_level(unforeseen: Tensor, heard: Tensor) -> Tensor:
-    """The least log level [B,A], from the power [B,W,A,M] that the other slots leave of each pilot.
-
-    What no other slot foresees, even in the weakest channels, is white. Noise and spectra explain it equally well,
-    and it is given to the noise; else the spectra would learn a neighbour from the few tones of a sub-band.
+    Power that is white in delay and in time fits the spectra as well as the noise, and is moved to the noise. Else
+    the spectra would learn a neighbour.
     """
-    weakest = unforeseen[..., : max(unforeseen.shape[-1] // WEAKEST, 1)]
-    total, count = (part.sum(1) for part in Looks(weakest, heard.to(weakest).expand_as(weakest)).sums())
-    doubt = (LOG_VARIANCE / lifted(count)).sqrt()
-    return total / lifted(count) - doubt - WHITE_MARGIN
+    window, noise = link.window, system.window_noise
+    with torch.no_grad():
+        precision, heard = positive(system.own_precision), (system.filled > 0).expand(system.shape)
+        unforeseen, expected = (part / (system.noise * precision) for part in (power(system.by_blocks(pilots)) / precision, 1))
+        white = _white_level(unforeseen, expected, heard)
+        expected = expected.maximum(white)
+        present = (noise * white[..., 0] / window.noise.unsqueeze(-1)).log()
+        level = log_levels(Looks(unforeseen / expected, heard * white / expected), present, stated)
+        least = (system.mode_power.mean(-1, keepdim=True) / (HIGHEST_SNR * window.noise)).log().clamp(-LOUDEST, 0)
+        stepped = window._replace(level=level.maximum(least.unsqueeze(-1)).clamp_max(LOUDEST))
+        risen = (stepped.noise_by_mode - noise).median(1).values.minimum((white[:, 0, :, 0] - 1) * noise.mean(1)).relu()
+        kept = (1 - risen / system.mode_power).clamp_min(LEAST_KEPT)
+    spectra = link.spectra._replace(power=link.spectra.power + kept.log()) if may_be_set(risen.any(-1)) else link.spectra
+    return link._replace(window=stepped, spectra=spectra)
+
+
+def _white_level(unforeseen: Tensor, expected: Tensor, heard: Tensor) -> Tensor:
+    """[B,1,A,1]: what stays unforeseen even in a mode's emptiest channels. All are over the present noise."""
+    count = heard.sum(1)
+    found, foretold = (
+        ((part * heard).sum(1) / count).nanquantile(EMPTIEST, -1, keepdim=True).nan_to_num() for part in (unforeseen, expected)
+    )
+    white = torch.where(foretold > HELD, found, 1).clamp_min(1)
+    return torch.where(count.amax(-1, keepdim=True) >= WHITE_SLOTS, white, 1).unsqueeze(1)
 
 
 class Revision(NamedTuple):
@@ -85,7 +96,7 @@ def revision(
         if not may_be_set(moving := unsteady(receiver).any(-1)):
             return Revision(window, receiver, pilots, None, uncertain)
 
-        prior, exact = frame_prior(receiver, free), moving & (len(system.layout.offsets) > 1)
+        prior, exact = frame_prior(receiver, free), moving & (not system.layout.fixed)
         step, covariance = prior.posterior(likelihood.curvature, pick(exact, determinant, likelihood.gradient))
         dual, explained = torch.zeros_like(pilots), torch.zeros_like(pilots)
         if may_be_set(exact):
@@ -171,15 +182,15 @@ def _slack(system: WindowSystem, covariance: Tensor) -> Tensor:
     own, shared = covariance.diagonal(0, 2, 4), covariance[..., 0].transpose(2, 3)
     apart = (own + own[..., :1] - shared - shared.transpose(1, 2)).unsqueeze(-1)
     by_tone = apart[:, PHASE, PHASE] - 2 * slopes * apart[:, PHASE, DELAY] + slopes.square() * apart[:, DELAY, DELAY]
-    tone, tones = torch.arange(band.tones, device=slopes.device), system.layout.tones[:, :slots]
-    margin = _gap(system)
-    hears = (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.filled[:, :slots] > 0)
+    # Each tone goes with the nearest of a slot's template, if that is no further off than half a gap.
+    template, tones = system.layout.template, system.layout.tones[:, :slots]
+    tone = torch.arange(band.tones, device=slopes.device).expand(*tones.shape[:3], -1)
+    margin = template[-1] // max(len(template) - 1, 1) // 2
+    nearest = torch.searchsorted(tones.contiguous(), tone - margin).clamp_max(len(template) - 1)
+    hears = (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.shares[:, :slots, :, None] > 0)
+    if system.layout.cuts:
+        hears = hears & system.heard[:, :slots].any(2, keepdim=True).gather(-1, nearest)
     return by_tone.unsqueeze(2).masked_fill(~hears, torch.inf).amin(1).nan_to_num(posinf=0).relu()
-
-
-def _gap(system: WindowSystem) -> int:
-    template = system.layout.template
-    return template[-1] // max(len(template) - 1, 1) // 2
 
 
 def _slopes(system: WindowSystem) -> Tensor:

@@ -66,8 +66,8 @@ class Moves(NamedTuple):
 class WindowSystem:
     """It depends on where the pilots are, and not on their values.
 
-    Pilots are held by mode and channel. The window is `regular` if each slot hears a mode on the whole
-    template or not at all. Otherwise a mode that is heard in part counts as heard through more noise.
+    Pilots are held by mode and channel. The window is `regular` if each slot hears a mode on the whole of a
+    segment or not at all. Otherwise a mode that is heard in part counts as heard through more noise.
     """
 
     def __init__(
@@ -91,6 +91,7 @@ class WindowSystem:
         self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
         self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
         self.regular, self.filled = self._coverage(window.has_beams)
+        self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
 
         spectrum = self._channel_spectrum(cells)
         blocks = self._signal_blocks(spectrum)
@@ -103,14 +104,16 @@ class WindowSystem:
         self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
     def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
-        """Whether it is regular, and the share [B,W,A,1] of each mode's tones that each slot hears."""
-        real = self.cells.dtype
-        if self.layout.all_rows and not has_beams:
+        """Whether it is regular, and the share [B, W, A, M or 1] of each channel that each slot hears."""
+        layout, real = self.layout, self.cells.dtype
+        if layout.all_rows and not has_beams and not layout.cuts:
             return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
-        shares = power(self._view.detach()) * self.heard.to(real).mean(-1, keepdim=True)
-        filled = shares.sum(-2).unsqueeze(-1)
-        along_modes = has_beams and float((shares - shares.round()).abs().max()) < ALIGNED and float(filled.max()) < 1.5
-        regular = along_modes and self.layout.whole_rows and float(shares.sum(-1).max()) < 1.5
+        heard, view = self.heard.to(real), power(self._view.detach())
+        heard = _times(heard, power(self.channels.analysis)) if layout.cuts else heard.mean(-1, keepdim=True)
+        filled, view = view.mT @ heard, view * self.heard.any(-1, keepdim=True)
+        regular = layout.all_rows and not has_beams
+        if has_beams and layout.whole_rows and float((view - view.round()).abs().max()) < ALIGNED:
+            regular = float(filled.max()) < 1.5 and float(view.sum(-1).max()) < 1.5
         return regular, filled.round() if regular else filled * (filled > FAINT)
 
     def serves(self, window: PilotWindow, layout: Layout) -> bool:
@@ -339,7 +342,7 @@ class WindowSystem:
         """The newest slot given the others: its precision and noiseless variance [B,A,M], and a pilot's [B]."""
         filled, precision = self.filled[:, 0], positive(self.own_precision[:, 0])
         variance = (1 / precision - self.noise[:, 0]).relu().minimum(self.prior[:, 0])
-        return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(filled.sum((1, 2)))
+        return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(self.shares[:, 0].sum(-1))
 
     @property
     def unknown(self) -> Tensor:
@@ -380,7 +383,7 @@ class WindowSystem:
     @property
     def values(self) -> Tensor:
         """How many z holds, [B]."""
-        return (self.filled > 0).sum((1, 2, 3)).to(self.count) * self.shape[-1]
+        return (self.filled > 0).expand(self.shape).sum((1, 2, 3)).to(self.count)
 
     @property
     def paths(self) -> Tensor:

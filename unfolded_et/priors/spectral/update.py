@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral import extent, onset, radio, review, warm_up
-from unfolded_et.priors.spectral.belief import SpectralBelief
+from unfolded_et.priors.spectral.belief import SpectralBelief, merged
 from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.pattern import layout_of
@@ -61,11 +61,12 @@ class Update:
 
     def with_noise_levels(self) -> SpectralBelief:
         """The forecast's belief with the new slot, and a step on all slots' noise."""
-        belief, window = self.slot.forecast.belief, self.slot.window
-        if self._learns_noise:
-            stepped = radio.with_noise_levels(window, *self._foreseen, belief.noise_known).level
-            window = window._replace(level=pick(self.taken & belief.learning & ~self.restart, stepped, window.level))
-        return replace(belief, link=belief.link._replace(window=window))
+        belief = self.slot.forecast.belief
+        link, due = belief.link._replace(window=self.slot.window), self.taken & belief.learning & ~self.restart
+        if self._learns_noise and may_be_set(due):
+            stepped = radio.with_noise_levels(link, *self._foreseen, belief.noise_known)
+            link = merged(due, stepped, link) if may_be_clear(due) else stepped
+        return replace(belief, link=link)
 
     def as_decided(self, belief: SpectralBelief) -> tuple[SpectralBelief, Tensor]:
         """A hold drops the newest slot, and a refresh all others. Also which links [B] start from new spectra."""
@@ -119,7 +120,7 @@ class Update:
 
     def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
         """Whether a link's spectra take a step in this epoch, [B]."""
-        s, fixed = self.settings, len(system.layout.offsets) == 1
+        s, fixed = self.settings, system.layout.fixed
         period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
         unsettled = (self.age < system.shape[1]) | (belief.surprise > ALARM) | born
         return self.taken & (unsettled | (belief.epochs % period == 0))
@@ -142,7 +143,7 @@ class Update:
             return replace(belief, estimate=link.modes @ system.remainder(z)), receiver, None
         fit = self.inference.fit(system, z, iterations, belief.epochs, start)
         channel = system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual)
-        if len(system.layout.offsets) == 1 and may_be_set(astray := system.unspread(fit.solution.residual) > 1):
+        if system.layout.fixed and may_be_set(astray := system.unspread(fit.solution.residual) > 1):
             # On very clean pilots a few iterations can end further off than the blocks alone.
             channel = pick(astray, system.remainder(z), channel)
         return replace(belief, estimate=link.modes @ channel), receiver, fit
@@ -170,7 +171,7 @@ class Update:
 
     def _iterations(self, system: WindowSystem, wanted: Tensor) -> Tensor:
         """[B]. A fixed pattern needs only the blocks, but for the links where more is `wanted` [B]."""
-        if len(system.layout.offsets) == 1:
+        if system.layout.fixed:
             return self.settings.comb_iterations * (wanted | (not system.regular))
         # The cleaner the pilots, the smaller the residual that still matters.
         return (self.settings.hop_iterations * (system.snr / EASY_SNR).sqrt().clamp(1, 4)).round()

@@ -54,7 +54,7 @@ def warmed_up(
         pilots = system.pilots(window)
         cold = inference.learn(cold, inference.fit(system, pilots, ITERATIONS, layer), zeros, zeros, layer).link
         if learns_noise:
-            cold = cold._replace(window=with_noise_levels(cold.window, system, pilots, belief.noise_known))
+            cold = with_noise_levels(cold, system, pilots, belief.noise_known)
         cold = cold.with_new_channels()
 
     levels = cold.window.level.expand_as(link.window.level)
@@ -63,14 +63,14 @@ def warmed_up(
 
 def first_heard(system: WindowSystem, age: Tensor) -> Tensor:
     """The modes [B,A] that a link's first sweep of beams reaches only now."""
-    heard = system.filled[..., 0] > 0.5
+    heard = system.shares > 0.5
     return heard[:, 0] & ~heard[:, 1:].any(1) & (age < heard.shape[1]).unsqueeze(-1)
 
 
 def with_first_heard(link: Link, system: WindowSystem, new: Tensor) -> Link:
     """With the power of the `new` modes [B,A] as measured, and of those still unheard as the others suggest."""
     measured = _measured_power(link.window.newest(1), link.modes, system.shape[-1])[0]
-    strength = _or_typical(torch.where(new, measured, link.spectra.power.exp()), system.filled.sum((1, 3)) > 0.5)
+    strength = _or_typical(torch.where(new, measured, link.spectra.power.exp()), system.shares.sum(1) > 0.5)
     return link._replace(spectra=link.spectra._replace(power=pick(new.any(-1), strength.log(), link.spectra.power)))
 
 

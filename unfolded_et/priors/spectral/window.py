@@ -62,12 +62,10 @@ class PilotWindow(NamedTuple):
         kept = ~tones[:, None, None]
         return self._replace(values=self.values * kept, heard=self.heard & kept)
 
-    def with_last_word(self, slots: int) -> "PilotWindow":
-        """The `newest` slots, and for a while an older one, such as a preamble, that heard mostly what they do not."""
-        older, covered = self.heard[:, slots:], self.heard[:, :slots].any(1, keepdim=True)
-        alone = (2 * (older & ~covered).sum((2, 3)) > older.sum((2, 3))) & (self.age[:, slots:] < LONGEST_MEMORY)
-        kept = [*range(slots), *(slots + alone.any(0).nonzero()[:1, 0]).tolist()]
-        return PilotWindow._make(part[:, kept] for part in self)
+    def only(self, slots: tuple[int, ...]) -> "PilotWindow":
+        if slots[-1] == len(slots) - 1:
+            return self.newest(len(slots))
+        return PilotWindow._make(part[:, list(slots)] for part in self)
 
     def delayed(self, delay: Tensor, band: Band) -> "PilotWindow":
         """In a frame where every path comes `delay` [B] later."""
