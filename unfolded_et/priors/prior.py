@@ -63,10 +63,6 @@ class Prior(nn.Module, ABC, Generic[Prepared, Measured]):
     def expectation(self, forecast: Prepared, pilots: SplitPilots, /) -> Expectation:
         """The prediction as the synchroniser needs it."""
 
-    def followable(self, forecast: Prepared, follows: Follows, /) -> Follows:
-        """What of the radio these pilots can tell from the channel."""
-        return follows
-
     def frames_needed(self, forecast: Prepared, /) -> int:
         """How many soundings' frames `store` may revise."""
         return 0

@@ -21,6 +21,7 @@ class Band:
     places: Tensor  # [K] each column's tone, counted from the lowest
     tones: int  # L
     delays: int  # that many make up the unambiguous range
+    spacing: int  # of the tones, in the numbers of `subcarrier_index`
 
     def to_tones(self, amplitudes: Tensor) -> Tensor:
         """The response [..., delays] at tones 0, 1, ... of paths with `amplitudes` [..., D]."""
@@ -62,6 +63,7 @@ class Band:
 @lru_cache(16)
 def band_of(subcarriers: int, subcarrier_index: tuple[int, ...] | None, device: torch.device) -> Band:
     numbers = np.arange(subcarriers) if subcarrier_index is None else np.array(subcarrier_index) - min(subcarrier_index)
-    places = numbers // max(np.gcd.reduce(numbers), 1)
+    spacing = max(int(np.gcd.reduce(numbers)), 1)
+    places = numbers // spacing
     tones = int(places.max()) + 1
-    return Band(torch.from_numpy(places).to(device), tones, OVERSAMPLING * next_fast_len(tones))
+    return Band(torch.from_numpy(places).to(device), tones, OVERSAMPLING * next_fast_len(tones), spacing)

@@ -122,12 +122,11 @@ class Twin(Tracker):
     def _advance(self, prior: Prior[Any, Any], lag: int, state: TwinState, pilots: SplitPilots) -> TwinState:
         # Predict, and find the radio's frame from the fitting pilots
         forecast = prior.forecast(state, pilots, self.predictor)
-        follows = prior.followable(forecast, self.follows)
-        radio = front_end(state, pilots, follows, partial(prior.expectation, forecast))
+        radio = front_end(state, pilots, self.follows, partial(prior.expectation, forecast))
         first = radio.from_fitting()
 
         # Measure and correct, on the fitting pilots, and let the held-out pilots choose
-        measured = prior.measure(state, forecast, first.pilots, follows, radio.phase_steps(first))
+        measured = prior.measure(state, forecast, first.pilots, self.follows, radio.phase_steps(first))
         decision = torch.full_like(state.decision, UPDATE)
         if self._gated and may_be_set(state.started):
             decision = self._choose(prior, measured, radio.unseen_noise(first))

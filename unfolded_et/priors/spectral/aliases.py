@@ -1,32 +1,135 @@
-"""The error that a fixed comb hides.
+"""Which of a comb's aliases the paths are.
 
-A path beyond the delays that the comb resolves gives the very pilots of an early one, so no fit can find it.
-But delays do not end abruptly: a link that leaves no stretch of the resolved range empty probably goes on beyond it.
+A path and its image one range later give the same pilots. But a power delay profile begins somewhere, most likely near
+zero, and decays from there. Each hypothesis of that onset unfolds the profile in its own way. The likeliest places the
+window, and the others count in the variance.
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import power
+from unfolded_et.priors.spectral.belief import SpectralBelief
+from unfolded_et.priors.spectral.spectra import LEAD, zero_delay
+from unfolded_et.sensing.tensors import positive, wrapped
+from unfolded_et.tracking.receiver.frames import DELAY
+from unfolded_et.tracking.receiver.record import Receiver
+from unfolded_et.tracking.receiver.wander import ADRIFT_VARIANCE
 
-STRETCH = 0.25  # of the resolved range
-BEYOND = 3.0  # the power beyond that range over the emptiest stretch's, as it averages on UMa tuning links
-STARTS = 24  # the places at which such a stretch is tried
+# Delays are in shares of the range that a sounding resolves.
+PLACES = 64
+DECAYS = 0.01, 0.03, 0.1, 0.3, 1.0
+PATHS = 8.0  # a profile counts as so many independent draws
+ON_TIME, JITTER, OFFSET = 0.9, 0.02, 0.07  # the chance of good timing, its spread, and that of any other
+EARLIEST, LATEST = -0.035, 0.25  # an onset may lie this far from where the spectra expect it
+SURE = 0.7  # the chance that it does not, at which the window moves
+OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
+STRETCH, BEYOND = 0.25, 3.0  # a profile's emptiest stretch, and the power beyond the range over that, on UMa links
+
+
+class Onsets(NamedTuple):
+    """Hypotheses [B, image, place] of where a link's first path lies."""
+
+    chance: Tensor
+    place: Tensor  # among the delays held, which begin at zero
+    profile: Tensor  # [B, place] each one's share of the power
+    resolved: Tensor  # [B,1] how many delays make a range
+
+    def needed_shift(self, reach: Tensor) -> tuple[Tensor, Tensor]:
+        """The delays [B] by which the paths must move within a range, and the whole ranges [B] that they are off."""
+        late = self.place - (zero_delay(reach).unsqueeze(-1) / self.resolved).unsqueeze(-1)
+        within = wrapped(late, 1)
+        astray = (within < EARLIEST - 1 / self.resolved.unsqueeze(-1)) | (within > LATEST)
+        moves = (self.chance * astray).sum((1, 2)) > SURE
+        best = (self.chance * (astray == moves[:, None, None])).flatten(1).argmax(-1, keepdim=True)
+        late, within = (part.flatten(1).gather(-1, best) for part in (late, within))
+        return (-within * self.resolved).round()[:, 0] * moves, (late - within).round()[:, 0]
+
+    def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
+        """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L].
+
+        A profile that leaves no stretch empty probably goes on beyond the range, unless that stretch holds only the
+        estimate's own relative `error` [B].
+        """
+        cut = self.place - LEAD
+        passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut % 1 * PLACES).long().flatten(1)).view_as(cut)
+        stretches = pad(self.profile, (0, int(STRETCH * PLACES)), "circular").unfold(-1, int(STRETCH * PLACES), 1)
+        beyond = (BEYOND * stretches.sum(-1).amin(-1) - error).relu()[:, None, None]
+        later = (passed + beyond).clamp_max(1)
+        images, shares = torch.cat([cut.floor(), cut.floor() + 1], 1), torch.cat([1 - later, later], 1)
+        weights = (self.chance.repeat(1, 2, 1) * shares).flatten(1).unsqueeze(1)
+        return (weights @ (images.flatten(1).unsqueeze(-1) * turn).cos()).squeeze(1)
 
 
 @torch.no_grad()
-def aliased_variance(system: WindowSystem) -> Tensor:
-    """[B,A,L] by antenna. It is zero on the comb's own tones, where a path and its alias agree."""
-    profile, stride, band = system.cells.sum(1), system.layout.stride, system.band
+def onsets_of(
+    belief: SpectralBelief, stride: int, receiver: Receiver | None, delay_range: tuple[float, float] | None
+) -> Onsets:
+    """For a window in which `stride` divides all distances between tones."""
+    spectra, band = belief.link.spectra, belief.band
+    resolved = spectra.reach.clamp_max(band.delays / stride).unsqueeze(-1)
+    profile = folded(spectra.by_mode_and_delay().sum(1), resolved)
+    place = torch.arange(PLACES, dtype=profile.dtype, device=profile.device) / PLACES
+    weights = evidence_of(profile)
 
-    def counting(size: int) -> Tensor:
-        return torch.arange(size, dtype=profile.dtype, device=profile.device)
+    # Where timing jumps by many bins, the first packet's says no more than any other's.
+    zero, spread = belief.link.window.frame[:, 0, 1:], torch.zeros_like(resolved)
+    if receiver is not None:
+        variance = receiver.rung(DELAY).variance
+        spread = (variance * (variance > ADRIFT_VARIANCE) / 2).sqrt() / (band.bins_per_delay * resolved)
+        zero = zero - receiver.frame[:, DELAY, None] / band.bins_per_delay * ((spread > 0) | (delay_range is not None))
+    zero = (zero / resolved).unsqueeze(-1)
+    images = torch.arange(-1, 2, device=place.device).unsqueeze(-1)
+    if delay_range is None:
+        onset = wrapped(place - zero, 1) + images
+        prior = _usual_onsets(onset, spread.unsqueeze(-1), resolved.unsqueeze(-1))
+    else:
+        earliest, latest = (end * band.spacing * band.delays / resolved.unsqueeze(-1) for end in delay_range)
+        onset = wrapped(place - zero - earliest, 1) + earliest + images
+        prior = _given_onsets(onset, earliest, latest, weights, resolved.unsqueeze(-1))
+    chance = (prior + _log_likelihood(weights, place, resolved).unsqueeze(1)).flatten(1).softmax(-1).view_as(prior)
+    return Onsets(chance, onset + zero, profile, resolved)
 
-    position = counting(profile.shape[-1]).unsqueeze(-1) * (stride / band.delays)
-    by_stretch = profile @ ((position - counting(STARTS) / STARTS) % 1 < STRETCH).to(profile)
-    beyond = BEYOND * by_stretch.take_along_dim(by_stretch.sum(1, keepdim=True).argmin(-1, keepdim=True), -1)
-    turn = (counting(band.tones) - system.layout.offsets[0]) * (2 * math.pi / stride)
-    return (power(system.modes) @ beyond) * (2 - 2 * turn.cos())
+
+def folded(power: Tensor, period: Tensor, position: Tensor | None = None) -> Tensor:
+    """The shares [B, PLACES] of a `power` [B,n] at some `position` [n], by default its index, modulo a `period`."""
+    position = torch.arange(power.shape[-1], device=power.device) if position is None else position
+    place = (position / period * PLACES).round().long() % PLACES
+    sums = power.new_zeros(len(power), PLACES).scatter_add(-1, place.expand_as(power), power)
+    return sums / positive(sums.sum(-1, keepdim=True))
+
+
+def evidence_of(profile: Tensor) -> Tensor:
+    """Weights that sum to one. A weak path says nearly as much of a link's spread as a strong one, but noise does not."""
+    usual = profile.masked_fill(profile == 0, math.nan).nanmedian(-1, keepdim=True).values.nan_to_num()
+    amplitude = (profile - usual).relu().sqrt()
+    return amplitude / positive(amplitude.sum(-1, keepdim=True))
+
+
+def _log_likelihood(weights: Tensor, place: Tensor, resolved: Tensor) -> Tensor:
+    """[B, place] of an onset, over profiles that decay at any rate and rise as sharply as the band shows it."""
+    decay, rise = place.new_tensor(DECAYS)[:, None, None], (1 / resolved).clamp_min(0.5 / PLACES)[..., None, None]
+    after = place + torch.arange(-1, 3, device=place.device).unsqueeze(-1)
+    density = ((1 + after.relu() / (decay + rise)) ** -3 * (after.clamp_max(0) / rise).exp()).sum(-2)
+    template = torch.fft.rfft((density / density.sum(-1, keepdim=True)).log())
+    return (PATHS * torch.fft.irfft(torch.fft.rfft(weights).unsqueeze(1) * template.conj())).logsumexp(1)
+
+
+def _usual_onsets(onset: Tensor, spread: Tensor, resolved: Tensor) -> Tensor:
+    def laplace(scale: Tensor) -> Tensor:
+        return -onset.abs() / scale - scale.log()
+
+    on_time = laplace((0.5 / resolved).clamp(JITTER, OFFSET).maximum(spread)) + math.log(ON_TIME / (1 - ON_TIME))
+    return on_time.logaddexp(laplace(spread.clamp_min(OFFSET)))
+
+
+def _given_onsets(onset: Tensor, earliest: Tensor, latest: Tensor, weights: Tensor, resolved: Tensor) -> Tensor:
+    """Nothing should lie outside the range, by more than the band can tell."""
+    after = torch.arange(PLACES, device=onset.device)
+    inside = pad(weights[:, (after.unsqueeze(-1) + after) % PLACES].cumsum(-1), (1, 0))
+    room = ((latest + 2 / resolved - onset) * PLACES).clamp(0, PLACES).long()
+    outside = 1 - inside.gather(-1, room.mT).mT + (onset < earliest - 2 / resolved)
+    return -OUT_OF_RANGE * outside - (onset - earliest).abs() / OFFSET * (latest - earliest > 1)

@@ -63,7 +63,7 @@ class SpectralBelief(Belief):
     excess: Tensor  # [B] the log of the pilots' signal power over what the spectra give them
     silence: Tensor  # [B] epochs since the newest pilots
     learning: Tensor  # [B] whether the spectra have seen any pilots
-    slack: Tensor  # [B, A, L] the variance of the phase between the newest sounding and those that heard each entry
+    slack: Tensor  # [B, A, L] by mode: the variance of each entry's phase, from the radio's frames and from aliases
     subcarriers: int
     subcarrier_index: tuple[int, ...] | None
     noise_known: bool
@@ -134,12 +134,16 @@ class SpectralBelief(Belief):
 
     def on_grid(self, channels: Tensor, frames: Tensor) -> Tensor:
         """The link's `channels` [B,T,A,L], without the slots' `frames` [B,T,2]: [B,T,A,K] in working units."""
-        factor = self.band.ramp(frames).conj() * (self.scale[:, None, None] * (-self.slack / 2).exp()).unsqueeze(1)
-        return (channels * factor).index_select(-1, self.band.places)
+        if may_be_set(self.slack.flatten(1).any(-1)):
+            modes = self.link.modes.detach().unsqueeze(1)
+            channels = channels + modes @ ((modes.mH @ channels) * (-self.slack / 2).expm1().unsqueeze(1))
+        return (channels * self.band.ramp(frames).conj() * self.scale.view(-1, 1, 1, 1)).index_select(-1, self.band.places)
 
     def variance_on_grid(self, errors: Tensor, channels: Tensor) -> Tensor:
         """[B,T,A,K] in working units, from the `errors` of those `channels`."""
-        errors = errors - (-self.slack).expm1().unsqueeze(1) * power(channels.detach())
+        if may_be_set(self.slack.flatten(1).any(-1)):
+            modes = self.link.modes.detach().unsqueeze(1)
+            errors = errors - power(modes) @ ((-self.slack).expm1().unsqueeze(1) * power(modes.mH @ channels.detach()))
         return errors.index_select(-1, self.band.places) * self.scale.square().view(-1, 1, 1, 1)
 
     @cached_property

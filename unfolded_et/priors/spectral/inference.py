@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.priors.spectral.aliases import aliased_variance
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.priors.spectral.basis import channels_for, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
@@ -21,6 +20,7 @@ from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
+BETWEEN_SEGMENTS = 0.05  # the share of the blocks' variance that stays, whatever the probes find
 UNHEARD_SHARE = 0.5  # the least error of an antenna that the window never hears, over its power
 
 
@@ -100,8 +100,11 @@ class Inference(nn.Module):
     ) -> Fit:
         """A link with no `iterations` [B] gets no solution."""
         (variance, unresolved), enough = system.variance, tolerance(system)
-        if not system.regular:
-            variance = variance.maximum(probed_variance(system, seed, iterations, enough))
+        if not system.regular or system.layout.cuts:
+            # The blocks overlook the holes that missing pilots leave, and what one segment says of the next.
+            least = BETWEEN_SEGMENTS if system.layout.cuts else 1
+            variance = (least * variance).maximum(probed_variance(system, seed, iterations, enough))
+            unresolved = unresolved.minimum(variance)
         return Fit(system, system.solve(pilots, iterations, enough, start), variance, unresolved)
 
     def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int) -> Learned:
@@ -136,8 +139,6 @@ class Inference(nn.Module):
         features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2, through_beams], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
-        if system.layout.stride > 1:
-            raised = raised.maximum(aliased_variance(system).unsqueeze(1))
         share = raised / positive((limit - variance).relu() + raised)
         if not (system.layout.all_rows or belief.link.window.has_beams):
             share = share.maximum(UNHEARD_SHARE * ~system.heard.any(-1).any(1)[:, None, :, None])

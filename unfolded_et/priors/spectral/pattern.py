@@ -13,9 +13,6 @@ from unfolded_et.priors.spectral.window import PilotWindow
 
 REVISITS = 2.5  # how often the window should hold each sub-band
 LONGEST = 48  # slots
-NARROWEST_BAND = 16  # tones; on fewer, only pilots that all antennas share count as regular
-NARROWEST_COMB = 12  # tones; fewer resolve so few delays that a comb's aliases cannot be told by their lateness
-REGULAR_SHARE = 0.85  # of the gaps between pilots that must be of the two commonest sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -166,18 +163,9 @@ def usual_gaps(heard: Tensor) -> Tensor:
     return torch.tensor([median(link) for link in heard.numpy(force=True)], device=heard.device)
 
 
-def is_regular(heard: Tensor) -> bool:
-    """Whether soundings `heard` [B,A,L] are combs, sub-bands or full bands, as opposed to scattered positions."""
-    sounded = heard.numpy(force=True)
-    antennas, tones = sounded.shape[1:]
-    if tones < 2 or not sounded.any():
-        return False
-    steps = _gaps(sounded.reshape(-1, tones))
-    if antennas > 1 and (sounded == sounded[:, :1]).all():
-        return tones >= NARROWEST_COMB or len(steps) == 0 or bool(steps.min() == 1)
-    gaps = np.sort(np.bincount(steps))
-    even = gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum() if len(gaps) else antennas == 1
-    return tones >= NARROWEST_BAND and bool(even)
+def is_shared(heard: Tensor) -> bool:
+    """Whether several antennas all hear the same tones in `heard` [B,A,L], of more than one."""
+    return min(heard.shape[1:]) > 1 and bool(heard.any()) and bool((heard == heard[:, :1]).all())
 
 
 def _gaps(rows: np.ndarray) -> np.ndarray:

@@ -7,15 +7,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.prior import Predictor, Prior
-from unfolded_et.priors.spectral import extent, intake, start, warm_up
+from unfolded_et.priors.spectral import extent, intake, radio, start, warm_up
 from unfolded_et.priors.spectral.axes import LINES
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import Candidates, Forecast, Innovation
 from unfolded_et.priors.spectral.inference import Inference, SpectralSettings
-from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, layout_of, slots_kept
+from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_shared, layout_of, slots_kept
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
-from unfolded_et.priors.spectral.spectra import slow_shifts, zero_delay
+from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.update import ALARM, Update
 from unfolded_et.sensing.band import OVERSAMPLING, Band
@@ -32,7 +32,7 @@ from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import TwinState
 
-ON_TIME = 0.1  # a usual mean delay, over the range that a comb resolves
+WIDE_BAND = 12  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -55,8 +55,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     def suits(self, state: TwinState, observation: Observation) -> bool:
         if self.settings.scattered or not self.can_read(observation):
             return self.can_read(observation)
+        assert observation.grid is not None
+        is_wide = observation.grid[1] >= WIDE_BAND
         return not observation.y.is_meta and (
-            observation.beams is not None or is_regular(start.sounded(observation)[0])
+            is_wide or observation.beams is not None or is_shared(start.sounded(observation)[0])
         )
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
@@ -123,26 +125,11 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         error = forecast.error * (belief.scale * intake.gain(pilots.fitting)).square()
         strength = power(forecast.channels)
         freedom, noise = freedom_of(strength, forecast.variance), window.level[:, 0].exp().mean(-1)
-        spectra, paths = belief.link.spectra, freedom_of(strength, strength + forecast.variance)
-        place = (
-            spectra.log_delay_profile().masked_fill(~spectra.in_use, -torch.inf).softmax(-1) * spectra.position
-        ).sum(-1)
-        on_time = (
-            (ON_TIME - place) * spectra.reach + window.frame[:, 0, 1] - zero_delay(spectra.reach)
-        ) * band.bins_per_delay
+        paths = freedom_of(strength, strength + forecast.variance)
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
-        return Expectation(
-            expected, error, freedom, paths, noise * forecast.noise, ceiling, on_time, forecast.system.soundings > 1
-        )
-
-    def followable(self, forecast: Forecast, follows: Follows, /) -> Follows:
-        """Across changing beams, one beam's fading would pass for the radio's phase and spoil all the others."""
-        window, system = forecast.belief.link.window, forecast.system
-        if not window.has_beams or system.soundings <= 1:
-            return follows
-        changed = (window.beams != window.beams[:, :1]).flatten(2).any(-1) & system.live & system.live[:, :1]
-        return follows._replace(phase=False, timing=False) if changed.any() else follows
+        view = radio.view_of(forecast.system)
+        return Expectation(expected, error, freedom, paths, noise * forecast.noise, ceiling, view)
 
     def frames_needed(self, forecast: Forecast, /) -> int:
         return forecast.system.shape[1]
@@ -177,13 +164,14 @@ class SpectralPrior(Prior[Forecast, Candidates]):
 
         belief = epoch.with_noise_levels()  # N
         belief, fresh = epoch.as_decided(belief)  # z, and a first S
+        belief, fresh, onsets = epoch.placed(belief, fresh)
         belief, receiver, relearned = epoch.reviewed(belief, fresh)
         belief, cells, born = self._with_new_paths(belief, epoch, fresh | relearned)  # S ← S + |FISTA(z − ẑ)|²
         system, z = epoch.system(belief, fresh | relearned | born, cells)  # K = Φ S Φᴴ + N
         due = epoch.is_due(belief, system, born)
         belief, receiver, fit = epoch.solved(belief, receiver, system, z, due)  # θ = argmin zᴴK⁻¹z; ĥ = S Φᴴ K⁻¹ z
         belief = epoch.learned(belief, fit, due)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as the learner says
-        belief = epoch.with_variance(belief, system, fit)
+        belief = epoch.with_aliases(epoch.with_variance(belief, system, fit), system, onsets)
 
         belief = replace(belief, epochs=belief.epochs + 1, lag=lag)
         return replace(state, belief=belief, decision=decision, receiver=receiver)

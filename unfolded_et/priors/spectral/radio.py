@@ -17,14 +17,14 @@ from unfolded_et.tracking.receiver.noise import LOG_VARIANCE, Looks, log_levels
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.revision import Likelihood, frame_prior, reconsidered, revised, unsteady
 from unfolded_et.tracking.receiver.synchroniser import Follows
+from unfolded_et.tracking.receiver.wander import View
 
 SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
 FINISHING = 0.3  # the share of the iterations that follow a step
-import os
-EMPTIEST = float(os.environ.get('EM',0.25))  # the share of a mode's channels that hold only what is white
-LEAST_KEPT, HELD = 0.1, float(os.environ.get('HE',1))
+EMPTIEST = 0.25  # the share of a mode's channels that hold only what is white
+LEAST_KEPT = 0.1  # of a mode's power, in one move to the noise
 WHITE_SLOTS = 3  # it takes so many soundings to tell what is white in time
 LOUDEST = 14.0  # the log of a noise level over the stated one
 
@@ -39,7 +39,7 @@ def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: 
     with torch.no_grad():
         precision, heard = positive(system.own_precision), (system.filled > 0).expand(system.shape)
         unforeseen, expected = (part / (system.noise * precision) for part in (power(system.by_blocks(pilots)) / precision, 1))
-        white = _white_level(unforeseen, expected, heard)
+        white = _white_level(unforeseen, heard)
         expected = expected.maximum(white)
         present = (noise * white[..., 0] / window.noise.unsqueeze(-1)).log()
         level = log_levels(Looks(unforeseen / expected, heard * white / expected), present, stated)
@@ -51,14 +51,19 @@ def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: 
     return link._replace(window=stepped, spectra=spectra)
 
 
-def _white_level(unforeseen: Tensor, expected: Tensor, heard: Tensor) -> Tensor:
-    """[B,1,A,1]: what stays unforeseen even in a mode's emptiest channels. All are over the present noise."""
+def _white_level(unforeseen: Tensor, heard: Tensor) -> Tensor:
+    """[B,1,A,1]: what stays `unforeseen` even in a mode's emptiest channels, over the present noise."""
     count = heard.sum(1)
-    found, foretold = (
-        ((part * heard).sum(1) / count).nanquantile(EMPTIEST, -1, keepdim=True).nan_to_num() for part in (unforeseen, expected)
-    )
-    white = torch.where(foretold > HELD, found, 1).clamp_min(1)
+    white = ((unforeseen * heard).sum(1) / count).nanquantile(EMPTIEST, -1, keepdim=True).nan_to_num().clamp_min(1)
     return torch.where(count.amax(-1, keepdim=True) >= WHITE_SLOTS, white, 1).unsqueeze(1)
+
+
+def view_of(system: WindowSystem) -> View:
+    window, live = system.window, system.live
+    if system.soundings <= 1:
+        return View.WHOLE
+    changing = window.has_beams and may_be_set(((window.beams != window.beams[:, :1]).flatten(2).any(-1) & live).flatten())
+    return View.BEAMS if changing else View.SUB_BANDS
 
 
 class Revision(NamedTuple):
@@ -90,9 +95,7 @@ def revision(
     with torch.no_grad():
         moves, likelihood, determinant = _linearised(system, pilots)
         if system.soundings > 1:
-            # Through beams, nothing tells one beam's gain from its own power.
-            follows = follows._replace(gains=follows.gains and not window.has_beams)
-            receiver = reconsidered(receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood)
+            receiver = reconsidered(receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood, view_of(system))
         if not may_be_set(moving := unsteady(receiver).any(-1)):
             return Revision(window, receiver, pilots, None, uncertain)
 

@@ -52,7 +52,7 @@ def reviewed(
         system = inference.system(anew, layout, band, now)
         pilots = system.pilots(link.window)
         gram, free = radio.phase_gram(system, pilots, iterations), radio.free_slots(link.window, receiver)
-        turn, chances = searched(receiver, gram, free, system.values, system.freedom.sum(-1))
+        turn, chances = searched(receiver, gram, free, system.values, system.freedom.sum(-1), radio.view_of(system))
     receiver = receiver.with_chances(PHASE, chances, due)
     if not may_be_set(due := due & unsteady(receiver).any(-1)):
         return link, receiver, due

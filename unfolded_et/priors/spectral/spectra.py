@@ -83,18 +83,11 @@ class Spectra(NamedTuple):
 
     def blurred(self, width: float, band: Band) -> "Spectra":
         """With only each mode's delay profile, under a Gaussian of this `width` in delays."""
-        known, blank = (
-            self.by_mode_and_delay().detach(),
-            starting_spectra(self.power.exp(), self.reach, self.extent, band),
-        )
+        known = self.by_mode_and_delay().detach()
         distance = torch.fft.fftfreq(band.delays, 1 / band.delays, dtype=known.dtype, device=known.device)
         kernel = torch.fft.rfft((-0.5 * (distance / width).square()).softmax(-1))
         smooth = torch.fft.irfft(torch.fft.rfft(known, band.delays) * kernel, band.delays)[..., : known.shape[-1]]
-        smooth = smooth.maximum(BLUR_FLOOR * smooth.amax(-1, keepdim=True))
-        shared = smooth.sum(1, keepdim=True) / smooth.sum((1, 2), keepdim=True)
-        delay = (shared[:, 0].log() - short_delays(self.position).log_softmax(-1)) * self.in_use
-        mode_delay = (smooth / smooth.sum(-1, keepdim=True) / shared).log() * self.in_use.unsqueeze(1)
-        return blank._replace(delay=pad(delay, (0, band.delays - delay.shape[-1])), mode_delay=mode_delay)
+        return spectra_of(smooth, self.reach, self.extent, band)._replace(power=self.power)
 
     def with_births(self, added: Tensor) -> "Spectra":
         """With more power [B,A,D]."""
@@ -112,6 +105,16 @@ def starting_spectra(power: Tensor, reach: Tensor, extent: Tensor, band: Band) -
     (links, modes), width = power.shape, int(extent.max())
     shapes = (band.delays,), (LINES,), (modes, width), (LINES, width), (LINES, modes), (LINES, modes, width)
     return Spectra(positive(power).log(), *(power.new_zeros(links, *shape) for shape in shapes), reach, extent)  # type: ignore[call-arg]
+
+
+def spectra_of(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:
+    """Slow motion, and this power [B,A,D] by mode and delay."""
+    blank = starting_spectra(profile.sum(-1), reach, extent, band)
+    profile = profile.maximum(BLUR_FLOOR * profile.amax(-1, keepdim=True))
+    shared = profile.sum(1, keepdim=True) / profile.sum((1, 2), keepdim=True)
+    delay = (shared[:, 0].log() - short_delays(blank.position).log_softmax(-1)) * blank.in_use
+    mode_delay = (profile / profile.sum(-1, keepdim=True) / shared).log() * blank.in_use.unsqueeze(1)
+    return blank._replace(delay=pad(delay, (0, band.delays - delay.shape[-1])), mode_delay=mode_delay)
 
 
 def zero_delay(reach: Tensor) -> Tensor:

@@ -6,7 +6,8 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral import extent, onset, radio, review, warm_up
+from unfolded_et.priors.spectral import extent, radio, review, sweeps, warm_up
+from unfolded_et.priors.spectral.aliases import Onsets, onsets_of
 from unfolded_et.priors.spectral.belief import SpectralBelief, merged
 from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
@@ -14,15 +15,14 @@ from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick, power
 from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.receiver.frames import DELAY
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.revision import unsteady
 from unfolded_et.tracking.receiver.synchroniser import Follows
-from unfolded_et.tracking.receiver.wander import ADRIFT_VARIANCE
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
 ALARM = 0.7  # at this surprise the spectra take a step in every epoch
 NEW_CHANNELS, CHANNEL_PERIOD = 8, 12  # the channels are made anew in every epoch up to that age, and then this often
+LEAST_COHERENCE = 0.01
 EASY_SNR = 60.0
 SAME_NOISE = 0.3  # a smaller change in the log of a new slot's noise waits for the next epoch's system
 
@@ -75,18 +75,27 @@ class Update:
         if may_be_set(self.restart | dropped):
             newest = torch.arange(window.age.shape[1], device=taken.device) == 0
             window = window.restarted(self.restart).without(dropped.unsqueeze(-1) & newest)
-        suspect = (belief.surprise > ALARM) | (belief.epochs % CHANNEL_PERIOD == 0)
-        adrift = taken & (state.receiver is not None and state.receiver.rung(DELAY).variance[:, 0] > ADRIFT_VARIANCE)
-        latest = window.newest(onset.SLOTS).whitened(belief.link.modes)
-        delay = onset.needed_delay(latest, belief.link.spectra.reach, self.age, suspect, adrift, belief.band)
-        if delay is not None:
-            window, fresh = window.delayed(delay * taken, belief.band), fresh | (delay.bool() & taken)
         link = belief.link._replace(window=window)
         if may_be_set(fresh):
             link = warm_up.warmed_up(self.inference, belief, link, fresh, state.array, self._learns_noise)
         assert isinstance(state.belief, SpectralBelief)
         silence = torch.where(taken, 0, state.belief.silence + state.gap)
         return replace(belief, link=link, silence=silence, learning=belief.learning | taken), fresh
+
+    def placed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Tensor, Onsets]:
+        """With the first paths where the spectra expect them. A link that has to move is `fresh` too."""
+        state, band, layout = self.state, belief.band, layout_of(belief.link.window)
+        onsets = onsets_of(belief, layout.stride, state.receiver, state.delay_range)
+        shift, ranges = (part * self.taken for part in onsets.needed_shift(belief.link.spectra.reach))
+        ranges = ranges * (layout.stride * onsets.resolved[:, 0] > band.delays - 1) * (layout.stride > 1)
+        if not may_be_set((moved := shift.bool()) | ranges.bool()):
+            return belief, fresh, onsets
+        window = belief.link.window.delayed(shift, band)
+        link = belief.link._replace(window=window.relabelled(-ranges * onsets.resolved[:, 0], layout.offsets[0], band))
+        if may_be_set(moved):
+            link = warm_up.warmed_up(self.inference, belief, link, moved, state.array, self._learns_noise)
+        belief = replace(belief, link=link)
+        return belief, fresh | moved, onsets_of(belief, layout.stride, state.receiver, state.delay_range)
 
     def reviewed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Receiver | None, Tensor]:
         """See `review`. Also which links [B] have learned their spectra anew."""
@@ -137,7 +146,7 @@ class Update:
             window, receiver, z, start, slack = radio.revision(
                 link.window, receiver, system, z, iterations, self.follows, asked
             )
-            link, slack = link._replace(window=window), power(link.modes.detach()) @ slack
+            link = link._replace(window=window)
         belief = replace(belief, link=link, slack=slack)
         if not may_be_set(iterations.bool()):
             return replace(belief, estimate=link.modes @ system.remainder(z)), receiver, None
@@ -157,7 +166,11 @@ class Update:
             link, summary = map_tensors(partial(pick, due), (link, summary), (belief.link, belief.summary))
         spectra = extent.fitted_to(link.spectra, freedom, self.age, due, fit.system.layout.stride, belief.band)
         belief = replace(belief, excess=torch.where(due, power_excess(fit.system, belief), belief.excess))
-        stale = due & ((self.age < NEW_CHANNELS) | (belief.epochs % CHANNEL_PERIOD == 0))
+        moved = torch.zeros_like(due)
+        if not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system)):
+            moved = due & found[1]
+            spectra = merged(moved, link._replace(spectra=found[0]), link._replace(spectra=spectra)).spectra
+        stale = moved | due & ((self.age < NEW_CHANNELS) | (belief.epochs % CHANNEL_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_channels(stale), summary=summary)
 
     def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
@@ -168,6 +181,20 @@ class Update:
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
         repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
         return replace(belief, error=error * belief.knows, system=system if repeats else None)
+
+    @torch.no_grad()
+    def with_aliases(self, belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> SpectralBelief:
+        """An entry that another alias would turn has a doubtful phase."""
+        layout, band, coherence = system.layout, belief.band, torch.ones_like(belief.slack[:, :1, :1])
+        if layout.stride > 1:
+            tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
+            error = belief.error.mean((1, 2)) / system.mode_power.mean(-1)
+            by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), error)
+            offset = (torch.arange(band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
+            coherence = by_offset[:, None, offset]
+        if belief.link.window.has_beams and system.regular and (by_mode := sweeps.beam_coherence(system)) is not None:
+            coherence = coherence * by_mode.unsqueeze(-1)
+        return replace(belief, slack=belief.slack - 2 * coherence.clamp(LEAST_COHERENCE, 1).log())
 
     def _iterations(self, system: WindowSystem, wanted: Tensor) -> Tensor:
         """[B]. A fixed pattern needs only the blocks, but for the links where more is `wanted` [B]."""

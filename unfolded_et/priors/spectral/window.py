@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import may_be_set, pick
+from unfolded_et.sensing.tensors import may_be_set, pick, wrapped
 from unfolded_et.tracking.parts import map_tensors, stored
 
 LONGEST_MEMORY = 64  # epochs; the Doppler lines are too far apart to span more
@@ -50,13 +50,6 @@ class PilotWindow(NamedTuple):
     def newest(self, slots: int) -> "PilotWindow":
         return PilotWindow._make(part[:, :slots] for part in self)
 
-    def whitened(self, modes: Tensor) -> "PilotWindow":
-        """With each of the `modes` [B,A,A] turned down by as much as its noise is above the stated."""
-        if self.has_beams or not may_be_set((self.level > 0).flatten(1).any(-1)):
-            return self
-        by_mode = (modes.mH.unsqueeze(1) @ self.values) * (-self.level.relu() / 2).exp().unsqueeze(-1)
-        return self._replace(values=(modes.unsqueeze(1) @ by_mode) * self.heard)
-
     def without_tones(self, tones: Tensor) -> "PilotWindow":
         """As if no slot had heard these `tones` [B,L]."""
         kept = ~tones[:, None, None]
@@ -71,6 +64,11 @@ class PilotWindow(NamedTuple):
         """In a frame where every path comes `delay` [B] later."""
         shift = torch.stack([torch.zeros_like(delay), delay], -1).unsqueeze(1)
         return self._replace(values=self.values * band.ramp(shift), frame=self.frame + shift)
+
+    def relabelled(self, delay: Tensor, tone: Tensor, band: Band) -> "PilotWindow":
+        """The same values as an image of the channel, by a `delay` [B] that turns all pilots as it does one `tone`."""
+        turn = delay * (tone - (band.tones - 1) / 2) * (2 * torch.pi / band.delays)
+        return self._replace(frame=self.frame + torch.stack([wrapped(turn), delay], -1).unsqueeze(1))
 
     def after(self, earlier: "PilotWindow", interval: Tensor) -> "PilotWindow":
         """These slots in front of `earlier` ones, whose newest came `interval` [B] epochs before."""

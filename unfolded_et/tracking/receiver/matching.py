@@ -11,9 +11,10 @@ from unfolded_et.sensing.band import Band, band_of
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.grid import Grid, Tones, to_channel
 from unfolded_et.sensing.operators import PilotOperator, SubsampledDFT
-from unfolded_et.sensing.tensors import energy, lifted, phasor, pick, power, wrapped
+from unfolded_et.sensing.tensors import energy, lifted, phasor, pick, power
 from unfolded_et.tracking.coverage import Survey
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.wander import View
 
 SEARCH_STEPS = 4  # per delay of the band, and so eight per bin
 FEWEST_PER_CHAIN = 4  # pilots; with fewer, the chains are matched as one
@@ -36,8 +37,7 @@ class Expectation(NamedTuple):
     paths: Tensor  # [B,2] the same for an error beyond the claimed, which lies where the power does
     noise: Tensor  # [B] per pilot
     ceiling: Tensor  # [B] a sounding with much more power than this per pilot is drowned
-    on_time: Tensor | None = None  # [B] the delay of a frame that would put the paths where a comb expects them
-    in_part: bool = False  # whether it takes several soundings to hear the whole link
+    view: View = View.WHOLE
     bias: float = 0.0  # by this share the forecast may be too large or too small throughout
     uneven: float = 0.02  # of its power; one tone may be that much worse than the rest without any interference
     bins: Tensor | None = None  # [B, N] the channel; a pilot matrix needs it
@@ -206,7 +206,7 @@ class Matcher:
     def best_delay(self, centre: Tensor, spread: Tensor, adrift: Tensor) -> Tensor:
         """[B,1] in bins. A comb's aliases match alike, and only a prior tells them apart.
 
-        The delay is near a `centre`, with this `spread`, or by the chance `adrift` anywhere about on time; all [B,1].
+        The delay is near a `centre`, with this `spread`, or by the chance `adrift` anywhere; all [B,1].
         """
         steps, (product, size) = SEARCH_STEPS * self.band.delays, self._by_tone
         ramp, step = phasor(centre * self.slopes).unsqueeze(1), 2 * torch.pi / (steps * self.band.turn_per_bin)
@@ -218,10 +218,7 @@ class Matcher:
         away = torch.fft.fftfreq(steps, 1 / (steps * step), dtype=centre.dtype, device=centre.device)
         beside = explained.roll(1, -1), explained.roll(-1, -1)
         spread, period = lifted(spread, LEAST_SPREAD), steps * step
-        late = (
-            away if self.expected.on_time is None else wrapped(away + centre - self.expected.on_time[:, None], period)
-        )
-        near, anywhere = (1 + away.square() / spread).pow(-2) * spread.rsqrt(), (-ADRIFT * late.abs() / period).exp()
+        near, anywhere = (1 + away.square() / spread).pow(-2) * spread.rsqrt(), (-ADRIFT * away.abs() / period).exp()
         error = self.expected.error * self.pilots.present / self.expected.paths[:, 0] + self.expected.noise
         worth = (energy(self._forecast) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
         merit = worth * explained + ((1 - adrift) * near + adrift * anywhere * (ADRIFT / period)).log()

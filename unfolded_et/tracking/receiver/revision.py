@@ -10,7 +10,7 @@ from unfolded_et.sensing.tensors import may_be_set, wrapped
 from unfolded_et.tracking.receiver.frames import COMMON, DELAY, GAIN, PHASE
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.synchroniser import BIAS, Follows
-from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, barred
+from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, View, barred
 
 TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
 BETWEEN_BLOCKS = 2.0  # the exact curvature over one that knows only like channels of two sub-bands
@@ -92,6 +92,7 @@ def reconsidered(
     links: Tensor,
     free: Tensor,
     likelihood: Likelihood,
+    view: View,
 ) -> Receiver:
     """With the rungs of some `links` [B] as a whole window shows them, under a likelihood with these derivatives.
 
@@ -101,16 +102,16 @@ def reconsidered(
     arbitrary = receiver.rung(PHASE).variance[:, 0] >= ANY_PHASE
     for parameter, followed in (
         (DELAY, links & follows.timing),
-        (PHASE, links & follows.phase & ~arbitrary),
+        (PHASE, links & (follows.phase and view != View.BEAMS) & ~arbitrary),
         (GAIN, links & follows.gains),
     ):
         if may_be_set(followed):
-            chances = _window_chances(receiver, parameter, free, likelihood)
+            chances = _window_chances(receiver, parameter, free, likelihood, view)
             receiver = receiver.with_chances(parameter, chances, followed)
     return receiver
 
 
-def _window_chances(receiver: Receiver, parameter: int, free: Tensor, likelihood: Likelihood) -> Tensor:
+def _window_chances(receiver: Receiver, parameter: int, free: Tensor, likelihood: Likelihood, view: View) -> Tensor:
     """[B,J], with the other parameters integrated out under their likeliest rungs."""
     slots, prior = free.shape[1], frame_prior(receiver, free)
     own = torch.arange(COMMON * slots, device="cpu") // slots == parameter
@@ -152,7 +153,7 @@ def _window_chances(receiver: Receiver, parameter: int, free: Tensor, likelihood
     widened = torch.eye(slots, dtype=weight.dtype, device="cpu") + covariance @ information.unsqueeze(1)
     fit = (pull.mT @ torch.linalg.solve_ex(widened, covariance @ pull)[0]).flatten(1)
     chances = (
-        rungs.chance.flatten().log() + barred(parameter, age, True) + 0.5 * (fit - widened.slogdet()[1]).nan_to_num()
+        rungs.chance.flatten().log() + barred(parameter, age, view) + 0.5 * (fit - widened.slogdet()[1]).nan_to_num()
     ).softmax(-1)
     return chances.to(receiver.age)
 

@@ -177,7 +177,7 @@ class Synchroniser:
             trust, evidence = trust * (evidence > by_chance), evidence.logaddexp(by_chance)
         evidence = (evidence * (votes.unsqueeze(1) if isinstance(votes, Tensor) else votes)).sum(-1)
         chances = (
-            self._chances[ladder].log() + evidence * followed + barred(ladder, miss, fading.expected.in_part)
+            self._chances[ladder].log() + evidence * followed + barred(ladder, miss, fading.expected.view)
         ).softmax(-1)
         best = chances.argmax(-1)[:, None, None]
         value = (self._predicted(ladder) + (step - miss + trust * miss) * _along_rungs(followed)).take_along_dim(

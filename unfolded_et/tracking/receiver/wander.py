@@ -2,15 +2,24 @@
 
 import math
 from dataclasses import dataclass
+from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from unfolded_et.tracking.receiver.frames import GAIN, PHASE
+
 SWITCHING = 0.01  # the chance that a radio changes its ways between two soundings
 ADRIFT_VARIANCE = 2.0  # of a timing that could be taken for an alias
 ANY_PHASE = 6.0  # the variance whose density at zero is a uniform phase's
+
+
+class View(Enum):
+    """What one sounding hears of a link."""
+
+    WHOLE, SUB_BANDS, BEAMS = range(3)
 
 
 class Rung(NamedTuple):
@@ -84,15 +93,19 @@ def switched(chances: Tensor, ladder: Ladder) -> Tensor:
     return torch.lerp(chances, ladder.like(chances).chance, SWITCHING)
 
 
-def barred(parameter: int, like: Tensor, in_part: bool) -> Tensor | float:
-    """Minus infinity [J] for the rungs that cannot be followed if each sounding hears the link only `in_part`.
+def barred(parameter: int, like: Tensor, view: View) -> Tensor | float:
+    """Minus infinity [J] for the rungs that soundings with this `view` cannot tell from the channel.
 
-    Nothing would tie the gains of one sub-band or beam to another's, if they could walk apart.
+    Nothing would tie the gains of one sub-band to another's, if they could walk apart. Beams share no paths that the
+    model knows of, so the same holds for their phases, and a beam's gain is its own power.
     """
-    if not in_part or LADDERS[parameter] is not GAINS:
-        return 0.0
-    rungs = GAINS.like(like)
-    return (rungs.scatters | (rungs.variance == 0)).to(like).log()
+    rungs = LADDERS[parameter].like(like)
+    still = (rungs.variance == 0) & (rungs.rate_variance == 0)
+    if parameter == GAIN and view != View.WHOLE:
+        return (still | rungs.scatters & (view == View.SUB_BANDS)).to(like).log()
+    if parameter == PHASE and view == View.BEAMS:
+        return (still | (rungs.variance == ANY_PHASE)).to(like).log()
+    return 0.0
 
 
 def log_evidence(miss: Tensor, spread: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:
