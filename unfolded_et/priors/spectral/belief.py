@@ -137,7 +137,9 @@ class SpectralBelief(Belief):
         if may_be_set(self.slack.flatten(1).any(-1)):
             modes = self.link.modes.detach().unsqueeze(1)
             channels = channels + modes @ ((modes.mH @ channels) * (-self.slack / 2).expm1().unsqueeze(1))
-        return (channels * self.band.ramp(frames).conj() * self.scale.view(-1, 1, 1, 1)).index_select(-1, self.band.places)
+        return (channels * self.band.ramp(frames).conj() * self.scale.view(-1, 1, 1, 1)).index_select(
+            -1, self.band.places
+        )
 
     def variance_on_grid(self, errors: Tensor, channels: Tensor) -> Tensor:
         """[B,T,A,K] in working units, from the `errors` of those `channels`."""

@@ -116,7 +116,11 @@ class Inference(nn.Module):
         # Modes that are the receiver's own beams stay so, since the window is then solved far faster.
         if not (link.window.has_beams and system.regular):
             # A neighbour has directions too, and modes that hold it apart can null it.
-            of_noise = (system.noise * (system.filled > 0)).expand(system.shape), fit.solution.dual, system.own_precision
+            of_noise = (
+                (system.noise * (system.filled > 0)).expand(system.shape),
+                fit.solution.dual,
+                system.own_precision,
+            )
             parts = (
                 torch.cat([part.detach().transpose(1, 2).flatten(2) for part in both], -1)
                 for both in zip((cells, score, precision), of_noise, strict=True)

@@ -38,7 +38,9 @@ def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: 
     window, noise = link.window, system.window_noise
     with torch.no_grad():
         precision, heard = positive(system.own_precision), (system.filled > 0).expand(system.shape)
-        unforeseen, expected = (part / (system.noise * precision) for part in (power(system.by_blocks(pilots)) / precision, 1))
+        unforeseen, expected = (
+            part / (system.noise * precision) for part in (power(system.by_blocks(pilots)) / precision, 1)
+        )
         white = _white_level(unforeseen, heard)
         expected = expected.maximum(white)
         present = (noise * white[..., 0] / window.noise.unsqueeze(-1)).log()
@@ -47,7 +49,9 @@ def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: 
         stepped = window._replace(level=level.maximum(least.unsqueeze(-1)).clamp_max(LOUDEST))
         risen = (stepped.noise_by_mode - noise).median(1).values.minimum((white[:, 0, :, 0] - 1) * noise.mean(1)).relu()
         kept = (1 - risen / system.mode_power).clamp_min(LEAST_KEPT)
-    spectra = link.spectra._replace(power=link.spectra.power + kept.log()) if may_be_set(risen.any(-1)) else link.spectra
+    spectra = (
+        link.spectra._replace(power=link.spectra.power + kept.log()) if may_be_set(risen.any(-1)) else link.spectra
+    )
     return link._replace(window=stepped, spectra=spectra)
 
 
@@ -62,7 +66,9 @@ def view_of(system: WindowSystem) -> View:
     window, live = system.window, system.live
     if system.soundings <= 1:
         return View.WHOLE
-    changing = window.has_beams and may_be_set(((window.beams != window.beams[:, :1]).flatten(2).any(-1) & live).flatten())
+    changing = window.has_beams and may_be_set(
+        ((window.beams != window.beams[:, :1]).flatten(2).any(-1) & live).flatten()
+    )
     return View.BEAMS if changing else View.SUB_BANDS
 
 
@@ -95,7 +101,9 @@ def revision(
     with torch.no_grad():
         moves, likelihood, determinant = _linearised(system, pilots)
         if system.soundings > 1:
-            receiver = reconsidered(receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood, view_of(system))
+            receiver = reconsidered(
+                receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood, view_of(system)
+            )
         if not may_be_set(moving := unsteady(receiver).any(-1)):
             return Revision(window, receiver, pilots, None, uncertain)
 
@@ -190,7 +198,9 @@ def _slack(system: WindowSystem, covariance: Tensor) -> Tensor:
     tone = torch.arange(band.tones, device=slopes.device).expand(*tones.shape[:3], -1)
     margin = template[-1] // max(len(template) - 1, 1) // 2
     nearest = torch.searchsorted(tones.contiguous(), tone - margin).clamp_max(len(template) - 1)
-    hears = (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.shares[:, :slots, :, None] > 0)
+    hears = (
+        (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.shares[:, :slots, :, None] > 0)
+    )
     if system.layout.cuts:
         hears = hears & system.heard[:, :slots].any(2, keepdim=True).gather(-1, nearest)
     return by_tone.unsqueeze(2).masked_fill(~hears, torch.inf).amin(1).nan_to_num(posinf=0).relu()

@@ -17,8 +17,7 @@ from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import positive, wrapped
 
 WIDTHS = 0.005, 0.01, 0.02, 0.04, 0.06, 0.09, 0.14, 0.22, 0.35, 0.5  # the largest shift, in cycles per epoch
-import os
-PATHS = float(os.environ.get('PA',10))  # a spectrum counts as so many independent draws
+PATHS = 10.0  # a spectrum counts as so many independent draws
 STRAY = 1e-3  # the share of the power that may lie anywhere
 MISPLACED = 0.05  # the share of the power that must be held at unlikely images for the spectra to be made anew
 
@@ -38,7 +37,9 @@ def image_chances(by_line: Tensor, period: int) -> Tensor:
     # Whoever plans a sweep means it to keep up with the user.
     prior = -2 * (2 * period * width.flatten()).clamp_min(1).log() - (2 * period * width.flatten() > 1).to(shift)
     shares = density(shift)
-    return torch.einsum("bw,wvg->bvg", (prior + PATHS * weights @ template.T).softmax(-1), shares / shares.sum(-1, True))
+    return torch.einsum(
+        "bw,wvg->bvg", (prior + PATHS * weights @ template.T).softmax(-1), shares / shares.sum(-1, True)
+    )
 
 
 @torch.no_grad()
@@ -47,7 +48,10 @@ def beam_coherence(system: WindowSystem) -> Tensor | None:
     heard, ages = system.shares[0].numpy(force=True) > 0.5, system.layout.ages.numpy(force=True)
     newest = np.where(heard, ages[:, None], np.inf).min(0)
     gaps = (ages[:, None] - newest)[heard]
-    if np.abs(gaps - gaps.round()).max(initial=0) > 0.05 or (period := int(np.gcd.reduce(gaps.round().astype(int)))) < 2:
+    if (
+        np.abs(gaps - gaps.round()).max(initial=0) > 0.05
+        or (period := int(np.gcd.reduce(gaps.round().astype(int)))) < 2
+    ):
         return None
     power = system.cells.sum(-1)
     turn = power.new_tensor(np.nan_to_num(newest, posinf=0)).unsqueeze(-1) * torch.arange(period, device=power.device)

@@ -16,7 +16,9 @@ TEMPER = 0.8  # on the log-likelihood, which comes from spectra that are not the
 
 
 @torch.no_grad()
-def searched(receiver: Receiver, gram: Tensor, free: Tensor, values: Tensor, freedom: Tensor, view: View) -> tuple[Tensor, Tensor]:
+def searched(
+    receiver: Receiver, gram: Tensor, free: Tensor, values: Tensor, freedom: Tensor, view: View
+) -> tuple[Tensor, Tensor]:
     """The likeliest step [B,W] of the `free` soundings' phases, and the new chances [B,J] of the phase's rungs.
 
     With the soundings' pilots times the phasors u, their negative log-likelihood is uᴴ `gram` u. It is weighed for a
@@ -57,7 +59,9 @@ def searched(receiver: Receiver, gram: Tensor, free: Tensor, values: Tensor, fre
     chance = PHASES.like(age).chance
     # A walk lies between a steady turn and arbitrary phases, and later soundings will tell where.
     walks = evidence[:, 1:].amin(-1, keepdim=True).expand(links, len(chance) - 3)
-    chances = (chance.log() + barred(PHASE, age, view) + torch.cat([evidence[:, :2], walks, evidence[:, 2:]], -1)).softmax(-1)
+    chances = (
+        chance.log() + barred(PHASE, age, view) + torch.cat([evidence[:, :2], walks, evidence[:, 2:]], -1)
+    ).softmax(-1)
     phasors = torch.cat([ramps[:, :1], steady, arbitrary], 1).take_along_dim(
         chances.argmax(-1).clamp_max(2)[:, None, None], 1
     )
