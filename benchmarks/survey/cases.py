@@ -1,7 +1,7 @@
 """Draw one case: a Sionna link, its pilots and its radio."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,14 +27,6 @@ COMBS, HOPS, FEWEST_TONES, FEWEST_BEAM_ANTENNAS = (1, 2, 2, 4, 4, 8), (2, 3, 4, 
 IDEAL_SHARE, UNTOLD_SHARE = 0.1, 0.25
 
 
-@dataclass(frozen=True)
-class Repeated(Sounding):
-    repeats: int = 1
-
-    def tones(self, subcarriers: int, epoch: int) -> Tensor:
-        return super().tones(subcarriers, epoch // self.repeats)
-
-
 class Sounded(NamedTuple):
     pilots: Observation
     truth: Tensor  # [1, T, A, K] as received
@@ -54,7 +46,7 @@ def draw_case(seed: int, number: int, cache: str | None = None, links: WidebandS
     panel, grid = (layout.columns, layout.rows), layout.grid
     case = {"panel": panel, "validation": (ValidationCase(),), "antennas": (1, 2)}
     links = replace(links, seed=own_seed, models=(model,), cache=cache, **case)  # type: ignore[arg-type]
-    pattern, sounding, repeats = _draw_pilots(layout, of_pilots)
+    pattern, sounding = _draw_pilots(layout, of_pilots)
     stride = sounding.comb if sounding.pilots is None else math.prod(grid) / sounding.pilots
     own, other = links.pool
     x = links.render(own, layout, stride, links.epochs, of_link, links.event_share)
@@ -65,7 +57,7 @@ def draw_case(seed: int, number: int, cache: str | None = None, links: WidebandS
     def sounded(radio: Radio, sounding: Sounding) -> Sounded:
         received, steps = receive(x, grid, None, [radio], own_seed)
         told_array = layout.array if sounding.through_beams else array
-        pilots = whole(Repeated(**vars(sounding), repeats=repeats).epochs(received, grid, own_seed, array=told_array))
+        pilots = whole(sounding.epochs(received, grid, own_seed, array=told_array))
         if pattern == "allocations":
             pilots = reallocated(pilots, np.random.default_rng(own_seed))
         return Sounded(interfere(pilots, received, steps, neighbour, [radio], own_seed)[0], to_channel(received, grid))
@@ -75,7 +67,7 @@ def draw_case(seed: int, number: int, cache: str | None = None, links: WidebandS
     description = {
         "link": f"{model} {grid[0]} x {grid[1]}",
         "pattern": pattern,
-        "pilots": f"{sounding}{f', each {repeats} times' * (repeats > 1)}",
+        "pilots": str(sounding),
         "radio": f"{radio}{'; no noise_var' * (not is_told)}",
     }
     return Case(
@@ -85,14 +77,14 @@ def draw_case(seed: int, number: int, cache: str | None = None, links: WidebandS
     )
 
 
-def _draw_pilots(layout: Layout, rng: np.random.Generator) -> tuple[str, Sounding, int]:
-    """The pattern's name, its pilots, and how often each sub-band is repeated."""
+def _draw_pilots(layout: Layout, rng: np.random.Generator) -> tuple[str, Sounding]:
+    """The pattern's name, and its pilots."""
     antennas, tones = layout.grid
     patterns = [name for name in PATTERNS if name != "beams" or antennas >= FEWEST_BEAM_ANTENNAS]
     pattern, snr_db = str(rng.choice(patterns)), round(rng.uniform(-5, 35))
     if pattern == "scattered":
         count = max(round(antennas * tones * log_uniform(rng, (0.1, 0.5))), FEWEST_TONES)
-        return pattern, Sounding(count, snr_db, "random", "fixed"), 1
+        return pattern, Sounding(count, snr_db, "random", "fixed")
     repeats = int(rng.choice((2, 4))) if pattern == "repeated hops" else 1
     choices = [(comb, hops) for comb in COMBS for hops in (HOPS if "hops" in pattern else (1,))]
     # Every tone that will be sounded has been by the first epoch that is scored.
@@ -101,5 +93,5 @@ def _draw_pilots(layout: Layout, rng: np.random.Generator) -> tuple[str, Soundin
     comb, hops = fitting[rng.integers(len(fitting))]
     if pattern == "beams":
         beams = math.ceil(antennas / rng.integers(2, 9))
-        return pattern, Sounding(None, snr_db, "beams", "fixed", comb, beams=beams), 1
-    return pattern, Sounding(None, snr_db, "srs", "fixed", comb, hops, pattern == "moving comb"), repeats
+        return pattern, Sounding(None, snr_db, "beams", "fixed", comb, beams=beams)
+    return pattern, Sounding(None, snr_db, "srs", "fixed", comb, hops, pattern == "moving comb", repetition=repeats)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from benchmarks.survey.cases import Case, Sounded
 from unfolded_et.analysis.metrics import decibels
@@ -12,6 +13,7 @@ from unfolded_et.sensing.tensors import power
 from unfolded_et.tracking.tracker import Tracker
 
 SCORED_FROM = 16
+TOO_SURE_DB, FAR_TOO_SURE_DB, TOO_HUMBLE_DB, BEHIND_DB = 3, 10, 5, 1
 RIVALS = "interpolate", "denoise"
 
 
@@ -33,14 +35,17 @@ class Result(NamedTuple):
 
 
 @torch.no_grad()
-def scored(tracker: Tracker, sounded: Sounded, first: int = SCORED_FROM) -> tuple[float, float]:
-    """The NMSE and the predicted NMSE. A lost packet has no phase to be judged by, and is left out."""
+def by_epoch(tracker: Tracker, sounded: Sounded) -> tuple[Tensor, Tensor]:
+    """The NMSE and the predicted NMSE, [T]. A lost packet has no phase to be judged by, and gets NaN."""
     track, (pilots, truth) = tracker(**sounded.pilots._asdict()), sounded
-    counted = pilots.y.any(-1) & (torch.arange(truth.shape[1]) >= first)
-    error, predicted = (
-        float(decibels((part.sum((2, 3)) / power(truth).sum((2, 3)))[counted].mean()))
-        for part in (power(track.H_hat - truth), track.H_variance)
-    )
+    size = power(truth).sum((2, 3)).masked_fill(~pilots.y.any(-1), torch.nan)[0]
+    return power(track.H_hat - truth)[0].sum((1, 2)) / size, track.H_variance[0].sum((1, 2)) / size
+
+
+def scored(tracker: Tracker, sounded: Sounded, first: int = SCORED_FROM) -> tuple[float, float]:
+    """Their means in dB, from the `first` epoch on."""
+    arrived = sounded.pilots.y[0, first:].any(-1)
+    error, predicted = (float(decibels(part[first:][arrived].mean())) for part in by_epoch(tracker, sounded))
     return error, predicted
 
 
@@ -53,10 +58,10 @@ def summary(results: Sequence[Result]) -> dict[str, str]:
     too_sure, behind = (np.array([getattr(each, name) for each in results]) for name in ("too_sure", "behind"))
     return {
         "cases": str(len(results)),
-        "over 3 dB too sure": f"{np.mean(too_sure > 3):.1%}",
-        "over 10 dB": str(np.sum(too_sure > 10)),
-        "over 5 dB too humble": f"{np.mean(too_sure < -5):.1%}",
-        "over 1 dB behind a rival": f"{np.mean(behind > 1):.1%}",
+        f"over {TOO_SURE_DB} dB too sure": f"{np.mean(too_sure > TOO_SURE_DB):.1%}",
+        f"over {FAR_TOO_SURE_DB} dB": str(np.sum(too_sure > FAR_TOO_SURE_DB)),
+        f"over {TOO_HUMBLE_DB} dB too humble": f"{np.mean(too_sure < -TOO_HUMBLE_DB):.1%}",
+        f"over {BEHIND_DB} dB behind a rival": f"{np.mean(behind > BEHIND_DB):.1%}",
         "mean lead, dB": f"{-behind.mean():.1f}",
         "mean loss to the radio, dB": f"{np.mean([each.error - each.ideal for each in results]):.1f}",
     }

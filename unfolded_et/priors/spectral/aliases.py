@@ -103,7 +103,7 @@ def folded(power: Tensor, period: Tensor, position: Tensor | None = None) -> Ten
 
 
 def evidence_of(profile: Tensor) -> Tensor:
-    """Weights that sum to one. A weak path says nearly as much of a link's spread as a strong one, but noise does not."""
+    """Weights that sum to one. A weak path tells nearly as much of the spread as a strong one, but noise does not."""
     usual = profile.masked_fill(profile == 0, math.nan).nanmedian(-1, keepdim=True).values.nan_to_num()
     amplitude = (profile - usual).relu().sqrt()
     return amplitude / positive(amplitude.sum(-1, keepdim=True))

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.system import Moves, Start, WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import lifted, may_be_set, pick, positive, power
 from unfolded_et.tracking.receiver.frames import DELAY, GAIN, PHASE
-from unfolded_et.tracking.receiver.noise import LOG_VARIANCE, Looks, log_levels
+from unfolded_et.tracking.receiver.noise import Looks, log_levels
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.revision import Likelihood, frame_prior, reconsidered, revised, unsteady
 from unfolded_et.tracking.receiver.synchroniser import Follows

@@ -1,7 +1,7 @@
 """Which of a sweep's aliases the Doppler shifts are.
 
-What is heard every G-th epoch cannot tell a shift from its images, 1/G apart. But a link's shifts fill an interval about
-zero. Each hypothesis of that interval's width shares the power out among the images.
+What is heard every G-th epoch cannot tell a shift from its images, 1/G apart. But a link's shifts fill an interval
+about zero. Each hypothesis of that interval's width shares the power out among the images.
 """
 
 import math

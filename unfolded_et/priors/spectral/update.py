@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick, power
+from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.revision import unsteady
