@@ -87,10 +87,10 @@ def test_pilots_choose_the_prior_and_a_link_may_leave_it():
     assert error_db(TWIN(**matrices, state=track.state).H_hat, channel[:, -1:], 0) < -12
 
 
-def test_scattered_pilots_on_a_wide_band_may_be_given_to_it():
+def test_scattered_pilots_on_a_wide_band_get_the_better_prior():
     channel = paths(links=1, epochs=6, grid=(2, 128))
     pilots = sounded(channel, kind="random", pilots=64)
-    spectral, controller = (twin(**pilots).H_hat for twin in (et.load("learned", changes=SCATTERED), TWIN))
+    spectral, controller = (twin(**pilots).H_hat for twin in (TWIN, et.load("learned", changes={"spectral": None})))
     assert error_db(spectral, channel, slice(None)) < error_db(controller, channel, slice(None)) - 2
 
 

@@ -137,7 +137,7 @@ def test_on_a_comb_several_antennas_share_the_held_out_pilots(antennas, tones):
 
 def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
-    rng, links, grid, risk, seen = np.random.default_rng(0), 48, (8, 8), 0.05, []
+    rng, links, grid, risk, seen, twice = np.random.default_rng(0), 48, (8, 8), 0.05, [], []
     twin = et.load("learned", changes={"gate.incumbent": "hold", "gate.margin": "noise", "gate.risk": risk})
     monkeypatch.setattr("unfolded_et.twin.twin.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise))
     channel = tensors(normal(rng, links, 8, 1))[0].expand(-1, *grid)
@@ -152,7 +152,9 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
         held = held_out_rows(operator, None, twin.held_out_share, twin.spectral.split)
         twin.step(state, clean + noise * ~held, None, 1.0, beams=beams)
         state = twin.step(state, clean + noise, None, 1.0, beams=beams)
-    true, noisy = torch.cat(seen[::2]), torch.cat(seen[1::2])
+        twice.append(torch.cat(seen).chunk(2))  # links that have held different packets are run apart
+        seen.clear()
+    true, noisy = map(torch.cat, zip(*twice, strict=True))
     assert len(true) == 6 * links
     assert_close(noisy - noisy[:, HOLD:], true - true[:, HOLD:])  # the candidates are the same
 

@@ -121,11 +121,11 @@ class Inference(nn.Module):
                 fit.solution.dual,
                 system.own_precision,
             )
-            parts = (
+            powers, scores, precisions = (
                 torch.cat([part.detach().transpose(1, 2).flatten(2) for part in both], -1)
                 for both in zip((cells, score, precision), of_noise, strict=True)
             )
-            modes = turned_modes(modes, *parts, step.turn_rate, step.turn_doubt)
+            modes = turned_modes(modes, powers, scores, precisions, step.turn_rate, step.turn_doubt)
         return Learned(link._replace(spectra=step.spectra, modes=modes), step.summary, step.freedom)
 
     def calibrated(self, system: WindowSystem, variance: Tensor, unresolved: Tensor, belief: SpectralBelief) -> Tensor:

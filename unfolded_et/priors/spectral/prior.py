@@ -32,7 +32,7 @@ from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import TwinState
 
-WIDE_BAND = 12  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
+WIDE_BAND = 96  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 

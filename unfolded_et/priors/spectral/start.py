@@ -75,7 +75,7 @@ def _tiles(heard: Tensor, band: Band) -> Tensor:
     exists = torch.zeros_like(heard[0, 0]).index_fill(0, band.places, True)
     tiles = []
     for link, gap in zip(heard, usual_gaps(heard).tolist(), strict=True):
-        link = link if link.any() else heard[heard.flatten(1).any(-1).byte().argmax()]
+        link = link if link.any() else exists.expand_as(link)
         first, last = link.any(0).nonzero()[[0, -1], 0].tolist()
         lowest, highest = -(first // gap), (band.tones - 1 - last) // gap
         width = (last - first) // gap + 1
