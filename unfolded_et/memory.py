@@ -35,9 +35,11 @@ def require_memory(size: float, what: str, way_out: str, device: torch.device | 
         raise InputError(f"{what} needs {size / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free{place}; {way_out}")
 
 
-def chunks(count: int, bytes_each: float, what: str, way_out: str, device: torch.device | None = None) -> list[slice]:
-    """Split `count` trajectories into runs that each stay near CHUNK_BYTES; refuse if even one cannot fit."""
-    require_memory(bytes_each, what, way_out, device)
+def chunks(
+    count: int, bytes_each: float, what: str, way_out: str, device: torch.device | None = None, ports: int = 1
+) -> list[slice]:
+    """Split `count` trajectories into runs that each stay near CHUNK_BYTES; refuse if one receiver's cannot fit."""
+    require_memory(ports * bytes_each, what, way_out, device)
     room = min(CHUNK_BYTES, available_on_gpu(device)) if device is not None and device.type == "cuda" else CHUNK_BYTES
-    size = max(1, int(room // bytes_each))
+    size = ports * max(1, int(room // (ports * bytes_each)))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]

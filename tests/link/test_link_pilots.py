@@ -28,57 +28,49 @@ def paths(ports, times, tones):
 
 
 @pytest.mark.parametrize(
-    "ports, config_type, length, times, pilots_per_sounding, worst_db",
+    "ports, config_type, length, streams, times, worst_db",
     [
-        ([0, 2], 1, 1, [2, 11], 24, -200),
-        ([0, 1], 1, 1, [2, 11], 12, -40),  # despreading alone leaves -18 dB
-        ([0, 1, 2, 3], 2, 1, [2, 11], 8, -35),
-        ([0, 1], 1, 2, [2, 3, 10, 11], 12, -40),
-        ([0, 4], 1, 2, [2.5, 10.5], 24, -35),
-        ([0, 1, 4, 5], 1, 2, [2.5, 10.5], 12, -33),
-        ([0, 1, 6, 7], 2, 2, [2.5, 10.5], 8, -33),
+        ([0, 2], 1, 1, [[0], [1]], [2, 11], -200),
+        ([0, 1], 1, 1, [[0, 1]], [2, 11], -200),
+        ([0, 1, 2, 3], 2, 1, [[0, 1], [2, 3]], [2, 11], -200),
+        ([0, 1], 1, 2, [[0, 1]], [2, 3, 10, 11], -200),
+        ([0, 4], 1, 2, [[0], [1]], [2.5, 10.5], -35),
+        ([0, 1, 4, 5], 1, 2, [[0, 1], [2, 3]], [2.5, 10.5], -33),
+        ([0, 1, 6, 7], 2, 2, [[0, 1], [2, 3]], [2.5, 10.5], -33),
     ],
 )
-def test_each_port_is_sounded_where_and_when_it_says(ports, config_type, length, times, pilots_per_sounding, worst_db):
+def test_each_sounding_is_the_sum_of_its_ports_where_and_when_it_says(
+    ports, config_type, length, streams, times, worst_db
+):
     pilots = dmrs(ports, config_type, length)
     h = paths(len(ports), torch.arange(14), torch.arange(48))
-    y = (pilots.unsqueeze(1) * h).sum(1)
     groups = pilot_groups(pilots)
-    assert sorted(stream for group in groups for stream in group.streams) == list(range(len(ports)))
+    assert [group.streams for group in groups] == streams
     for group in groups:
-        soundings = group.soundings(y)
+        soundings = group.soundings((pilots.unsqueeze(1) * h).sum(1))
         assert [sounding.time for sounding in soundings] == times
-        for time, tones, values, _ in soundings:
-            assert len(tones) == pilots_per_sounding
+        for time, tones, values, symbols, _ in soundings:
+            assert len(tones) == {1: 24, 2: 16}[config_type]
             truth = paths(len(ports), torch.tensor([time]), tones)[:, group.streams, :, 0]
-            assert power(values - truth).mean() < 10 ** (worst_db / 10)
+            missed = values - (symbols.unsqueeze(1) * truth).sum(1)
+            assert power(missed).mean() < power(symbols).sum(0).mean() * 10 ** (worst_db / 10)
 
 
 def test_leakage_that_one_double_symbol_cannot_cancel_is_reported():
     pilots = dmrs([0, 4], length=2, additional_position=0)
     h = paths(2, torch.arange(14), torch.arange(48))
-    (group,) = pilot_groups(pilots)
-    assert torch.allclose(group.leakage(h), torch.tensor(math.sin(math.pi * 0.012) ** 2).double(), rtol=0.01)
+    for group in pilot_groups(pilots):
+        assert torch.allclose(group.leakage(h), torch.tensor(math.sin(math.pi * 0.012) ** 2).double(), rtol=0.01)
 
 
-@pytest.mark.parametrize("shared", [False, True])
-def test_noise_gain_is_that_of_the_band_s_smooth_part(shared):
-    generator = torch.Generator().manual_seed(0)
-    pilots = dmrs([0, 1]) if shared else dmrs([0]) * torch.linspace(0.5, 2, 48)
-    (group,) = pilot_groups(pilots)
-    sounding = group.soundings(torch.randn(2000, 1, 14, 48, dtype=torch.complex128, generator=generator))[0]
-    found = power(sounding.values.mean(-1)).mean((0, 2)) * len(sounding.tones)
-    assert torch.allclose(found, sounding.noise_gain, rtol=0.1)
-
-
-def test_a_faint_pilot_is_left_out():
-    pilots = torch.tensor([[[1, 1e-3, 0, 1j]]])
-    (sounding,) = pilot_groups(pilots)[0].soundings(pilots[None])
-    assert sounding.tones.tolist() == [0, 3] and sounding.noise_gain == 1
+def test_noise_gain_is_that_of_the_despread_values():
+    noise = torch.randn(500, 1, 14, 48, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
+    sounding = pilot_groups(dmrs([0, 4], length=2))[1].soundings(noise)[0]
+    assert torch.allclose(power(sounding.values).mean(), sounding.noise_gain, rtol=0.1)
 
 
 def test_streams_that_cannot_be_told_apart_are_refused():
-    with pytest.raises(InputError, match=r"streams \[0, 1\].*without orthogonal codes"):
+    with pytest.raises(InputError, match=r"streams \[0, 1\].*cannot tell them apart"):
         pilot_groups(dmrs([0]).expand(2, -1, -1))
     with pytest.raises(InputError, match="stream 0 has no pilots"):
         pilot_groups(torch.zeros(1, 14, 48, dtype=torch.complex64))

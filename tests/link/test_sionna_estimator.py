@@ -153,6 +153,29 @@ def test_reset_and_bad_input(learned):
         et.SionnaEstimator(grid, learned, slot_period=13)
 
 
+def test_gradients_flow_only_when_asked(learned):
+    grid = grid_of(precision="double")
+    (before, _), (y, h) = slots(grid, 2, 0.01)
+    direction = torch.randn(y.shape, dtype=y.dtype, generator=torch.Generator().manual_seed(2))
+
+    def loss(step, differentiable=True):
+        estimator = et.SionnaEstimator(grid, learned, differentiable=differentiable, precision="double")
+        estimator(before, 0.01)
+        return (estimator(y + step * (y + direction / 10), 0.01)[0] * h.conj()).real.sum()
+
+    step = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    assert not loss(step, False).requires_grad
+    (slope,) = torch.autograd.grad(loss(step), step)
+    assert float(slope) == pytest.approx(float(loss(1e-4, False) - loss(-1e-4, False)) / 2e-4, rel=0.2)
+
+
+def test_a_batch_that_cannot_fit_is_refused(learned, monkeypatch):
+    monkeypatch.setattr("unfolded_et.memory.available_bytes", lambda: 1e6)
+    grid = grid_of()
+    with pytest.raises(et.InputError, match="lower the batch size"):
+        last_slot(et.SionnaEstimator(grid, learned), grid, 1, 0.1, links=(8, 1, 2))
+
+
 def test_only_the_estimator_needs_sionna(monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna.phy.ofdm", None)
     monkeypatch.delitem(sys.modules, "unfolded_et.link.estimator", raising=False)

@@ -22,7 +22,8 @@ CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
     "state": "belief unit age decision started noise_weight phase_jitter window smoothed "
-    "grid array subcarrier_index prediction coverage receiver time interval time_unit delay_range",
+    "grid array subcarrier_index prediction coverage receiver time interval time_unit delay_range port",
+    "port": "profile comb soundings noise stated leak",
     "synchroniser": "frames age heard chances error misfit loudness loud",
     "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",
     "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",

@@ -12,6 +12,7 @@ from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.files.unused_tones import without_columns
+from unfolded_et.files.wifi_turns import unturned
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import read_named, require, require_within
@@ -59,10 +60,15 @@ def read_protocol(name: str) -> Protocol:
 
 
 def read_trajectories(
-    path: Path, axes: str | None = None, variable: str | None = None, skip_columns: Sequence[int] = ()
+    path: Path,
+    axes: str | None = None,
+    variable: str | None = None,
+    skip_columns: Sequence[int] = (),
+    wifi_turns: int | None = None,
 ) -> Trajectories:
     """A channel file in angle-delay bins. It has no map, so trackers start cold."""
     file = read_channel_file(path, axes, variable)
-    kept, numbers = without_columns(path, file.channels, file.subcarrier_index, skip_columns)
+    whole = unturned(path, wifi_turns, file.channels, file.subcarrier_index)
+    kept, numbers = without_columns(path, whole, file.subcarrier_index, skip_columns)
     channels, tones = torch.from_numpy(kept), None if numbers is None else tuple(numbers.tolist())
     return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]), subcarrier_index=tones)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.cyclic_shifts import as_first_port_hears
 from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
 from unfolded_et.channels.radio import Radio
 from unfolded_et.channels.sounding import Sounding, whole
@@ -71,7 +72,7 @@ class Trajectories:
         pilots = replace(part, x=part.x.to(device)).sounded(sounding, seed, first)
         neighbours = None if radio.neighbour_db is None else neighbours_of(self.x, self.grid, rows)
         pilots, interference = interfere(pilots, part.x, part.steps, neighbours, [radio] * len(part.x), seed, first)
-        return replace(part, interference=interference), pilots
+        return replace(part, interference=interference), as_first_port_hears(pilots)
 
 
 def log_uniform(rng: np.random.Generator, bounds: tuple[float, float]) -> float:

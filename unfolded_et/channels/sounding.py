@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.cyclic_shifts import shifted_symbols, superposed
 from unfolded_et.channels.srs import NrSrs, hop_order
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, Tones
@@ -30,7 +31,8 @@ class Sounding:
     tone of one of `hops` sub-bands; or `beams`, where that many rows of the array's DFT codebook take
     their turn to hear every `comb`-th tone. `chosen-beams` draws the same sweep, for a model's choices to replace.
 
-    With `c_srs`, NR's own parameters place the srs pilots instead of `hops`.
+    With `c_srs`, NR's own parameters place the srs pilots instead of `hops`. With `ports`, that many links in a row
+    share their srs pilots on evenly spaced cyclic shifts, and the SNR is each one's.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
     constant, and the SNR holds on average over the trajectory. Through beams it is that of one antenna.
@@ -46,6 +48,7 @@ class Sounding:
     beams: int | None = None  # per epoch
     comb_offset: int = 0
     repetition: int = 1  # epochs for which each hop lasts
+    ports: int = 1
     c_srs: int | None = None  # this and the rest as in `NrSrs`
     b_srs: int = 0
     b_hop: int = 0
@@ -56,8 +59,8 @@ class Sounding:
         require_within(self, -100, 200, "snr_db")
         if self.pilots is not None:
             require_within(self, 1, math.inf, "pilots")
-        require_within(self, 1, math.inf, "comb", "hops", "repetition")
-        for flag in self._given("comb_offset", "repetition", "c_srs", *NR_SETTINGS):
+        require_within(self, 1, math.inf, "comb", "hops", "repetition", "ports")
+        for flag in self._given("comb_offset", "repetition", "ports", "c_srs", *NR_SETTINGS):
             require(self.kind == "srs", f"{flag} describes srs pilots; add --pilot-kind srs")
         for flag in self._given(*NR_SETTINGS):
             require(self.c_srs is not None, f"{flag} is one of NR's parameters; add --c-srs")
@@ -104,7 +107,7 @@ class Sounding:
             return f"pilots through {self.beams} {how} beam{'s' * (self.beams > 1)}{comb} at {self.snr_db:g} dB"
         parts = [f"{'moving ' * self.moving}comb {self.comb}", f"{self.hop_count} hop{'s' * (self.hop_count > 1)}"]
         parts += [f"C_SRS {self.c_srs}, B_SRS {self.b_srs}"] * (self.c_srs is not None)
-        parts += [f"repetition {self.repetition}"] * (self.repetition > 1)
+        parts += [f"repetition {self.repetition}"] * (self.repetition > 1) + [f"{self.ports} ports"] * (self.ports > 1)
         pattern = f" ({', '.join(parts)})"
         return f"{self.kind} pilots{pattern * (self.kind == 'srs')} at {self.snr_db:g} dB"
 
@@ -183,6 +186,7 @@ class Sounding:
         first_entries = torch.arange(self.beams or grid[0], device=x.device).unsqueeze(-1) * grid[1]
         columns = torch.tensor(subcarrier_index or range(grid[1])).argsort()
         codebook = dft_codebook(array or grid[:1], x) if self.through_beams else None
+        sent = shifted_symbols(x, self.ports, rows // grid[0]) if self.ports > 1 else None
         for t in range(x.shape[1]):
             phi = index = beams = None
             if codebook is not None:
@@ -205,8 +209,11 @@ class Sounding:
             # An all-zero epoch is a lost packet: it stays zero, and its noise level is never used.
             received = (x[:, t] != 0).any(-1)
             noise_var = torch.where(signal > 0, signal, torch.where(average > 0, average, 1)) * noise_share
-            y = (clean + normal(rows) * noise_var.sqrt().unsqueeze(-1)) * received.unsqueeze(-1)
-            yield unsounded._replace(y=y, noise_var=noise_var)
+            if sent is None:
+                y = (clean + normal(rows) * noise_var.sqrt().unsqueeze(-1)) * received.unsqueeze(-1)
+                yield unsounded._replace(y=y, noise_var=noise_var)
+            else:
+                yield superposed(unsounded._replace(y=clean, noise_var=noise_var), sent[:, t], normal(rows))
 
 
 def whole(epochs: Iterable[Observation]) -> Observation:

@@ -51,6 +51,7 @@ def build_parser() -> Parser:
     )
     estimate.add_argument("--variable", metavar="NAME", help="the struct or group that holds the fields")
     estimate.add_argument("--ahead", type=float, metavar="K", help="also predict K epochs ahead, such as 1.5")
+    _add_turns(estimate)
     _add_running(estimate)
 
     simulate = command("simulate", "write channels and their pilots to a file")
@@ -113,6 +114,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
     group.add_argument("--skip-columns", type=_columns, metavar="A,B-C", help="leave out these 0-based subcarriers")
+    _add_turns(group)
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
     group.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")
@@ -128,6 +130,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--moving-comb", action="store_true", default=None, help="srs: the comb's offset moves on")
     group.add_argument("--comb-offset", type=int, metavar="K", help="srs: the comb's first tone (default: 0)")
     group.add_argument("--repetition", type=int, metavar="R", help="srs: epochs for which a hop lasts (default: 1)")
+    group.add_argument("--ports", type=int, metavar="P", help="srs: P links share their pilots, on cyclic shifts")
     group.add_argument("--noise", choices=("per-epoch", "fixed"), help="keep the SNR per-epoch (default), or the floor")
     group.add_argument("--radio", metavar="NAME", help="ideal (default), handset, wifi or a YAML file")
     group.add_argument("--seed", type=int, help="of the pilots and of simulated channels")
@@ -137,6 +140,10 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--b-hop", type=int, metavar="B", help="b_hop, beyond which levels hop: 0 (default) to 3")
     group.add_argument("--n-rrc", type=int, metavar="N", help="freqDomainPosition, in fours of blocks (default: 0)")
     group.add_argument("--n-shift", type=int, metavar="N", help="freqDomainShift, in resource blocks (default: 0)")
+
+
+def _add_turns(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument("--wifi-turns", type=int, metavar="MHZ", help="undo 802.11's tone rotation: 40, -40, 80 or 160")
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:

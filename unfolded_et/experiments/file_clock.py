@@ -25,10 +25,10 @@ def file_clock(file: PilotFile, state: TwinState | None = None) -> FileClock:
     last, unit = (None, None) if state is None else (state.time, state.time_unit)
     if file.time_s is not None:
         require(last is None or unit is not None, _other_clock("time", "time_s"))
-        return _from_seconds(torch.from_numpy(file.time_s), state)
+        return _from_seconds(torch.from_numpy(file.time_s.repeat(file.ports, 0)), state)
     if file.time is not None:
         require(unit is None, _other_clock("time_s", "time"))
-        return FileClock(torch.from_numpy(file.time), None, state)
+        return FileClock(torch.from_numpy(file.time.repeat(file.ports, 0)), None, state)
     if state is not None and unit is not None and not unit.all():
         # Epochs of unknown length cannot be added to seconds.
         return FileClock(None, None, replace(state, time=None, interval=None, time_unit=None))

@@ -16,8 +16,9 @@ from unfolded_et.memory import chunks
 from unfolded_et.models.own import Model
 from unfolded_et.settings import require
 from unfolded_et.tracking.clock import beside
-from unfolded_et.tracking.inputs import Observation, check_observation
+from unfolded_et.tracking.inputs import Observation, check_observation, with_ports
 from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.ports.separation import divided
 from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
@@ -45,10 +46,14 @@ class Recording:
             return None if array is None else torch.from_numpy(np.require(array, requirements=["C", "W"]))
 
         pilots = map(tensor, (file.y, file.phi, file.noise_var, file.pilot_index, file.mask))
-        layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams), (clock or file_clock(file)).time
-        return Recording(
-            check_observation("BT", False, *pilots, *layout, file.delay_range), tensor(file.x0), tensor(file.v0)
+        time = (clock or file_clock(file)).time
+        layout = file.grid, file.array, file.subcarrier_index, tensor(file.beams)
+        given = check_observation(
+            "BT", False, *pilots, *layout, time if time is None else time[:: file.ports], file.delay_range
         )
+        if file.symbols is not None:
+            given = with_ports(given, tensor(file.symbols), file.symbols.shape[-1], check_values=True)
+        return Recording(given if file.ports > 1 else divided(given), tensor(file.x0), tensor(file.v0))
 
     def __len__(self) -> int:
         return len(self.pilots.y)
@@ -81,11 +86,20 @@ class Recording:
 
 
 def open_recording(
-    path: Path, variable: str | None = None, trajectories: int | None = None, array: tuple[int, ...] | None = None
+    path: Path,
+    variable: str | None = None,
+    trajectories: int | None = None,
+    array: tuple[int, ...] | None = None,
+    wifi_turns: int | None = None,
 ) -> Recording:
     """The first `trajectories` of a pilot file. `array` replaces the file's."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
-    file = read_pilots(path, variable)
+    file = read_pilots(path, variable, wifi_turns)
+    require(
+        file.ports == 1,
+        f"{path} has {file.ports} ports, and pilots alone cannot show whether a model has told them apart; "
+        "use `estimate`, or true channels with --ports",
+    )
     if array is not None:
         fits = file.grid is not None and min(array) >= 1 and math.prod(array) == file.grid[0]
         require(fits, "--array needs sizes whose product is the number of antennas in the file's grid")

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
+from unfolded_et.channels.cyclic_shifts import check_port_count
 from unfolded_et.channels.protocol import check_seed, read_protocol, read_trajectories
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, parse_axes, to_channel_order
 from unfolded_et.files.unused_tones import without_columns
+from unfolded_et.files.wifi_turns import unturned
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import as_mapping, changed, require
 
@@ -34,6 +36,7 @@ class Source:
     def __post_init__(self) -> None:
         last = self.truth.x.shape[1] - 1
         require(0 <= self.score_from <= last, f"--score-from is {self.score_from}; give an epoch from 0 to {last}")
+        check_port_count(len(self.truth.x), self.sounding.ports)
 
     @property
     def scored_epochs(self) -> list[int]:
@@ -90,6 +93,7 @@ def open_source(
     tuning: bool = False,
     skip_columns: Sequence[int] = (),
     radio: str | None = None,
+    wifi_turns: int | None = None,
 ) -> Source:
     """The channels of a file or an array, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
@@ -101,16 +105,18 @@ def open_source(
         place: dict[str, Any]
         if isinstance(channels, np.ndarray):
             require(variable is None, "variable names an array in a file; leave it out")
-            truth, place = _from_array(channels, axes, skip_columns), {"channels": "an array"}
+            truth, place = _from_array(channels, axes, skip_columns, wifi_turns), {"channels": "an array"}
         else:
-            truth = read_trajectories(channels, axes, variable, skip_columns)
+            truth = read_trajectories(channels, axes, variable, skip_columns, wifi_turns)
             place = {"channels": str(channels), "axes": axes, "variable": variable}
         truth = truth.part(slice(trajectories))
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
         place |= {"skip_columns": list(skip_columns)} if skip_columns else {}
+        place |= {"wifi_turns": wifi_turns} if wifi_turns else {}
         return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
     require(not skip_columns, "--skip-columns describes a channel file; name one")
+    require(wifi_turns is None, "--wifi-turns describes a channel file; name one")
     chosen = read_protocol(protocol or "tracking")
     pilots, named = _overridden(chosen.sounding, sounding or {}), named or read_radio(chosen.radio)
     seed = seed if seed is not None else chosen.tuning_seed if tuning else chosen.seed
@@ -120,7 +126,9 @@ def open_source(
     return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from, named)
 
 
-def _from_array(values: np.ndarray, axes: str | None, skip_columns: Sequence[int]) -> Trajectories:
+def _from_array(
+    values: np.ndarray, axes: str | None, skip_columns: Sequence[int], wifi_turns: int | None
+) -> Trajectories:
     names = CHANNEL_AXES if axes is None else parse_axes(axes)
     way_out = f"give the {len(names)} axes {','.join(names)}, or name their own with axes="
     require(values.ndim == len(names), f"the channels have shape {list(values.shape)}; {way_out}")
@@ -131,7 +139,8 @@ def _from_array(values: np.ndarray, axes: str | None, skip_columns: Sequence[int
     require(bool(np.isfinite(values).all()), "the channels have NaN or infinite values; give a lost packet as zeros")
     require(bool(values.any()), "the channels are empty or zero everywhere; check how they were made")
     channels = to_channel_order(values, names, np.result_type(values.dtype, np.complex64))
-    kept, tones = without_columns(Path("the array"), channels, None, skip_columns)
+    name = Path("the array")
+    kept, tones = without_columns(name, unturned(name, wifi_turns, channels, None), None, skip_columns)
     x, grid = to_bins(torch.tensor(kept)), (kept.shape[2], kept.shape[3])
     return Trajectories(x, None, grid, subcarrier_index=None if tones is None else tuple(tones.tolist()))
 

@@ -13,19 +13,28 @@ from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_array_shape, read_delay_range, read_subcarrier_index
-from unfolded_et.files.pilot_shapes import BY_ANTENNA, LAYOUTS, Sizes, fits, full_shape, infer_sizes
+from unfolded_et.files.pilot_shapes import LAYOUTS, Sizes, fits, full_shape, infer_sizes
 from unfolded_et.files.spellings import resembles
 from unfolded_et.files.times import TIME_FIELDS, read_times
-from unfolded_et.files.tone_layout import flattened, seems_by_antenna, sizes_with_tones, warn_of_antennas_as_epochs
+from unfolded_et.files.tone_layout import (
+    flattened,
+    port_count,
+    seems_by_antenna,
+    sizes_with_tones,
+    warn_of_antennas_as_epochs,
+)
 from unfolded_et.files.unused_tones import warn_of_fft_order
 from unfolded_et.files.variable import Array, require_values, shape_text
+from unfolded_et.files.wifi_turns import unturning
 from unfolded_et.memory import require_memory
 from unfolded_et.settings import require
+from unfolded_et.tracking.inputs import BY_ANTENNA
 
 FIELDS = (*(field for field in LAYOUTS if field not in TIME_FIELDS), "grid")
 SENSING_FIELDS = ("phi", "pilot_index", "beams")
-COMPLEX_FIELDS = ("y", "phi", "x0", "beams")
+COMPLEX_FIELDS = ("y", "phi", "x0", "beams", "symbols")
 OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
+FIRST_SOUNDINGS = 16
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,8 @@ class PilotFile:
     pilot_index: np.ndarray | None = None  # int64 [B or 1, T or 1, M]; flat, antenna-major, 0-based
     noise_var: np.ndarray | None = None  # real [B,T], positive
     mask: np.ndarray | None = None  # bool [B,T,M]; true where a pilot arrived
-    x0: np.ndarray | None = None  # complex [B,N]
-    v0: np.ndarray | None = None  # real [B,N], not negative
+    x0: np.ndarray | None = None  # complex [B P,N]
+    v0: np.ndarray | None = None  # real [B P,N], not negative
     grid: tuple[int, int] | None = None  # antennas, subcarriers
     array: tuple[int, ...] | None = None  # the antenna axis's shape, last fastest; needs `grid`
     subcarrier_index: np.ndarray | None = None  # int64 [K]: each column's tone number, all different; needs `grid`
@@ -51,6 +60,11 @@ class PilotFile:
     time: np.ndarray | None = None  # float64 [B,T], rising, in usual intervals
     time_s: np.ndarray | None = None  # in its place: the same in seconds
     delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone; needs `grid`
+    symbols: np.ndarray | None = None  # complex [B or 1, T or 1, P, tones]: what each of P ports sent
+
+    @property
+    def ports(self) -> int:
+        return 1 if self.symbols is None else self.symbols.shape[2]
 
     @property
     def bins(self) -> int:
@@ -70,7 +84,7 @@ def holds_only_pilots(path: Path, variable: str | None = None) -> bool:
     return has["y"] and not has["H"] and is_sounded
 
 
-def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
+def read_pilots(path: Path, variable: str | None = None, wifi_turns: int | None = None) -> PilotFile:
     """Read and check a pilot file; `variable` names the struct or group that holds its fields."""
     with open_container(path) as container:
         arrays = _find_fields(container, variable)
@@ -98,7 +112,22 @@ def read_pilots(path: Path, variable: str | None = None) -> PilotFile:
             heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
             warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
     pilots = replace(pilots, array=array, subcarrier_index=tones, delay_range=delay_range)
-    return replace(pilots, time=times.get("time"), time_s=times.get("time_s"))
+    return replace(_unturned(path, pilots, wifi_turns), time=times.get("time"), time_s=times.get("time_s"))
+
+
+def _unturned(path: Path, pilots: PilotFile, width: int | None) -> PilotFile:
+    """The first trajectory's first soundings stand for the channel."""
+    if pilots.pilot_index is None or pilots.grid is None:
+        require(width is None, f"{path}: phi mixes the tones, so their turns cannot be undone; drop --wifi-turns")
+        return pilots
+    y, subcarriers = pilots.y[:1, :FIRST_SOUNDINGS], pilots.grid[1]
+    if pilots.symbols is not None:
+        y = y * np.tile(pilots.symbols[:1, :FIRST_SOUNDINGS, 0].conj(), y.shape[-1] // pilots.symbols.shape[-1])
+    index = np.broadcast_to(pilots.pilot_index[:1, :FIRST_SOUNDINGS], y.shape)
+    heard = np.zeros((*y.shape[:2], (index.max() // subcarriers + 1) * subcarriers), y.dtype)
+    np.put_along_axis(heard, index, y, -1)
+    factors = unturning(path, width, heard.reshape(*y.shape[:2], -1, subcarriers), pilots.subcarrier_index)
+    return pilots if factors is None else replace(pilots, y=pilots.y * factors[pilots.pilot_index % subcarriers])
 
 
 def _shaped(
@@ -126,11 +155,16 @@ def _shaped_by_tones(
     path: Path, arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int]
 ) -> dict[str, np.ndarray]:
     """`_shaped` for a file with `tones`. One with beams may be whole without them."""
-    others = {field: value for field, value in values.items() if field != "tones"}
+    others = {field: value for field, value in values.items() if field not in ("tones", "symbols")}
     rows = (_beam_count(arrays["beams"], grid[0]), "beams") if "beams" in arrays else (grid[0], "antennas")
     try:
         sizes = sizes_with_tones(arrays["y"], arrays["tones"], *rows) | {"A": grid[0], "N": math.prod(grid)}
         flat = flattened(arrays, values, sizes, grid[1])
+        if "symbols" in values:
+            sizes["P"] = port_count(arrays["symbols"], sizes)
+            flat["symbols"] = values["symbols"].reshape(full_shape("symbols", arrays["symbols"], sizes))
+            by_port = sizes | {"B": sizes["B"] * sizes["P"]}
+            flat |= {f: values[f].reshape(full_shape(f, arrays[f], by_port)) for f in ("x0", "v0") if f in values}
         rest = (field for field in others if field not in flat)
         return flat | {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in rest}
     except InputError as unfit:
@@ -184,6 +218,9 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
             _ignore_tones(path, found.pop("tones"), f"{rival} stands beside it")
         elif is_given("beams") and (not isinstance(found["tones"], Array) or found["tones"].is_complex):
             _ignore_tones(path, found.pop("tones"), "it holds no real numbers")
+    if is_given("symbols") and not is_given("tones"):
+        fix = "if y still holds them, save y as [B,T,A,M] with tones; or rename it"
+        warnings.warn(f"{path}: {found.pop('symbols')} is ignored, as it goes with tones; {fix}", stacklevel=2)
     # [] is how MATLAB says that there is no value.
     arrays = {
         field: container.numbers(stored)
@@ -275,12 +312,20 @@ def _checked_pilots(
         require_values((index >= 0) & (index < positions) & (index == np.floor(index)), index, "pilot_index", fix)
         fields["pilot_index"] = np.ascontiguousarray(index, np.int64)
 
+    links = shape[0]
+    if "symbols" in values:
+        links, count = links * values["symbols"].shape[2], values["symbols"].shape[3]
+        heard = np.asarray(mask.reshape(*shape[:2], -1, count).any(2))
+        sent = _zero_unused(values["symbols"].swapaxes(2, 3), heard)
+        fields["symbols"] = np.ascontiguousarray(sent.swapaxes(2, 3), dtype)
+        require_values(np.isfinite(fields["symbols"]), values["symbols"], "symbols", "use zeros where a port sent none")
+
     if "noise_var" in values:
         fields["noise_var"] = _noise_var(values["noise_var"], np.asarray(mask.any(axis=-1)), real_dtype)
     for field, field_dtype in (("x0", dtype), ("v0", real_dtype)):
         if field in values:
-            require_memory(shape[0] * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
-            fields[field] = np.broadcast_to(values[field], (shape[0], bins)).astype(field_dtype, order="C")
+            require_memory(links * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
+            fields[field] = np.broadcast_to(values[field], (links, bins)).astype(field_dtype, order="C")
             fix = f"values must be finite in {field_dtype}, the precision of y"
             require_values(np.isfinite(fields[field]), values[field], field, fix)
     if "v0" in fields:

@@ -10,6 +10,7 @@ LAYOUTS = {
     "phi": ("BTMN", "B1MN", "TMN", "MN"),
     "pilot_index": ("BTM", "B1M", "TM", "M"),
     "tones": ("BTM", "B1M", "TM", "M"),
+    "symbols": ("BTPM", "B1PM", "TPM", "PM"),
     "beams": ("BTRA", "B1RA", "TRA", "RA"),
     "mask": ("BTM", "B1M", "TM", "M"),
     "noise_var": ("BT", "B", ""),
@@ -17,8 +18,6 @@ LAYOUTS = {
     "x0": ("BN", "N"),
     "v0": ("BN", "N"),
 }
-
-BY_ANTENNA = "if y is [epoch, antenna, pilot], save the sounded columns as tones in place of pilot_index"
 
 Sizes = dict[str, int]
 

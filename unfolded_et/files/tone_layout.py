@@ -7,8 +7,9 @@ import numpy as np
 
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import shapes_with_rank, without_ones
-from unfolded_et.files.pilot_shapes import BY_ANTENNA, Sizes, fits, full_shape
+from unfolded_et.files.pilot_shapes import Sizes, fits, full_shape
 from unfolded_et.files.variable import Array, require_values, shape_text
+from unfolded_et.tracking.inputs import BY_ANTENNA
 
 
 def sizes_with_tones(y: Array, tones: Array, rows: int, row_name: str) -> Sizes:
@@ -38,6 +39,12 @@ def flattened(
     first_columns = subcarriers * np.arange(sizes["R"])[:, None]
     flat["pilot_index"] = np.where(valid, tones, 0).astype(np.int64)[:, :, None] + first_columns
     return {field: value.reshape(*value.shape[:2], -1) for field, value in flat.items()}
+
+
+def port_count(symbols: Array, sizes: Sizes) -> int:
+    """The length of the last axis but one, unless that axis has been dropped."""
+    is_vector = without_ones(symbols.shape) == without_ones((sizes["M"],))
+    return 1 if is_vector or len(symbols.shape) < 2 else symbols.shape[-2]
 
 
 def _mask_shape(mask: Array, sizes: Sizes) -> tuple[int, ...]:

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
-from unfolded_et.link.pilots import pilot_groups
+from unfolded_et.link.pilots import Sounding, pilot_groups
 from unfolded_et.link.slots import Memory, SlotTracker
+from unfolded_et.memory import require_memory
 from unfolded_et.models.loading import load
 from unfolded_et.sensing.checks import check_positive
 from unfolded_et.settings import require
+from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.tracker import Tracker
 
 try:
@@ -34,13 +36,14 @@ def _without_gains(tracker: Tracker) -> Tracker:
 
 
 class SionnaEstimator(BaseChannelEstimator):
-    """Each call is the next slot of the same links; `reset()` starts afresh. No gradient flows through it.
+    """Each call is the next slot of the same links; `reset()` starts afresh.
 
     Args:
-        resource_grid: The link's. Streams may share resource elements through orthogonal codes, as DMRS ports do.
+        resource_grid: The link's. Streams may share resource elements through codes, as DMRS ports do.
         model: Anything that `load` takes, or a tracker.
         array: The shape of a receiver's antenna axis, last fastest.
         slot_period: OFDM symbols from the start of one call's slot to the next. By default, the grid's own number.
+        differentiable: Let gradients reach this slot's y, `no` and pilots, and the model's unfrozen weights.
         precision, device: As for any Sionna block.
     """
 
@@ -52,6 +55,7 @@ class SionnaEstimator(BaseChannelEstimator):
         *,
         array: Sequence[int] | None = None,
         slot_period: float | None = None,
+        differentiable: bool = False,
         precision: str | None = None,
         device: str | None = None,
     ) -> None:
@@ -68,8 +72,9 @@ class SionnaEstimator(BaseChannelEstimator):
         )
         self.tracker = model if isinstance(model, Tracker) else load(model).to(self.device)
         self._track = SlotTracker(_without_gains(self.tracker), symbols, period, tones, array)
+        self.differentiable = differentiable
         self._slot_shape = symbols, resource_grid.fft_size
-        self._pilots = self._pilots_on_grid()
+        self._pilots = self._pilots_on_grid().detach()
         self._groups = pilot_groups(self._pilots)
         self.reset()
 
@@ -79,7 +84,6 @@ class SionnaEstimator(BaseChannelEstimator):
         self._balance: Tensor | None = None
 
     @torch.compiler.disable
-    @torch.no_grad()
     @own_settings
     def call(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
         """`h_hat` and `err_var` [batch, rx, rx antenna, tx, stream, symbol, effective subcarrier].
@@ -87,36 +91,54 @@ class SionnaEstimator(BaseChannelEstimator):
         y is [batch, rx, rx antenna, symbol, fft_size], and `no` has the first 0 to 3 of those axes.
         """
         self._check_slot(y)
+        with torch.set_grad_enabled(self.differentiable and torch.is_grad_enabled()):
+            return self._estimate(y, no)
+
+    def _estimate(self, y: Tensor, no: Tensor | float) -> tuple[Tensor, Tensor]:
         self._follow_pilots()
         noise = self._noise_by_antenna(no, y)
         # A tracker takes one noise level per link. Gains that changed from slot to slot would look like fading.
-        balance = (noise / noise.mean(-1, keepdim=True)).sqrt() if self._balance is None else self._balance
+        balance = (noise / noise.mean(-1, keepdim=True)).sqrt().detach() if self._balance is None else self._balance
         noise, gain = (noise / balance.square()).mean(-1).flatten(), balance.flatten(0, 1)[..., None, None]
         received = self._remove_nulled_scs(y).flatten(0, 1) / gain
-        h_hat = received.new_empty(len(received), len(self._pilots), *received.shape[1:])
-        err_var, memories = torch.empty_like(h_hat.real), []
-        for group, memory in zip(self._groups, self._memories, strict=True):
-            memory, channel, variance = self._track(memory, group.soundings(received), noise)
-            h_hat[:, group.streams], err_var[:, group.streams] = channel, variance + group.leakage(channel)
-            memories.append(memory)
-        self._memories, self._balance = [*memories], balance
+        soundings = [group.soundings(received) for group in self._groups]
+        if self._balance is None:
+            self._check_memory(soundings, y)
+        tracked = [self._track(*given, noise) for given in zip(self._memories, soundings, strict=True)]
+        memories, channels, variances = zip(*tracked, strict=True)
+        order = torch.tensor([stream for group in self._groups for stream in group.streams]).argsort()
+        h_hat = torch.cat(channels, 1)[:, order]
+        leaks = (group.leakage(h_hat) for group in self._groups)
+        err_var = torch.cat([own + leak for own, leak in zip(variances, leaks, strict=True)], 1)[:, order]
+        # A graph that reached back into earlier slots would be gone after their own backward pass.
+        self._memories = [map_tensors(Tensor.detach, m) if h_hat.requires_grad else m for m in memories]
+        self._balance = balance
         shape = *y.shape[:3], *self._pilot_pattern.mask.shape
         gain = gain.unsqueeze(2)
         return (h_hat.transpose(1, 2) * gain).reshape(shape), (err_var.transpose(1, 2) * gain.square()).reshape(shape)
 
     def _pilots_on_grid(self) -> Tensor:
         """[P,S,K], zero where a stream sends none."""
-        mask, pilots = self._pilot_pattern.mask.bool(), self._pilot_pattern.pilots.detach()
+        mask, pilots = self._pilot_pattern.mask.bool(), self._pilot_pattern.pilots
         return pilots.new_zeros(mask.shape).masked_scatter(mask, pilots).flatten(0, 1).to(self.device, self.cdtype)
 
     def _follow_pilots(self) -> None:
         """A pattern's pilots can be set anew between slots, as NR's scrambling does."""
         pilots = self._pilots_on_grid()
-        if not torch.equal(pilots, self._pilots):
+        if pilots.requires_grad or self._pilots.requires_grad or not torch.equal(pilots, self._pilots):
+            streams = [group.streams for group in self._groups]
             moved = not torch.equal(pilots.bool(), self._pilots.bool())
             self._pilots, self._groups = pilots, pilot_groups(pilots)
-            if moved:
+            if moved or streams != [group.streams for group in self._groups]:
                 self.reset()
+
+    def _check_memory(self, soundings: list[list[Sounding]], y: Tensor) -> None:
+        links, antennas = y.shape[0] * y.shape[1], y.shape[2]
+        size = sum(len(group[0].symbols) * self._track.bytes_per_stream(group) for group in soundings)
+        if torch.is_grad_enabled():  # every sounding's work is then kept
+            size *= max(map(len, soundings))
+        what = f"tracking {links * len(self._pilots):,} streams on {antennas} x {self._pilots.shape[-1]:,} entries"
+        require_memory(links * size, what, "lower the batch size", y.device)
 
     def _check_slot(self, y: Tensor) -> None:
         require(

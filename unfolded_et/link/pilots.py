@@ -1,150 +1,160 @@
-"""From a slot's received grid to each stream's soundings.
+"""From a slot's received grid to the soundings of each group of streams.
 
 Axes in this package: B links, A antennas, P streams, S OFDM symbols, K subcarriers, M pilots of one sounding.
 """
 
-from abc import ABC, abstractmethod
-from itertools import product
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.interpolate import make_interp_spline
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.tensors import power
+from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.settings import require
+from unfolded_et.tracking.ports.sharing import overlapping
+from unfolded_et.tracking.ports.symbols import are_dependent
 
-FAINTEST = 0.04  # of its symbol's mean pilot power; a fainter pilot would add more noise than it tells
-LONGEST_CODE = 4, 12  # in symbols and in tones
-ORTHOGONAL = 1e-3  # the largest correlation between two codes
-CANCELLATIONS = 2  # each shrinks the leakage by the channel's turn over half a code
+LONGEST_COVER = 4  # symbols
+TOLERANCE = 1e-3  # of two covers' correlation, from zero or from one
+CANCELLATIONS = 2  # each shrinks the leakage by the channel's turn over half a cover
 
 
 class Sounding(NamedTuple):
-    """What some streams' pilots say of their channels at one time."""
+    """What some streams have sent on the same tones at one time, and the sum that was received."""
 
     time: float  # in symbols from the slot's first
     tones: Tensor  # [M]
-    values: Tensor  # [B, P, A, M]
-    noise_gain: Tensor  # [P] the values' mean noise power, over a resource element's
+    values: Tensor  # [B, A, M]
+    symbols: Tensor  # [P, M]
+    noise_gain: Tensor | float = 1.0  # the values' mean noise power, over a resource element's
 
 
-class PilotGroup(ABC):
-    """Streams whose pilots lie on the same resource elements."""
+@dataclass(frozen=True, eq=False)
+class PilotGroup:
+    """Streams that a tracker separates as ports: each pilot symbol is one sounding."""
 
     streams: list[int]
+    pilots: Tensor  # [all streams, S, K]
 
-    @abstractmethod
     def soundings(self, y: Tensor) -> list[Sounding]:
         """Those in a received slot [B,A,S,K], in the order of time."""
+        own = self.pilots[self.streams]
+        rows = ((symbol, used.nonzero()[:, 0]) for symbol, used in enumerate(own.bool().any(0)) if used.any())
+        return [Sounding(symbol, tones, y[..., symbol, tones], own[:, symbol, tones]) for symbol, tones in rows]
 
     def leakage(self, channels: Tensor) -> Tensor | float:
-        """The power [B,P,A,1,1] by which noiseless soundings of `channels` [B,P,A,S,K] would be wrong."""
+        """The power [B,1,A,1,1] by which noiseless soundings of all streams' `channels` [B,P,A,S,K] would be wrong."""
         return 0.0
 
 
-class OwnPilots(PilotGroup):
-    """One stream with resource elements to itself."""
+@dataclass(frozen=True, eq=False)
+class Covers:
+    """Codes over `length` neighbouring pilot symbols, which tell apart what no single sounding can.
 
-    def __init__(self, stream: int, pilots: Tensor) -> None:
-        self.streams, self._pilots = [stream], pilots
-        strength = power(pilots)
-        usable = strength > FAINTEST * strength.sum(-1, keepdim=True) / strength.count_nonzero(-1).unsqueeze(-1)
-        self._tones = {symbol: row.nonzero()[:, 0] for symbol, row in enumerate(usable) if row.any()}
-
-    def soundings(self, y: Tensor) -> list[Sounding]:
-        def sounding(symbol: int, tones: Tensor) -> Sounding:
-            pilots = self._pilots[symbol, tones]
-            return Sounding(symbol, tones, y[:, None, :, symbol, tones] / pilots, (1 / power(pilots)).mean()[None])
-
-        return [sounding(symbol, tones) for symbol, tones in self._tones.items()]
-
-
-class SharedPilots(PilotGroup):
-    """Streams told apart by codes that are orthogonal over each cell of neighbouring pilots, as in a CDM group.
-
-    Despreading gives one value per cell. It is exact only if no channel changes within the cell, so the changes
-    are interpolated from the neighbouring cells and taken out.
+    Despreading them is exact only if no channel changes meanwhile, so the changes are interpolated and taken out.
     """
 
-    def __init__(self, streams: list[int], pilots: Tensor) -> None:
-        self.streams = streams
-        used = pilots.bool().any(0)
-        self._symbols, self._tones = used.any(1).nonzero()[:, 0], used.any(0).nonzero()[:, 0]
-        self._pilots = self._on_pilots(pilots).unsqueeze(1)  # [P, 1, pilot symbols, pilot tones]
-        cell = _smallest_cell(self._pilots[:, 0])
-        if cell is None:
-            raise InputError(
-                f"streams {streams} (counted through all transmitters) send pilots on the same resource elements "
-                "without orthogonal codes; give each its own DMRS port or its own positions"
-            )
-        self._cell = cell
-        self._energy = _cell_sums(power(self._pilots), cell)
-        self._times = self._symbols.cpu().view(-1, cell[0]).double().mean(-1)
-        # A centre between two tones is no column of the grid; the cancellation moves the value to the lower one.
-        self._centres = self._tones.view(-1, cell[1]).sum(-1) // cell[1]
-        self._over_time = _interpolation(self._times, self._symbols, 1).to(pilots)
-        self._over_band = _interpolation(self._centres, self._tones, 2).to(pilots).mT
-        self._to_times = _interpolation(torch.arange(pilots.shape[1]), self._times, 1).to(pilots)
+    symbols: Tensor  # those with pilots
+    tones: Tensor
+    codes: Tensor  # [C, pilot symbols, M] what the first stream under each of C covers sends
+    length: int
+
+    @cached_property
+    def times(self) -> Tensor:
+        return self.symbols.cpu().view(-1, self.length).double().mean(-1)
+
+    def on_pilots(self, grid: Tensor) -> Tensor:
+        return grid[..., self.symbols.unsqueeze(-1), self.tones]
+
+    def sums(self, values: Tensor) -> Tensor:
+        """[..., pilot symbols, M] -> [..., times, M]."""
+        return values.unflatten(-2, (-1, self.length)).sum(-2)
+
+    def despread(self, received: Tensor) -> Tensor:
+        """[..., pilot symbols, M] -> [..., C, times, M]."""
+        return self.sums(self.codes.conj() * received.unsqueeze(-3)) / positive(self.sums(power(self.codes)))
+
+    def separated(self, received: Tensor) -> Tensor:
+        values, over_time = self.despread(received), _lines(self.times, self.symbols).to(received)
+        for _ in range(CANCELLATIONS):
+            values = values + self.despread(received - (self.codes * (over_time @ values)).sum(-3))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class CoveredGroup(PilotGroup):
+    """The streams under one of several `covers`."""
+
+    covers: Covers
+    number: int
+
+    @cached_property
+    def _symbols(self) -> Tensor:
+        """[P, times, M]."""
+        return self.covers.despread(self.covers.on_pilots(self.pilots[self.streams]))[:, self.number]
+
+    def _values(self, y: Tensor) -> Tensor:
+        return self.covers.separated(self.covers.on_pilots(y))[..., self.number, :, :]
 
     def soundings(self, y: Tensor) -> list[Sounding]:
-        values, gain = self._separated(self._on_pilots(y).unsqueeze(1)), (1 / self._energy).mean((1, 3))
+        covers, values = self.covers, self._values(y)
+        gain = covers.sums(power(covers.codes[self.number])).reciprocal().mean(-1)
         return [
-            Sounding(time, self._centres, values[..., row, :], gain[:, row])
-            for row, time in enumerate(self._times.tolist())
+            Sounding(time, covers.tones, values[..., row, :], self._symbols[:, row], gain[row])
+            for row, time in enumerate(covers.times.tolist())
         ]
 
     def leakage(self, channels: Tensor) -> Tensor:
-        wanted = self._to_times @ channels[..., self._centres]
-        return power(self._separated(self._sent(self._on_pilots(channels))) - wanted).mean((-2, -1), keepdim=True)
-
-    def _on_pilots(self, grid: Tensor) -> Tensor:
-        return grid[..., self._symbols.unsqueeze(-1), self._tones]
-
-    def _sent(self, channels: Tensor) -> Tensor:
-        return (self._pilots * channels).sum(1, keepdim=True)
-
-    def _despread(self, received: Tensor) -> Tensor:
-        return _cell_sums(self._pilots.conj() * received, self._cell) / self._energy
-
-    def _separated(self, received: Tensor) -> Tensor:
-        values = self._despread(received)
-        for _ in range(CANCELLATIONS):
-            values = values + self._despread(received - self._sent(self._over_time @ values @ self._over_band))
-        return values
+        to_times = _lines(torch.arange(channels.shape[-2]), self.covers.times).to(channels)
+        wanted = (self._symbols.unsqueeze(1) * (to_times @ channels[:, self.streams][..., self.covers.tones])).sum(1)
+        missed = self._values((self.pilots.unsqueeze(1) * channels).sum(1)) - wanted
+        return power(missed).mean((-2, -1), keepdim=True).unsqueeze(1) / len(self.streams)
 
 
 def pilot_groups(pilots: Tensor) -> list[PilotGroup]:
     """For the `pilots` [P,S,K] that each stream sends, zero elsewhere."""
-    used = pilots.bool().flatten(1).cpu().float()
+    used = pilots.bool().flatten(1).numpy(force=True)
     for stream, row in enumerate(used):
         require(bool(row.any()), f"stream {stream} has no pilots; give the resource grid a pilot_pattern with some")
-    count, labels = connected_components((used @ used.mT).numpy())
-    groups = (np.flatnonzero(labels == label).tolist() for label in range(count))
-    return [SharedPilots(g, pilots[g]) if len(g) > 1 else OwnPilots(g[0], pilots[g[0]]) for g in groups]
+    groups: list[PilotGroup] = []
+    for members in overlapping(used):
+        streams = members.tolist()
+        groups += _under_covers(streams, pilots) if _are_alike(pilots[streams]) else [PilotGroup(streams, pilots)]
+    return groups
 
 
-def _cell_sums(grid: Tensor, cell: tuple[int, int]) -> Tensor:
-    return grid.unflatten(-1, (-1, cell[1])).sum(-1).unflatten(-2, (-1, cell[0])).sum(-2)
+def _are_alike(pilots: Tensor) -> bool:
+    """Whether any one sounding of `pilots` [P, soundings, M] cannot tell the streams apart."""
+    return len(pilots) > 1 and bool(are_dependent(pilots.transpose(0, 1)).any())
 
 
-def _smallest_cell(pilots: Tensor) -> tuple[int, int] | None:
-    """The symbols and tones over which `pilots` [P, symbols, tones] are orthogonal. Of equals, the briefest."""
-    products = pilots.unsqueeze(1) * pilots.conj()
-    others = ~torch.eye(len(pilots), dtype=torch.bool, device=pilots.device)
-    cells = product(range(1, LONGEST_CODE[0] + 1), range(1, LONGEST_CODE[1] + 1))
-    for cell in sorted(cells, key=lambda cell: cell[0] * cell[1]):
-        if pilots.shape[1] % cell[0] == 0 and pilots.shape[2] % cell[1] == 0:
-            norms = _cell_sums(power(pilots), cell).sqrt()
-            if (_cell_sums(products, cell).abs() < ORTHOGONAL * norms.unsqueeze(1) * norms)[others].all():
-                return cell
-    return None
+def _under_covers(streams: list[int], pilots: Tensor) -> list[CoveredGroup]:
+    """By the shortest covers with which any two of the `streams` are, on every tone, either alike or orthogonal."""
+    used = pilots[streams].bool().any(0)
+    symbols, tones = used.any(1).nonzero()[:, 0], used.any(0).nonzero()[:, 0]
+    own = pilots[streams][:, symbols.unsqueeze(-1), tones]
+    for length in (n for n in range(2, LONGEST_COVER + 1) if len(symbols) % n == 0):
+        cells = torch.nn.functional.normalize(own.detach().unflatten(1, (-1, length)), dim=2)
+        correlation = torch.linalg.vecdot(cells.unsqueeze(1), cells, dim=-2).abs().flatten(2)
+        alike = correlation.amin(-1) > 1 - TOLERANCE
+        if not (alike.diagonal().all() and (alike | (correlation.amax(-1) < TOLERANCE)).all()):
+            continue
+        classes = overlapping(alike.numpy(force=True))
+        covers = Covers(symbols, tones, own[[int(members[0]) for members in classes]], length)
+        groups = [CoveredGroup([streams[m] for m in members], pilots, covers, n) for n, members in enumerate(classes)]
+        if not any(_are_alike(group._symbols) for group in groups):
+            return groups
+    raise InputError(
+        f"streams {streams} (counted through all transmitters) send pilots on the same resource elements that "
+        "cannot tell them apart; give each its own DMRS port, sequence or positions"
+    )
 
 
-def _interpolation(known: Tensor, wanted: Tensor, degree: int) -> Tensor:
-    """The matrix [wanted, known] of a spline through the `known` positions."""
-    spline = make_interp_spline(known.numpy(force=True), np.eye(len(known)), min(degree, len(known) - 1))
+def _lines(known: Tensor, wanted: Tensor) -> Tensor:
+    """The matrix [wanted, known] of straight lines through the `known` positions."""
+    spline = make_interp_spline(known.numpy(force=True), np.eye(len(known)), min(1, len(known) - 1))
     return torch.from_numpy(spline(wanted.numpy(force=True)))

@@ -14,11 +14,13 @@ from unfolded_et.link.pilots import Sounding
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.tensors import energy, positive, power
+from unfolded_et.tracking.ports.separation import separation_bytes
 from unfolded_et.tracking.receiver.frames import on_entries
 from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
 LEAST_COHERENCE = 0.2  # across a slot; below it, noise or speed hides whether the channel was drawn anew
+READING_COPIES = 64  # of a slot's channel; the posterior at each symbol weighs every sounding of the window
 
 
 class Memory(NamedTuple):
@@ -52,9 +54,16 @@ class SlotTracker:
         solved = all(isinstance(state.belief, SpectralBelief) for state in states)
         read = self._smoothed if solved else self._interpolated
         channel, variance = read(states, times / epoch, np.arange(self.symbols) / epoch)
-        streams = soundings[0].values.shape[:2]
+        streams = -1, len(soundings[0].symbols)
         channel, variance = (part.transpose(1, 2).unflatten(0, streams) for part in (channel, variance))
         return Memory(states[-1], soundings[-1]), channel, variance
+
+    def bytes_per_stream(self, soundings: list[Sounding]) -> int:
+        """A generous bound on the memory that one stream of one receiver takes in a slot."""
+        (_, antennas, _), tones = soundings[0].values.shape, max(len(sounding.tones) for sounding in soundings)
+        bins, shares = antennas * len(self.subcarrier_index), len(soundings[0].symbols) > 1
+        tracking = self.tracker.bytes_per_trajectory(antennas * tones, bins, False) + shares * separation_bytes(tones)
+        return (tracking + 8 * READING_COPIES * self.symbols * bins) * soundings[0].values.element_size() // 8
 
     def _drawn_anew(self, before: Sounding, soundings: list[Sounding]) -> bool:
         """Whether the channels changed far more since the last slot than they do over a longer time in this one.
@@ -70,15 +79,13 @@ class SlotTracker:
         return within > LEAST_COHERENCE and _coherence(before, first) < within / 2
 
     def _step(self, state: TwinState | None, sounding: Sounding, noise: Tensor, time: float) -> TwinState:
-        values = sounding.values.flatten(0, 1)
-        antennas, subcarriers = values.shape[1], len(self.subcarrier_index)
-        index = subcarriers * torch.arange(antennas, device=values.device).unsqueeze(-1) + sounding.tones
         return self.tracker.step(
             state,
-            values.flatten(1),
-            noise_var=torch.outer(noise, sounding.noise_gain).flatten(),
-            pilot_index=index.flatten(),
-            grid=(antennas, subcarriers),
+            sounding.values,
+            noise_var=noise * sounding.noise_gain,
+            tones=sounding.tones,
+            symbols=sounding.symbols,
+            grid=(sounding.values.shape[1], len(self.subcarrier_index)),
             array=self.array,
             subcarrier_index=self.subcarrier_index,
             time=time,
@@ -102,6 +109,8 @@ class SlotTracker:
             if (receiver := state.receiver) is not None:
                 channel = on_entries(receiver.frames_at(asked), channel, self.subcarrier_index)
                 variance = variance + receiver.error[:, None, :, None] * power(channel)
+            if state.port is not None:
+                variance = variance + state.port.leak[:, None, None]
             channels.append(channel)
             variances.append(variance)
         return torch.cat(channels, 1), torch.cat(variances, 1)
@@ -124,7 +133,7 @@ class SlotTracker:
 
 def _coherence(one: Sounding, other: Sounding) -> float:
     """The share of one sounding's energy that a multiple of the other explains, averaged over the links."""
-    a, b = one.values.flatten(2), other.values.flatten(2)
+    a, b = ((each.values * each.symbols[0].sgn().conj()).detach().flatten(1) for each in (one, other))
     return float((power(torch.linalg.vecdot(a, b)) / positive(energy(a)) / positive(energy(b))).mean())
 
 

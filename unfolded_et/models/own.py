@@ -17,7 +17,7 @@ from unfolded_et.tracking.inputs import Observation, as_tensor
 from unfolded_et.tracking.tracker import Tracker
 
 OWN_KIND = "own"
-ARGUMENTS = (*Observation._fields, "x0")
+ARGUMENTS = (*Observation._fields, "tones", "x0")
 
 
 class Estimate(NamedTuple):
@@ -47,7 +47,7 @@ class Estimate(NamedTuple):
 
 def as_keywords(pilots: Observation, x0: Tensor | None = None) -> dict[str, Any]:
     """What a tracker or an own model is called with."""
-    return {name: value for name, value in {**pilots._asdict(), "x0": x0}.items() if value is not None}
+    return pilots.arguments() | ({} if x0 is None else {"x0": x0})
 
 
 def code_name(code: Any) -> str:
@@ -75,6 +75,8 @@ class OwnModel(nn.Module):
         """On pilots [B,T,...], with gradients."""
         pilots = pilots._replace(grid=(grid := pilots.grid or (1, pilots.bins)))
         arguments = {name: self._own_copy(value) for name, value in self._taken(as_keywords(pilots, x0)).items()}
+        way_out = "give it the arguments symbols and tones, or leave out --ports"
+        require(pilots.ports == 1 or "symbols" in arguments, f"model '{self.name}' cannot tell ports apart; {way_out}")
         try:
             with hosts_settings():
                 answer = self.estimator(**arguments)

@@ -157,7 +157,7 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
         return self.solvers.update.propose(forecast, fitting), refresh, forecast.mean
 
     def residuals(self, epoch: Epoch) -> Tensor:
-        _, fitting, held_out = epoch.aligned.pilots
+        fitting, held_out = epoch.aligned.pilots.fitting, epoch.aligned.pilots.held_out
         candidates = torch.stack(self.candidates(epoch.forecast, fitting), 1)
         return held_out.y.unsqueeze(1) - held_out.phi.apply_each(candidates)
 

@@ -1,6 +1,7 @@
 """Check a user's arguments and bring them to one form."""
 
 import math
+import warnings
 from functools import partial, reduce
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -16,6 +17,9 @@ from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
 from unfolded_et.settings import require
 from unfolded_et.tracking.clock import as_time, check_rising
+from unfolded_et.tracking.ports.symbols import check_symbols
+
+BY_ANTENNA = "if y is [epoch, antenna, pilot], give the sounded columns as tones in place of pilot_index"
 
 
 class Observation(NamedTuple):
@@ -32,6 +36,12 @@ class Observation(NamedTuple):
     beams: Tensor | None = None  # [..., R, A]; `pilot_index` then counts their R x K values
     time: Tensor | None = None  # [...] float64, in usual intervals; on the host if the device has no float64
     delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone
+    # [..., P, M / R] what P ports sent on the tones that R antennas or beams hear. P links in a row are those ports.
+    symbols: Tensor | None = None
+
+    @property
+    def ports(self) -> int:
+        return 1 if self.symbols is None else self.symbols.shape[-2]
 
     @property
     def bins(self) -> int:
@@ -44,6 +54,18 @@ class Observation(NamedTuple):
     def layout(self) -> tuple[Grid | None, tuple[int, ...] | None, Tones, tuple[float, float] | None]:
         """What a state remembers, in the order in which it takes it."""
         return self.grid, self.array, self.subcarrier_index, self.delay_range
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords with which a tracker gets these pilots."""
+        given = {name: value for name, value in self._asdict().items() if value is not None}
+        if self.symbols is None:
+            return given
+        assert self.grid is not None
+        given = {name: value[:: self.ports] if isinstance(value, Tensor) else value for name, value in given.items()}
+        for name in {"y", "mask", "pilot_index"} & set(given):
+            given[name] = given[name].unflatten(-1, (-1, self.symbols.shape[-1]))
+        given["tones"] = (given.pop("pilot_index") % self.grid[1]).amax(-2)
+        return given
 
     def epoch(self, t: int) -> "Observation":
         parts: list[Any] = [part[:, t] if isinstance(part, Tensor) else part for part in self]
@@ -79,16 +101,23 @@ def as_tensor(name: str, value: Any, device: torch.device | None = None) -> Tens
         raise InputError(f"{name} is a {type(value).__name__} that is no numeric array; pass a tensor") from None
 
 
-def check_observation(leading: str, check_values: bool, *arguments: Any, tones: Any = None) -> Observation:
+def check_observation(
+    leading: str, check_values: bool, *arguments: Any, tones: Any = None, symbols: Any = None
+) -> Observation:
     """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared.
 
     With `tones`, y has an axis of antennas or beams before its last, and the result has `pilot_index` instead.
+    With `symbols` too, it has a link for each port.
     """
     given = Observation(*arguments)
     require(given.y.shape[-1:] != (0,), "y has no pilots; for an epoch without any, pass zeros or a mask of False")
+    require(symbols is None or tones is not None, "symbols needs tones; pass the sounded columns, and y by antenna")
+    count = given.y.shape[-1:]
     if tones is not None:
         given = _at_positions(given, tones, leading, check_values)
     y = given.y
+    by_antenna = given.pilot_index is not None and y.ndim == len(leading) + 2
+    require(not by_antenna, f"y has shape {list(y.shape)}, an axis too many for pilot_index; {BY_ANTENNA}")
     check_shape("y", y.shape, f"{leading}M")
     sizes = dict(zip(f"{leading}M", y.shape, strict=True))
     if given.beams is None:
@@ -141,7 +170,22 @@ def check_observation(leading: str, check_values: bool, *arguments: Any, tones: 
     )
     if check_values:
         _check_values(checked)
-    return checked
+    return checked if symbols is None else with_ports(checked, symbols, count[0], check_values)
+
+
+def with_ports(observation: Observation, symbols: Any, tones: int, check_values: bool = False) -> Observation:
+    """Pilots that all antennas hear on so many `tones`, once for each of the ports that sent the `symbols`."""
+    y, index, mask = observation.y, observation.pilot_index, observation.mask
+    assert index is not None and observation.grid is not None
+    leading = "BT"[: y.ndim - 1]
+    sizes = dict(zip(f"{leading}M", (*y.shape[:-1], tones), strict=True))
+    sent = _shared(leading, sizes, y.device, "symbols", symbols, "PM").to(y.dtype)
+    heard = None if mask is None else mask.unflatten(-1, (-1, tones)).any(-2)
+    sent = sent if heard is None else torch.where(heard.unsqueeze(-2), sent, 0)
+    if check_values:
+        check_symbols(sent, (index % observation.grid[1]).unflatten(-1, (-1, tones)).amax(-2), heard)
+    parts = observation._replace(symbols=sent)
+    return Observation._make(p.repeat_interleave(sent.shape[-2], 0) if isinstance(p, Tensor) else p for p in parts)
 
 
 def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Tensor | None:
@@ -303,3 +347,7 @@ def _check_values(observation: Observation) -> None:
         if low < 0 or high >= positions:
             last = positions - 1
             raise InputError(f"pilot_index runs from {low} to {high}; positions are 0-based, from 0 to {last}")
+        antennas, subcarriers = observation.grid or (1, 0)
+        if observation.y.shape[1:-1] == (antennas,) != (1,) and high < subcarriers and observation.beams is None:
+            reading = f"y is read as {antennas} epochs a trajectory, all on the first of {antennas} antennas"
+            warnings.warn(f"{reading}; {BY_ANTENNA}", stacklevel=2)

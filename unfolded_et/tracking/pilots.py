@@ -53,6 +53,14 @@ class SplitPilots(NamedTuple):
     all: Pilots
     fitting: Pilots
     held_out: Pilots
+    # [B, M] where ports share their pilots: y once the held-out ones have helped to separate them
+    separated: Tensor | None = None
+
+    def after_gate(self, received: "SplitPilots") -> "SplitPilots":
+        """These pilots, as the front end has `received` them, with the values that no candidate may see."""
+        if self.separated is None:
+            return received
+        return received.replaced(self.separated * received.all.y.bool(), received.all.phi)
 
     def replaced(self, y: Tensor, phi: PilotOperator) -> "SplitPilots":
         """The same split of other values."""

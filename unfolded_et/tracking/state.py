@@ -25,6 +25,7 @@ from unfolded_et.tracking.clock import beside
 from unfolded_et.tracking.coverage import Coverage, Survey, covered
 from unfolded_et.tracking.parts import map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
+from unfolded_et.tracking.ports.record import PortRecord
 from unfolded_et.tracking.receiver import frames
 from unfolded_et.tracking.receiver.record import Receiver
 
@@ -88,6 +89,7 @@ class TwinState:
     interval: Tensor | None = None  # [B] from the sounding before to the one in hand; None is 1 for all links
     time_unit: Tensor | None = None  # [B] float64, the seconds in a unit of `time` if a file's `time_s` has set it
     delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone
+    port: PortRecord | None = None  # kept by a tracker that solves for ports together, while they share pilots
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
@@ -103,11 +105,12 @@ class TwinState:
         """The error variance that the tracker claims for each bin, [B,N]."""
         claimed = self._leaked(self.belief.variance) * self.unit.square().unsqueeze(-1)
         claimed = claimed if self.coverage is None else self.coverage.bin_variance(claimed)
-        if not (receiver := self._moved):
-            return claimed
-        gain = power(frames.gains(receiver.frame))
-        own = self.belief.mean.detach() * self.unit.unsqueeze(-1)
-        return claimed * gain.mean(-1, keepdim=True) + self._leaked(frames.error_on_bins(receiver.error * gain, own))
+        if receiver := self._moved:
+            gain = power(frames.gains(receiver.frame))
+            own = self.belief.mean.detach() * self.unit.unsqueeze(-1)
+            of_frame = self._leaked(frames.error_on_bins(receiver.error * gain, own))
+            claimed = claimed * gain.mean(-1, keepdim=True) + of_frame
+        return claimed if self.port is None else claimed + self.port.leak.mean(-1, keepdim=True)
 
     @property
     @own_settings
@@ -133,10 +136,10 @@ class TwinState:
         square = self.unit.square()[:, None, None]
         claimed = self.belief.channel_variance(self.grid) * square
         claimed = claimed if self.coverage is None else self.coverage.entry_variance(claimed, self.grid)
-        if not (receiver := self._moved):
-            return claimed
-        claimed = claimed + receiver.error.unsqueeze(-1) * power(self.belief.channel(self.grid).detach()) * square
-        return claimed * power(frames.gains(receiver.frame)).unsqueeze(-1)
+        if receiver := self._moved:
+            claimed = claimed + receiver.error.unsqueeze(-1) * power(self.belief.channel(self.grid).detach()) * square
+            claimed = claimed * power(frames.gains(receiver.frame)).unsqueeze(-1)
+        return claimed if self.port is None else claimed + self.port.leak.unsqueeze(1)
 
     @property
     @own_settings
@@ -224,7 +227,7 @@ class TwinState:
         belief = PlainBelief(
             self._mean_as_received(), self.variance / self.unit.square().unsqueeze(-1), self.confidence
         )
-        forgotten: dict[str, Any] = dict.fromkeys(("phase_jitter", "smoothed", "coverage", "receiver"))
+        forgotten: dict[str, Any] = dict.fromkeys(("phase_jitter", "smoothed", "coverage", "receiver", "port"))
         return dataclasses.replace(self, belief=belief, age=0 * self.age, window=(), **forgotten)
 
     def ready_for(self, mixed: bool) -> "TwinState":

@@ -29,6 +29,8 @@ from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, 
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
+from unfolded_et.tracking.ports.record import new_record
+from unfolded_et.tracking.ports.separation import Separation, divided
 from unfolded_et.tracking.receiver.front_end import roughly_synchronised
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, REFRESH, Prediction, Track, TwinState
@@ -73,6 +75,7 @@ class Tracker(nn.Module, ABC):
     held_out_share = 0.0
     follows = Follows()
     smooths = False
+    learns_ports = False  # it separates ports by their own delay profiles, and does not just despread them
     trained = False  # its weights came from a checkpoint
 
     def __init__(self, settings: Any) -> None:
@@ -176,18 +179,19 @@ class Tracker(nn.Module, ABC):
         tones: Sequence[int] | Tensor | None = None,
         time: Tensor | float | None = None,
         delay_range: Sequence[float] | Tensor | None = None,
+        symbols: Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> TwinState:
         """One epoch: y [B,M], phi [B,M,N] or beams [B,R,A], noise_var [B]; `state=None` starts cold. See `forward`.
 
-        With `tones` [B,M] or [M], y is [B,A,M]. `time` is a number or [B].
+        With `tones` [B,M] or [M], y is [B,A,M], and `symbols` may be [B,P,M] or [P,M]. `time` is a number or [B].
         With a `lag`, the result's `smoothed` holds the last `lag` + 1 epochs as they are known now.
         """
         y = as_tensor("y", y)
         grid = getattr(state, "grid", None) if grid is None else grid
         given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
-        observation = check_observation("B", not y.is_meta, *given, tones=tones)
+        observation = check_observation("B", not y.is_meta, *given, tones=tones, symbols=symbols)
         state = self.observe(self._fitting_state(state, observation, lag, not y.is_meta), observation, lag)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
@@ -210,6 +214,7 @@ class Tracker(nn.Module, ABC):
         tones: Sequence[int] | Tensor | None = None,
         time: Sequence[float] | Tensor | None = None,
         delay_range: Sequence[float] | Tensor | None = None,
+        symbols: Tensor | None = None,
         lag: int = 0,
         ahead: float | None = None,
     ) -> Track:
@@ -234,6 +239,8 @@ class Tracker(nn.Module, ABC):
                 Without it, each comes one unit after the last.
             delay_range: (earliest, latest): where the paths lie, timing offset included, in cycles per tone.
                 Positive is late. It settles a comb's aliases.
+            symbols: With `tones`, what each of P ports sent: [B,T,P,M], [T,P,M] or [P,M]. y is then the sum over the
+                ports of symbol times channel. The results, x0 and v0 have B P links, port fastest.
             lag: Also smooth each epoch with this many later ones.
             ahead: Also predict this many usual intervals ahead of each epoch.
         """
@@ -242,10 +249,10 @@ class Tracker(nn.Module, ABC):
         require(v0 is None or x0 is not None, "v0 is given without x0; pass the map's mean too")
         grid = getattr(state, "grid", None) if grid is None else grid
         given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
-        observation = check_observation("BT", not y.is_meta, *given, tones=tones)
+        observation = check_observation("BT", not y.is_meta, *given, tones=tones, symbols=symbols)
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
-            check_shape("x0", x0.shape, "BN", B=len(y), N=observation.bins)
+            check_shape("x0", x0.shape, "BN", B=len(observation.y), N=observation.bins)
             state = self.initial_state(x0.to(observation.y.dtype), v0)
         return self.follow(state, y.shape[1], lambda t, _: observation.epoch(t), lag, ahead)
 
@@ -320,6 +327,7 @@ class Tracker(nn.Module, ABC):
         if (failed := following.belief.failed()) is None:
             return following
         warn_of_failure()
+        failed = failed.view(-1, observation.ports).any(-1).repeat_interleave(observation.ports)
         following = self._epoch(state, observation._replace(y=observation.y.masked_fill(failed[:, None], 0)), lag)
         # Training skips a batch whose loss is not finite.
         if following.belief.failed() is not None and not following.belief.mean.requires_grad:
@@ -332,10 +340,31 @@ class Tracker(nn.Module, ABC):
             if observation.time is not None or state.time is not None:
                 time, interval = ticked(state.time, observation.time, state.unit)
                 state = replace(state, time=time, interval=interval)
-            state, pilots = self._to_working_units(self.adopt(state, observation), observation)
+            state, pilots = self._received(state, observation)
             state = self.advance(state, pilots, lag)
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
             return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)
+
+    def _received(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
+        """Each link's own pilots in working units, and the state that is to take them."""
+        own = divided(observation)
+        state = self.adopt(state, own)
+        if observation.ports == 1:
+            return self._to_working_units(state if state.port is None else replace(state, port=None), own)
+        assert state.grid is not None
+        record = (state.port or new_record(state.unit, state.grid[1])) if self.learns_ports else None
+        separation = Separation(observation, record)
+        state, whole = replace(state, port=separation.next_record()), separation.whole()
+        if not self.held_out_share:
+            return self._to_working_units(state, whole)
+        return self._to_working_units(state, separation.without(self._held_out(state, own)), whole.y)
+
+    def _held_out(self, state: TwinState, observation: Observation) -> Tensor:
+        """Which pilots [B,M] the gate will get."""
+        y = observation.y.detach()
+        numbers = torch.arange(1, y.shape[-1] + 1, device=y.device).to(y).expand(y.shape)
+        held = self.split(state, numbers, observation.operator(), observation.mask).held_out.y.real.long()
+        return y.new_zeros(len(y), 1 + y.shape[-1], dtype=torch.bool).scatter(-1, held, True)[:, 1:]
 
     def later(self, state: TwinState, epochs: float) -> TwinState:
         """A state whose estimate and variance are the prediction for `epochs` > 0 after this one's."""
@@ -381,14 +410,20 @@ class Tracker(nn.Module, ABC):
             check_later(observation.time, state.time)
         return state
 
-    def _to_working_units(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
-        """Split the pilots, and scale them and the state. Only fitting pilots set the scale."""
+    def _to_working_units(
+        self, state: TwinState, observation: Observation, separated: Tensor | None = None
+    ) -> tuple[TwinState, SplitPilots]:
+        """Split the pilots, and scale them and the state. Only fitting pilots set the scale.
+
+        `separated` [B,M] takes the place of y after the gate.
+        """
         y, phi, mask = observation.y, observation.operator(), observation.mask
         weights = observation.beams if observation.phi is None else phi.dense()
         alive = y.any(-1) if weights is None else y.any(-1) & weights.flatten(1).any(-1)
         if may_be_clear(alive):
             mask = alive.unsqueeze(-1).expand(y.shape) if mask is None else mask & alive.unsqueeze(-1)
         pilots = self.split(state, y, phi, mask)
+        separated = None if separated is None else self.split(state, separated, phi, mask).all.y
         fitting, present = pilots.fitting, pilots.fitting.present.clamp_min(1)
         column_energy = fitting.phi.column_energy.detach().mean(-1) * pilots.all.present / present
         alive, ones = column_energy.bool(), torch.ones_like(column_energy)
@@ -410,4 +445,5 @@ class Tracker(nn.Module, ABC):
         state = replace(
             state, belief=belief, unit=unit, noise_weight=torch.where(alive, noise_weight, state.noise_weight)
         )
-        return state, pilots.replaced(pilots.all.y / sigma.unsqueeze(-1), phi)
+        pilots = pilots.replaced(pilots.all.y / sigma.unsqueeze(-1), phi)
+        return state, pilots if separated is None else pilots._replace(separated=separated / sigma.unsqueeze(-1))

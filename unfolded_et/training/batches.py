@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.cyclic_shifts import as_first_port_hears
 from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
 from unfolded_et.channels.radio import Radio, read_radio
 from unfolded_et.channels.simulator import log_uniform
@@ -60,6 +61,7 @@ class Conditions:
     nominal_hops: int = 1
     radio: str = "ideal"  # of every trajectory: a shipped name or a YAML file
     radio_share: float = 0.0  # training trajectories that get a radio drawn at random instead
+    ports: int = 1  # so many trajectories share their srs pilots, on cyclic shifts
 
     def __post_init__(self) -> None:
         require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
@@ -67,7 +69,7 @@ class Conditions:
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
         require_within(self, 0, 1, "moving_share", "radio_share")
-        require_within(self, 1, math.inf, "nominal_comb", "nominal_hops")
+        require_within(self, 1, math.inf, "nominal_comb", "nominal_hops", "ports")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
 
@@ -81,7 +83,8 @@ class Conditions:
 
     def nominal(self, bins: int) -> Sounding:
         if self.pilot_kinds[0] in ("srs", "beams"):
-            return Sounding(None, self.nominal_snr_db, "srs", comb=self.nominal_comb, hops=self.nominal_hops)
+            pattern = self.nominal_comb, self.nominal_hops
+            return Sounding(None, self.nominal_snr_db, "srs", "per-epoch", *pattern, ports=self.ports)
         return Sounding(max(1, round(self.nominal_pilot_share * bins)), self.nominal_snr_db, self.pilot_kinds[0])
 
     def draw(self, grid: Grid, size: int, rng: np.random.Generator) -> tuple[Sounding, Tensor]:
@@ -98,11 +101,10 @@ class Conditions:
             sounding = replace(sounding, kind=kind, beams=beams, comb=combs[rng.integers(len(combs))])
         elif kind in ("srs", "beams"):
             pairs = [(comb, hops) for comb in self.combs for hops in self.hops]
-            fitting = [pair for pair in pairs if LEAST_SRS_TONES * math.prod(pair) <= grid[1]] or [(1, 1)]
+            fitting = [pair for pair in pairs if LEAST_SRS_TONES * self.ports * math.prod(pair) <= grid[1]] or [(1, 1)]
             comb, hops = fitting[rng.integers(len(fitting))]
-            sounding = replace(
-                sounding, kind="srs", comb=comb, hops=hops, moving=bool(rng.random() < self.moving_share)
-            )
+            moving = bool(rng.random() < self.moving_share)
+            sounding = replace(sounding, kind="srs", comb=comb, hops=hops, moving=moving, ports=self.ports)
         else:
             sounding = replace(sounding, kind=kind, pilots=max(1, round(share * math.prod(grid))))
         return sounding, torch.from_numpy(snr_db).float()
@@ -122,7 +124,7 @@ class Batch(NamedTuple):
 def draw_batch(
     sources: Sequence[tuple[AnySource, float]], size: int, epochs: int, c: Conditions, rng: np.random.Generator
 ) -> Batch | PilotBatch:
-    """At most `size` trajectories from weighted `sources`. A batch shares one grid and one pattern of pilots."""
+    """At most `size` trajectories, in whole receivers, from weighted `sources`. A batch shares one grid and pattern."""
 
     def choose(among: Sequence[tuple[Chosen, float]]) -> Chosen:
         weights = np.array([weight for _, weight in among])
@@ -148,12 +150,12 @@ def draw_batch(
     if isinstance(first, WidebandSource):
         layout = first.draw_layout(rng)
         grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
-        size = max(1, min(size, first.batch_bins // bins))
+        size = c.ports * max(1, min(size, first.batch_bins // bins) // c.ports)
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         # The tone spacing suits the pilots, so they come first.
         hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
         sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
-        stride = sounding.comb if sounding.pilots is None else bins / sounding.rows(grid)
+        stride = sounding.comb * sounding.ports if sounding.pilots is None else bins / sounding.rows(grid)
         x, jumps = captured(first.sample(layout, stride, size, epochs, rng))
         x0 = torch.zeros_like(x[:, 0])
         is_told = rng.random() < first.known_array_share or sounding.through_beams
@@ -173,7 +175,7 @@ def draw_batch(
 
     seed = int(rng.integers(*SEED_RANGE))
     radio_rng = np.random.default_rng([seed, 0, RADIO_STREAM])
-    radios, neighbours = c.draw_radios(grid[1] / sounding.comb, size, epochs, radio_rng), None
+    radios, neighbours = c.draw_radios(grid[1] / (sounding.comb * sounding.ports), size, epochs, radio_rng), None
     if any(radio.neighbour_db is not None for radio in radios):
         neighbours = neighbours_of(x, grid) if size > 1 else fresh(radio_rng)
     x, steps = receive(x, grid, tones, radios, seed)
@@ -186,7 +188,7 @@ def draw_batch(
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True
         pilots = pilots._replace(y=pilots.y * arrived)
-    return Batch(x, x0, pilots, steps)
+    return Batch(x, x0, as_first_port_hears(pilots), steps)
 
 
 def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torch.Generator) -> tuple[Tensor, Steps]:

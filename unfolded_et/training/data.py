@@ -68,6 +68,9 @@ class TrajectoryData(LightningDataModule):
         require_within(self, 1, math.inf, "batch_size", "trajectory_epochs", "batches", "held_trajectories")
         require_within(self, 0, 0.5, "file_held_share", strict=True)
         require_within(self, 0, math.inf, "seed")
+        ports, kinds = conditions.ports, {*conditions.pilot_kinds, *(k for s in wideband or [] for k in s.pilot_kinds)}
+        require(batch_size % ports == 0, f"batch_size is {batch_size}; give a multiple of the {ports} ports")
+        require(ports == 1 or "srs" in kinds, "ports share srs pilots; add --data.conditions.pilot_kinds '[srs]'")
         self.radio = conditions.nominal_radio
         self.sources: list[tuple[AnySource, float]] = [(s, s.weight) for s in self.simulator]
         self.sources += [(s, s.weight) for s in self.sionna]
@@ -99,14 +102,23 @@ class TrajectoryData(LightningDataModule):
             held: dict[str, Trajectories | Recording] = {}
             for source, _ in self.sources:
                 if isinstance(source, WidebandSource):
-                    held |= source.held_back(self.held_trajectories, self.conditions.nominal_snr_db, rng)
+                    held |= source.held_back(
+                        self.held_trajectories, self.conditions.nominal_snr_db, rng, self.conditions.ports
+                    )
                 else:
                     held[source.name] = source.held_back(split, self.held_trajectories, rng)
             self._held[split] = {
-                name: replace(links, radio=self.radio) if isinstance(links, Trajectories) else links
+                name: self._as_sounded(name, links) if isinstance(links, Trajectories) else links
                 for name, links in held.items()
             }
         return self._held[split]
+
+    def _as_sounded(self, name: str, links: Trajectories) -> Trajectories:
+        """With the radio, and in whole receivers."""
+        count, ports = len(links.x), (links.sounding or self.conditions.nominal(links.x.shape[-1])).ports
+        way_out = "raise --data.held_trajectories or --data.file_held_share"
+        require(count >= ports, f"{name} holds back {count} trajectories, too few for {ports} ports; {way_out}")
+        return replace(links.part(slice(count // ports * ports)), radio=self.radio)
 
     def train_dataloader(self) -> DataLoader[Batch | PilotBatch]:
         return DataLoader(_FreshBatches(self), batch_size=None, collate_fn=_unchanged)

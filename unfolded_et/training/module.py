@@ -300,7 +300,8 @@ class TwinTraining(LightningModule):
         self, tracker: Model, split: Split, name: str, lag: int = 0, most: int | None = None
     ) -> Scores | PilotScores:
         """`tracker` on a source's held-back trajectories. Every call uses the same pilots."""
-        truth = self.data.held_back(split)[name].part(slice(most))
+        ports = self.data.conditions.ports
+        truth = self.data.held_back(split)[name].part(slice(most and math.ceil(most / ports) * ports))
         if isinstance(truth, Recording):
             return score_recording({name: tracker}, truth, plan_for(truth), device=self.device)[name]
         sounding = self.data.conditions.nominal(truth.x.shape[-1])

@@ -132,13 +132,13 @@ class WidebandSource:
             [self.render(self.pool[link], layout, stride, epochs, rng, self.event_share) for link in links]
         )
 
-    def held_back(self, count: int, snr_db: float, rng: np.random.Generator) -> dict[str, Trajectories]:
+    def held_back(self, count: int, snr_db: float, rng: np.random.Generator, ports: int = 1) -> dict[str, Trajectories]:
         """Links outside the pool, on each validation case. The first case has the source's own name."""
         links = self._draw_links(min(count, self.validation_links), int(rng.integers(*SEED_RANGE)), 1)
         cases = {}
         for number, case in enumerate(self.validation or USUAL_CASES, 1):
-            x = torch.cat([self.render(link, case, case.comb, self.epochs, rng) for link in links])
-            pilots = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving)
+            x = torch.cat([self.render(link, case, case.comb * ports, self.epochs, rng) for link in links])
+            pilots = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving, ports=ports)
             name = self.name if number == 1 else f"{self.name}-{number}"
             cases[name] = Trajectories(x, None, case.grid, case.array, sounding=pilots)
         return cases

@@ -76,6 +76,7 @@ class Twin(Tracker):
         )
         self.update, self.refresh, self.smoother = solvers
         self.spectral = None if settings.spectral is None else SpectralPrior(settings.spectral)
+        self.learns_ports = settings.spectral is not None
         self.predictor: Predictor | None = None
         self._gated = True
 
@@ -135,7 +136,7 @@ class Twin(Tracker):
         final = radio.from_all(first)
         decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~final.pilots.all.heard, HOLD)
         state = radio.recorded(final, max(lag + 1, prior.frames_needed(forecast)))
-        state = prior.store(state, measured, final.pilots, decision, lag)
+        state = prior.store(state, measured, pilots.after_gate(final.pilots), decision, lag)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
 
     def first_confidence(self, mean: Tensor) -> Tensor:

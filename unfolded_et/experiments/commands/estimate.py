@@ -39,6 +39,7 @@ def estimate(
     state_file: Path | None = None,
     variable: str | None = None,
     device: torch.device = CPU,
+    wifi_turns: int | None = None,
 ) -> None:
     """Write the estimates to `out`. `state_file` is read if it exists, and written afterwards."""
     check_output(out)
@@ -50,7 +51,7 @@ def estimate(
     tracker = open_model(model).to(device)
     if isinstance(tracker, OwnModel):
         raise InputError(f"{model} is your own estimator, which keeps no state; call it in Python, or use `compare`")
-    recorded = read_pilots(pilots, variable)
+    recorded = read_pilots(pilots, variable, wifi_turns)
     state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
     health = Health(tracker, recorded.noise_var is not None, resumed=state is not None)
     results, final = track_file(tracker, recorded, state, lag, device, ahead, health)
@@ -62,11 +63,12 @@ def estimate(
     count, epochs, rows = recorded.y.shape
     shares = ", ".join(f"{name} {np.mean(results['decision'] == code):.0%}" for code, name in enumerate(DECISION_NAMES))
     start = f"continued from {state_file}" if state else "cold start" if recorded.x0 is None else "started from x0"
-    print(f"{tracker.name}: {count} trajectories x {epochs} epochs x {rows} pilots; {start}; {shares}")
+    links = f"{count} trajectories" if recorded.ports == 1 else f"{count} receivers x {recorded.ports} ports"
+    print(f"{tracker.name}: {links} x {epochs} epochs x {rows} pilots; {start}; {shares}")
     if recorded.noise_var is None:
         print("The file has no noise_var, so the noise level was estimated; the gate's risk is then approximate.")
     print(f"Wrote {', '.join(results)} to {out}")
-    print(health)
+    print(health if recorded.ports == 1 else "Health: not judged; the pilots cannot show which port a path is from.")
 
 
 @torch.no_grad()
@@ -81,6 +83,7 @@ def track_file(
 ) -> tuple[dict[str, np.ndarray], TwinState]:
     """The output file's arrays and the final state, worked out a few trajectories at a time."""
     (count, epochs, rows), bins = recorded.y.shape, recorded.bins
+    count *= recorded.ports
     grid = recorded.grid or (state.grid if state else None)
     if state is not None:
         state.check_fits(count, bins, grid)
@@ -90,7 +93,7 @@ def track_file(
     reach = min(lag, epochs - 1 + (len(state.window) if state else 0))
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
-    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out, device)
+    parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out, device, recorded.ports)
     clock = file_clock(recorded, state)
     recording, state = Recording.of(replace(recorded, grid=grid), clock), clock.state
     results: dict[str, np.ndarray] = {}
@@ -99,9 +102,12 @@ def track_file(
         for part in parts:
             given = recording.part(part).to(device)
             start = given.start(tracker) if state is None else map_tensors(itemgetter(part), state)
-            watch = Watch(health, given.pilots, part.start)
-            track = tracker.follow(start, epochs, watch, lag, ahead)
-            watch.finish(track.state)
+            if recorded.ports == 1:
+                watch = Watch(health, given.pilots, part.start)
+                track = tracker.follow(start, epochs, watch, lag, ahead)
+                watch.finish(track.state)
+            else:
+                track = tracker(**given.pilots.arguments(), state=start, lag=lag, ahead=ahead)
             outputs = {
                 name: value for name, value in (track._asdict() | vars(track)).items() if isinstance(value, Tensor)
             }

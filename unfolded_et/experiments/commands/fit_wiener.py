@@ -61,6 +61,7 @@ def fit_wiener(
     require(
         sounding.kind != "gaussian", "wiener reads single grid entries; add --pilot-kind srs, comb, random or beams"
     )
+    sounding = replace(sounding, ports=1)  # the filter gets each port's pilots once they are despread
     channels, start = channels[channels.flatten(1).any(-1)].cpu(), start or WienerSettings()
     count, epochs, antennas, subcarriers = channels.shape
     way_out = "cut a long recording into several along a trajectory axis"

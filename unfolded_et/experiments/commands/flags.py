@@ -23,7 +23,7 @@ Channels = str | os.PathLike[str] | np.ndarray | Tensor | None
 # Every field of `Sounding` is a flag, under its own name unless it is listed here.
 RENAMED = {"snr_db": "snr", "kind": "pilot_kind", "moving": "moving_comb"}
 SOUNDING_FLAGS = {RENAMED.get(field.name, field.name): field.name for field in fields(Sounding)}
-SUIT_RECORDINGS = ("variable", "trajectories", "array", "score_from")
+SUIT_RECORDINGS = ("variable", "trajectories", "array", "score_from", "wifi_turns")
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,7 @@ class SourceFlags:
     score_from: int | None = None
     skip_columns: tuple[int, ...] = ()
     radio: str | None = None
+    wifi_turns: int | None = None
 
 
 FLAGS = (*SOUNDING_FLAGS, *(field.name for field in fields(SourceFlags)))
@@ -74,7 +75,7 @@ def recording_of(channels: Channels, flags: Mapping[str, Any], pilots_only: bool
         refusal = f"--{name.replace('_', '-')} needs true channels, and {path} is read as pilots; drop it"
         require(name in SUIT_RECORDINGS, refusal)
     chosen = build(SourceFlags, flags)
-    return open_recording(path, chosen.variable, chosen.trajectories, chosen.array)
+    return open_recording(path, chosen.variable, chosen.trajectories, chosen.array, chosen.wifi_turns)
 
 
 def pick_device(name: str | torch.device | None) -> torch.device:

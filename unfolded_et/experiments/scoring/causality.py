@@ -14,14 +14,14 @@ OVER_CHANCE = 10  # times what a model with random numbers of its own changes be
 
 
 def is_causal(model: OwnModel, pilots: Observation, x0: Tensor | None, estimate: Estimate) -> bool:
-    """Whether its `estimate` before a cut stays as it is when y changes from there on. Each link has its own cut."""
-    count, epochs = pilots.y.shape[:2]
+    """Whether its `estimate` before a cut stays as it is when y changes from there on. Each receiver has its cut."""
+    count, epochs = len(pilots.y) // pilots.ports, pilots.y.shape[1]
     # Of two neighbours, one falls inside any block of epochs that a model may treat together.
     telling = [t for t in dict.fromkeys((epochs // 2, epochs // 2 + 1, 1, epochs - 1)) if 0 < t < epochs]
     cuts = torch.tensor([*telling, *range(1, epochs)] * count)
     generator = torch.Generator().manual_seed(0)
     for own_cuts in cuts.split(count)[: math.ceil(len(telling) / count)]:
-        before = (torch.arange(epochs) < own_cuts.unsqueeze(-1)).to(pilots.y.device)
+        before = (torch.arange(epochs) < own_cuts.repeat_interleave(pilots.ports).unsqueeze(-1)).to(pilots.y.device)
         factors = 2j + torch.randn(pilots.y.shape, dtype=torch.cfloat, generator=generator).to(pilots.y)
         other = pilots._replace(y=torch.where(before.unsqueeze(-1), pilots.y, pilots.y * factors))
         change = _change(estimate, model.answer(other, x0), before)

@@ -21,6 +21,7 @@ from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.ports.separation import separation_bytes
 from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import Tracker
 
@@ -65,7 +66,7 @@ def score(
     if choose:
         track, pilots = track_choosing(tracker, truth, pilots, lag)
     else:
-        track = tracker(**pilots._asdict(), x0=x0, lag=lag)
+        track = tracker(**pilots.arguments(), x0=x0, lag=lag)
     x_hat = track.x_hat.cpu()
     scores = _judged(x_hat, track.variance, truth, pilots, time.perf_counter() - start)._replace(
         decision=track.decision.cpu(), ahead=_score_predictions(tracker, truth, pilots, ahead), chose=choose
@@ -118,7 +119,7 @@ def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observatio
     epochs, rows, scores = truth.x.shape[1], pilots.y.shape[-1], _no_predictions(truth, ahead)
     state = None if truth.x0 is None else tracker.initial_state(truth.x0.to(pilots.y))
     for t in range(epochs - 1 if ahead else 0):
-        state = tracker.step(state, **pilots.epoch(t)._asdict())
+        state = tracker.step(state, **pilots.epoch(t).arguments())
         for horizon in range(1, min(ahead, epochs - 1 - t) + 1):
             channel, variance = tracker.predict(state, horizon)
             x_hat = to_bins(channel).cpu()
@@ -156,7 +157,9 @@ def sounded_chunks(
     if stored > working:
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
-    for rows_now in chunks(count, (working + stored) * truth.x.element_size() / 8, what, way_out, device):
+    working += (sounding.ports > 1) * separation_bytes(rows // truth.grid[0])
+    each = (working + stored) * truth.x.element_size() / 8
+    for rows_now in chunks(count, each, what, way_out, device, sounding.ports):
         yield truth.through(radio, sounding, seed, rows_now, device)
 
 
@@ -202,4 +205,4 @@ def joined(parts: list[Scores]) -> Scores:
 @torch.no_grad()
 def _warm_up(tracker: Tracker, pilots: Observation, lag: int) -> None:
     """Keep one-off compilation out of the timings."""
-    tracker(**{name: v[:1, :2] if isinstance(v, Tensor) else v for name, v in pilots._asdict().items()}, lag=lag)
+    tracker(**map_tensors(lambda part: part[: pilots.ports, :2], pilots).arguments(), lag=lag)
