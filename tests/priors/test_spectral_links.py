@@ -19,7 +19,6 @@ from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 
 GRID = (4, 48)
 TWIN = model("learned")
-SCATTERED = {"spectral.scattered": True}
 
 
 def paths(seed=0, links=2, epochs=22, grid=GRID, doppler=0.03, longest=0.1, tones=None):

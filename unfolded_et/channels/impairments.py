@@ -6,6 +6,7 @@ own. So working in chunks changes nothing, and switching one effect on leaves th
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -174,7 +175,9 @@ def _clipped(y: Tensor, chains: Tensor, full_scale_db: float, rng: np.random.Gen
     The limiter's loss of gain is restored, since no receiver could tell it from the channel's.
     """
     sequence, clipped = torch.from_numpy(_turned(rng.integers(4, size=y.shape) / 4)).to(y), y.clone()
-    for t, own in ((t, chains[t] == chain) for t in range(len(y)) for chain in chains[t].unique() if chain >= 0):
+    for t, chain in product(range(len(y)), chains[chains >= 0].unique()):
+        if not (own := chains[t] == chain).any():
+            continue
         waveform = torch.view_as_real(torch.fft.ifft((y[t] * sequence[t])[own]))
         limit = waveform.square().mean().sqrt() * 10 ** (full_scale_db / 20)
         limited = waveform.clamp(-limit, limit)

@@ -75,17 +75,19 @@ def onsets_of(
     place = torch.arange(PLACES, dtype=profile.dtype, device=profile.device) / PLACES
     weights = evidence_of(profile)
 
-    # Where timing jumps by many bins, the first packet's says no more than any other's.
-    zero, spread = belief.link.window.frame[:, 0, 1:], torch.zeros_like(resolved)
+    # Where timing jumps by many bins, the packets' mean timing takes the place of the first one's.
+    zero, spread = belief.link.window.frame[:, 0, 1:] / resolved, torch.zeros_like(resolved)
+    own, usual, per_range = spread, spread, band.bins_per_delay * resolved
     if receiver is not None:
-        variance = receiver.rung(DELAY).variance
-        spread = (variance * (variance > ADRIFT_VARIANCE) / 2).sqrt() / (band.bins_per_delay * resolved)
-        zero = zero - receiver.frame[:, DELAY, None] / band.bins_per_delay * ((spread > 0) | (delay_range is not None))
-    zero = (zero / resolved).unsqueeze(-1)
-    images = torch.arange(-1, 2, device=place.device).unsqueeze(-1)
+        variance = receiver.timing_scatter()
+        spread = (variance * (variance > ADRIFT_VARIANCE)).sqrt() / per_range
+        own = receiver.frame[:, DELAY, None] / per_range * ((spread > 0) | (delay_range is not None))
+        usual = receiver.trend().mean[:, DELAY, None] / per_range * (spread > 0)
+    zero, images = (zero - own).unsqueeze(-1), torch.arange(-1, 2, device=place.device).unsqueeze(-1)
     if delay_range is None:
         onset = wrapped(place - zero, 1) + images
-        prior = _usual_onsets(onset, spread.unsqueeze(-1), resolved.unsqueeze(-1))
+        mean_onset = wrapped(place - zero + (usual - own).unsqueeze(-1), 1)
+        prior = _usual_onsets(onset, mean_onset, spread.unsqueeze(-1), resolved.unsqueeze(-1))
     else:
         earliest, latest = (end * band.spacing * band.delays / resolved.unsqueeze(-1) for end in delay_range)
         onset = wrapped(place - zero - earliest, 1) + earliest + images
@@ -118,12 +120,13 @@ def _log_likelihood(weights: Tensor, place: Tensor, resolved: Tensor) -> Tensor:
     return (PATHS * torch.fft.irfft(torch.fft.rfft(weights).unsqueeze(1) * template.conj())).logsumexp(1)
 
 
-def _usual_onsets(onset: Tensor, spread: Tensor, resolved: Tensor) -> Tensor:
-    def laplace(scale: Tensor) -> Tensor:
-        return -onset.abs() / scale - scale.log()
+def _usual_onsets(onset: Tensor, mean_onset: Tensor, spread: Tensor, resolved: Tensor) -> Tensor:
+    def laplace(value: Tensor, scale: Tensor) -> Tensor:
+        return -value.abs() / scale - scale.log()
 
-    on_time = laplace((0.5 / resolved).clamp(JITTER, OFFSET).maximum(spread)) + math.log(ON_TIME / (1 - ON_TIME))
-    return on_time.logaddexp(laplace(spread.clamp_min(OFFSET)))
+    on_time = laplace(onset, (0.5 / resolved).clamp(JITTER, OFFSET)) + math.log(ON_TIME / (1 - ON_TIME))
+    jumping = -0.5 * ((onset - mean_onset) / positive(spread)).square() + laplace(mean_onset, spread.clamp_min(OFFSET))
+    return torch.where(spread > 0, jumping, on_time.logaddexp(laplace(onset, onset.new_tensor(OFFSET))))
 
 
 def _given_onsets(onset: Tensor, earliest: Tensor, latest: Tensor, weights: Tensor, resolved: Tensor) -> Tensor:

@@ -22,15 +22,23 @@ RECURRING = 0.15  # a running share that one drowned sounding does not reach, an
 class Trend(NamedTuple):
     """The line through the latest frames. Only the common phase and the delay have a rate."""
 
-    rate: Tensor  # [B, P] per epoch
-    centre: Tensor  # [B, P] at the newest sounding
-    span: Tensor  # [B, 1] the epochs behind the rate
-    soundings: Tensor  # [B, 1] how many are behind the centre
+    rate: Tensor  # [B, 2] per epoch, from end to end: the best estimate for a walk
+    span: Tensor  # [B, 1] the epochs behind it
+    slope: Tensor  # [B, 2] by least squares: the best for values that scatter
+    leverage: Tensor  # [B, 1] the sum of the squared ages about their mean
+    mean: Tensor  # [B, P]
+    mean_age: Tensor  # [B, 1]
+    soundings: Tensor  # [B, 1] how many are behind the mean
 
-    def rate_under(self, rate: Tensor, variance: Tensor, rate_variance: Tensor) -> Tensor:
-        """The posterior mean of a `rate`, under a rung with these variances."""
-        evidence = rate_variance * self.span
-        return rate * evidence / lifted(evidence + variance)
+    def support(self, rungs: Rungs) -> Tensor:
+        """[B,J]: a rung's variance over this is that of its estimate of the rate."""
+        return torch.where(rungs.scatters, self.leverage, self.span)
+
+    def rate_under(self, parameter: int, rungs: Rungs) -> Tensor:
+        """Its posterior mean, [B,J]."""
+        measured = torch.where(rungs.scatters, self.slope[:, parameter, None], self.rate[:, parameter, None])
+        evidence = rungs.rate_variance * self.support(rungs)
+        return measured * evidence / lifted(evidence + rungs.variance)
 
 
 class PhaseSteps(NamedTuple):
@@ -89,27 +97,35 @@ class Receiver(NamedTuple):
     def trend(self) -> Trend:
         frames, age, known = (part[:, :TREND_SOUNDINGS] for part in (self.frames, self.age, self.known))
         gaps, count = age.diff() * known[:, 1:], known.sum(1, keepdim=True)
-        span = gaps.sum(1, keepdim=True)
+        span, mean_age = gaps.sum(1, keepdim=True), (age * known).sum(1, keepdim=True) / count.clamp_min(1)
+        later = (mean_age - age) * known
+        leverage = later.square().sum(1, keepdim=True)
         if not may_be_set(frames.flatten(1).any(-1)):
-            return Trend(frames[:, 0], frames[:, 0], span, count)
+            return Trend(frames[:, 0, :GAIN], span, frames[:, 0, :GAIN], leverage, frames[:, 0], mean_age, count)
         turns, slips = (-frames[..., :GAIN].diff(dim=1) * known[:, 1:, None]).unbind(-1)
         # A phase is known only up to whole turns, so its rate is first sought around the circle.
         tried = _rates(frames.dtype, frames.device)
         rough = tried[(turns.unsqueeze(1) - tried.unsqueeze(-1) * gaps.unsqueeze(1)).cos().sum(-1).argmax(-1)]
         steady = rough.unsqueeze(-1) * gaps
-        steps = torch.stack([steady + wrapped(turns - steady), slips], -1)
-        rate = pad(steps.sum(1) / lifted(span), (0, frames.shape[-1] - GAIN))
-        along = torch.addcmul(frames, age.unsqueeze(-1), rate.unsqueeze(1)) * known.unsqueeze(-1)
-        return Trend(rate, torch.where(count > 0, along.sum(1) / count.clamp_min(1), frames[:, 0]), span, count)
+        rate = torch.stack([steady + wrapped(turns - steady), slips], -1).sum(1) / lifted(span)
+        slope = (later.unsqueeze(-1) * frames[..., :GAIN]).sum(1) / lifted(leverage)
+        mean = torch.where(count > 0, (frames * known.unsqueeze(-1)).sum(1) / count.clamp_min(1), frames[:, 0])
+        return Trend(rate, span, slope, leverage, mean, mean_age, count)
 
     def steady_rates(self) -> Tensor:
         """Of the frame [B,P], under the likeliest rungs."""
-        trend, rungs = self.trend(), [self.rung(parameter) for parameter in (PHASE, DELAY)]
-        variance, rate_variance = (
-            torch.cat([getattr(rung, name) for rung in rungs], -1) for name in ("variance", "rate_variance")
-        )
-        rates = trend.rate_under(trend.rate[:, :GAIN], variance, rate_variance)
+        trend = self.trend()
+        rates = torch.cat([trend.rate_under(parameter, self.rung(parameter)) for parameter in (PHASE, DELAY)], -1)
         return pad(rates, (0, self.frames.shape[-1] - GAIN))
+
+    def timing_scatter(self) -> Tensor:
+        """The variance [B,1] of the latest delays about their line."""
+        trend, (frames, age, known) = (
+            self.trend(),
+            (p[:, :TREND_SOUNDINGS] for p in (self.frames, self.age, self.known)),
+        )
+        line = trend.mean[:, DELAY, None] + trend.rate_under(DELAY, self.rung(DELAY)) * (trend.mean_age - age)
+        return ((frames[..., DELAY] - line).square() * known).sum(1, keepdim=True) / (trend.soundings - 1).clamp_min(1)
 
     def phase_jitter(self) -> Tensor:
         """The mean square [B,1] of the phase's unforeseen steps. One jump is an event, so the largest is left out."""

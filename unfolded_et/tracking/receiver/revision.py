@@ -179,7 +179,9 @@ def _prior(receiver: Receiver) -> tuple[Tensor, Tensor]:
     gaps = pad(age.diff(), (0, 1))
     steps = pad(-frames.diff(), (0, 1)) - rate * gaps
     steps[:, PHASE] = wrapped(steps[:, PHASE])
-    miss = torch.where(scatters, frames + rate * age - trend.centre[:, :COMMON, None], steps)
+    miss = torch.where(
+        scatters, frames + rate * (age - trend.mean_age.unsqueeze(1)) - trend.mean[:, :COMMON, None], steps
+    )
     variance = torch.where(scatters, variance, (FREEDOM * variance * gaps + miss.square()) / (FREEDOM + 1))
     counted = torch.where(scatters, known, pad(known[..., 1:], (0, 1)))
     variance = torch.where(counted, variance.clamp_min(TIGHTEST), LOOSEST**2)

@@ -214,14 +214,14 @@ class Synchroniser:
     @cached_property
     def _predictions(self) -> list[Tensor]:
         trend, predictions = self._trend, []
-        for ladder, columns in zip(LADDERS, COLUMNS, strict=True):
+        for number, (ladder, columns) in enumerate(zip(LADDERS, COLUMNS, strict=True)):
             rungs = ladder.like(self.interval)
             start = torch.where(
-                rungs.scatters.unsqueeze(-1), trend.centre[:, None, columns], self.receiver.frames[:, :1, columns]
+                rungs.scatters.unsqueeze(-1), trend.mean[:, None, columns], self.receiver.frames[:, :1, columns]
             )
             if ladder.rate_variance:
-                rate = trend.rate_under(trend.rate[:, columns], rungs.variance, rungs.rate_variance)
-                start = start + (rate * self.interval).unsqueeze(-1)
+                since = self.interval + rungs.scatters * trend.mean_age
+                start = start + (trend.rate_under(number, rungs) * since).unsqueeze(-1)
             predictions.append(start)
         return predictions
 
@@ -231,13 +231,15 @@ class Synchroniser:
 
     def _spread(self, ladder: int, variance: Tensor | float = 0.0) -> Tensor:
         """The predictions' variance [B,J,1], if the earlier frames were measured with this `variance`."""
-        rungs, (_, _, span, count), gap = LADDERS[ladder].like(self.interval), self._trend, self._gap
-        spread = (rungs.variance * torch.where(rungs.scatters, 1 + 1 / count.clamp_min(1), gap)).unsqueeze(-1)
+        rungs, trend, gap = LADDERS[ladder].like(self.interval), self._trend, self._gap
+        spread = (rungs.variance * torch.where(rungs.scatters, 1 + 1 / trend.soundings.clamp_min(1), gap)).unsqueeze(-1)
         if not LADDERS[ladder].rate_variance:
             return spread
-        span, unknown = span.unsqueeze(-1), rungs.rate_variance.unsqueeze(-1)
-        unsure = rungs.variance.unsqueeze(-1) + variance / span.clamp_min(1)
-        return spread + gap.square().unsqueeze(-1) * unknown * lifted(unsure) / lifted(unsure + unknown * span)
+        support, unknown = trend.support(rungs).unsqueeze(-1), rungs.rate_variance.unsqueeze(-1)
+        # A measurement's error spoils every value that scatters, but only the ends of a walk.
+        unsure = rungs.variance.unsqueeze(-1) + variance / (trend.span * ~rungs.scatters).clamp_min(1).unsqueeze(-1)
+        since = torch.where(rungs.scatters, self.interval + trend.mean_age, gap).unsqueeze(-1)
+        return spread + since.square() * unknown * lifted(unsure) / lifted(unsure + unknown * support)
 
     @cached_property
     def _favourites(self) -> list[Tensor]:
