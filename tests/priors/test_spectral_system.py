@@ -6,7 +6,7 @@ import torch
 from helpers import assert_close, normal
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
-from unfolded_et.priors.spectral.basis import channels_for
+from unfolded_et.priors.spectral.inference import basis_for
 from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Times, WindowSystem
@@ -26,7 +26,7 @@ PATTERNS = {
 
 
 class Dense:
-    """One link. `separable` spectra make a fixed comb's channels exactly uncorrelated."""
+    """One link. `separable` spectra make a fixed comb's components exactly uncorrelated."""
 
     def __init__(self, pattern, separable, missing=(), beams=None):
         rng = np.random.default_rng(0)
@@ -75,10 +75,10 @@ class Dense:
 
     def system(self, cells=None):
         layout, profile = layout_of(self.window), np.pad(self.cells.sum((0, 1)), (0, BAND.delays - DELAYS))
-        channels = channels_for(torch.from_numpy(profile / profile.sum())[None], layout.template, BAND)
+        basis = basis_for(torch.from_numpy(profile / profile.sum())[None], layout.template, BAND)
         times = Times(torch.from_numpy(TIMES), torch.ones(1, len(TIMES), LINES, dtype=torch.float64))
         cells = torch.from_numpy(self.cells)[None] if cells is None else cells
-        return WindowSystem(self.window, layout, BAND, channels, torch.from_numpy(self.modes)[None], cells, times)
+        return WindowSystem(self.window, layout, BAND, basis, torch.from_numpy(self.modes)[None], cells, times)
 
     def mean(self, system):
         return system.modes @ system.mean(system.solve(system.pilots(self.window), 80, 0.0).score)[0]

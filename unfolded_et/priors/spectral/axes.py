@@ -1,7 +1,7 @@
 """The Doppler shifts that the spectra are held on.
 
 Axes in this package: B links, W slots of the window, A antennas or spatial modes, R antennas or beams
-that a sounding hears, L tones of the band, M tones of one sounding or their channels,
+that a sounding hears, L tones of the band, M tones of one sounding or their components,
 D delays, V Doppler lines.
 """
 

@@ -1,63 +1,114 @@
-"""Coordinates in which a window's pilots are nearly uncorrelated: spatial modes, and channels along the band."""
+"""Coordinates in which a window's pilots are nearly uncorrelated: spatial modes, and components along the band."""
 
 import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise, starmap
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.weak import WeakTensorKeyDictionary
 
+from unfolded_et.memory import require_memory
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import power
 
-RIDGE = 1e-6  # over the largest eigenvalue; weaker channels are rounding
+RIDGE = 1e-6  # over the largest eigenvalue; weaker components are rounding
+TABLES, GUARDED_FROM = 5, 1e8  # how many complex tables [eigenvector, delays] the making of a basis holds; bytes
 
 
-class Channels(NamedTuple):
-    """The eigenvectors of a link's covariance over one sounding's tones.
+@dataclass(frozen=True, eq=False)
+class Basis(ABC):
+    """The Karhunen-Loève components of a link's channel over one sounding's tones.
 
-    Each covers a few neighbouring delays, and unlike DFT bins they do not leak into each other.
+    They are orthonormal. Each covers a few neighbouring delays, and unlike DFT bins they do not leak into each other.
+    An axis of `delays` tones counts the distance above the template's first, and distances below it from the end.
     """
 
     template: tuple[int, ...]
-    cuts: tuple[int, ...]  # each channel lies on one of the segments between them, and speaks for the nearest tones
-    analysis: Tensor  # [B, M, M] takes rows of tones to rows of channels
-    synthesis: Tensor  # [B, M, M] and back
-    strength: Tensor  # [B, M] eigenvalues
-    response: Tensor  # [B, M, delays] the power that a channel takes from a path
-    covariance: Tensor  # [B, M, delays] between a channel and the tone so far above the template's first
-    spread: Tensor  # [B, M, delays] how a channel's error variance reaches that tone
-    unresolved: Tensor  # [B, delays] the share of that tone's power that no channel explains
+    cuts: tuple[int, ...]  # each component lies on one of the segments between them, and speaks for the nearest tones
+    strength: Tensor  # [B, M] their power, of a channel with one per tone
+    unresolved: Tensor  # [B, delays] the share of a tone's power that no component explains
+
+    @abstractmethod
+    def analysed(self, rows: Tensor) -> Tensor:
+        """Rows of tones [..., B, X, M] as rows of components."""
+
+    @abstractmethod
+    def synthesised(self, components: Tensor) -> Tensor:
+        """The inverse, and adjoint, of `analysed`."""
+
+    @abstractmethod
+    def taken(self, paths: Tensor, weights: Tensor) -> Tensor:
+        """The power [B,X,J,M] that each component takes from `paths` of power [B,X,D] times `weights` [J,D]."""
+
+    @abstractmethod
+    def given(self, values: Tensor, weights: Tensor) -> Tensor:
+        """The adjoint of `taken`."""
+
+    @abstractmethod
+    def interpolated(self, components: Tensor, ridge: Tensor) -> Tensor:
+        """The likeliest channel [B, X, delays] with these `components` [B,X,M], up to errors of power `ridge` [B,1]."""
+
+    @abstractmethod
+    def spread(self, variance: Tensor) -> Tensor:
+        """The error variance [B, X, delays] that comes from the components' [B,X,M]."""
 
 
-# A state stores only the profile, and keeps the same one for several epochs.
-_made = WeakTensorKeyDictionary()
+@dataclass(frozen=True, eq=False)
+class Eigenbasis(Basis):
+    """All eigenvectors of the covariance, as tables."""
+
+    analysis: Tensor  # [B, M, M]
+    synthesis: Tensor  # its adjoint, which torch would copy for every product
+    response: Tensor  # [B, M, delays] the power that a component takes from a path
+    covariance: Tensor  # [B, M, delays] between a component and a tone
+    reach: Tensor  # [B, M, delays] how a component's error variance reaches a tone
+
+    @staticmethod
+    @torch.no_grad()
+    def of(profile: Tensor, template: tuple[int, ...], cuts: tuple[int, ...], band: Band) -> "Eigenbasis":
+        require_tables(profile, len(template))
+        tones = torch.tensor(template, device=profile.device)
+        strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
+        gain = band.to_delays(vectors.new_zeros(*strength.shape, band.delays).index_copy_(-1, tones, vectors.mT))
+        response = power(gain)
+        covariance = band.to_tones(gain.mul_(profile.unsqueeze(1)))
+        if cuts:
+            covariance = covariance * (segment.unsqueeze(-1) == _nearest_segment(tones, cuts, band))
+        ridge = RIDGE * strength[:, -1:]
+        reach = power(covariance) / (strength + ridge).square().unsqueeze(-1)
+        unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ reach).squeeze(1)).relu()
+        tables = vectors.conj_physical(), vectors.mT, response, covariance, reach
+        return Eigenbasis(template, cuts, strength, unresolved, *(table.contiguous() for table in tables))
+
+    def analysed(self, rows: Tensor) -> Tensor:
+        return rows @ self.analysis
+
+    def synthesised(self, components: Tensor) -> Tensor:
+        return components @ self.synthesis
+
+    def taken(self, paths: Tensor, weights: Tensor) -> Tensor:
+        return (paths @ self._weighted(weights).mT).unflatten(-1, (len(weights), -1))
+
+    def given(self, values: Tensor, weights: Tensor) -> Tensor:
+        return values.flatten(2) @ self._weighted(weights)
+
+    def _weighted(self, weights: Tensor) -> Tensor:
+        return (self.response[:, None, :, : weights.shape[-1]] * weights.unsqueeze(1)).flatten(1, 2)
+
+    def interpolated(self, components: Tensor, ridge: Tensor) -> Tensor:
+        return (components * (self.strength + ridge).reciprocal().unsqueeze(1)) @ self.covariance
+
+    def spread(self, variance: Tensor) -> Tensor:
+        return variance @ self.reach
 
 
-def channels_for(profile: Tensor, template: tuple[int, ...], band: Band, cuts: tuple[int, ...] = ()) -> Channels:
-    """For a delay `profile` [B, delays] that sums to one."""
-    channels = _made.get(profile)
-    if channels is None or (channels.template, channels.cuts) != (template, cuts):
-        channels = _made[profile] = _decompose(profile, template, cuts, band)
-    return channels
-
-
-@torch.no_grad()
-def _decompose(profile: Tensor, template: tuple[int, ...], cuts: tuple[int, ...], band: Band) -> Channels:
-    # A link that has failed is caught after the epoch, and must not take the batch with it here.
-    tones, profile = torch.tensor(template, device=profile.device), profile.nan_to_num(0, 0, 0)
-    strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
-    gain = band.to_tones(vectors.new_zeros(*strength.shape, template[-1] + 1).index_copy(-1, tones, vectors.mH))
-    covariance = band.to_tones(profile.unsqueeze(1) * gain.conj())
-    if cuts:
-        covariance = covariance * (segment.unsqueeze(-1) == _nearest_segment(tones, cuts, band))
-    ridge = RIDGE * strength[:, -1:]
-    spread = power(covariance) / (strength + ridge).square().unsqueeze(-1)
-    unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ spread).squeeze(1)).relu()
-    analysis, synthesis = vectors.conj_physical().contiguous(), vectors.mT.contiguous()
-    return Channels(template, cuts, analysis, synthesis, strength, power(gain), covariance, spread, unresolved)
+def require_tables(profile: Tensor, eigenvectors: int) -> None:
+    """How many there are depends on the pilots, so the memory cannot be checked before a run."""
+    if (size := TABLES * 2 * profile.nbytes * eigenvectors) > GUARDED_FROM:
+        what = f"a basis of {eigenvectors:,} eigenvectors along this band, for a batch of {len(profile)},"
+        require_memory(size, what, "track fewer links at a time, or the band in parts", profile.device)
 
 
 def _eigen_by_segment(

@@ -27,14 +27,16 @@ class Link(NamedTuple):
     window: PilotWindow
     spectra: Spectra
     modes: Tensor  # [B, A, A] antenna by mode
-    profile: Tensor  # [B, the band's delays] the delay profile that the channels were last made for
+    profile: Tensor  # [B, the band's delays] what the basis was last made for; it sums to the window's SNR
 
-    def with_new_channels(self, due: Tensor | None = None) -> "Link":
+    def with_new_basis(self, due: Tensor | None = None) -> "Link":
         """With the present delay profile of all modes together, for the links that are `due` [B]."""
         if due is not None and not may_be_set(due):
             return self
         profile = self.spectra.by_mode_and_delay().detach().sum(1)
-        profile = pad(profile / profile.sum(-1, keepdim=True), (0, self.profile.shape[-1] - profile.shape[-1]))
+        snr = (self.spectra.power.exp() / self.window.noise_by_mode[:, 0]).detach().amax(-1, keepdim=True)
+        snr = snr * self.window.heard.flatten(2).any(-1).sum(-1, keepdim=True).clamp_min(1)
+        profile = pad(profile * (snr / profile.sum(-1, keepdim=True)), (0, self.profile.shape[-1] - profile.shape[-1]))
         return self._replace(profile=profile if due is None else pick(due, profile, self.profile))
 
     def rescaled(self, ratio: Tensor) -> "Link":

@@ -31,7 +31,7 @@ class Forecast:
     belief: SpectralBelief  # with room for them
     system: WindowSystem
     noise: Tensor  # [B] as stated, of a pilot in working units
-    channels: Tensor  # [B, A, M] by mode and channel
+    components: Tensor  # [B, A, M] by mode and component
     variance: Tensor  # [B, A, M] zero for a mode that the slot does not hear
     error: Tensor  # [B] the variance per pilot
     earlier: Tensor  # the system's pilots, with zeros for the newest
@@ -44,19 +44,19 @@ class Forecast:
         else:
             window = link.window.without(pad(filled.new_ones(len(filled), 1), (0, system.shape[1] - 1)).bool())
             with torch.no_grad():
-                parts = system.layout, system.band, system.channels, link.modes, system.cells, system.times
+                parts = system.layout, system.band, system.basis, link.modes, system.cells, system.times
                 earlier = WindowSystem(window, *parts).pilots(window)
             # A mode that is heard in part is mixed with the others' errors.
             variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
         with torch.no_grad():
-            channels = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
-        return Forecast(belief, system, noise, channels, variance, error, earlier)
+            components = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
+        return Forecast(belief, system, noise, components, variance, error, earlier)
 
     @cached_property
     @torch.no_grad()
     def rows(self) -> Tensor:
         """[B,R,M] on the template."""
-        return self.system.to_rows(self.channels.unsqueeze(1))[:, 0]
+        return self.system.to_rows(self.components.unsqueeze(1))[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,28 +82,28 @@ class Innovation:
         return (self.pilots.detach() - self.forecast.rows) * self.heard
 
     @cached_property
-    def channels(self) -> Tensor:
+    def components(self) -> Tensor:
         """[B,A,M]."""
-        return self.by_channel(self.rows)
+        return self.by_component(self.rows)
 
-    def by_channel(self, rows: Tensor) -> Tensor:
-        """`rows` [B,R,M] by mode and channel, scaled to keep the power of white noise."""
+    def by_component(self, rows: Tensor) -> Tensor:
+        """`rows` [B,R,M] by mode and component, scaled to keep the power of white noise."""
         system = self.forecast.system
-        return system.to_channels(rows.unsqueeze(1))[:, 0].detach() * lifted(system.filled[:, 0], 1e-6).rsqrt()
+        return system.to_components(rows.unsqueeze(1))[:, 0].detach() * lifted(system.filled[:, 0], 1e-6).rsqrt()
 
     def all_pilots(self) -> Tensor:
         """The z of the forecast's system. The forecast stands in for pilots that have been left out since."""
         forecast, system = self.forecast, self.forecast.system
         rows = torch.where(self.heard, self.pilots, forecast.rows * system.heard[:, 0]).unsqueeze(1)
         if system.regular:
-            return torch.cat([system.to_channels(rows), forecast.earlier[:, 1:]], 1)
+            return torch.cat([system.to_components(rows), forecast.earlier[:, 1:]], 1)
         return system.completed(torch.cat([rows, system.layout.on_template(self.window.values)[:, 1:]], 1))
 
     def surprise(self, noise: Tensor) -> Tensor:
-        """The next running surprise [B]. Only channels whose forecast is as uncertain as the `noise` can test it."""
+        """The next running surprise [B]. Only components whose forecast is as uncertain as the `noise` can test it."""
         total = self.forecast.variance + noise
         weight = self.forecast.variance / total
-        excess = lifted((weight * power(self.channels) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
+        excess = lifted((weight * power(self.components) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
         return torch.lerp(self.forecast.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
 
 
@@ -133,7 +133,7 @@ class Candidates:
         gain, correction = (forecast.variance / (forecast.variance + noise)).unsqueeze(1), torch.zeros_like(innovation)
         for _ in range(IMPUTATIONS):
             completed = torch.where(self.fitting, innovation, correction)
-            correction = system.to_rows(gain * system.to_channels(completed.unsqueeze(1)))[:, 0]
+            correction = system.to_rows(gain * system.to_components(completed.unsqueeze(1)))[:, 0]
         return correction, completed
 
     @cached_property
@@ -155,7 +155,7 @@ class Candidates:
         share = self._missed[2] / forecast.system.heard[:, 0].sum((1, 2)).clamp_min(1)
         total = (forecast.variance + usual) * lifted(share)[:, None, None]
         noise_share = usual / (forecast.variance + usual) * (forecast.system.filled[:, 0] > 0)
-        looks = Looks(power(self.slot.by_channel(self._corrected(usual)[1])) / total, noise_share)
+        looks = Looks(power(self.slot.by_component(self._corrected(usual)[1])) / total, noise_share)
         louder, (_, missed, count) = sounding_level(looks).relu().exp(), self._missed
         is_white = louder * usual.mean((1, 2)) * count > WHITE * missed
         return usual * torch.where(is_white & ~self._foreseen, louder, 1)[:, None, None]

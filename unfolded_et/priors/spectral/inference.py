@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from unfolded_et.priors.spectral import corrected_dft
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
-from unfolded_et.priors.spectral.basis import channels_for, turned_modes
+from unfolded_et.priors.spectral.basis import Basis, Eigenbasis, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.pattern import Layout
@@ -81,9 +83,9 @@ class Inference(nn.Module):
         return Times(epochs, silence.new_ones(len(silence), 1, LINES))
 
     def system(self, link: Link, layout: Layout, band: Band, times: Times, cells: Tensor | None = None) -> WindowSystem:
-        channels = channels_for(link.profile, layout.template, band, layout.cuts)
+        basis = basis_for(link.profile, layout.template, band, layout.cuts)
         cells = link.spectra.cells() if cells is None else cells
-        return WindowSystem(link.window, layout, band, channels, link.modes, cells, times)
+        return WindowSystem(link.window, layout, band, basis, link.modes, cells, times)
 
     def present(self, belief: SpectralBelief, layout: Layout, cells: Tensor | None = None) -> WindowSystem:
         """For this epoch; through beams also for the next, so that choosing them needs no system of its own."""
@@ -147,6 +149,25 @@ class Inference(nn.Module):
         if not (system.layout.all_rows or belief.link.window.has_beams):
             share = share.maximum(UNHEARD_SHARE * ~system.heard.any(-1).any(1)[:, None, :, None])
         return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
+
+
+# A state stores only the profile, and keeps the same one for several epochs.
+_made = WeakTensorKeyDictionary()
+
+
+def basis_for(profile: Tensor, template: tuple[int, ...], band: Band, cuts: tuple[int, ...] = ()) -> Basis:
+    """For a delay `profile` [B, delays], as a `Link` holds it."""
+    basis = _made.get(profile)
+    if basis is None or (basis.template, basis.cuts) != (template, cuts):
+        # A link that has failed is caught after the epoch, and must not take the batch with it here.
+        finite = profile.nan_to_num(0, 0, 0)
+        snr = positive(finite.sum(-1, keepdim=True))
+        basis = _made[profile] = (
+            corrected_dft.basis_of(finite / snr, snr, template, band)
+            if corrected_dft.suits(template, cuts)
+            else Eigenbasis.of(finite / snr, template, cuts, band)
+        )
+    return basis
 
 
 def tolerance(system: WindowSystem) -> Tensor:

@@ -115,7 +115,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             window = window.only(kept).trimmed(new.slot.heard.shape[2])
             layout = layout_of(window)
         spectra = extent.widened_while_young(new.link.spectra, state.age, layout.stride, belief.band)
-        return new.link._replace(window=window, spectra=spectra).with_new_channels(~belief.learning), layout
+        return new.link._replace(window=window, spectra=spectra).with_new_basis(~belief.learning), layout
 
     @torch.no_grad()
     def expectation(self, forecast: Forecast, pilots: SplitPilots, /) -> Expectation:
@@ -123,7 +123,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         rows = _on_tones(forecast.rows, forecast.system.layout, band) * band.ramp(window.frame[:, 0]).conj()
         expected = intake.read_by(pilots.all, rows, band) * belief.scale.unsqueeze(-1)
         error = forecast.error * (belief.scale * intake.gain(pilots.fitting)).square()
-        strength = power(forecast.channels)
+        strength = power(forecast.components)
         freedom, noise = freedom_of(strength, forecast.variance), window.level[:, 0].exp().mean(-1)
         paths = freedom_of(strength, strength + forecast.variance)
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
@@ -193,8 +193,8 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             first_heard = warm_up.first_heard(system, epoch.age) & continued.unsqueeze(-1)
             if may_be_set(born := first_heard.any(-1)):
                 link, gain = warm_up.with_first_heard(link, system, first_heard), gain * ~first_heard.unsqueeze(-1)
-        sounding = newest_sounding(system, link.spectra.reach, gain, system.channels)
-        if (paths := new_paths(self.births, slot.channels * gain, sounding, link.spectra.extent)) is not None:
+        sounding = newest_sounding(system, link.spectra.reach, gain, system.basis)
+        if (paths := new_paths(self.births, slot.components * gain, sounding, link.spectra.extent)) is not None:
             (link, cells), born = (
                 self._with_births(link, power(paths), variance),
                 born | paths.detach().flatten(1).any(-1),
@@ -213,7 +213,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         shares = (slow_shifts(found) / (1 + breadth)).softmax(-1)
         cells = spectra.cells() + shares[:, None, None] * added.unsqueeze(1)
         link = link._replace(spectra=spectra.with_births(0.3 * kept * added))
-        return link.with_new_channels(added.sum((1, 2)) > variance.mean(-1).sum(-1)), cells
+        return link.with_new_basis(added.sum((1, 2)) > variance.mean(-1).sum(-1)), cells
 
     # Queries
 

@@ -23,7 +23,7 @@ SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
 FINISHING = 0.3  # the share of the iterations that follow a step
-EMPTIEST = 0.25  # the share of a mode's channels that hold only what is white
+EMPTIEST = 0.25  # the share of a mode's components that hold only what is white
 LEAST_KEPT = 0.1  # of a mode's power, in one move to the noise
 WHITE_SLOTS = 3  # it takes so many soundings to tell what is white in time
 LOUDEST = 14.0  # the log of a noise level over the stated one
@@ -56,7 +56,7 @@ def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: 
 
 
 def _white_level(unforeseen: Tensor, heard: Tensor) -> Tensor:
-    """[B,1,A,1]: what stays `unforeseen` even in a mode's emptiest channels, over the present noise."""
+    """[B,1,A,1]: what stays `unforeseen` even in a mode's emptiest components, over the present noise."""
     count = heard.sum(1)
     white = ((unforeseen * heard).sum(1) / count).nanquantile(EMPTIEST, -1, keepdim=True).nan_to_num().clamp_min(1)
     return torch.where(count.amax(-1, keepdim=True) >= WHITE_SLOTS, white, 1).unsqueeze(1)

@@ -46,7 +46,7 @@ def reviewed(
     zeros = torch.zeros_like(belief.scale)
     now, receiver = inference.now(zeros, belief.summary), receiver.at_least(link.window.age.shape[1])
     blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band)
-    anew = link._replace(spectra=blank).with_new_channels()
+    anew = link._replace(spectra=blank).with_new_basis()
 
     with torch.no_grad():
         system = inference.system(anew, layout, band, now)
@@ -64,5 +64,5 @@ def reviewed(
             anew.window, found, system, system.pilots(anew.window), iterations, follows, due
         )
         fit = inference.fit(system, pilots, iterations, layer, start)
-        anew = inference.learn(anew._replace(window=window), fit, zeros, zeros, layer).link.with_new_channels()
+        anew = inference.learn(anew._replace(window=window), fit, zeros, zeros, layer).link.with_new_basis()
     return merged(due, anew, link), map_tensors(partial(pick, due), found, receiver), due

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.spectral.basis import Channels
+from unfolded_et.priors.spectral.basis import Basis
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.operators import LinearOperator
@@ -19,14 +19,14 @@ FIT_RANGE = 0.05  # a candidate keeps the paths down to this share of the strong
 
 @dataclass(frozen=True)
 class DelaySounding(LinearOperator):
-    """From paths [B A, D] to a sounding's tones, or to its `channels`; each is then scaled by its `gain`."""
+    """From paths [B A, D] to a sounding's tones, or to its components in a `basis`; each is scaled by its `gain`."""
 
     band: Band
     tones: Tensor  # [B, 1, M]
     stride: int  # between them
     gain: Tensor  # [B, A, M]
     delays: int
-    channels: Channels | None = None
+    basis: Basis | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -35,11 +35,11 @@ class DelaySounding(LinearOperator):
 
     def apply(self, x: Tensor) -> Tensor:
         rows = self.band.to_tones(x.unflatten(0, self.gain.shape[:2])).gather(-1, self.tones.expand(self.gain.shape))
-        return ((rows if self.channels is None else rows @ self.channels.analysis) * self.gain).flatten(0, 1)
+        return ((rows if self.basis is None else self.basis.analysed(rows)) * self.gain).flatten(0, 1)
 
     def adjoint(self, r: Tensor) -> Tensor:
         rows = r.view(self.gain.shape) * self.gain
-        rows = rows if self.channels is None else rows @ self.channels.synthesis
+        rows = rows if self.basis is None else self.basis.synthesised(rows)
         tones = rows.new_zeros(*rows.shape[:2], self.band.delays).scatter(-1, self.tones.expand(rows.shape), rows)
         return self.band.to_delays(tones)[..., : self.delays].flatten(0, 1)
 
@@ -49,12 +49,10 @@ class DelaySounding(LinearOperator):
         return self.gain.square().amax(-1).flatten() * (resolved * math.ceil(self.delays / resolved))
 
 
-def newest_sounding(
-    system: WindowSystem, reach: Tensor, gain: Tensor, channels: Channels | None = None
-) -> DelaySounding:
+def newest_sounding(system: WindowSystem, reach: Tensor, gain: Tensor, basis: Basis | None = None) -> DelaySounding:
     """The newest slot's view of every delay that it resolves."""
     stride = round(system.band.delays / float(reach.max())) if system.regular else 1
-    return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, channels)
+    return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, basis)
 
 
 def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, extent: Tensor) -> Tensor | None:
@@ -62,9 +60,10 @@ def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, exten
 
     Within a link's `extent` [B] the forecast's errors have heavy tails, and it takes more to stand out.
     """
-    assert sounding.channels is not None
-    links, antennas, rows = whitened.shape
-    chance = math.log(2 + antennas * rows) * sounding.gain.square() @ sounding.channels.response[..., : sounding.delays]
+    assert sounding.basis is not None
+    _, antennas, rows = whitened.shape
+    largest = sounding.gain.new_full((1, sounding.delays), math.log(2 + antennas * rows))
+    chance = sounding.basis.given(sounding.gain.square().unsqueeze(2), largest)
     known = torch.arange(sounding.delays, device=extent.device) < extent[:, None, None]
     r = whitened.flatten(0, 1)
     stands_out = power(sounding.adjoint(r)).view_as(chance) > chance * torch.where(known, *STANDING_OUT)

@@ -2,7 +2,7 @@
 
 Cells x [V,A,D] are independent with powers S, and the pilots are z = Φx + n. So with
 K = Φ S Φᴴ + noise, the posterior mean is S Φᴴ K⁻¹ z. K is never formed. Its blocks over time, one for
-each mode and channel, are inverted exactly, and conjugate gradients supply what lies between them.
+each mode and component, are inverted exactly, and conjugate gradients supply what lies between them.
 """
 
 import math
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral.axes import doppler_lines
-from unfolded_et.priors.spectral.basis import Channels
+from unfolded_et.priors.spectral.basis import Basis, Eigenbasis
 from unfolded_et.priors.spectral.pattern import Layout, soundings_of
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
@@ -22,7 +22,7 @@ from unfolded_et.solvers.blocks import invert, multiply
 
 SILENT = 1e12  # the noise power of an empty slot
 LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
-ROUNDINGS = 10  # a channel this many roundings below the strongest holds nothing else
+ROUNDINGS = 10  # a component this many roundings below the strongest holds nothing else
 FAINT = 1e-3  # a mode of which a slot hears less counts as unheard
 COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
@@ -66,7 +66,7 @@ class Moves(NamedTuple):
 class WindowSystem:
     """It depends on where the pilots are, and not on their values.
 
-    Pilots are held by mode and channel. The window is `regular` if each slot hears a mode on the whole of a
+    Pilots are held by mode and component. The window is `regular` if each slot hears a mode on the whole of a
     segment or not at all. Otherwise a mode that is heard in part counts as heard through more noise.
     """
 
@@ -75,12 +75,12 @@ class WindowSystem:
         window: PilotWindow,
         layout: Layout,
         band: Band,
-        channels: Channels,
+        basis: Basis,
         modes: Tensor,
         cells: Tensor,
         times: Times,
     ) -> None:
-        self.layout, self.band, self.channels, self.times = layout, band, channels, times
+        self.layout, self.band, self.basis, self.times = layout, band, basis, times
         self.modes, self.cells, self.window_noise = modes, cells, window.noise_by_mode
         self.usual_noise = window.usual_level.exp()  # [B, A]
         self.window = window
@@ -93,7 +93,7 @@ class WindowSystem:
         self.regular, self.filled = self._coverage(window.has_beams)
         self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
 
-        spectrum = self._channel_spectrum(cells)
+        spectrum = self._component_spectrum(cells)
         blocks = self._signal_blocks(spectrum)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
         self.noise = torch.where(self.filled > 0, self.window_noise.unsqueeze(-1) / lifted(self.filled), SILENT)
@@ -104,12 +104,16 @@ class WindowSystem:
         self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
     def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
-        """Whether it is regular, and the share [B, W, A, M or 1] of each channel that each slot hears."""
+        """Whether it is regular, and the share [B, W, A, M or 1] of each component that each slot hears."""
         layout, real = self.layout, self.cells.dtype
         if layout.all_rows and not has_beams and not layout.cuts:
             return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
         heard, view = self.heard.to(real), power(self._view.detach())
-        heard = _times(heard, power(self.channels.analysis)) if layout.cuts else heard.mean(-1, keepdim=True)
+        if layout.cuts:
+            assert isinstance(self.basis, Eigenbasis)
+            heard = heard @ power(self.basis.analysis).unsqueeze(1)
+        else:
+            heard = heard.mean(-1, keepdim=True)
         filled, view = view.mT @ heard, view * self.heard.any(-1, keepdim=True)
         regular = layout.all_rows and not has_beams
         if has_beams and layout.whole_rows and float((view - view.round()).abs().max()) < ALIGNED:
@@ -122,17 +126,23 @@ class WindowSystem:
 
     # Coordinates
 
-    def to_channels(self, rows: Tensor) -> Tensor:
-        """The newest slots' rows on the template [..., B, W, R, M] -> modes by channels [..., B, W, A, M]."""
-        return self._view[:, : rows.shape[-3]].mH @ _times(rows, self.channels.analysis)
+    def to_components(self, rows: Tensor) -> Tensor:
+        """The newest slots' rows on the template [..., B, W, R, M] -> modes by components [..., B, W, A, M]."""
+        return self._view[:, : rows.shape[-3]].mH @ self._analysed(rows)
 
-    def to_rows(self, channels: Tensor) -> Tensor:
-        """The adjoint of `to_channels`."""
-        return _times(self._view[:, : channels.shape[-3]] @ channels, self.channels.synthesis)
+    def to_rows(self, components: Tensor) -> Tensor:
+        """The adjoint of `to_components`."""
+        return self._synthesised(self._view[:, : components.shape[-3]] @ components)
 
     def along_tones(self, pilots: Tensor, factor: Tensor) -> Tensor:
         """`pilots` [B,W,A,M] with each tone times its `factor` [B,W,1,M]."""
-        return _times(_times(pilots, self.channels.synthesis) * factor, self.channels.analysis)
+        return self._analysed(self._synthesised(pilots) * factor)
+
+    def _analysed(self, rows: Tensor) -> Tensor:
+        return self.basis.analysed(rows.flatten(-3, -2)).view(rows.shape)
+
+    def _synthesised(self, components: Tensor) -> Tensor:
+        return self.basis.synthesised(components.flatten(-3, -2)).view(components.shape)
 
     def pilots(self, window: PilotWindow) -> Tensor:
         """z."""
@@ -145,13 +155,13 @@ class WindowSystem:
         preconditioned by the posterior of an evenly filled window. Then z is h, plus what h leaves of the pilots.
         """
         if self.regular:
-            return self.to_channels(rows)
+            return self.to_components(rows)
         with torch.no_grad():
             heard = self.filled > 0
             noise, weight = self.noise * heard, heard / self.noise
 
             def evidence(rows: Tensor) -> Tensor:
-                return self.to_channels(rows * self.heard) * (weight / lifted(self.filled))
+                return self.to_components(rows * self.heard) * (weight / lifted(self.filled))
 
             gradient = evidence(rows)
             mean = pull = direction = pulled = torch.zeros_like(gradient)  # `pull` is the prior's precision times h
@@ -187,12 +197,12 @@ class WindowSystem:
         """Amplitudes by slot [..., B, W, A D] -> pilots."""
         response = self.band.to_tones(paths.unflatten(-1, self.cells.shape[-2:]))
         tones = response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1))
-        return _times(tones, self.channels.analysis)
+        return self._analysed(tones)
 
     def _matched(self, pilots: Tensor) -> Tensor:
         """The adjoint of `_sounded`."""
         tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
-        tones.scatter_(-1, self.layout.tones.expand(pilots.shape), _times(pilots, self.channels.synthesis))
+        tones.scatter_(-1, self.layout.tones.expand(pilots.shape), self._synthesised(pilots))
         return self.band.to_delays(tones)[..., : self.cells.shape[-1]].flatten(-2)
 
     @cached_property
@@ -302,15 +312,16 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        weights = self.live[:, :1] / (self.channels.strength + self._ridge)
-        around = (self._filtered(residual) * weights.unsqueeze(1)) @ self.channels.covariance
+        filtered = self._filtered(residual) * self.live[:, :1, None]
+        sets = filtered.movedim(-3, 0)
+        around = self.basis.interpolated(sets.flatten(1, -2), self._ridge).unflatten(1, sets.shape[1:-1]).movedim(0, -3)
         distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
         return around.gather(-1, (distance % self.band.delays).expand(*around.shape[:-1], -1))
 
     @torch.no_grad()
     def unspread(self, residual: Tensor) -> Tensor:
         """The power [B] that `remainder` leaves out, over the noise's, since the profile has no room for it."""
-        lost = self._ridge / (self.channels.strength + self._ridge)
+        lost = self._ridge / (self.basis.strength + self._ridge)
         return (power(self._filtered(residual) * lost.unsqueeze(1)) / self.noise[:, 0]).mean((-2, -1))
 
     def _filtered(self, residual: Tensor) -> Tensor:
@@ -319,8 +330,8 @@ class WindowSystem:
     @cached_property
     def _ridge(self) -> Tensor:
         ridge = 0.1 / self.noise.shape[1] / self.snr.detach().unsqueeze(-1)
-        # Weaker channels are rounding, which their weights would raise above the signal.
-        return ridge.maximum(ROUNDINGS * torch.finfo(ridge.dtype).eps * self.channels.strength[:, -1:])
+        # Weaker components are rounding, which their weights would raise above the signal.
+        return ridge.maximum(ROUNDINGS * torch.finfo(ridge.dtype).eps * self.basis.strength.amax(-1, keepdim=True))
 
     @cached_property
     def own_precision(self) -> Tensor:
@@ -335,7 +346,7 @@ class WindowSystem:
         table = table.index_add(0, self.layout.pairs, self.inverse.flatten(0, 2))
         by_line = self._lag_turns.mH @ table.view(links, lags, -1)
         hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
-        return (hartley.reshape(links, -1, shifts * size) @ self._fold).view(self.cells.shape).relu()
+        return self.basis.given(hartley.flatten(1, 2), self._phasors).view(self.cells.shape).relu()
 
     @cached_property
     def newest(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -346,7 +357,7 @@ class WindowSystem:
 
     @property
     def unknown(self) -> Tensor:
-        """[B, T and O, A, M]: the error variance of each channel, for a sounding at each of the times and offsets."""
+        """[B, T and O, A, M]: the error variance of each component, for a sounding at each of the times and offsets."""
         return (self.prior - self._explained.unflatten(-1, self.shape[2:])).relu()
 
     @cached_property
@@ -356,11 +367,11 @@ class WindowSystem:
         The blocks say how well a sounding at each offset could be predicted.
         Each tone takes the offset that serves it best.
         """
-        offsets, channels = self.layout.offsets, self.channels
+        offsets, basis = self.layout.offsets, self.basis
         distance = (torch.arange(self.band.tones, device=offsets.device) - offsets.unsqueeze(-1)) % self.band.delays
         total = self.mode_power[:, None, None, :, None]
-        unresolved = total * channels.unresolved[:, distance][:, None, :, None]
-        spread = _times(self.unknown, channels.spread).unflatten(1, (-1, len(offsets)))
+        unresolved = total * basis.unresolved[:, distance][:, None, :, None]
+        spread = basis.spread(self.unknown.flatten(1, 2)).unflatten(1, (-1, len(offsets), self.shape[2]))
         spread = spread.gather(-1, distance.unsqueeze(1).expand(*spread.shape[:-1], -1))
         by_mode = torch.stack(torch.broadcast_tensors((spread + unresolved).minimum(total).amin(2), unresolved.amin(2)))
         return power(self.modes.detach()).unsqueeze(1) @ by_mode
@@ -403,23 +414,21 @@ class WindowSystem:
     # The blocks
 
     @cached_property
-    def _fold(self) -> Tensor:
-        """[B, shift and channel, D]. Hartley's cos + sin stands for a phasor, which halves the work."""
+    def _phasors(self) -> Tensor:
+        """[J,D] of each shift and delay. Hartley's cos + sin stands for one, which halves the work."""
         delays = torch.arange(self.cells.shape[-1], device=self.cells.device)
         cycles = (self.layout.shifts.unsqueeze(-1) * delays % self.band.delays).to(self.cells.dtype)
         angle = cycles * (2 * math.pi / self.band.delays)
-        response = self.channels.response[:, None, :, : len(delays)]
-        return (response * (angle.cos() + angle.sin()).unsqueeze(1)).flatten(1, 2)
+        return angle.cos() + angle.sin()
 
-    def _channel_spectrum(self, cells: Tensor) -> Tensor:
-        """[B,V,J,A,M]: the Doppler spectrum between a channel and itself in a sounding so many tones away."""
-        links, lines, antennas, _ = cells.shape
-        hartley = (cells.flatten(1, 2) @ self._fold.mT).view(links, lines, antennas, len(self.layout.shifts), -1)
+    def _component_spectrum(self, cells: Tensor) -> Tensor:
+        """[B,V,J,A,M]: the Doppler spectrum between a component and itself in a sounding so many tones away."""
+        hartley = self.basis.taken(cells.flatten(1, 2), self._phasors).unflatten(1, cells.shape[1:3])
         half, mirrored = 0.5 * hartley.transpose(2, 3), 0.5 * hartley.transpose(2, 3).flip(2)
         return torch.complex(half + mirrored, mirrored - half)
 
     def _signal_blocks(self, spectrum: Tensor) -> Tensor:
-        """[B,W,W,A M]: ΦSΦᴴ between two slots' same channel. It depends only on their lag and shift, which repeat."""
+        """[B,W,W,A M]: ΦSΦᴴ between two slots' same component. It depends only on their lag and shift, which repeat."""
         links, slots, antennas, size = self.shape
         table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
         return table.index_select(0, self.layout.pairs).view(links, slots, slots, -1)
@@ -438,11 +447,6 @@ class WindowSystem:
 def _inner(a: Tensor, b: Tensor) -> Tensor:
     """Re aᴴb for each link's pilots, [..., B, 1, 1, 1]."""
     return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-4, -3, -2, -1))[..., None, None, None]
-
-
-def _times(rows: Tensor, matrix: Tensor) -> Tensor:
-    """rows [..., B, W, A, M] times each link's own `matrix` [B, M, N]."""
-    return (rows.flatten(-3, -2) @ matrix).unflatten(-2, rows.shape[-3:-1])
 
 
 def _times_real(left: Tensor, right: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
 ALARM = 0.7  # at this surprise the spectra take a step in every epoch
-NEW_CHANNELS, CHANNEL_PERIOD = 8, 12  # the channels are made anew in every epoch up to that age, and then this often
+NEW_BASIS, BASIS_PERIOD = 8, 12  # the basis is made anew in every epoch up to that age, and then this often
 LEAST_COHERENCE = 0.01
 EASY_SNR = 60.0
 SAME_NOISE = 0.3  # a smaller change in the log of a new slot's noise waits for the next epoch's system
@@ -140,7 +140,7 @@ class Update:
         """The belief with its new channel, and the receiver with its revised frames. The blocks alone give no fit."""
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
-        watched = (self.age < 2 * system.shape[1]) | (belief.epochs % CHANNEL_PERIOD == 0)
+        watched = (self.age < 2 * system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0)
         asked = due & watched & (system.soundings > 1 and self.follows.phase)
         if receiver is not None and may_be_set(unsteady(receiver).any(-1) | asked):
             window, receiver, z, start, slack = radio.revision(
@@ -170,8 +170,8 @@ class Update:
         if not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system)):
             moved = due & found[1]
             spectra = merged(moved, link._replace(spectra=found[0]), link._replace(spectra=spectra)).spectra
-        stale = moved | due & ((self.age < NEW_CHANNELS) | (belief.epochs % CHANNEL_PERIOD == 0))
-        return replace(belief, link=link._replace(spectra=spectra).with_new_channels(stale), summary=summary)
+        stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))
+        return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
     def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
         """And with the system, where it may serve again."""

@@ -48,14 +48,14 @@ def warmed_up(
         _or_typical(strength, filled > 0.01), reach, most_delays(reach, layout.stride, band), band
     )
 
-    cold = Link(window, spectra, modes, link.profile).with_new_channels()
+    cold = Link(window, spectra, modes, link.profile).with_new_basis()
     for layer in range(1, len(inference.learner.layer_values)):
         system = inference.system(cold, layout, band, inference.now(zeros, belief.summary))
         pilots = system.pilots(window)
         cold = inference.learn(cold, inference.fit(system, pilots, ITERATIONS, layer), zeros, zeros, layer).link
         if learns_noise:
             cold = with_noise_levels(cold, system, pilots, belief.noise_known)
-        cold = cold.with_new_channels()
+        cold = cold.with_new_basis()
 
     levels = cold.window.level.expand_as(link.window.level)
     return merged(fresh, cold._replace(window=link.window._replace(level=levels)), link)

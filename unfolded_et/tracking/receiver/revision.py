@@ -13,7 +13,7 @@ from unfolded_et.tracking.receiver.synchroniser import BIAS, Follows
 from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, View, barred
 
 TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
-BETWEEN_BLOCKS = 2.0  # the exact curvature over one that knows only like channels of two sub-bands
+BETWEEN_BLOCKS = 2.0  # the exact curvature over one that knows only like components of two sub-bands
 FREEDOM = 6.0  # of the Student density of a step
 NOTICEABLE = 1e-3  # a step between two frames
 
