@@ -18,7 +18,7 @@ def profiles():
     """Clusters over a weak floor that outlasts a comb's range, and a diffuse decay that needs more eigenvectors."""
     delay = torch.arange(BAND.delays, dtype=torch.float64)
     clusters = sum((-((delay - at) ** 2)).exp() * 0.5**n for n, at in enumerate((10.3, 17.5, 31, 52.6, 80))) + 1e-5
-    both = torch.stack([clusters * (delay < 260), (-delay / 20).exp()])
+    both = torch.stack([clusters * (delay < 260), (-delay / 50).exp()])
     return both / both.sum(-1, keepdim=True)
 
 
@@ -67,7 +67,7 @@ def test_its_filter_is_nearly_the_wiener_filter_and_knows_its_error(stride):
 def test_a_links_basis_does_not_depend_on_its_batch():
     rows = torch.tensor(normal(np.random.default_rng(0), 2, 3, TONES // 2))
     together, alone = basis_of(profiles(), 2), basis_of(profiles()[1:], 2)
-    assert [basis.vectors.shape[-1] for _, basis in together.groups] == [32, 64]
+    assert [basis.vectors.shape[-1] for _, basis in together.groups] == [64, 100]
     assert_close(together.analysed(rows)[1:].abs(), alone.analysed(rows[1:]).abs(), 1e-8)
 
 

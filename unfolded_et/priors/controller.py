@@ -182,7 +182,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             scales.clamp(-LOG_RANGE - 4, LOG_RANGE / 2).exp().unbind(1)
         )
         keep, *gains = shares.sigmoid().unbind(1)
-        hidden = torch.lerp(hidden, proposal.tanh(), lifted((1 - SLOWEST_MEMORY) * rate.sigmoid(), SLOWEST_MEMORY))
+        hidden = torch.lerp(hidden, proposal.tanh(), (1 - SLOWEST_MEMORY) * rate.sigmoid() + SLOWEST_MEMORY)
 
         process = torch.addcmul(change * tracked, birth, level * pilots.present.unsqueeze(-1), value=1 / x.shape[-1])
         turn = belief.doppler
@@ -245,7 +245,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
         total, shape = pilots.channel_energy(), (len(pilots.y), bins := pilots.phi.shape[-1])
         spread, growth, weight = self.factors.table(total).unbind()
         nothing, ones = pilots.y.new_zeros(shape), total.new_ones(shape)
-        variance, level = ones * (total / bins), lifted(total / pilots.count, 1)
+        variance, level = ones * (total / bins), total / pilots.count + 1
         return GaussianForecast(
             mean=nothing,
             variance=variance,
@@ -287,7 +287,7 @@ class LearnedPrior(BinPrior[ControllerBelief, ControllerForecast, GaussianEstima
             (quadrature * turn_trend * 3).asinh(),
             _log((forecast.process + outcome.added) / lifted(tracked)),
             (shifted / variance).log1p(),
-            lifted(posterior.surprise.unsqueeze(-1) / aligned.pilots.all.count, 0.1).log().expand_as(x),
+            (posterior.surprise.unsqueeze(-1) / aligned.pilots.all.count + 0.1).log().expand_as(x),
             torch.lerp(turn_trend, quadrature.asinh(), 0.25),
         ]
         memory = torch.cat([forecast.hidden, torch.stack(evidence, 1)], 1).mT  # see `_network` for the layout
@@ -345,7 +345,7 @@ def _coast(belief: ControllerBelief, mean: Tensor, variance: Tensor) -> tuple[Te
 
 def _log(ratio: Tensor, scale: float = 1) -> Tensor:
     """A logarithm of order one, bounded below."""
-    return lifted(ratio, 1e-5).log() * (scale / 3)
+    return (ratio + 1e-5).log() * (scale / 3)
 
 
 def _bin_features(
@@ -358,7 +358,7 @@ def _bin_features(
     match = match / noise
     along = (matched * x.conj()).real * (noise * prior).rsqrt()
     ratios = [strength / level, belief.variance / level, tracked / level, share * x.shape[-1]]
-    logs = _log(torch.stack([*ratios, lifted(drifting / lifted(tracked), 1e-3)], 1))
+    logs = _log(torch.stack([*ratios, drifting / lifted(tracked) + 1e-3], 1))
     return logs, torch.stack([match.log1p(), along.asinh(), (match * (strength / prior)).log1p()], 1)
 
 
@@ -371,8 +371,8 @@ def _link_features(belief: ControllerBelief, level: Tensor, share: Tensor, align
     # A step in phase tells of other changes too, as the network has learned, whoever has taken it out.
     newest, usual = aligned.taken_out
     steps = [aligned.turn.square() + newest, aligned.turn_variance, jitter + usual]
-    turns = lifted(10 * torch.cat(steps, -1), 1e-2)
-    ratios = [level, level / lifted(unknown, 1), total / (rows * level), rows / share.shape[-1], spread * rows, turns]
+    turns = 10 * torch.cat(steps, -1) + 1e-2
+    ratios = [level, level / (unknown + 1), total / (rows * level), rows / share.shape[-1], spread * rows, turns]
     youth = torch.ones_like(level).add(age.unsqueeze(-1), alpha=0.5).reciprocal()
     flags = [youth, torch.full_like(level, not isinstance(belief, Correlated))]
     return torch.cat([_log(torch.cat(ratios, -1), 2), *flags], -1).detach()

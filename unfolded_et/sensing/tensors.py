@@ -28,9 +28,9 @@ def column_energy(matrix: Tensor) -> Tensor:
     return torch.view_as_real(matrix.resolve_conj()).square().sum(-3).sum(-1)
 
 
-def lifted(value: Tensor, amount: float = NEGLIGIBLE) -> Tensor:
-    """value + amount. On one link, turning a Python number into an operand would cost more than the sum."""
-    return value.add(_ONE, alpha=amount)
+def lifted(value: Tensor) -> Tensor:
+    """Clear of zero, in working units, so that it can divide or have its log taken."""
+    return value.add(_ONE, alpha=NEGLIGIBLE)
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -83,7 +83,7 @@ def _follow_phase(x: Tensor, pilots: Pilots, jitter: Tensor) -> tuple[Tensor, Te
     fitted = phase(match)
     with torch.no_grad():
         explained = power(match) / lifted(energy(expected))
-        unexplained = ((energy(pilots.y) - explained) / lifted(pilots.present, -1).clamp_min(1)).clamp_min(1)
+        unexplained = ((energy(pilots.y) - explained) / (pilots.present - 1).clamp_min(1)).clamp_min(1)
         variance = (unexplained / lifted(explained + explained)).clamp_max(math.pi**2)
         square = fitted.square()
         prior = jitter.maximum(square.sub(variance, alpha=OUTLIER))

@@ -97,7 +97,7 @@ def is_patterned(phi: PilotOperator) -> Tensor:
     if overlaps.shape[-1] == 0:
         return overlaps.any(-1)
     # Rounding must not count as a pattern where the pilots resolve everything.
-    spread = lifted(overlaps.sum(-1), 1e-3)
+    spread = overlaps.sum(-1) + 1e-3
     peaked = torch.linalg.vecdot(overlaps, overlaps) > spread.square_().mul_(PEAKED / overlaps.shape[-1])
     patterned = peaked | (overlaps.amax(-1) > ALIASED)
     if isinstance(phi, SubsampledDFT):  # its columns are all equally long

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
             held = _evenly_held(rows, rows - fitting_rows).to(y.device, non_blocking=True).expand(y.shape)
             order = held.scatter(-1, position.argsort(stable=True), held).argsort(stable=True)
             y, phi = y.gather(-1, order), phi.reordered(order)
-        return _slice(Pilots(y, phi, present), fitting_rows, lifted(present, -fitting_rows))
+        return _slice(Pilots(y, phi, present), fitting_rows, present - fitting_rows)
     count = mask.sum(-1, keepdim=True)
     held_counts = torch.tensor([int(n * share + 0.5) for n in range(rows + 1)]).to(y.device, non_blocking=True)
     held_count = held_counts[count]

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import energy, lifted, positive, power
+from unfolded_et.sensing.tensors import energy, positive, power
 
 EXPLORING = 0.25  # the share of the beams that go to the directions unheard for longest
 SEARCHING = 0.75  # and while the link does not behave as predicted
@@ -34,7 +34,7 @@ def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor,
     chosen, taken = [], energy(codebook).expand(links, -1) == 0
     for place in range(count):
         removed = (shares @ variance.square() / (shares @ variance + noise)).sum(-1)
-        waited = (shares @ lifted(wait, 1).unsqueeze(-1)).squeeze(-1)
+        waited = (shares @ (wait + 1).unsqueeze(-1)).squeeze(-1)
         merit = torch.where((count - place <= exploring).unsqueeze(-1), waited, removed)
         chosen.append(best := merit.masked_fill(taken, -1).argmax(-1, keepdim=True))
         taken, heard = taken.scatter(-1, best, True), shares.take_along_dim(best.unsqueeze(-1), 1)

@@ -222,7 +222,7 @@ def _comb(band: Band, size: int, stride: int, real: torch.dtype) -> Comb:
 
 
 def _leading(comb: Comb, profile: Tensor, bins: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """Rising eigenvalues [B,n] and their vectors [B,M,n], by a step of subspace iteration from the strongest `bins` [B,1,n]."""
+    """Rising eigenvalues [B,n] and their vectors [B,M,n], by one subspace iteration from these `bins` [B,1,n]."""
     correlation, length = comb.on_template(comb.band.to_tones(profile)), next_fast_len(2 * comb.size - 1)
     circulant = (2 * torch.fft.fft(correlation, length).real - correlation[:, :1].real).unsqueeze(1)
 

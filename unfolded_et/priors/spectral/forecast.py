@@ -89,7 +89,7 @@ class Innovation:
     def by_component(self, rows: Tensor) -> Tensor:
         """`rows` [B,R,M] by mode and component, scaled to keep the power of white noise."""
         system = self.forecast.system
-        return system.to_components(rows.unsqueeze(1))[:, 0].detach() * lifted(system.filled[:, 0], 1e-6).rsqrt()
+        return system.to_components(rows.unsqueeze(1))[:, 0].detach() * (system.filled[:, 0] + 1e-6).rsqrt()
 
     def all_pilots(self) -> Tensor:
         """The z of the forecast's system. The forecast stands in for pilots that have been left out since."""
@@ -103,7 +103,7 @@ class Innovation:
         """The next running surprise [B]. Only components whose forecast is as uncertain as the `noise` can test it."""
         total = self.forecast.variance + noise
         weight = self.forecast.variance / total
-        excess = lifted((weight * power(self.components) / total).sum((1, 2)), 1) / lifted(weight.sum((1, 2)), 1)
+        excess = ((weight * power(self.components) / total).sum((1, 2)) + 1) / (weight.sum((1, 2)) + 1)
         return torch.lerp(self.forecast.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
 
 

@@ -142,7 +142,7 @@ class Inference(nn.Module):
         distance = (system.times.epochs + belief.silence.unsqueeze(-1)).clamp(0, 12).log1p().unsqueeze(1)
         described = belief.summary.unsqueeze(-1).expand(-1, -1, mean.shape[1])
         through_beams = torch.full_like(distance, belief.link.window.has_beams)
-        features = torch.cat([described, lifted(shares, 1e-4).log() / 4, distance / 2, through_beams], 1)
+        features = torch.cat([described, (shares + 1e-4).log() / 4, distance / 2, through_beams], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
         share = raised / positive((limit - variance).relu() + raised)
@@ -193,7 +193,7 @@ def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tens
         age=age,
         looks=system.count / antennas,
         width=(system.count / rows).clamp_min(1),
-        soundings=soundings.to(age).minimum(lifted(age, 1)),
+        soundings=soundings.to(age).minimum(age + 1),
         unfolding=(system.band.delays / system.layout.stride / link.spectra.reach).clamp_min(1),
         surprise=surprise,
         sounded=system.shares.sum(1) > 0.05,

@@ -15,7 +15,7 @@ from torch.nn.functional import linear, pad, silu
 
 from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.spectra import LEAD, Spectra
-from unfolded_et.sensing.tensors import affine, lifted
+from unfolded_et.sensing.tensors import affine
 
 DELAY_WIDTHS, DOPPLER_WIDTHS = (1.6, 7.0), (0.9, 3.0)  # of the pooling kernels, in delays and in lines
 TILE = 16  # the farthest that a pooling kernel reaches
@@ -81,7 +81,7 @@ class Pools(NamedTuple):
 
     @classmethod
     def of(cls, evidence: Tensor, profile: Tensor, widths: tuple[float, ...]) -> "Pools":
-        profile = lifted(profile, 1e-12)
+        profile = profile + 1e-12
         blurs = blurred(torch.cat([evidence, profile.unsqueeze(0)]), widths)
         return cls(blurs[0], blurs[1], (blurs[2, :, 1:] / profile.unsqueeze(1)).log())
 
@@ -167,7 +167,7 @@ class Learner(nn.Module):
         pools, before = Pools.of(by_doppler, density, DOPPLER_WIDTHS), doppler_share.cumsum(-1)
         pooled = pools.features()
         tail = before.minimum(1 - before).relu()
-        levels = torch.stack([density, density.flip(-1), deviation / lifted(doppler_spread, 1e-6), tail], 1)
+        levels = torch.stack([density, density.flip(-1), deviation / (doppler_spread + 1e-6), tail], 1)
         aliased = (2 * shift.abs() * link.soundings.unsqueeze(-1)).clamp_max(2)
         places = torch.stack([spectra.doppler / 4, 4 * shift.abs().expand_as(tail), aliased, pooled[:, 1].flip(-1)], 1)
         features = torch.cat([pooled, _log(levels, 1e-5) / 4, places], 1)
@@ -232,11 +232,11 @@ def log_ratio(found: Tensor, expected: Tensor, doubt: Tensor | float) -> Tensor:
 
 
 def squashed(value: Tensor) -> Tensor:
-    return value / lifted(0.25 * value.abs(), 1)
+    return value / (0.25 * value.abs() + 1)
 
 
 def _log(ratio: Tensor, floor: float = 1e-4) -> Tensor:
-    return lifted(ratio, floor).log()
+    return (ratio + floor).log()
 
 
 def blurred(values: Tensor, widths: tuple[float, ...]) -> Tensor:

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import lifted, positive
+from unfolded_et.sensing.tensors import positive
 from unfolded_et.tracking.parts import stored
 
 LEAD = 0.08  # the share of the resolved delays that lies before zero
@@ -63,7 +63,7 @@ class Spectra(NamedTuple):
         """Power [B,V,A,D]."""
         shared = (self.log_doppler_profile().unsqueeze(-1) + self.doppler_delay).unsqueeze(2)
         shares = (self.cell + shared + self.doppler_mode.unsqueeze(-1)).softmax(1)
-        return lifted(shares * self.by_mode_and_delay().unsqueeze(1), FLOOR)
+        return shares * self.by_mode_and_delay().unsqueeze(1) + FLOOR
 
     def rescaled(self, ratio: Tensor) -> "Spectra":
         return self._replace(power=self.power + 2 * ratio.log().unsqueeze(-1))
@@ -91,7 +91,7 @@ class Spectra(NamedTuple):
 
     def with_births(self, added: Tensor) -> "Spectra":
         """With more power [B,A,D]."""
-        known = lifted(self.by_mode_and_delay(), FLOOR)
+        known = self.by_mode_and_delay() + FLOOR
         shared = (added.sum(1) / known.sum(1)).log1p()
         return self._replace(
             power=self.power + (added.sum(-1) / known.sum(-1)).log1p(),

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.radio import with_noise_levels
 from unfolded_et.priors.spectral.spectra import starting_spectra
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
-from unfolded_et.sensing.tensors import energy, lifted, pick, power
+from unfolded_et.sensing.tensors import energy, pick, power
 from unfolded_et.tracking.receiver.noise import floor_of
 
 ITERATIONS = 3
@@ -79,10 +79,10 @@ def _measured_power(slot: PilotWindow, modes: Tensor, tones: int) -> tuple[Tenso
     view = (slot.beams[:, 0] @ modes if slot.has_beams else modes).detach()
     count = (slot.heard[:, 0].sum(-1).unsqueeze(1).to(slot.noise) @ power(view)).squeeze(1)
     noise = slot.noise_by_mode[:, 0]
-    strength = energy(view.mH @ slot.values[:, 0].detach()) / lifted(count, 1e-6) - noise
+    strength = energy(view.mH @ slot.values[:, 0].detach()) / (count + 1e-6) - noise
     return strength.maximum(0.3 * noise * count.clamp_min(1).rsqrt()), count / tones
 
 
 def _or_typical(strength: Tensor, known: Tensor) -> Tensor:
-    typical = lifted((strength * known).sum(-1, keepdim=True), 1e-3) / known.sum(-1, keepdim=True).clamp_min(1)
+    typical = ((strength * known).sum(-1, keepdim=True) + 1e-3) / known.sum(-1, keepdim=True).clamp_min(1)
     return torch.where(known, strength, typical)

@@ -183,7 +183,7 @@ class Synchronising(FrontEnd):
     @cached_property
     def _is_calm(self) -> Tensor:
         """[B]. To save time, a settled link with an ideal radio is examined only now and then, or on a larger miss."""
-        age, usual = self.state.age, self._receiver.misfit * lifted(2 * self.pilots.fitting.count[:, 0].rsqrt(), CALM)
+        age, usual = self.state.age, self._receiver.misfit * (2 * self.pilots.fitting.count[:, 0].rsqrt() + CALM)
         return (
             (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0) & (self._misfit < usual) & ~self._receiver.is_real()
         )

@@ -217,14 +217,14 @@ class Matcher:
         explained = explained / lifted(explained.amax(-1, keepdim=True))
         away = torch.fft.fftfreq(steps, 1 / (steps * step), dtype=centre.dtype, device=centre.device)
         beside = explained.roll(1, -1), explained.roll(-1, -1)
-        spread, period = lifted(spread, LEAST_SPREAD), steps * step
+        spread, period = spread + LEAST_SPREAD, steps * step
         near, anywhere = (1 + away.square() / spread).pow(-2) * spread.rsqrt(), (-ADRIFT * away.abs() / period).exp()
         error = self.expected.error * self.pilots.present / self.expected.paths[:, 0] + self.expected.noise
         worth = (energy(self._forecast) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
         merit = worth * explained + ((1 - adrift) * near + adrift * anywhere * (ADRIFT / period)).log()
         peak = merit.masked_fill(explained < torch.maximum(*beside), -torch.inf).argmax(-1, keepdim=True)
         before, after, top = (part.gather(-1, peak) for part in (*beside, explained))
-        between = (after - before) / lifted(4 * top - 2 * (before + after), 1e-4)
+        between = (after - before) / (4 * top - 2 * (before + after) + 1e-4)
         return centre + away[peak] + step * between
 
 

@@ -35,7 +35,7 @@ class Looks(NamedTuple):
         Logs are averaged, since a path that the tracker lacks must not pass for noise.
         """
         weight = self.noise_share.square()
-        return (weight * lifted(lifted(self.power, 1e-3).log(), EULER)).sum(-1), weight.sum(-1)
+        return (weight * ((self.power + 1e-3).log() + EULER)).sum(-1), weight.sum(-1)
 
 
 def floor_of(rows: Tensor, heard: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ def floor_of(rows: Tensor, heard: Tensor) -> Tensor:
 def sounding_level(looks: Looks) -> Tensor:
     """The log [B] of one sounding's noise over the assumed, from its `looks` [B,A,M]."""
     total, count = (part.sum(-1) for part in looks.sums())
-    return total / lifted(count, LOG_VARIANCE)
+    return total / (count + LOG_VARIANCE)
 
 
 @torch.no_grad()
@@ -66,7 +66,7 @@ def log_levels(looks: Looks, present: Tensor, stated: bool) -> Tensor:
 
     def mean(values: Tensor, *axes: int) -> tuple[Tensor, Tensor]:
         """And its variance."""
-        total = lifted(count.sum(axes, keepdim=True), 1e-6)
+        total = count.sum(axes, keepdim=True) + 1e-6
         return (count * values).sum(axes, keepdim=True) / total, LOG_VARIANCE / total + bias
 
     def shrunk(part: Tensor, variance: Tensor, *pooled: int) -> Tensor:
@@ -88,7 +88,7 @@ def log_levels(looks: Looks, present: Tensor, stated: bool) -> Tensor:
     whole, whole_variance = mean(rest, 1, 2)
     by_direction, direction_variance = mean(rest - whole, 1)
     by_sounding = shrunk(mean(rest - whole, 2)[0], sounding_variance, 1)
-    own_variance = LOG_VARIANCE / lifted(count, 1e-6) + bias
+    own_variance = LOG_VARIANCE / (count + 1e-6) + bias
     own = shrunk(rest - whole - by_direction - by_sounding, own_variance, 1, 2)
     if stated:
         whole = shrunk(whole, whole_variance, 1)

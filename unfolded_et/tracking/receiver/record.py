@@ -151,7 +151,7 @@ class Receiver(NamedTuple):
         """[B]: the mean over the band of E cos of the next sounding's unforeseen turn."""
         phases, delays, chains = (LADDERS[parameter].like(self.age) for parameter in (PHASE, DELAY, CHAIN_PHASE))
         by_phase = (-phases.variance / 2).exp() * phases.rate_variance.bool().logical_or(phases.variance == 0)
-        at_edge = lifted(math.pi * (delays.variance * (1 + delays.scatters) / 2).sqrt(), 1e-6)
+        at_edge = math.pi * (delays.variance * (1 + delays.scatters) / 2).sqrt() + 1e-6
         by_delay = at_edge.erf() * (math.sqrt(math.pi) / 2) / at_edge
         # Chains that turn freely leave no common phase to foresee.
         by_chain = ((chains.period > math.pi) & (chains.variance < ANY_PHASE)).to(by_phase)

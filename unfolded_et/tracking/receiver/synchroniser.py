@@ -83,7 +83,7 @@ class Synchroniser:
         weight = weight / lifted(weight.sum(-1, keepdim=True))
         noise, looks = fading.noise / lifted(weight), in_all / by_chain
         turn = phase(match.product) - self._likeliest(PHASE)[0]
-        rise = 0.5 * lifted(power(match.product / lifted(match.size)), 1e-8).log() - self._likeliest(GAIN)[0]
+        rise = 0.5 * (power(match.product / lifted(match.size)) + 1e-8).log() - self._likeliest(GAIN)[0]
         if matcher.chains > 1:
             turn, rise = turn - last[:, CHAIN_PHASES], rise - self._likeliest(CHAIN_GAIN)[0]
 
@@ -117,9 +117,9 @@ class Synchroniser:
         miss = wrapped(phase(match.product).unsqueeze(1) - self._predicted(PHASE))
         slip = off_centre.square() * delay.error
         turn_found = weighed(PHASE, miss, doubt + slip, fading.noise / doubt, doubt, follows.phase)
-        size = lifted(power(match.product / lifted(match.size)), 1e-8).sqrt()
+        size = (power(match.product / lifted(match.size)) + 1e-8).sqrt()
         # A forecast that has aged more than it knows matches less, though the channel is as strong as ever.
-        size = size * lifted((fading.reshaped - fading.claimed).relu(), 1).sqrt()
+        size = size * ((fading.reshaped - fading.claimed).relu() + 1).sqrt()
         noise = fading.noise * (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
         doubt = noise + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
         miss = size.log().unsqueeze(1) - self._predicted(GAIN)
@@ -274,7 +274,7 @@ class Fading(NamedTuple):
     @staticmethod
     def of(matcher: Matcher, delay: Tensor) -> "Fading":
         match, expected, count = matcher.at(delay), matcher.expected, matcher.pilots.present
-        explained = lifted(match.explained(matcher.apart), 1e-6)
+        explained = match.explained(matcher.apart) + 1e-6
         free = count - torch.where(matcher.apart, matcher.chains_heard, 1) - 0.5
         left = (energy(matcher.pilots.y.detach()) - explained - expected.noise * free.relu()).relu()
         claimed = expected.error * count / lifted(match.size.sum(-1))
