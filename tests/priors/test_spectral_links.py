@@ -248,6 +248,28 @@ def test_a_map_helps_from_the_first_hop():
     assert warm < -10 < -4 < cold
 
 
+def test_a_map_with_only_the_right_powers_is_never_behind_a_cold_start():
+    channel = paths(epochs=10, longest=0.9)
+    pilots, powers = sounded(channel, hops=4), single(to_bins(channel)).abs().square().mean(1)
+    phases = torch.from_numpy(np.random.default_rng(0).uniform(0, 2 * np.pi, powers.shape)).float()
+    maps = {
+        "wrong phases": {"x0": torch.polar(powers.sqrt(), phases)},
+        "powers": {"x0": 0j * powers, "v0": powers},
+        "flat": {"x0": 0j * powers, "v0": powers.mean(1, keepdim=True).expand_as(powers)},
+    }
+    cold = TWIN(**pilots).H_hat
+    for name, given in maps.items():
+        warm = TWIN(**pilots, **given).H_hat
+        assert error_db(warm, channel, slice(4, None)) < error_db(cold, channel, slice(4, None)) + 0.3, name
+        assert name == "flat" or error_db(warm, channel, slice(3)) < error_db(cold, channel, slice(3)) - 1, name
+
+
+def test_one_antenna_on_a_narrow_comb_is_ahead_of_interpolation():
+    channel = paths(grid=(1, 12), epochs=16, longest=0.1)
+    pilots = sounded(channel, comb=2)
+    assert error_db(TWIN(**pilots).H_hat, channel) < error_db(et.load("interpolate")(**pilots).H_hat, channel) - 2
+
+
 def test_tones_in_any_order_with_gaps():
     tones = (*range(1, 27), *range(-26, 0))
     channel = paths(grid=(2, 52), epochs=6, tones=tones)

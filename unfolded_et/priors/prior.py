@@ -81,6 +81,10 @@ class Prior(nn.Module, ABC, Generic[Prepared, Measured]):
     def predicted_error(self, measured: Measured, /) -> Tensor:
         """The error power [B,1] that the prediction expects on one pilot, without the noise."""
 
+    def carried_out(self, measured: Measured, decision: Tensor, /) -> Tensor:
+        """The gate's `decision` [B], as far as this prior can follow it."""
+        return decision
+
     @abstractmethod
     def store(
         self, state: TwinState, measured: Measured, pilots: SplitPilots, decision: Tensor, lag: int, /

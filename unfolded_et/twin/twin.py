@@ -190,4 +190,4 @@ class Twin(Tracker):
     def _choose(self, prior: Prior[Any, Any], measured: object, interference: Tensor | float) -> Tensor:
         gate, noise = self.settings.gate, 1 + interference
         noise = noise if gate.margin == "noise" else prior.predicted_error(measured) + noise
-        return decide(gate, prior.residuals(measured), noise)
+        return prior.carried_out(measured, decide(gate, prior.residuals(measured), noise))

@@ -10,11 +10,11 @@ EXPLORING = 0.25  # the share of the beams that go to the directions unheard for
 SEARCHING = 0.75  # and while the link does not behave as predicted
 
 
-def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor, alarmed: Tensor, epoch: int) -> Tensor:
+def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, blind: Tensor, alarmed: Tensor, epoch: int) -> Tensor:
     """`count` different rows [B,count] of the `codebook` [B or 1, C, A], for the `system`'s last time.
 
     Each in turn removes the most predicted error, given those before it. An empty direction is
-    predicted to stay empty, so some are instead spent on the longest unheard: all, until each has been heard once.
+    predicted to stay empty, so some are instead spent on the longest unheard: all, while a link is `blind` [B].
     """
     (links, _, antennas, _), layout = system.shape, system.layout
     shares = power(codebook @ system.modes.detach())
@@ -24,10 +24,10 @@ def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, age: Tensor,
         system.window_noise[:, :1].mean(-1, keepdim=True),
     )
     # A direction outside the window waits for its turn, so that all come round.
-    turn = (torch.arange(antennas, device=age.device) - epoch * max(round(EXPLORING * count), 1)) % antennas
+    turn = (torch.arange(antennas, device=blind.device) - epoch * max(round(EXPLORING * count), 1)) % antennas
     longest = layout.ages[-1] + 2 - turn / antennas
     wait = torch.where(system.shares > 0.5, layout.ages.unsqueeze(-1), longest).amin(1)
-    exploring = torch.where(alarmed, SEARCHING, EXPLORING).masked_fill(count * (age + 1) < antennas, 1) * count
+    exploring = torch.where(alarmed, SEARCHING, EXPLORING).masked_fill(blind, 1) * count
     # With few beams, exploring comes to one in every few epochs.
     exploring = (exploring + (epoch * EXPLORING * count) % 1).floor()
 

@@ -99,6 +99,11 @@ class Innovation:
             return torch.cat([system.to_components(rows), forecast.earlier[:, 1:]], 1)
         return system.completed(torch.cat([rows, system.layout.on_template(self.window.values)[:, 1:]], 1))
 
+    def is_half_foreseen(self) -> Tensor:
+        """Whether the forecast explains half of the signal, [B]."""
+        noise = self.window.noise_by_mode[:, 0].mean(-1) * self.heard.sum((1, 2))
+        return 2 * energy(self.rows.flatten(1)) < energy(self.pilots.detach().flatten(1)) + noise
+
     def surprise(self, noise: Tensor) -> Tensor:
         """The next running surprise [B]. Only components whose forecast is as uncertain as the `noise` can test it."""
         total = self.forecast.variance + noise

@@ -13,6 +13,7 @@ from unfolded_et.priors.spectral.window import PilotWindow
 
 REVISITS = 2.5  # how often the window should hold each sub-band
 LONGEST = 48  # slots
+REGULAR_SHARE = 0.85  # of the gaps between evenly spaced pilots have one of two sizes
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,9 +164,16 @@ def usual_gaps(heard: Tensor) -> Tensor:
     return torch.tensor([median(link) for link in heard.numpy(force=True)], device=heard.device)
 
 
-def is_shared(heard: Tensor) -> bool:
-    """Whether several antennas all hear the same tones in `heard` [B,A,L], of more than one."""
-    return min(heard.shape[1:]) > 1 and bool(heard.any()) and bool((heard == heard[:, :1]).all())
+def is_regular(heard: Tensor) -> bool:
+    """Whether in `heard` [B,A,L] several antennas all hear the same tones, or the pilots are evenly spaced."""
+    links = heard.numpy(force=True)
+    antennas, tones = links.shape[1:]
+    if tones == 1 or not links.any():
+        return False
+    if antennas > 1 and (links == links[:, :1]).all():
+        return True
+    gaps = np.sort(np.bincount(_gaps(links.reshape(-1, tones))))
+    return bool(gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum()) if len(gaps) else antennas == 1
 
 
 def _gaps(rows: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import Candidates, Forecast, Innovation
 from unfolded_et.priors.spectral.inference import Inference, SpectralSettings
-from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_shared, layout_of, slots_kept
+from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, layout_of, slots_kept, soundings_of
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
@@ -30,7 +30,7 @@ from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.receiver.matching import Expectation, freedom_of
 from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.tracking.state import HOLD, UPDATE, TwinState
 
 WIDE_BAND = 96  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
 BIRTH_FACTORS = "growth", "kept", "breadth"
@@ -58,7 +58,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         assert observation.grid is not None
         is_wide = observation.grid[1] >= WIDE_BAND
         return not observation.y.is_meta and (
-            is_wide or observation.beams is not None or is_shared(start.sounded(observation)[0])
+            is_wide or observation.beams is not None or is_regular(start.sounded(observation)[0])
         )
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
@@ -110,6 +110,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             window = window.without_tones(on_band)
         window = new.slot.after(window, state.gap)
         layout = layout_of(window)
+        if soundings_of(window, layout) <= belief.epochs < window.age.shape[1] - 1:
+            # Slots from before the first sounding are a map's, and real pilots have now replaced them.
+            window = window.emptied_from(belief.epochs + 1)
+            layout = layout_of(window)
         kept = slots_kept(window, layout, max(self.settings.window, belief.lag + 1))
         if len(kept) < window.age.shape[1]:
             window = window.only(kept).trimmed(new.slot.heard.shape[2])
@@ -151,6 +155,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
 
     def predicted_error(self, candidates: Candidates, /) -> Tensor:
         return candidates.predicted_error()
+
+    def carried_out(self, candidates: Candidates, decision: Tensor, /) -> Tensor:
+        """Spectra that have seen no pilots give a poor update. If they could hold, they might never see any."""
+        return decision.masked_fill((decision == HOLD) & ~candidates.slot.forecast.belief.learning, UPDATE)
 
     # Store
 
@@ -257,7 +265,9 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         system = belief.system
         if system is None or not belief.link.window.has_beams:
             system = self._system_at(belief.unpadded(), belief.scale.new_tensor([0, 1]))
-        rows = chosen_rows(system, book.to(belief.estimate), count, state.age, belief.surprise > ALARM, belief.epochs)
+        unheard = system.shares.sum(1) < 0.5
+        blind = (count * (state.age + 1) < unheard.shape[-1]) & belief.link.spectra.all_alike(unheard)
+        rows = chosen_rows(system, book.to(belief.estimate), count, blind, belief.surprise > ALARM, belief.epochs)
         return book.take_along_dim(rows.unsqueeze(-1), 1)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int) -> int:

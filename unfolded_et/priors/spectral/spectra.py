@@ -1,5 +1,6 @@
 """How a link's power is spread over spatial modes, delays and Doppler shifts."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -8,12 +9,13 @@ from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import positive
-from unfolded_et.tracking.parts import stored
+from unfolded_et.sensing.tensors import may_be_set, pick, positive
+from unfolded_et.tracking.parts import map_tensors, stored
 
 LEAD = 0.08  # the share of the resolved delays that lies before zero
 FLOOR = 1e-10  # of a cell's power, in noise powers; smaller ones would make denormal products
 BLUR_FLOOR = 1e-5  # of a profile's peak; the FFT rounds not far below
+MAP_DOUBT = 0.1  # the share of the power that may lie where a map has none
 UNUSED = -60.0  # the log weight of a delay beyond the extent
 
 
@@ -65,6 +67,11 @@ class Spectra(NamedTuple):
         shares = (self.cell + shared + self.doppler_mode.unsqueeze(-1)).softmax(1)
         return shares * self.by_mode_and_delay().unsqueeze(1) + FLOOR
 
+    def all_alike(self, modes: Tensor) -> Tensor:
+        """Whether nothing has told these `modes` [B,A] apart, [B]."""
+        highest = self.power.masked_fill(~modes, -torch.inf).amax(-1, keepdim=True)
+        return ((self.power > highest - 1e-3) | ~modes).all(-1)
+
     def rescaled(self, ratio: Tensor) -> "Spectra":
         return self._replace(power=self.power + 2 * ratio.log().unsqueeze(-1))
 
@@ -115,6 +122,18 @@ def spectra_of(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Sp
     delay = (shared[:, 0].log() - short_delays(blank.position).log_softmax(-1)) * blank.in_use
     mode_delay = (profile / profile.sum(-1, keepdim=True) / shared).log() * blank.in_use.unsqueeze(1)
     return blank._replace(delay=pad(delay, (0, band.delays - delay.shape[-1])), mode_delay=mode_delay)
+
+
+def shaped_like(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:
+    """Starting spectra with what stands out of a map's `profile` [B,A,D]. A flat one changes nothing."""
+    blank = starting_spectra(profile.sum(-1), reach, extent, band)
+    peaks = (1 - MAP_DOUBT) * (profile - profile.median(-1, keepdim=True).values).relu() * blank.in_use.unsqueeze(1)
+    if not may_be_set(mapped := peaks.flatten(1).any(-1)):
+        return blank
+    total = profile.sum(-1)
+    rest = torch.lerp(total, total.mean(-1, keepdim=True), MAP_DOUBT) - peaks.sum(-1)
+    usual = blank._replace(power=positive(rest).log()).by_mode_and_delay()
+    return map_tensors(partial(pick, mapped), spectra_of(peaks + usual, reach, extent, band), blank)
 
 
 def zero_delay(reach: Tensor) -> Tensor:

@@ -9,10 +9,10 @@ from unfolded_et.priors.spectral.extent import most_delays
 from unfolded_et.priors.spectral.intake import first_frame, on_band
 from unfolded_et.priors.spectral.learner import SUMMARY
 from unfolded_et.priors.spectral.pattern import usual_gaps
-from unfolded_et.priors.spectral.spectra import starting_spectra
+from unfolded_et.priors.spectral.spectra import shaped_like
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band, band_of
-from unfolded_et.sensing.tensors import positive, power
+from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import TwinState
 
@@ -28,7 +28,7 @@ def sounded(observation: Observation) -> tuple[Tensor, Band]:
 
 
 def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
-    """A map enters the window as soundings like the first one, side by side along the band."""
+    """A map's powers shape the spectra. Its mean enters the window as soundings side by side along the band."""
     assert observation.grid is not None
     (heard, band), grid, known = sounded(observation), observation.grid, state.as_map().belief
     reach, frame = first_frame(heard, band, state.unit.dtype)
@@ -38,20 +38,21 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
 
     channel, error = on_tones(known.channel(grid)) * band.ramp(frame), on_tones(known.channel_variance(grid))
     modes = starting_modes(state.array or grid[:1], channel).expand(len(channel), -1, -1)
-    strength = power(modes.mH @ channel).mean(-1) + error.mean((1, 2)).unsqueeze(-1)
+    extent = most_delays(reach, band.delays, band)
+    mapped = _by_mode_and_delay(channel, known.variance, modes, frame, band)[..., : int(extent.max())]
+    spectra = shaped_like(pick(state.started, mapped, torch.ones_like(mapped) / mapped.shape[-1]), reach, extent, band)
+    strength, doubt = power(channel).mean((1, 2)), error.mean((1, 2))
     rows, beams = channel, modes[:, :0]
     if observation.beams is not None:
         rows, beams, heard = modes.mH @ channel, modes.mH, heard.any(1, keepdim=True).expand(channel.shape)
-    tiles = _tiles(heard, band) & state.started.view(-1, 1, 1, 1)
+    tiles = _tiles(heard, band) & (strength > doubt).view(-1, 1, 1, 1)
     tiles = tiles if tiles.any() else tiles[:, :1]
-    noise = positive(error.mean((1, 2)).maximum(BEST_MAP * strength.mean(-1))).unsqueeze(-1).expand(tiles.shape[:2])
+    noise = positive(doubt.maximum(BEST_MAP * strength)).unsqueeze(-1).expand(tiles.shape[:2])
     noise = torch.where(state.started.unsqueeze(-1), noise, 1)
     beams, frames = (part.unsqueeze(1).expand(*noise.shape, *part.shape[1:]) for part in (beams, frame))
     window = PilotWindow(
         rows.unsqueeze(1) * tiles, tiles, beams, noise, 0 * noise, frames, noise.new_zeros(*noise.shape, grid[0])
     )
-    extent = most_delays(reach, band.delays, band)
-    spectra = starting_spectra(torch.where(state.started.unsqueeze(-1), strength, 1), reach, extent, band)
     zeros = torch.zeros_like(state.unit)
     return SpectralBelief(
         link=Link(window, spectra, modes, zeros.new_zeros(len(zeros), band.delays)),
@@ -68,6 +69,15 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
         subcarrier_index=observation.subcarrier_index,
         noise_known=observation.noise_var is not None,
     )
+
+
+@torch.no_grad()
+def _by_mode_and_delay(channel: Tensor, variance: Tensor, modes: Tensor, frame: Tensor, band: Band) -> Tensor:
+    """The power [B,A,D] of a `channel` [B,A,L] in a `frame`, and of its error with this `variance` [B,N] by bin."""
+    known = power(band.to_delays(modes.mH @ channel)) / (band.tones * band.delays)
+    by_bin = power(torch.fft.fft(modes, dim=-2, norm="ortho")).mT @ variance.unflatten(-1, (modes.shape[-1], -1))
+    delays = (torch.arange(band.delays, device=frame.device) - frame[:, None, 1:].long()) % band.delays
+    return known + (by_bin @ band.leakage.T.to(by_bin)).gather(-1, delays.expand_as(known)) / band.delays
 
 
 def _tiles(heard: Tensor, band: Band) -> Tensor:

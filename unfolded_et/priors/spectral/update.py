@@ -72,9 +72,11 @@ class Update:
         """A hold drops the newest slot, and a refresh all others. Also which links [B] start from new spectra."""
         state, taken, window = self.state, self.taken, belief.link.window
         fresh, dropped = self.restart | (taken & ~belief.learning), ~taken & window.heard[:, 0].flatten(1).any(-1)
-        if may_be_set(self.restart | dropped):
+        # A map that the first pilots do not bear out keeps only its powers.
+        alone = self.restart | (fresh & ~self.slot.is_half_foreseen()) if may_be_set(fresh) else fresh
+        if may_be_set(alone | dropped):
             newest = torch.arange(window.age.shape[1], device=taken.device) == 0
-            window = window.restarted(self.restart).without(dropped.unsqueeze(-1) & newest)
+            window = window.restarted(alone).without(dropped.unsqueeze(-1) & newest)
         link = belief.link._replace(window=window)
         if may_be_set(fresh):
             link = warm_up.warmed_up(self.inference, belief, link, fresh, state.array, self._learns_noise)

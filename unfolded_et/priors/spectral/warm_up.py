@@ -17,6 +17,7 @@ from unfolded_et.sensing.tensors import energy, pick, power
 from unfolded_et.tracking.receiver.noise import floor_of
 
 ITERATIONS = 3
+WEAK = 0.1  # of the modes' mean power
 SMALL_ARRAY = 8  # antennas
 
 
@@ -44,9 +45,11 @@ def warmed_up(
         level = torch.where(floor > 0, (floor.maximum(least) / window.noise[:, 0]).log(), level)
     window = window._replace(level=level[:, None, None].expand_as(window.level))
     strength, filled = _measured_power(window, modes, len(layout.template))
-    spectra = starting_spectra(
-        _or_typical(strength, filled > 0.01), reach, most_delays(reach, layout.stride, band), band
-    )
+    spectra = starting_spectra(torch.ones_like(strength), reach, most_delays(reach, layout.stride, band), band)
+    # Until the first pilots the spectra are a map's, if there is one.
+    mapped = link._replace(spectra=link.spectra.spanning(spectra.extent))
+    spectra = merged(belief.learning, link._replace(spectra=spectra), mapped).spectra
+    spectra = spectra._replace(power=_or_expected(strength, filled > 0.01, spectra.power.exp()).log())
 
     cold = Link(window, spectra, modes, link.profile).with_new_basis()
     for layer in range(1, len(inference.learner.layer_values)):
@@ -68,9 +71,10 @@ def first_heard(system: WindowSystem, age: Tensor) -> Tensor:
 
 
 def with_first_heard(link: Link, system: WindowSystem, new: Tensor) -> Link:
-    """With the power of the `new` modes [B,A] as measured, and of those still unheard as the others suggest."""
+    """With the power of the `new` modes [B,A] as measured, and of those still unheard as the others or a map suggest."""
     measured = _measured_power(link.window.newest(1), link.modes, system.shape[-1])[0]
-    strength = _or_typical(torch.where(new, measured, link.spectra.power.exp()), system.shares.sum(1) > 0.5)
+    strength, heard = torch.where(new, measured, link.spectra.power.exp()), system.shares.sum(1) > 0.5
+    strength = pick(link.spectra.all_alike(~heard), _or_expected(strength, heard, torch.ones_like(strength)), strength)
     return link._replace(spectra=link.spectra._replace(power=pick(new.any(-1), strength.log(), link.spectra.power)))
 
 
@@ -83,6 +87,11 @@ def _measured_power(slot: PilotWindow, modes: Tensor, tones: int) -> tuple[Tenso
     return strength.maximum(0.3 * noise * count.clamp_min(1).rsqrt()), count / tones
 
 
-def _or_typical(strength: Tensor, known: Tensor) -> Tensor:
-    typical = ((strength * known).sum(-1, keepdim=True) + 1e-3) / known.sum(-1, keepdim=True).clamp_min(1)
-    return torch.where(known, strength, typical)
+def _or_expected(strength: Tensor, known: Tensor, shape: Tensor) -> Tensor:
+    """The `strength` [B,A] where it is `known`, and elsewhere a `shape` that is scaled to fit it."""
+    shape = shape / shape.mean(-1, keepdim=True)
+    count = known.sum(-1, keepdim=True).clamp_min(1)
+    # Modes that should be weak say little of the strong ones.
+    expected = ((shape * known).sum(-1, keepdim=True) / count).clamp_min(WEAK)
+    typical = ((strength * known).sum(-1, keepdim=True) + 1e-3) / count
+    return torch.where(known, strength, shape * typical / expected)

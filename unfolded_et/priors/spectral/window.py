@@ -100,6 +100,9 @@ class PilotWindow(NamedTuple):
         kept = ~slots[..., None, None]
         return self._replace(values=self.values * kept, heard=self.heard & kept)
 
+    def emptied_from(self, slot: int) -> "PilotWindow":
+        return self.without((torch.arange(self.age.shape[1], device=self.age.device) >= slot).expand_as(self.age))
+
     def restarted(self, links: Tensor) -> "PilotWindow":
         """With all but the newest slot of `links` [B] emptied."""
         older = torch.arange(self.age.shape[1], device=links.device) > 0

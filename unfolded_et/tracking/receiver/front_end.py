@@ -136,7 +136,9 @@ class Synchronising(FrontEnd):
             found.value, self.state.gap.unsqueeze(-1), pilots.all.heard, max(kept, TREND_SOUNDINGS)
         )
         usual = torch.lerp(receiver.misfit, self._misfit, MISFIT_RATE * self.pilots.fitting.heard.to(self._misfit))
-        receiver = receiver._replace(chances=found.chances, error=found.error, misfit=usual)
+        # A first frame is found against a map at best, and says nothing of how the radio wanders.
+        chances = map_tensors(partial(pick, self._receiver.heard.any(-1)), found.chances, receiver.chances)
+        receiver = receiver._replace(chances=chances, error=found.error, misfit=usual)
         if self.follows.gains:
             loudness = torch.stack([self._loudness(everything), receiver.loudness[:, 0]], -1)
             receiver = receiver._replace(loudness=pick(everything.heard, loudness, receiver.loudness))
