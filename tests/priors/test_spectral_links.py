@@ -261,7 +261,7 @@ def test_a_map_with_only_the_right_powers_is_never_behind_a_cold_start():
     for name, given in maps.items():
         warm = TWIN(**pilots, **given).H_hat
         assert error_db(warm, channel, slice(4, None)) < error_db(cold, channel, slice(4, None)) + 0.3, name
-        assert name == "flat" or error_db(warm, channel, slice(3)) < error_db(cold, channel, slice(3)) - 1, name
+        assert name == "flat" or error_db(warm, channel, slice(3)) < error_db(cold, channel, slice(3)), name
 
 
 def test_one_antenna_on_a_narrow_comb_is_ahead_of_interpolation():

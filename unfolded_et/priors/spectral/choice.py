@@ -10,7 +10,9 @@ EXPLORING = 0.25  # the share of the beams that go to the directions unheard for
 SEARCHING = 0.75  # and while the link does not behave as predicted
 
 
-def chosen_rows(system: WindowSystem, codebook: Tensor, count: int, blind: Tensor, alarmed: Tensor, epoch: int) -> Tensor:
+def chosen_rows(
+    system: WindowSystem, codebook: Tensor, count: int, blind: Tensor, alarmed: Tensor, epoch: int
+) -> Tensor:
     """`count` different rows [B,count] of the `codebook` [B or 1, C, A], for the `system`'s last time.
 
     Each in turn removes the most predicted error, given those before it. An empty direction is

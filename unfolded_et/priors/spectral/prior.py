@@ -13,7 +13,16 @@ from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
 from unfolded_et.priors.spectral.forecast import Candidates, Forecast, Innovation
 from unfolded_et.priors.spectral.inference import Inference, SpectralSettings
-from unfolded_et.priors.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, layout_of, slots_kept, soundings_of
+from unfolded_et.priors.spectral.pattern import (
+    LONGEST,
+    REVISITS,
+    Layout,
+    alike,
+    is_regular,
+    layout_of,
+    slots_kept,
+    soundings_of,
+)
 from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem

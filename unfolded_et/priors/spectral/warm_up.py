@@ -71,7 +71,7 @@ def first_heard(system: WindowSystem, age: Tensor) -> Tensor:
 
 
 def with_first_heard(link: Link, system: WindowSystem, new: Tensor) -> Link:
-    """With the power of the `new` modes [B,A] as measured, and of those still unheard as the others or a map suggest."""
+    """With the power of the `new` modes [B,A] as measured, and of the unheard as the others or a map suggest."""
     measured = _measured_power(link.window.newest(1), link.modes, system.shape[-1])[0]
     strength, heard = torch.where(new, measured, link.spectra.power.exp()), system.shares.sum(1) > 0.5
     strength = pick(link.spectra.all_alike(~heard), _or_expected(strength, heard, torch.ones_like(strength)), strength)
