@@ -22,6 +22,12 @@ class Band:
     tones: int  # L
     delays: int  # that many make up the unambiguous range
     spacing: int  # of the tones, in the numbers of `subcarrier_index`
+    in_order: bool  # column k is tone k
+
+    def entries(self, index: Tensor) -> Tensor:
+        """Positions on a grid [rows, K] as positions on [rows, L], both flattened."""
+        columns = len(self.places)
+        return index if self.in_order else index // columns * self.tones + self.places[index % columns]
 
     def to_tones(self, amplitudes: Tensor) -> Tensor:
         """The response [..., delays] at tones 0, 1, ... of paths with `amplitudes` [..., D]."""
@@ -66,4 +72,5 @@ def band_of(subcarriers: int, subcarrier_index: tuple[int, ...] | None, device: 
     spacing = max(int(np.gcd.reduce(numbers)), 1)
     places = numbers // spacing
     tones = int(places.max()) + 1
-    return Band(torch.from_numpy(places).to(device), tones, OVERSAMPLING * next_fast_len(tones), spacing)
+    in_order = np.array_equal(places, np.arange(tones))
+    return Band(torch.from_numpy(places).to(device), tones, OVERSAMPLING * next_fast_len(tones), spacing, in_order)

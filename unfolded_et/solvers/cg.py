@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.tensors import may_be_set
+from unfolded_et.sensing.tensors import may_be_set, real_product
 from unfolded_et.solvers.quotient import quotient
 
 
@@ -40,7 +40,7 @@ def conjugate_gradient(
     """
 
     def inner(a: Tensor, b: Tensor) -> Tensor:
-        return torch.linalg.vecdot(a.flatten(batch_axes), b.flatten(batch_axes)).real
+        return real_product(a.flatten(batch_axes), b.flatten(batch_axes))
 
     def preconditioned(residual: Tensor) -> tuple[Tensor, ...]:
         found = residual if inverse is None else inverse(residual)

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band, band_of
 from unfolded_et.sensing.grid import Grid, to_bins
-from unfolded_et.sensing.tensors import may_be_set, pick, positive, power
+from unfolded_et.sensing.tensors import any_along, may_be_set, pick, positive, power
 from unfolded_et.solvers.failure import failed_links
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import DERIVED, map_tensors, stored
@@ -35,7 +35,7 @@ class Link(NamedTuple):
             return self
         profile = self.spectra.by_mode_and_delay().detach().sum(1)
         snr = (self.spectra.power.exp() / self.window.noise_by_mode[:, 0]).detach().amax(-1, keepdim=True)
-        snr = snr * self.window.heard.flatten(2).any(-1).sum(-1, keepdim=True).clamp_min(1)
+        snr = snr * any_along(self.window.heard.flatten(2)).sum(-1, keepdim=True).clamp_min(1)
         profile = pad(profile * (snr / profile.sum(-1, keepdim=True)), (0, self.profile.shape[-1] - profile.shape[-1]))
         return self._replace(profile=profile if due is None else pick(due, profile, self.profile))
 

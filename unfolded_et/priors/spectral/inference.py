@@ -17,7 +17,7 @@ from unfolded_et.priors.spectral.pattern import Layout
 from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Solution, Start, Times, WindowSystem
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import energy, lifted, may_be_set, positive, power
+from unfolded_et.sensing.tensors import any_along, energy, lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
@@ -147,7 +147,7 @@ class Inference(nn.Module):
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
         share = raised / positive((limit - variance).relu() + raised)
         if not (system.layout.all_rows or belief.link.window.has_beams):
-            share = share.maximum(UNHEARD_SHARE * ~system.heard.any(-1).any(1)[:, None, :, None])
+            share = share.maximum(UNHEARD_SHARE * ~any_along(system.heard).any(1)[:, None, :, None])
         return share * limit * (share.detach() * belief.excess.view(-1, 1, 1, 1)).exp()
 
 
@@ -186,7 +186,7 @@ def power_excess(system: WindowSystem, belief: SpectralBelief) -> Tensor:
 
 
 def _circumstances(system: WindowSystem, link: Link, age: Tensor, surprise: Tensor) -> Circumstances:
-    rows, antennas = system.heard.any(-1).sum((1, 2)).clamp_min(1), system.shape[2]
+    rows, antennas = any_along(system.heard).sum((1, 2)).clamp_min(1), system.shape[2]
     soundings = system.layout.turns * antennas * system.live.sum(-1).clamp_min(1) / rows
     age = age.to(surprise)
     return Circumstances(

@@ -80,14 +80,14 @@ def heard_by(phi: PilotOperator, band: Band) -> Tensor:
 def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
     """Sum the `values` [B,M] of phi's rows into [B,R,L]."""
     rows = _grid(phi).grid[0] if (beams := _beams(phi)) is None else beams.shape[-2]
-    sums = values.new_zeros(len(values), rows * band.tones).scatter_add(-1, _places(phi, band), values)
+    sums = values.new_zeros(len(values), rows * band.tones).scatter_add(-1, band.entries(_grid(phi).index), values)
     return sums.unflatten(-1, (rows, -1))
 
 
 def read_by(pilots: Pilots, rows: Tensor, band: Band) -> Tensor:
     """What the pilots [B,M] read of `rows` [B,R,L], which antennas or unit beams hear."""
     phi = _grid(pilots.phi)
-    read = rows.flatten(1).gather(-1, _places(phi, band)) * phi.gain
+    read = rows.flatten(1).gather(-1, band.entries(phi.index)) * phi.gain
     return read if (beams := _beams(phi)) is None else read * _beam_norm(beams).unsqueeze(-1)
 
 
@@ -101,11 +101,6 @@ def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, T
     """The reach [B] of a sounding `heard` [B,R,L], and the frame [B,2] that makes room for early paths."""
     reach = band.delays / usual_gaps(heard).to(real)
     return reach, torch.stack([torch.zeros_like(reach), zero_delay(reach)], -1)
-
-
-def _places(phi: PilotOperator, band: Band) -> Tensor:
-    index, subcarriers = _grid(phi).index, _grid(phi).grid[1]
-    return index // subcarriers * band.tones + band.places[index % subcarriers]
 
 
 def _beam_norm(beams: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from unfolded_et.priors.spectral.inference import tolerance
 from unfolded_et.priors.spectral.intake import HIGHEST_SNR
 from unfolded_et.priors.spectral.system import Moves, Start, WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
-from unfolded_et.sensing.tensors import lifted, may_be_set, pick, positive, power
+from unfolded_et.sensing.tensors import any_along, lifted, may_be_set, pick, positive, power
 from unfolded_et.tracking.receiver.frames import DELAY, GAIN, PHASE
 from unfolded_et.tracking.receiver.noise import Looks, log_levels
 from unfolded_et.tracking.receiver.record import Receiver
@@ -158,7 +158,7 @@ def free_slots(window: PilotWindow, receiver: Receiver) -> Tensor:
     """Those whose frames the `receiver` holds, [B,W]. A map has none, and a sounding that is kept long has lost it."""
     slots = window.age.shape[1]
     same = (window.age - receiver.age[:, :slots]).abs() < 1e-3
-    return window.heard.flatten(2).any(-1) & receiver.heard[:, :slots] & same
+    return any_along(window.heard.flatten(2)) & receiver.heard[:, :slots] & same
 
 
 @torch.no_grad()

@@ -17,8 +17,9 @@ from unfolded_et.priors.spectral.basis import Basis, Eigenbasis
 from unfolded_et.priors.spectral.pattern import Layout, soundings_of
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import lifted, may_be_set, positive, power
+from unfolded_et.sensing.tensors import any_along, energy, lifted, positive, power, real_product
 from unfolded_et.solvers.blocks import invert, multiply
+from unfolded_et.solvers.cg import conjugate_gradient
 
 SILENT = 1e12  # the noise power of an empty slot
 LOADING = 5e-7  # bounds a block's condition number, at the price of an error floor near -60 dB
@@ -56,11 +57,12 @@ class Moves(NamedTuple):
     columns: Tensor  # [B, P, W, A, M] J
 
     def times(self, step: Tensor) -> Tensor:
-        return (self.columns * step[..., None, None]).sum(1)
+        moved = step.mT.unsqueeze(2) @ _in_reals(self.columns.flatten(-2)).transpose(1, 2)
+        return torch.view_as_complex(moved.view(*self.columns[:, 0].shape, 2))
 
     def slope(self, dual: Tensor) -> Tensor:
         """Of zᴴK⁻¹z in δ: 2 Re Jᴴ `dual`."""
-        return 2 * torch.linalg.vecdot(self.columns.flatten(-2), dual.flatten(-2).unsqueeze(1)).real
+        return 2 * real_product(self.columns.flatten(-2), dual.flatten(-2).unsqueeze(1))
 
 
 class WindowSystem:
@@ -87,7 +89,7 @@ class WindowSystem:
         self.lines = doppler_lines(cells.dtype, cells.device)
         self._turns, self._lag_turns = self.lines.turns(-layout.ages), self.lines.turns(layout.lags)
         self.heard = layout.on_template(window.heard)
-        self.live = self.heard.flatten(2).any(-1)
+        self.live = any_along(self.heard.flatten(2))
         self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
         self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
         self.regular, self.filled = self._coverage(window.has_beams)
@@ -114,7 +116,7 @@ class WindowSystem:
             heard = heard @ power(self.basis.analysis).unsqueeze(1)
         else:
             heard = heard.mean(-1, keepdim=True)
-        filled, view = view.mT @ heard, view * self.heard.any(-1, keepdim=True)
+        filled, view = view.mT @ heard, view * any_along(self.heard).unsqueeze(-1)
         regular = layout.all_rows and not has_beams
         if has_beams and layout.whole_rows and float((view - view.round()).abs().max()) < ALIGNED:
             regular = float(filled.max()) < 1.5 and float(view.sum(-1).max()) < 1.5
@@ -163,21 +165,20 @@ class WindowSystem:
             def evidence(rows: Tensor) -> Tensor:
                 return self.to_components(rows * self.heard) * (weight / lifted(self.filled))
 
-            gradient = evidence(rows)
-            mean = pull = direction = pulled = torch.zeros_like(gradient)  # `pull` is the prior's precision times h
-            size, enough = None, COMPLETED * self.count[:, None, None, None]
-            for _ in range(COMPLETING_ITERATIONS):
-                towards_zero = self.by_blocks(noise * gradient) * heard
-                suggested = noise * (gradient - towards_zero)
-                previous, size = size, positive(_inner(gradient, suggested))
-                if not may_be_set((running := size > enough).flatten()):
-                    break
-                kept = 0 if previous is None else size / previous
-                direction, pulled = suggested + kept * direction, towards_zero + kept * pulled
-                curved = pulled + evidence(self.to_rows(direction))
-                step = running * size / positive(_inner(direction, curved))
-                mean, pull, gradient = mean + step * direction, pull + step * pulled, gradient - step * curved
-            return mean + noise * (pull + gradient)
+            def preconditioned(gradient: Tensor) -> tuple[Tensor, Tensor]:
+                """A step in h, and the prior's precision times that step."""
+                pull = self.by_blocks(noise * gradient) * heard
+                return noise * (gradient - pull), pull
+
+            mean, left, (pull,) = conjugate_gradient(
+                lambda step, pull: pull + evidence(self.to_rows(step)),
+                evidence(rows),
+                COMPLETING_ITERATIONS,
+                inverse=preconditioned,
+                enough=COMPLETED * self.count,
+                batch_axes=rows.ndim - 3,
+            )
+            return mean + noise * (pull + left)
 
     # Operators
 
@@ -254,40 +255,36 @@ class WindowSystem:
 
         With `moves` and their covariance [B, P W, P W] under the blocks, the channel and δ are solved for together.
         """
-        enough, weight = (tolerance * self.count)[:, None, None, None], self.noise.reciprocal()
-        dual = direction = torch.zeros_like(residual)
-        found = heading = torch.zeros_like(self.count).view(-1, 1, 1)
-        limit = torch.as_tensor(iterations, device=residual.device).view(-1, 1, 1, 1)
-        size, running = None, (limit > 0).expand_as(enough)
-        for iteration in range(1, int(limit.max()) + 1):
-            suggested = self.by_blocks(residual)
-            if moves is not None:
-                slope = moves[0].slope(suggested)
-                move = -(moves[1] @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
-                suggested = suggested + self.by_blocks(moves[0].times(move))
-            previous, size = size, positive(_inner(residual, suggested))
-            kept = torch.zeros_like(size) if previous is None else running * size / previous
-            direction = torch.addcmul(suggested, kept, direction)
-            mapped = self.covariance_times(direction)
-            if moves is not None:
-                heading = torch.addcmul(move, kept[:, 0], heading)
-                mapped = mapped - moves[0].times(heading)
-            curvature = _inner(direction, mapped)
-            step = torch.where(running & (curvature > 0), size / positive(curvature), 0)
-            dual, residual = torch.addcmul(dual, step, direction), torch.addcmul(residual, step, mapped, value=-1)
-            found = found if moves is None else torch.addcmul(found, step[:, 0], heading)
-            left = (power(residual) * weight).sum((-3, -2, -1), keepdim=True)
-            running = running & (iteration < limit) & (left > enough)
-            if not may_be_set(running.flatten()):
-                break
-        return dual, residual, found
+        whitening = self.noise.rsqrt()
+
+        def preconditioned(residual: Tensor) -> tuple[Tensor, ...]:
+            dual = self.by_blocks(residual)
+            if moves is None:
+                return (dual,)
+            slope = moves[0].slope(dual)
+            step = -(moves[1] @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
+            return dual + self.by_blocks(moves[0].times(step)), step
+
+        def explained(dual: Tensor, *step: Tensor) -> Tensor:
+            pilots = self.covariance_times(dual)
+            return pilots if moves is None else pilots - moves[0].times(*step)
+
+        dual, residual, step = conjugate_gradient(
+            explained,
+            residual,
+            iterations,
+            inverse=preconditioned,
+            enough=tolerance * self.count,
+            measure=lambda residual: energy((residual * whitening).flatten(-3)),
+            batch_axes=residual.ndim - 3,
+        )
+        return dual, residual, step[0] if step else torch.zeros_like(self.count)
 
     def curvature(self, moves: Moves) -> Tensor:
         """Of zᴴK⁻¹z in δ, from the blocks: 2 Re JᴴK⁻¹J, [B,P,W,P,W]."""
         columns = moves.columns.flatten(-2)
-        return (
-            2 * torch.einsum("bpin,bqijn->bpiqj", columns.conj(), self.inverse.unsqueeze(1) * columns.unsqueeze(2)).real
-        )
+        left = _in_reals(columns).transpose(1, 2)
+        return 2 * torch.stack([left @ _in_reals(self.inverse * right.unsqueeze(1)).mT for right in columns.unbind(1)], 3).transpose(1, 2)
 
     @cached_property
     def count(self) -> Tensor:
@@ -444,9 +441,9 @@ class WindowSystem:
         return table.index_select(0, rows.flatten()).view(links, -1, slots, antennas * size)
 
 
-def _inner(a: Tensor, b: Tensor) -> Tensor:
-    """Re aᴴb for each link's pilots, [..., B, 1, 1, 1]."""
-    return (torch.view_as_real(a) * torch.view_as_real(b)).sum((-4, -3, -2, -1))[..., None, None, None]
+def _in_reals(values: Tensor) -> Tensor:
+    """[..., n] -> [..., 2 n]. The product of two such rows is Re aᴴb."""
+    return torch.view_as_real(values).flatten(-2)
 
 
 def _times_real(left: Tensor, right: Tensor) -> Tensor:

@@ -50,7 +50,10 @@ class PhaseSteps(NamedTuple):
 
 @stored("synchroniser")
 class Receiver(NamedTuple):
-    """The tracker's belief is about the channel before the `frames`."""
+    """The tracker's belief is about the channel before the `frames`.
+
+    An epoch asks it the same questions many times. Tensors hash by identity, so the latest answers are cached.
+    """
 
     frames: Tensor  # [B, H, P] of the latest soundings, newest first; a lost one has its prediction
     age: Tensor  # [B, H] epochs before the newest
@@ -73,9 +76,7 @@ class Receiver(NamedTuple):
 
     def rung(self, parameter: int) -> Rungs:
         """The likeliest of a ladder, with fields [B,1]."""
-        chances = self.chances[parameter]
-        best = chances.argmax(-1, keepdim=True)
-        return Rungs._make(column[best] for column in LADDERS[parameter].like(chances))
+        return _likeliest(parameter, self.chances[parameter])
 
     def with_chances(self, parameter: int, chances: Tensor, links: Tensor) -> "Receiver":
         """With new `chances` [B,J] of one ladder's rungs, for some `links` [B]."""
@@ -94,6 +95,7 @@ class Receiver(NamedTuple):
         """The tones [B,K] that are drowned again and again."""
         return self.loud[:, 1:] > RECURRING
 
+    @lru_cache(4)  # noqa: B019
     def trend(self) -> Trend:
         frames, age, known = (part[:, :TREND_SOUNDINGS] for part in (self.frames, self.age, self.known))
         gaps, count = age.diff() * known[:, 1:], known.sum(1, keepdim=True)
@@ -112,6 +114,7 @@ class Receiver(NamedTuple):
         mean = torch.where(count > 0, (frames * known.unsqueeze(-1)).sum(1) / count.clamp_min(1), frames[:, 0])
         return Trend(rate, span, slope, leverage, mean, mean_age, count)
 
+    @lru_cache(4)  # noqa: B019
     def steady_rates(self) -> Tensor:
         """Of the frame [B,P], under the likeliest rungs."""
         trend = self.trend()
@@ -207,3 +210,9 @@ def new_receiver(like: Tensor) -> Receiver:
 def _rates(real: torch.dtype, device: torch.device) -> Tensor:
     """Zero comes first, and so wins a tie."""
     return torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=real, device=device)
+
+
+@lru_cache(16)
+def _likeliest(parameter: int, chances: Tensor) -> Rungs:
+    best = chances.argmax(-1, keepdim=True)
+    return Rungs._make(column.take(best) for column in LADDERS[parameter].like(chances))
