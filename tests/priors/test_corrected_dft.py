@@ -74,5 +74,5 @@ def test_a_links_basis_does_not_depend_on_its_batch():
 def test_tables_that_would_not_fit_are_refused(monkeypatch):
     monkeypatch.setattr("unfolded_et.memory.available_bytes", lambda: 2e8)
     band = band_of(3000, None, torch.device("cpu"))
-    with pytest.raises(et.InputError, match=r"2,999 eigenvectors .* needs 0\.7 GB"):
+    with pytest.raises(et.InputError, match=r"2,999 eigenvectors .* needs 0\.9 GB"):
         Eigenbasis.of(torch.ones(1, band.delays), (0, *range(2, 3000)), (), band)

@@ -14,7 +14,7 @@ from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import power
 
 RIDGE = 1e-6  # over the largest eigenvalue; weaker components are rounding
-TABLES, GUARDED_FROM = 5, 1e8  # how many complex tables [eigenvector, delays] the making of a basis holds; bytes
+TABLES, GUARDED_FROM = 6, 1e8  # how many complex tables [eigenvector, delays] the making of a basis holds; bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,8 @@ class Eigenbasis(Basis):
 
     analysis: Tensor  # [B, M, M]
     synthesis: Tensor  # its adjoint, which torch would copy for every product
-    response: Tensor  # [B, M, delays] the power that a component takes from a path
+    steering: Tensor  # [B, M, delays] what a component takes from a path
+    response: Tensor  # its power
     covariance: Tensor  # [B, M, delays] between a component and a tone
     reach: Tensor  # [B, M, delays] how a component's error variance reaches a tone
 
@@ -72,14 +73,14 @@ class Eigenbasis(Basis):
         tones = torch.tensor(template, device=profile.device)
         strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
         gain = band.to_delays(vectors.new_zeros(*strength.shape, band.delays).index_copy_(-1, tones, vectors.mT))
-        response = power(gain)
+        steering, response = gain.conj_physical(), power(gain)
         covariance = band.to_tones(gain.mul_(profile.unsqueeze(1)))
         if cuts:
             covariance = covariance * (segment.unsqueeze(-1) == _nearest_segment(tones, cuts, band))
         ridge = RIDGE * strength[:, -1:]
         reach = power(covariance) / (strength + ridge).square().unsqueeze(-1)
         unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ reach).squeeze(1)).relu()
-        tables = vectors.conj_physical(), vectors.mT, response, covariance, reach
+        tables = vectors.conj_physical(), vectors.mT, steering, response, covariance, reach
         return Eigenbasis(template, cuts, strength, unresolved, *(table.contiguous() for table in tables))
 
     def analysed(self, rows: Tensor) -> Tensor:

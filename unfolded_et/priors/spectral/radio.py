@@ -99,7 +99,7 @@ def revision(
     receiver = receiver.at_least(system.shape[1])
     free, uncertain = free_slots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
     with torch.no_grad():
-        moves, likelihood, determinant = _linearised(system, pilots)
+        moves, likelihood, determinant = _linearised(system, pilots, unsteady(receiver).any(-1) | asked)
         if system.soundings > 1:
             receiver = reconsidered(
                 receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood, view_of(system)
@@ -133,10 +133,10 @@ def revision(
     return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
 
 
-def _linearised(system: WindowSystem, pilots: Tensor) -> tuple[Moves, Likelihood, Tensor]:
+def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Moves, Likelihood, Tensor]:
     """J, the likelihood as the blocks have it, and the part [B,3,W] of its gradient that comes from log det K.
 
-    In that part the spectra's own scale is left free.
+    In that part the spectra's own scale is left free. Only some `links` [B] get a curvature.
     """
     dual = system.by_blocks(pilots)
     signal = (pilots - system.noise * dual) * (system.filled > 0)
@@ -146,7 +146,7 @@ def _linearised(system: WindowSystem, pilots: Tensor) -> tuple[Moves, Likelihood
         (-freedom * (slope[:, GAIN].sum(-1) / lifted(freedom.sum(-1))).unsqueeze(-1)).unsqueeze(1), (0, 0, GAIN, 0)
     )
     excess = (pilots.conj() * dual).real.sum((1, 2, 3)) - system.values
-    curvature = system.curvature(moves).flatten(3).flatten(1, 2)
+    curvature = system.curvature(moves, links).flatten(3).flatten(1, 2)
     return (
         moves,
         Likelihood(slope + determinant, curvature, excess, freedom.sum(-1), system.relative_error, system.paths),

@@ -17,8 +17,8 @@ from unfolded_et.priors.spectral.basis import Basis, Eigenbasis
 from unfolded_et.priors.spectral.pattern import Layout, soundings_of
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import any_along, energy, lifted, positive, power, real_product
-from unfolded_et.solvers.blocks import invert, multiply
+from unfolded_et.sensing.tensors import any_along, energy, lifted, phasor, positive, power, real_product
+from unfolded_et.solvers.blocks import TERMS_AT_ONCE, invert, multiply
 from unfolded_et.solvers.cg import conjugate_gradient
 
 SILENT = 1e12  # the noise power of an empty slot
@@ -27,6 +27,7 @@ ROUNDINGS = 10  # a component this many roundings below the strongest holds noth
 FAINT = 1e-3  # a mode of which a slot hears less counts as unheard
 COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
+TRANSFORM_COST = 25  # complex products per delay of the band
 BACKWARD_ITERATIONS = 10
 
 
@@ -196,15 +197,38 @@ class WindowSystem:
 
     def _sounded(self, paths: Tensor) -> Tensor:
         """Amplitudes by slot [..., B, W, A D] -> pilots."""
-        response = self.band.to_tones(paths.unflatten(-1, self.cells.shape[-2:]))
+        paths = paths.unflatten(-1, self.cells.shape[-2:])
+        if self._steering is not None:
+            table, ramps = self._steering
+            return ((paths * ramps).flatten(-3, -2) @ table.mT).unflatten(-2, self.shape[1:3])
+        response = self.band.to_tones(paths)
         tones = response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1))
         return self._analysed(tones)
 
     def _matched(self, pilots: Tensor) -> Tensor:
         """The adjoint of `_sounded`."""
+        if self._steering is not None:
+            table, ramps = self._steering_back
+            return ((pilots.flatten(-3, -2) @ table).unflatten(-2, self.shape[1:3]) * ramps).flatten(-2)
         tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
         tones.scatter_(-1, self.layout.tones.expand(pilots.shape), self._synthesised(pilots))
         return self.band.to_delays(tones)[..., : self.cells.shape[-1]].flatten(-2)
+
+    @cached_property
+    def _steering(self) -> tuple[Tensor, Tensor] | None:
+        """What a path adds to each component [B,M,D], and its turn at each slot's first tone [B,W,1,D].
+
+        None where the transform over the whole band is quicker than this table.
+        """
+        size, delays, band = self.shape[-1], self.cells.shape[-1], self.band
+        if not isinstance(self.basis, Eigenbasis) or size * (delays - size) > TRANSFORM_COST * band.delays:
+            return None
+        cycles = self.layout.tones[..., :1] * torch.arange(delays, device=self.cells.device) % band.delays
+        return self.basis.steering[..., :delays], phasor(cycles.to(self.cells) * (-2 * math.pi / band.delays))
+
+    @cached_property
+    def _steering_back(self) -> tuple[Tensor, ...]:
+        return tuple(part.conj_physical() for part in self._steering or ())
 
     @cached_property
     def _path_covariance(self) -> Tensor:
@@ -280,11 +304,17 @@ class WindowSystem:
         )
         return dual, residual, step[0] if step else torch.zeros_like(self.count)
 
-    def curvature(self, moves: Moves) -> Tensor:
-        """Of zᴴK⁻¹z in δ, from the blocks: 2 Re JᴴK⁻¹J, [B,P,W,P,W]."""
+    def curvature(self, moves: Moves, links: Tensor) -> Tensor:
+        """Of zᴴK⁻¹z in δ, from the blocks: 2 Re JᴴK⁻¹J, [B,P,W,P,W]. It is zero but for these `links` [B]."""
         columns = moves.columns.flatten(-2)
-        left = _in_reals(columns).transpose(1, 2)
-        return 2 * torch.stack([left @ _in_reals(self.inverse * right.unsqueeze(1)).mT for right in columns.unbind(1)], 3).transpose(1, 2)
+        found = columns.real.new_zeros(*columns.shape[:3], *columns.shape[1:3])
+        # The terms are as many as the blocks' entries, so a few links' at a time are all that the cache holds.
+        for part in links.nonzero()[:, 0].split(max(1, TERMS_AT_ONCE // self.inverse[0].numel())):
+            own, inverse = columns[part], self.inverse[part]
+            left = _in_reals(own).transpose(1, 2)
+            sums = [left @ _in_reals(inverse * right.unsqueeze(1)).mT for right in own.unbind(1)]
+            found[part] = 2 * torch.stack(sums, 3).transpose(1, 2)
+        return found
 
     @cached_property
     def count(self) -> Tensor:

@@ -1,5 +1,6 @@
 """The prior of the frames of a whole window of soundings, for revising them together."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -54,6 +55,7 @@ class FramePrior(NamedTuple):
         return self.posterior(information, blocks[..., 0, 0])[1].view_as(blocks)
 
 
+@lru_cache(4)
 def unsteady(receiver: Receiver) -> Tensor:
     """Which of the common parameters [B,3] wander, or have done so lately."""
     moved = (receiver.frames[..., :COMMON].diff(dim=1).abs() > NOTICEABLE) & receiver.known[:, 1:, None]
@@ -100,20 +102,27 @@ def reconsidered(
     Arbitrary phases make no parabola, and are left alone.
     """
     arbitrary = receiver.rung(PHASE).variance[:, 0] >= ANY_PHASE
+    prior = None
     for parameter, followed in (
         (DELAY, links & follows.timing),
         (PHASE, links & (follows.phase and view != View.BEAMS) & ~arbitrary),
         (GAIN, links & follows.gains),
     ):
         if may_be_set(followed):
-            chances = _window_chances(receiver, parameter, free, likelihood, view)
+            prior = prior or frame_prior(receiver, free)
+            chances = _window_chances(receiver, prior, parameter, free, likelihood, view)
+            # The prior knows only of the likeliest rungs.
+            if may_be_set(followed & (chances.argmax(-1) != receiver.chances[parameter].argmax(-1))):
+                prior = None
             receiver = receiver.with_chances(parameter, chances, followed)
     return receiver
 
 
-def _window_chances(receiver: Receiver, parameter: int, free: Tensor, likelihood: Likelihood, view: View) -> Tensor:
+def _window_chances(
+    receiver: Receiver, prior: FramePrior, parameter: int, free: Tensor, likelihood: Likelihood, view: View
+) -> Tensor:
     """[B,J], with the other parameters integrated out under their likeliest rungs."""
-    slots, prior = free.shape[1], frame_prior(receiver, free)
+    slots = free.shape[1]
     own = torch.arange(COMMON * slots, device="cpu") // slots == parameter
     likelihood = Likelihood._make(part.cpu().double() for part in likelihood)
     others, curvature, slope = prior.free * ~own, likelihood.curvature, likelihood.gradient.flatten(1)

@@ -242,14 +242,16 @@ class Synchroniser:
         return spread + since.square() * unknown * lifted(unsure) / lifted(unsure + unknown * support)
 
     @cached_property
-    def _favourites(self) -> list[Tensor]:
-        return [chances.argmax(-1)[:, None, None] for chances in self.receiver.chances]
+    def _favourites(self) -> list[tuple[Tensor, Tensor]]:
+        best = (chances.argmax(-1)[:, None, None] for chances in self.receiver.chances)
+        return [
+            (self._predicted(ladder).take_along_dim(rung, 1).squeeze(1), self.receiver.rung(ladder).variance)
+            for ladder, rung in enumerate(best)
+        ]
 
     def _likeliest(self, ladder: int) -> tuple[Tensor, Tensor]:
         """The likeliest rung's prediction [B,C] and its variance [B,1]."""
-        best = self._favourites[ladder]
-        variance = LADDERS[ladder].like(self.interval).variance[best[:, 0]]
-        return self._predicted(ladder).take_along_dim(best, 1).squeeze(1), variance
+        return self._favourites[ladder]
 
     def _unsteadiness(self, ladder: int) -> Tensor:
         """The variance [B,1] of a step of the likeliest rung."""
