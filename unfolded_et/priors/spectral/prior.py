@@ -42,6 +42,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, UPDATE, TwinState
 
 WIDE_BAND = 96  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
+VISITS = 3
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -133,15 +134,19 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     @torch.no_grad()
     def expectation(self, forecast: Forecast, pilots: SplitPilots, /) -> Expectation:
         belief, window, band = forecast.belief, forecast.belief.link.window, forecast.belief.band
-        rows = _on_tones(forecast.rows, forecast.system.layout, band) * band.ramp(window.frame[:, 0]).conj()
+        system = forecast.system
+        rows = _on_tones(forecast.rows, system.layout, band) * band.ramp(window.frame[:, 0]).conj()
         expected = intake.read_by(pilots.all, rows, band) * belief.scale.unsqueeze(-1)
         error = forecast.error * (belief.scale * intake.gain(pilots.fitting)).square()
         strength = power(forecast.components)
         freedom, noise = freedom_of(strength, forecast.variance), window.level[:, 0].exp().mean(-1)
         paths = freedom_of(strength, strength + forecast.variance)
+        # Until each part has been heard a few times, the spectra's own error turns a whole forecast.
+        common = ((system.soundings - 1) / (VISITS * system.live.sum(-1, keepdim=True).clamp_min(1))).square()
+        freedom, paths = (1 / (1 / part + common) for part in (freedom, paths))
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
-        view = radio.view_of(forecast.system)
+        view = radio.view_of(system)
         return Expectation(expected, error, freedom, paths, noise * forecast.noise, ceiling, view)
 
     def frames_needed(self, forecast: Forecast, /) -> int:

@@ -143,7 +143,7 @@ class Update:
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
         watched = (self.age < 2 * system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0)
-        asked = due & watched & (system.soundings > 1 and self.follows.phase)
+        asked = due & watched & (self.age > system.soundings) & (system.soundings > 1 and self.follows.phase)
         if receiver is not None and may_be_set(unsteady(receiver).any(-1) | asked):
             window, receiver, z, start, slack = radio.revision(
                 link.window, receiver, system, z, iterations, self.follows, asked
