@@ -91,7 +91,7 @@ def revision(
     follows: Follows,
     asked: Tensor,
 ) -> Revision:
-    """One Gauss-Newton step on all slots' frames together with the channel, for the links whose radio wanders.
+    """One Gauss-Newton step on all slots' frames together with the channel, for the `asked` links [B] if they wander.
 
     A step (φ, τ, g) of a slot's frame multiplies its pilots by exp(−jφ + jτf − g), for the tones' slopes f.
     On a fixed pattern the blocks stand for K.
@@ -99,15 +99,13 @@ def revision(
     receiver = receiver.at_least(system.shape[1])
     free, uncertain = free_slots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
     with torch.no_grad():
-        moves, likelihood, determinant = _linearised(system, pilots, unsteady(receiver).any(-1) | asked)
+        moves, likelihood, determinant = _linearised(system, pilots, asked)
         if system.soundings > 1:
-            receiver = reconsidered(
-                receiver, follows, unsteady(receiver).any(-1) | asked, free, likelihood, view_of(system)
-            )
-        if not may_be_set(moving := unsteady(receiver).any(-1)):
+            receiver = reconsidered(receiver, follows, asked, free, likelihood, view_of(system))
+        if not may_be_set(moving := unsteady(receiver).any(-1) & asked):
             return Revision(window, receiver, pilots, None, uncertain)
 
-        prior, exact = frame_prior(receiver, free), moving & (not system.layout.fixed)
+        prior, exact = frame_prior(receiver, free & moving.unsqueeze(-1)), moving & (not system.layout.fixed)
         step, covariance = prior.posterior(likelihood.curvature, pick(exact, determinant, likelihood.gradient))
         dual, explained = torch.zeros_like(pilots), torch.zeros_like(pilots)
         if may_be_set(exact):

@@ -144,7 +144,10 @@ class Update:
         start, slack = None, torch.zeros_like(belief.slack)
         watched = (self.age < 2 * system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0)
         asked = due & watched & (self.age > system.soundings) & (system.soundings > 1 and self.follows.phase)
-        if receiver is not None and may_be_set(unsteady(receiver).any(-1) | asked):
+        if receiver is not None:
+            # Steady rates alone change so slowly that they can wait for the spectra's next step.
+            asked = asked | receiver.takes_steps() | (due & unsteady(receiver).any(-1))
+        if receiver is not None and may_be_set(asked):
             window, receiver, z, start, slack = radio.revision(
                 link.window, receiver, system, z, iterations, self.follows, asked
             )

@@ -87,6 +87,10 @@ class Receiver(NamedTuple):
         """Whether anything but an ideal radio is likeliest, [B]."""
         return torch.stack([chances.argmax(-1) for chances in self.chances], -1).any(-1)
 
+    def takes_steps(self) -> Tensor:
+        """Whether the common phase, delay or gain is likeliest to take random steps, [B]."""
+        return torch.cat([self.rung(parameter).variance for parameter in range(COMMON)], -1).any(-1)
+
     def is_real(self) -> Tensor:
         """Whether the radio wanders, or has lately met interference, [B]."""
         return self.wanders() | self.loud.any(-1)
