@@ -27,7 +27,8 @@ ON_TIME, JITTER, OFFSET = 0.9, 0.02, 0.07  # the chance of good timing, its spre
 EARLIEST, LATEST = -0.035, 0.25  # an onset may lie this far from where the spectra expect it
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
-STRETCH, BEYOND = 0.25, 3.0  # a profile's emptiest stretch, and the power beyond the range over that, on UMa links
+# The share of the power beyond the range is (rms delay / FULL) ** STEEPNESS, as fitted on Sionna's links.
+FULL, STEEPNESS, MOST_BEYOND = 0.5, 6, 0.4
 
 
 class Onsets(NamedTuple):
@@ -37,6 +38,7 @@ class Onsets(NamedTuple):
     place: Tensor  # among the delays held, which begin at zero
     profile: Tensor  # [B, place] each one's share of the power
     resolved: Tensor  # [B,1] how many delays make a range
+    open_ended: Tensor  # [B,1] whether paths may come more than a range after the first
 
     def needed_shift(self, reach: Tensor) -> tuple[Tensor, Tensor]:
         """The delays [B] by which the paths must move within a range, and the whole ranges [B] that they are off."""
@@ -48,17 +50,22 @@ class Onsets(NamedTuple):
         late, within = (part.flatten(1).gather(-1, best) for part in (late, within))
         return (-within * self.resolved).round()[:, 0] * moves, (late - within).round()[:, 0]
 
-    def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
-        """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L].
+    def beyond(self, error: Tensor) -> Tensor:
+        """[B,1,place]: the share of the power that comes over a range after each onset.
 
-        A profile that leaves no stretch empty probably goes on beyond the range, unless that stretch holds only the
-        estimate's own relative `error` [B].
+        A profile that is still strong late in the range probably goes on. The estimate's own relative `error` [B]
+        fills the range too, and does not count.
         """
+        places = torch.arange(PLACES, device=error.device)
+        after = ((places.unsqueeze(-1) - places) / PLACES + LEAD) % 1 - LEAD
+        mean_square = (self.profile @ after.to(error).relu().square() - error.unsqueeze(-1) / 3).relu()
+        return ((mean_square / FULL**2).pow(STEEPNESS / 2).clamp_max(MOST_BEYOND) * self.open_ended).unsqueeze(1)
+
+    def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
+        """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L]."""
         cut = self.place - LEAD
         passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut % 1 * PLACES).long().flatten(1)).view_as(cut)
-        stretches = pad(self.profile, (0, int(STRETCH * PLACES)), "circular").unfold(-1, int(STRETCH * PLACES), 1)
-        beyond = (BEYOND * stretches.sum(-1).amin(-1) - error).relu()[:, None, None]
-        later = (passed + beyond).clamp_max(1)
+        later = (passed + self.beyond(error)).clamp_max(1)
         images, shares = torch.cat([cut.floor(), cut.floor() + 1], 1), torch.cat([1 - later, later], 1)
         weights = (self.chance.repeat(1, 2, 1) * shares).flatten(1).unsqueeze(1)
         return (weights @ (images.flatten(1).unsqueeze(-1) * turn).cos()).squeeze(1)
@@ -84,6 +91,7 @@ def onsets_of(
         own = receiver.frame[:, DELAY, None] / per_range * ((spread > 0) | (delay_range is not None))
         usual = receiver.trend().mean[:, DELAY, None] / per_range * (spread > 0)
     zero, images = (zero - own).unsqueeze(-1), torch.arange(-1, 2, device=place.device).unsqueeze(-1)
+    open_ended = torch.ones_like(resolved, dtype=torch.bool)
     if delay_range is None:
         onset = wrapped(place - zero, 1) + images
         mean_onset = wrapped(place - zero + (usual - own).unsqueeze(-1), 1)
@@ -92,8 +100,9 @@ def onsets_of(
         earliest, latest = (end * band.spacing * band.delays / resolved.unsqueeze(-1) for end in delay_range)
         onset = wrapped(place - zero - earliest, 1) + earliest + images
         prior = _given_onsets(onset, earliest, latest, weights, resolved.unsqueeze(-1))
+        open_ended = (latest - earliest > 1)[:, 0]
     chance = (prior + _log_likelihood(weights, place, resolved).unsqueeze(1)).flatten(1).softmax(-1).view_as(prior)
-    return Onsets(chance, onset + zero, profile, resolved)
+    return Onsets(chance, onset + zero, profile, resolved, open_ended)
 
 
 def folded(power: Tensor, period: Tensor, position: Tensor | None = None) -> Tensor:

@@ -187,7 +187,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         belief = epoch.with_noise_levels()  # N
         belief, fresh = epoch.as_decided(belief)  # z, and a first S
         belief, fresh, onsets = epoch.placed(belief, fresh)
-        belief, receiver, relearned = epoch.reviewed(belief, fresh)
+        belief, receiver, relearned = epoch.reviewed(belief, fresh, onsets)
         belief, cells, born = self._with_new_paths(belief, epoch, fresh | relearned)  # S ← S + |FISTA(z − ẑ)|²
         system, z = epoch.system(belief, fresh | relearned | born, cells)  # K = Φ S Φᴴ + N
         due = epoch.is_due(belief, system, born)

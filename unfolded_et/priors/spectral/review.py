@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral import radio
+from unfolded_et.priors.spectral.aliases import Onsets
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief, merged
 from unfolded_et.priors.spectral.inference import Inference
 from unfolded_et.priors.spectral.pattern import layout_of
@@ -24,6 +25,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows
 
 AGES = 5, 8, 12, 18, 27, 40
 BLUR = 0.25  # of the delays that one sounding tells apart; wrong phases spoil the spectra only within those
+FILLED = 0.03  # with this share of the power expected beyond the range, the paths may lie at any image
 ALWAYS = 8  # up to this age even a radio that seems ideal is reviewed
 
 
@@ -36,6 +38,7 @@ def is_due(receiver: Receiver, age: Tensor, slots: int) -> Tensor:
 def reviewed(
     inference: Inference,
     belief: SpectralBelief,
+    onsets: Onsets,
     receiver: Receiver,
     due: Tensor,
     iterations: Tensor,
@@ -45,7 +48,10 @@ def reviewed(
     link, band, layout = belief.link, belief.band, layout_of(belief.link.window)
     zeros = torch.zeros_like(belief.scale)
     now, receiver = inference.now(zeros, belief.summary), receiver.at_least(link.window.age.shape[1])
-    blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band)
+    # Under a moving comb a phase rate passes for a delay of a whole range, and a full range cannot say which it is.
+    images = max(round(band.delays / layout.stride / float(link.spectra.reach.min())), 1)
+    doubt = ((onsets.chance * onsets.beyond(zeros)).sum((1, 2)) / FILLED).clamp_max(1)
+    blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band, images, doubt)
     anew = link._replace(spectra=blank).with_new_basis()
 
     with torch.no_grad():

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import may_be_set, pick, positive
+from unfolded_et.sensing.tensors import may_be_set, phasor, pick, positive
 from unfolded_et.tracking.parts import map_tensors, stored
 
 LEAD = 0.08  # the share of the resolved delays that lies before zero
@@ -88,11 +88,17 @@ class Spectra(NamedTuple):
             extent=extent,
         )
 
-    def blurred(self, width: float, band: Band) -> "Spectra":
-        """With only each mode's delay profile, under a Gaussian of this `width` in delays."""
+    def blurred(self, width: float, band: Band, images: int, doubt: Tensor) -> "Spectra":
+        """With only each mode's delay profile, under a Gaussian of this `width` in delays.
+
+        The share `doubt` [B] of each path is spread over so many `images`, a reach apart.
+        """
         known = self.by_mode_and_delay().detach()
         distance = torch.fft.fftfreq(band.delays, 1 / band.delays, dtype=known.dtype, device=known.device)
         kernel = torch.fft.rfft((-0.5 * (distance / width).square()).softmax(-1))
+        shifts = self.reach[:, None, None] * torch.arange(images, device=known.device).unsqueeze(-1)
+        spread = phasor(shifts * torch.arange(len(kernel), device=known.device) * (-2 * torch.pi / band.delays))
+        kernel = kernel * (1 + doubt[:, None, None] * (spread.mean(1, keepdim=True) - 1))
         smooth = torch.fft.irfft(torch.fft.rfft(known, band.delays) * kernel, band.delays)[..., : known.shape[-1]]
         return spectra_of(smooth, self.reach, self.extent, band)._replace(power=self.power)
 

@@ -99,7 +99,9 @@ class Update:
         belief = replace(belief, link=link)
         return belief, fresh | moved, onsets_of(belief, layout.stride, state.receiver, state.delay_range)
 
-    def reviewed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Receiver | None, Tensor]:
+    def reviewed(
+        self, belief: SpectralBelief, fresh: Tensor, onsets: Onsets
+    ) -> tuple[SpectralBelief, Receiver | None, Tensor]:
         """See `review`. Also which links [B] have learned their spectra anew."""
         system, receiver = self.slot.forecast.system, self.state.receiver
         if receiver is None or not self.follows.phase or system.soundings <= 1:
@@ -108,7 +110,7 @@ class Update:
         if not may_be_set(due):
             return belief, receiver, due
         iterations = self._iterations(system, due)
-        link, receiver, anew = review.reviewed(self.inference, belief, receiver, due, iterations, self.follows)
+        link, receiver, anew = review.reviewed(self.inference, belief, onsets, receiver, due, iterations, self.follows)
         return replace(belief, link=link), receiver, anew
 
     def system(self, belief: SpectralBelief, changed: Tensor, cells: Tensor | None) -> tuple[WindowSystem, Tensor]:
