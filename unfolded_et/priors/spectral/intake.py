@@ -77,9 +77,14 @@ def heard_by(phi: PilotOperator, band: Band) -> Tensor:
     return on_band(_grid(phi).gain.bool().to(torch.int32), phi, band).bool()
 
 
+def rows_of(phi: PilotOperator) -> int:
+    """How many antennas or beams there are."""
+    return _grid(phi).grid[0] if (beams := _beams(phi)) is None else beams.shape[-2]
+
+
 def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
     """Sum the `values` [B,M] of phi's rows into [B,R,L]."""
-    rows = _grid(phi).grid[0] if (beams := _beams(phi)) is None else beams.shape[-2]
+    rows = rows_of(phi)
     sums = values.new_zeros(len(values), rows * band.tones).scatter_add(-1, band.entries(_grid(phi).index), values)
     return sums.unflatten(-1, (rows, -1))
 

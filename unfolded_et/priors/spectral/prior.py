@@ -1,5 +1,7 @@
 """The spectral prior's part in an epoch of the twin."""
 
+import itertools
+import math
 from dataclasses import replace
 
 import torch
@@ -80,11 +82,9 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         return replace(state, belief=replace(belief, noise_known=noise_known))
 
     def split(self, y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:
-        """An even stride would hold out the same antennas on every tone, and leave them a coarser comb."""
-        rows = y.shape[-1]
-        held = int(rows * share + 0.5)
-        if held > 1 and rows % (2 * held) == 0:
-            share = int(rows / (rows / held + 0.25)) / rows
+        """A stride with a factor of the number of antennas would leave some of them a coarser comb."""
+        if share > 0:
+            share = 1 / next(n for n in itertools.count(round(1 / share)) if math.gcd(n, intake.rows_of(phi)) == 1)
         return super().split(y, phi, mask, share)
 
     def estimate_noise(self, state: TwinState, fitting: Pilots) -> tuple[Tensor, Tensor]:
