@@ -159,7 +159,8 @@ class WindowSystem:
         """
         if self.regular:
             return self.to_components(rows)
-        with torch.no_grad():
+        # The iterations are recorded only for the sake of pilots and beams; training does without.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and (rows.requires_grad or self.window.beams.requires_grad)):
             heard = self.filled > 0
             noise, weight = self.noise * heard, heard / self.noise
 
@@ -332,7 +333,6 @@ class WindowSystem:
         paths = (turns @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
         return self.band.to_tones(paths)[..., : self.band.tones]
 
-    @torch.no_grad()
     def remainder(self, residual: Tensor) -> Tensor:
         """What further iterations on a `residual` would add to the newest slot's channel, [B,A,L].
 
