@@ -53,9 +53,7 @@ def test_the_mixture_is_the_dense_gaussian_posterior():
     symbols, profile, y = normal(1, 1, 3, 10), power(normal(1, 3, 480, seed=1)) ** 4 / 1e4, normal(1, 1, 2, 10, seed=2)
     mixture = Mixture(symbols, profile, torch.tensor([0.25]).double())
     paths = phasor(-math.tau / 480 * torch.outer(torch.arange(10), torch.arange(480)).double())
-    each = torch.stack(
-        [(s[:, None] * paths * p) @ (s[:, None] * paths).mH for s, p in zip(symbols[0, 0], profile[0], strict=True)]
-    )
+    each = torch.stack([(s[:, None] * paths * p) @ (s[:, None] * paths).mH for s, p in zip(symbols[0, 0], profile[0], strict=True)])
     total = each.sum(0) + 0.25 * torch.eye(10).double()
     others = each.sum(0) - each
     assert_close(mixture.others(y)[0, 0], (others @ torch.linalg.solve(total, y[0, 0].mT)).mT)
@@ -86,8 +84,8 @@ def test_a_faint_symbol_is_left_out():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"ports": 4}, {"levels": (10.0, 1.0)}, {"hops": 2}],
-    ids=["four", "unequal", "hops"],
+    [{"ports": 4}, {"levels": (10.0, 1.0)}, {"hops": 2}, {"subcarriers": 400, "epochs": 5}],
+    ids=["four", "unequal", "hops", "stretches"],
 )
 def test_ports_lose_little_and_know_their_error(settings):
     channel, pilots = shared(**settings)
@@ -95,6 +93,13 @@ def test_ports_lose_little_and_know_their_error(settings):
     error = db(power(track.H_hat - channel))
     assert (error < db(power(model("learned")(**alone(channel, pilots)).H_hat - channel)) + 3).all()
     assert (error - db(track.H_variance)).abs().max() < 4
+
+
+def test_the_variance_counts_what_leaks_where_delays_overlap():
+    channel, pilots = shared(4, latest=0.2, receivers=2)
+    track = model("learned")(**pilots)
+    error, claimed = power(track.H_hat - channel)[:, -4:].mean(), track.H_variance[:, -4:].mean()
+    assert error > 10 * NOISE and 1 / 4 < error / claimed < 4
 
 
 @pytest.mark.parametrize("name", ["interpolate", "wiener", "denoise"])

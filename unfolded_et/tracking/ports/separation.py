@@ -10,8 +10,9 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import energy, lifted, may_be_clear, phasor, positive, power
 from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.ports.envelopes import Envelopes
 from unfolded_et.tracking.ports.mixture import Mixture
-from unfolded_et.tracking.ports.profiles import Envelopes, learned, least_noise
+from unfolded_et.tracking.ports.profiles import learned, least_noise
 from unfolded_et.tracking.ports.record import PortRecord
 from unfolded_et.tracking.ports.sharing import STRETCH, Comb, sharings
 
