@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: compare test lint benchmark presets
+.PHONY: compare test lint benchmark headline weights presets
 
 compare: $(VENV)/.run
 	$(BIN)/unfolded-et compare --out runs/compare
@@ -20,6 +20,18 @@ benchmark: $(VENV)/.run
 	$(PIP) --editable '.[bench]'
 	$(BIN)/python -m benchmarks --out runs/benchmark
 
+headline: $(VENV)/.sionna
+	$(BIN)/python -m benchmarks.headline
+
+# Train the shipped checkpoints anew, in place. Each run starts from the one before, and the last records them all.
+weights: $(VENV)/.sionna
+	for config in learned learned-spectral learned-variance learned-scalars; do \
+	  last=runs/$$config/last.ckpt; \
+	  $(BIN)/python train.py fit --config $$config $$(test -f $$last && echo --ckpt_path $$last) || exit; \
+	done
+	cp runs/learned-variance/model.pt checkpoints/learned.pt
+	cp runs/learned-scalars/model.pt checkpoints/learned-scalars.pt
+
 # Refit every shipped analytic preset in place. TUNE_DATA is an off-grid channel file: see docs/reproduction.md.
 PRESETS ?= kalman sbl kf-cs static-omp et-omp static-fista paper
 presets: $(VENV)/.run
@@ -34,6 +46,10 @@ presets: $(VENV)/.run
 $(VENV)/.run: pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
 	$(PIP) --editable '.[fast]'
+	touch $@
+
+$(VENV)/.sionna: $(VENV)/.run
+	$(PIP) --editable '.[fast,sionna]'
 	touch $@
 
 $(VENV)/.test: $(VENV)/.run

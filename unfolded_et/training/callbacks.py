@@ -88,6 +88,12 @@ class Charts(Callback):
         return plots.curves(depths, {name: errors}, "layers run", "NMSE (dB)", marker="o")
 
 
+def _validated(module: TwinTraining) -> float:
+    errors = [module.error_db(module.twin.eval(), name) for name in module.data.held_back("validate")]
+    module.twin.train()
+    return sum(errors) / len(errors)
+
+
 class ExportBest(Callback):
     """Keeps the model with the best validation NMSE as model.pt, and ends a run that no longer improves."""
 
@@ -109,10 +115,15 @@ class ExportBest(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = cast(TwinTraining, pl_module)
         if self._patience(module) and self.best == math.inf:
-            errors = [module.error_db(module.twin.eval(), name) for name in module.data.held_back("validate")]
-            module.twin.train()
-            self.before = sum(errors) / len(errors)
+            self.before = _validated(module)
             self._keep(module, self.before)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """A site's modes are fitted before the first step, and may be all that there is to gain."""
+        module = cast(TwinTraining, pl_module)
+        is_due = self._patience(module) and module.has_new_modes and trainer.current_epoch == 0
+        if is_due and (error := _validated(module)) < self.before - LEAST_GAIN_DB:
+            self._keep(module, error)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking or trainer.state.fn != "fit":

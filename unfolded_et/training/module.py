@@ -22,6 +22,8 @@ from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import open_model, training_runs, with_changes
 from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.controller import LearnedPrior
+from unfolded_et.priors.spectral.site import Site
+from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within
 from unfolded_et.solvers.factors import Factors
@@ -33,7 +35,7 @@ from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_loss
 from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
-from unfolded_et.training.sources import Split
+from unfolded_et.training.sources import FileSource, Split
 from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
@@ -91,6 +93,7 @@ class TwinTraining(LightningModule):
         diagonal_every: int = 7,
         ahead: int = 0,
         calibration_limit: float | None = None,
+        site: bool = False,
     ) -> None:
         """
         Args:
@@ -108,6 +111,7 @@ class TwinTraining(LightningModule):
             ahead: Also learn to predict up to this many epochs ahead. 0: do not.
             calibration_limit: An error counts as at most this many times its variance, so that a few links
                 whose errors nothing could foresee do not raise the variance of all.
+            site: Also learn the modes and spectra that a new link starts from, on the channel files.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -115,13 +119,14 @@ class TwinTraining(LightningModule):
         self.learning_rate, self.truncation, self.calibration = learning_rate, truncation, calibration
         self.factor_rate, self.clip_norm, self.lag, self.diagonal_every = factor_rate, clip_norm, lag, diagonal_every
         require_within(self, 0, math.inf, "learning_rate", "factor_rate", "clip_norm", "truncation", strict=True)
-        self.ahead, self.calibration_limit = ahead, calibration_limit
+        self.ahead, self.calibration_limit, self.learns_site = ahead, calibration_limit, site
         require(calibration_limit is None or calibration_limit > 1, "calibration_limit must be above 1, or null")
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
         self.twin = _trainable(twin, flattened(changes or {})).train()
         self.earlier = training_runs(twin)
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
+        self.has_new_modes = False
 
     def _freeze(self, groups: list[str]) -> None:
         parameters = {short_name(name): value for name, value in self.twin.named_parameters()}
@@ -140,9 +145,36 @@ class TwinTraining(LightningModule):
         precision = self.trainer.precision
         reason = "complex tensors have no half-precision solves, and the data are single precision"
         require(precision == "32-true", f"precision {precision} is refused: {reason}; use --trainer.precision 32")
+        if self._site_files() and self._site() is None:
+            self._set_site(self._site_files()[0].grid[0])
         if stage == "fit":
             require(len(self._trained()) > 0, "every parameter is frozen; list some under 'trainable', or freeze fewer")
             require((self.trainer.max_epochs or 0) > 0, "the learning rate needs an end; set --trainer.max_epochs")
+
+    def _site_files(self) -> list[FileSource]:
+        """Those of the first channel file's array, if the spectral prior is to learn their site."""
+        is_spectral = isinstance(self.twin, Twin) and self.twin.spectral is not None
+        wanted = self.learns_site and is_spectral and set(self.data.conditions.pilot_kinds) != {"gaussian"}
+        files = [source for source, _ in self.data.sources if wanted and isinstance(source, FileSource)]
+        return [file for file in files if file.grid == files[0].grid]
+
+    def _site(self) -> Site | None:
+        return next((part for part in self.modules() if isinstance(part, Site) and part.antennas), None)
+
+    def _set_site(self, antennas: int) -> None:
+        """In place, so that what is frozen stays so."""
+        twin = cast(Twin, self.twin)
+        assert twin.spectral is not None
+        twin.spectral.settings = replace(twin.spectral.settings, site_antennas=antennas)
+        twin.settings = replace(twin.settings, spectral=twin.spectral.settings)
+        twin.spectral.inference.site = Site(antennas)
+
+    def on_train_start(self) -> None:
+        files, site = self._site_files(), self._site()
+        if files and site is not None and site.antennas == files[0].grid[0] and self.global_step == 0:
+            channels = torch.cat([file.parts["fit"][:, : min(each.longest for each in files)] for file in files])
+            site.fit_modes(to_channel(channels, files[0].grid).to(self.device), files[0].layout[0])
+            self.has_new_modes = True
 
     def _trained(self) -> list[nn.Parameter]:
         return [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -349,6 +381,8 @@ class TwinTraining(LightningModule):
         names = checkpoint.get(ENTRY, {}).get("weights", {}).keys()
         record = checkpoint.get(ENTRY, {}).get("training", {})
         self.skipped_batches, self.earlier = record.get("skipped_batches", 0), record.get("earlier", self.earlier)
+        if self._site() is not None and not any(".site." in name for name in names):
+            self._set_site(0)  # the run began without one
         if isinstance(self.twin, Twin) and not any(name.startswith("spectral.") for name in names):
             # The run began from a shipped twin that had no such prior yet, and goes on without it.
             self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)

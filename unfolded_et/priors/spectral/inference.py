@@ -15,6 +15,7 @@ from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.pattern import Layout
 from unfolded_et.priors.spectral.probes import probed_variance
+from unfolded_et.priors.spectral.site import Site
 from unfolded_et.priors.spectral.system import Solution, Start, Times, WindowSystem
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import any_along, energy, lifted, may_be_set, positive, power
@@ -39,11 +40,13 @@ class SpectralSettings:
     hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
     query_iterations: int = 24  # to predict or smooth
     scattered: bool = False  # also take pilots at scattered positions: better on wide bands, and far slower
+    site_antennas: int = 0  # of the site whose starting modes and spectra it has learned; fine-tuning sets it
 
     def __post_init__(self) -> None:
         require_within(self, 2, math.inf, "width", "window")
         require_within(self, 1, math.inf, "warm_up_layers", "birth_layers", "comb_period", "hop_period", "beam_period")
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
+        require_within(self, 0, math.inf, "site_antennas")
 
 
 class Fit(NamedTuple):
@@ -67,6 +70,7 @@ class Inference(nn.Module):
         self.learner = Learner(1 + settings.warm_up_layers, settings.width)
         self.fading = Network(SUMMARY, settings.width // 2, (-4.5,))
         self.calibration = Network(SUMMARY + 4, settings.width, (0.0, 0.0))
+        self.site = Site(settings.site_antennas)
 
     def times(self, epochs: Tensor, silence: Tensor, summary: Tensor) -> Times:
         """Far from the newest pilots, `silence` [B] epochs ago, no line keeps its phase."""

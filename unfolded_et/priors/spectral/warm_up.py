@@ -32,6 +32,7 @@ def warmed_up(
     """The link with the spectra and the noise of `fresh` links [B] made from the newest slot alone."""
     band, (links, antennas) = belief.band, link.modes.shape[:2]
     modes = starting_modes(array or (antennas,), link.modes).expand(links, -1, -1)
+    modes = modes if link.window.has_beams else inference.site.modes(modes)
     if not link.window.has_beams and antennas < SMALL_ARRAY:
         # So few beams, fitted to some of the antennas, would claim to know the others.
         each_alone = torch.eye(antennas, dtype=modes.dtype, device=modes.device).expand_as(modes)
@@ -51,7 +52,7 @@ def warmed_up(
     spectra = merged(belief.learning, link._replace(spectra=spectra), mapped).spectra
     spectra = spectra._replace(power=_or_expected(strength, filled > 0.01, spectra.power.exp()).log())
 
-    cold = Link(window, spectra, modes, link.profile).with_new_basis()
+    cold = Link(window, inference.site.spectra(spectra, band), modes, link.profile).with_new_basis()
     for layer in range(1, len(inference.learner.layer_values)):
         system = inference.system(cold, layout, band, inference.now(zeros, belief.summary))
         pilots = system.pilots(window)

@@ -1,0 +1,1 @@
+"""The README's tables, on Sionna links that anyone can draw again."""
