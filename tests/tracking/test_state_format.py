@@ -44,7 +44,7 @@ FORMAT = {
     "correlated-controller": f"{CONTROLLER} covariance",
     "filter": f"{BINS} power",
     "correlated-filter": f"{BINS} power covariance",
-    "spectral": "link estimate error scale summary surprise excess silence learning slack "
+    "spectral": "link estimate error scale summary surprise excess audit silence learning slack "
     "subcarriers subcarrier_index noise_known epochs lag",
     "wideband-link": "window spectra modes profile",
     "pilot-window": "values heard beams noise age frame level",

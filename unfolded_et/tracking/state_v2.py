@@ -39,6 +39,7 @@ def migrated(header: Node, arrays: dict[str, np.ndarray]) -> Node:
     if belief["part"] == "spectral":
         own, window = belief["fields"], belief["fields"]["link"]["fields"]["window"]
         jumpy[:2], age = read(own.pop("jumps"), "evidence").T > 0, read(window, "age")
+        own["audit"] = written("audit", zeros)
         own["slack"] = written("slack", np.zeros_like(read(belief, "error")))
         window["fields"]["level"] = written("level", np.zeros((*age.shape, read(belief, "error").shape[1])))
         real = read(window, "noise") > 0  # a joined state pads its shorter windows

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.allocations import reallocated
 from unfolded_et.channels.cyclic_shifts import as_first_port_hears
 from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
 from unfolded_et.channels.radio import Radio, read_radio
@@ -61,6 +62,9 @@ class Conditions:
     nominal_hops: int = 1
     radio: str = "ideal"  # of every trajectory: a shipped name or a YAML file
     radio_share: float = 0.0  # training trajectories that get a radio drawn at random instead
+    repeated_share: float = 0.0  # batches on hops that send each two or four times
+    reallocated_share: float = 0.0  # batches on a fixed comb that get a new part of the band in every epoch
+    untold_share: float = 0.0  # batches without a noise_var
     ports: int = 1  # so many trajectories share their srs pilots, on cyclic shifts
 
     def __post_init__(self) -> None:
@@ -68,7 +72,7 @@ class Conditions:
         for share in (*self.pilot_share, self.nominal_pilot_share):
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
-        require_within(self, 0, 1, "moving_share", "radio_share")
+        require_within(self, 0, 1, "moving_share", "radio_share", "repeated_share", "reallocated_share", "untold_share")
         require_within(self, 1, math.inf, "nominal_comb", "nominal_hops", "ports")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
@@ -105,6 +109,8 @@ class Conditions:
             comb, hops = fitting[rng.integers(len(fitting))]
             moving = bool(rng.random() < self.moving_share)
             sounding = replace(sounding, kind="srs", comb=comb, hops=hops, moving=moving, ports=self.ports)
+            if hops > 1 and _happens(self.repeated_share, rng):
+                sounding = replace(sounding, repetition=int(rng.choice((2, 4))))
         else:
             sounding = replace(sounding, kind=kind, pilots=max(1, round(share * math.prod(grid))))
         return sounding, torch.from_numpy(snr_db).float()
@@ -183,12 +189,22 @@ def draw_batch(
     pilots = whole(
         sounding.epochs(x, grid, seed, snr_db=snr_db, array=array, subcarrier_index=tones, sounded_before=seed)
     )
+    on_one_comb = sounding.kind == "srs" and sounding.hops == sounding.ports == 1 and not sounding.moving
+    if on_one_comb and _happens(c.reallocated_share, rng):
+        pilots = reallocated(pilots, rng)
     pilots, _ = interfere(pilots, x, steps, neighbours, radios, seed)
+    if _happens(c.untold_share, rng):
+        pilots = pilots._replace(noise_var=None)
     if rng.random() < c.lossy_share:
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True
         pilots = pilots._replace(y=pilots.y * arrived)
     return Batch(x, x0, as_first_port_hears(pilots), steps)
+
+
+def _happens(share: float, rng: np.random.Generator) -> bool:
+    """A share of zero takes no random number, and so leaves all other draws as they are."""
+    return share > 0 and bool(rng.random() < share)
 
 
 def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torch.Generator) -> tuple[Tensor, Steps]:

@@ -25,6 +25,7 @@ DECAYS = 0.01, 0.03, 0.1, 0.3, 1.0
 PATHS = 8.0  # a profile counts as so many independent draws
 ON_TIME, JITTER, OFFSET = 0.9, 0.02, 0.07  # the chance of good timing, its spread, and that of any other
 EARLIEST, LATEST = -0.035, 0.25  # an onset may lie this far from where the spectra expect it
+RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
 # The share of the power beyond the range is (rms delay / FULL) ** STEEPNESS, as fitted on Sionna's links.
@@ -57,13 +58,18 @@ class Onsets(NamedTuple):
         fills the range too, and does not count.
         """
         places = torch.arange(PLACES, device=error.device)
-        after = ((places.unsqueeze(-1) - places) / PLACES + LEAD) % 1 - LEAD
-        mean_square = (self.profile @ after.to(error).relu().square() - error.unsqueeze(-1) / 3).relu()
-        return ((mean_square / FULL**2).pow(STEEPNESS / 2).clamp_max(MOST_BEYOND) * self.open_ended).unsqueeze(1)
+        after = ((places.unsqueeze(-1) - places) / PLACES + self._lead) % 1 - self._lead
+        mean_square = (self.profile.unsqueeze(1) @ after.relu().square() - error[:, None, None] / 3).relu()
+        return (mean_square / FULL**2).pow(STEEPNESS / 2).clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
+
+    @property
+    def _lead(self) -> Tensor:
+        """[B,1,1]: how long before its onset a profile may show, which on a narrow band is longer."""
+        return (RISE / self.resolved).clamp(LEAD, LONGEST_LEAD).unsqueeze(-1)
 
     def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
         """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L]."""
-        cut = self.place - LEAD
+        cut = self.place - self._lead
         passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut % 1 * PLACES).long().flatten(1)).view_as(cut)
         later = (passed + self.beyond(error)).clamp_max(1)
         images, shares = torch.cat([cut.floor(), cut.floor() + 1], 1), torch.cat([1 - later, later], 1)

@@ -63,6 +63,7 @@ class SpectralBelief(Belief):
     summary: Tensor  # [B, SUMMARY] the learner's last description of the link
     surprise: Tensor  # [B] running log of the innovation's power over its forecast
     excess: Tensor  # [B] the log of the pilots' signal power over what the spectra give them
+    audit: Tensor  # [B] the log of the factor that its record puts on the variance
     silence: Tensor  # [B] epochs since the newest pilots
     learning: Tensor  # [B] whether the spectra have seen any pilots
     slack: Tensor  # [B, A, L] by mode: the variance of each entry's phase, from the radio's frames and from aliases

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from unfolded_et.priors.spectral import corrected_dft
+from unfolded_et.priors.spectral.audit import Audit
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
 from unfolded_et.priors.spectral.basis import Basis, Eigenbasis, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
@@ -39,6 +40,7 @@ class SpectralSettings:
     comb_iterations: int = 2  # conjugate gradients, at most: on a fixed pattern,
     hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
     query_iterations: int = 24  # to predict or smooth
+    audited: bool = False  # a network scales the variance by how the link and its radio have lately behaved
     scattered: bool = False  # also take pilots at scattered positions: better on wide bands, and far slower
     site_antennas: int = 0  # of the site whose starting modes and spectra it has learned; fine-tuning sets it
 
@@ -71,6 +73,7 @@ class Inference(nn.Module):
         self.fading = Network(SUMMARY, settings.width // 2, (-4.5,))
         self.calibration = Network(SUMMARY + 4, settings.width, (0.0, 0.0))
         self.site = Site(settings.site_antennas)
+        self.audit = Audit(settings.width) if settings.audited else None
 
     def times(self, epochs: Tensor, silence: Tensor, summary: Tensor) -> Times:
         """Far from the newest pilots, `silence` [B] epochs ago, no line keeps its phase."""
@@ -149,6 +152,7 @@ class Inference(nn.Module):
         features = torch.cat([described, (shares + 1e-4).log() / 4, distance / 2, through_beams], 1)
         on_rest, on_unresolved = self.calibration(features).clamp(-4, 4).exp()[..., None, None].unbind(1)
         raised = on_rest * (variance - unresolved).relu() + on_unresolved * unresolved
+        raised = raised * belief.audit.exp().view(-1, 1, 1, 1)
         share = raised / positive((limit - variance).relu() + raised)
         if not (system.layout.all_rows or belief.link.window.has_beams):
             share = share.maximum(UNHEARD_SHARE * ~any_along(system.heard).any(1)[:, None, :, None])

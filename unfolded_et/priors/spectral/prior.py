@@ -193,7 +193,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         due = epoch.is_due(belief, system, born)
         belief, receiver, fit = epoch.solved(belief, receiver, system, z, due)  # θ = argmin zᴴK⁻¹z; ĥ = S Φᴴ K⁻¹ z
         belief = epoch.learned(belief, fit, due)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as the learner says
-        belief = epoch.with_aliases(epoch.with_variance(belief, system, fit), system, onsets)
+        belief = epoch.with_aliases(epoch.with_variance(belief, system, fit, receiver), system, onsets)
 
         belief = replace(belief, epochs=belief.epochs + 1, lag=lag)
         return replace(state, belief=belief, decision=decision, receiver=receiver)

@@ -62,6 +62,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
         summary=zeros.new_zeros(len(zeros), SUMMARY),
         surprise=zeros,
         excess=zeros,
+        audit=zeros,
         silence=zeros,
         learning=zeros.bool(),
         slack=torch.zeros_like(error.detach()),

@@ -180,22 +180,24 @@ class Update:
         stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
-    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
+    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None, receiver: Receiver | None) -> SpectralBelief:
         """And with the system, where it may serve again."""
         if fit is None and system is belief.system:
             return belief
+        if self.inference.audit is not None:
+            on_variance, on_slack = self.inference.audit.log_factors(belief, system, receiver)
+            belief = replace(belief, audit=on_variance, slack=belief.slack * on_slack.exp()[:, None, None])
         variance, unresolved = system.variance if fit is None else (fit.variance, fit.unresolved)
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
         repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
         return replace(belief, error=error * belief.knows, system=system if repeats else None)
 
-    @torch.no_grad()
     def with_aliases(self, belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> SpectralBelief:
         """An entry that another alias would turn has a doubtful phase."""
         layout, band, coherence = system.layout, belief.band, torch.ones_like(belief.slack[:, :1, :1])
         if layout.stride > 1:
             tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
-            error = belief.error.mean((1, 2)) / system.mode_power.mean(-1)
+            error = belief.error.detach().mean((1, 2)) / system.mode_power.mean(-1)
             by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), error)
             offset = (torch.arange(band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
             coherence = by_offset[:, None, offset]
