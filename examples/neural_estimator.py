@@ -98,7 +98,10 @@ class Estimator(nn.Module):
 
             step = fitted(miss, (2 * gain).sigmoid() / (share + 1e-3), mask)
             value, trend = value + step, trend + torch.complex((lead - 1).sigmoid(), 0.5 * side.tanh()) * step
-            rotation, inertia = torch.polar((2 * keep + 3).sigmoid(), 0.2 * turn), torch.polar(persist.sigmoid(), 0.3 * bend)
+            rotation, inertia = (
+                torch.polar((2 * keep + 3).sigmoid(), 0.2 * turn),
+                torch.polar(persist.sigmoid(), 0.3 * bend),
+            )
             path = [(value, trend)]
             for _ in range(max(ahead, 1)):
                 value, trend = path[-1]
@@ -118,7 +121,9 @@ class Estimator(nn.Module):
             best, plain = match.abs().argmax(-1), match[:, len(ramps) // 2]
             timed, size = match.gather(-1, best[:, None])[:, 0], power(expected).sum((1, 2)) + 1
             fits = torch.stack([plain.real, plain.abs(), timed.abs()], -1) / size[:, None]
-            clues = torch.cat([fits[:, :1].clamp(-2, 2), (fits.diff().clamp(0, 2) + 1e-4).log() / 4, size.log()[:, None] / 8], -1)
+            clues = torch.cat(
+                [fits[:, :1].clamp(-2, 2), (fits.diff().clamp(0, 2) + 1e-4).log() / 4, size.log()[:, None] / 8], -1
+            )
         none, phase, both = (3 * self.trust(torch.cat([hidden.mean((1, 2)), clues], -1))).softmax(-1).mT
         return ((none + phase * plain.sgn())[:, None] + (both * timed.sgn())[:, None] * ramps[best]).unsqueeze(1)
 
@@ -140,7 +145,9 @@ def main(arguments: list[str] | None = None) -> None:
         raise SystemExit(status)
 
     models = {"neural": et.load(given.out / "model.pt", network=Estimator())}
-    et.compare(given.channels, models | {name: name for name in ("learned", "denoise", "interpolate")}, given.out, verbose=True)
+    et.compare(
+        given.channels, models | {name: name for name in ("learned", "denoise", "interpolate")}, given.out, verbose=True
+    )
 
 
 if __name__ == "__main__":

@@ -14,7 +14,19 @@ from typing import Any
 import unfolded_et as et
 from benchmarks.headline import tables
 from benchmarks.headline.cases import CASES, EPOCHS, RADIOS, SETTLED, SNR_DB, TEST_SEED, TUNING_SEED, WEIGHTS, Links
-from benchmarks.headline.scores import MODELS, PARTS, TRIALS, Cell, Errors, Setup, ablated, cell, compared, timed, without
+from benchmarks.headline.scores import (
+    MODELS,
+    PARTS,
+    TRIALS,
+    Cell,
+    Errors,
+    Setup,
+    ablated,
+    cell,
+    compared,
+    timed,
+    without,
+)
 from unfolded_et.atomic import check_writable
 from unfolded_et.experiments.reports.console import progress
 
@@ -31,7 +43,13 @@ def parser() -> argparse.ArgumentParser:
     add("--tuning", action="store_true", help="draw other links, on which choices may be made")
     add("--learned", default="learned", help="a checkpoint in place of the shipped twin")
     add("--network", type=Path, default=WEIGHTS, help="the result of python -m benchmarks.headline.train")
-    add("--reuse", nargs="+", choices=(*MODELS, "ablation"), default=(), help="take their cells from the last run in --out")
+    add(
+        "--reuse",
+        nargs="+",
+        choices=(*MODELS, "ablation"),
+        default=(),
+        help="take their cells from the last run in --out",
+    )
     add("--processes", type=int, default=min(os.cpu_count() or 1, 8), help="default: %(default)s")
     add("--out", type=Path, default=Path("runs/headline"), help="default: %(default)s")
     return result

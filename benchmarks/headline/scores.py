@@ -145,7 +145,9 @@ def _with_event(case: Case, links: Trajectories, event: str) -> Trajectories:
     return replace(links, x=torch.cat([x[:, :EVENT], later[:, EVENT:]], 1))
 
 
-def ablated(setup: Setup, case: Case, links: Trajectories, radio: str, event: str | None, part: str | None) -> list[Errors]:
+def ablated(
+    setup: Setup, case: Case, links: Trajectories, radio: str, event: str | None, part: str | None
+) -> list[Errors]:
     truth, twin = links if event is None else _with_event(case, links, event), without(part, setup.learned)
     with twin.ungated() if part == "gate" else nullcontext():
         scores = score_all({"twin": twin}, truth, case.sounding, PILOT_SEED, radio=read_radio(radio))["twin"]

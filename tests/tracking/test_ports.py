@@ -53,7 +53,9 @@ def test_the_mixture_is_the_dense_gaussian_posterior():
     symbols, profile, y = normal(1, 1, 3, 10), power(normal(1, 3, 480, seed=1)) ** 4 / 1e4, normal(1, 1, 2, 10, seed=2)
     mixture = Mixture(symbols, profile, torch.tensor([0.25]).double())
     paths = phasor(-math.tau / 480 * torch.outer(torch.arange(10), torch.arange(480)).double())
-    each = torch.stack([(s[:, None] * paths * p) @ (s[:, None] * paths).mH for s, p in zip(symbols[0, 0], profile[0], strict=True)])
+    each = torch.stack(
+        [(s[:, None] * paths * p) @ (s[:, None] * paths).mH for s, p in zip(symbols[0, 0], profile[0], strict=True)]
+    )
     total = each.sum(0) + 0.25 * torch.eye(10).double()
     others = each.sum(0) - each
     assert_close(mixture.others(y)[0, 0], (others @ torch.linalg.solve(total, y[0, 0].mT)).mT)

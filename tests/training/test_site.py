@@ -57,7 +57,9 @@ def test_fine_tuning_helps_new_links_of_the_site_and_resumes(tmp_path, capsys):
     more = "--data.batches=2", "--trainer.max_epochs=2", f"--ckpt_path={tmp_path / 'last.ckpt'}"
     fitted("finetune-site", site, tmp_path, *more)
     resumed = et.load(tmp_path / "last.ckpt").spectral.inference.site
-    assert torch.equal(resumed.basis, twin.spectral.inference.site.basis) and resumed.delay.any() and resumed.doppler.any()
+    assert (
+        torch.equal(resumed.basis, twin.spectral.inference.site.basis) and resumed.delay.any() and resumed.doppler.any()
+    )
 
 
 def test_training_improves_the_spectral_prior(tmp_path):
@@ -65,5 +67,7 @@ def test_training_improves_the_spectral_prior(tmp_path):
     options = "--model.twin=learned-untrained", "--model.changes={spectral: {width: 8}}", "--model.site=false"
     options += "--model.learning_rate=0.03", "--data.batches=10", "--data.batch_size=4"
     twin = fitted("finetune-site", channels[:16], tmp_path, *options)
-    before, after = errors(channels[16:], before=et.load("learned-untrained", changes={"spectral.width": 8}), after=twin)
+    before, after = errors(
+        channels[16:], before=et.load("learned-untrained", changes={"spectral.width": 8}), after=twin
+    )
     assert after < before - 0.5, (before, after)

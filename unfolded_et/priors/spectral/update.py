@@ -180,7 +180,9 @@ class Update:
         stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
-    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None, receiver: Receiver | None) -> SpectralBelief:
+    def with_variance(
+        self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None, receiver: Receiver | None
+    ) -> SpectralBelief:
         """And with the system, where it may serve again."""
         if fit is None and system is belief.system:
             return belief
