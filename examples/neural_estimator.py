@@ -115,7 +115,7 @@ class Estimator(nn.Module):
         return now, (variance * unit.square()).expand(now.shape), later
 
     def aligned(self, z: Tensor, expected: Tensor, ramps: Tensor, hidden: Tensor) -> Tensor:
-        """The factor [B,1,K] on the forecast: a learned blend of none, the best phase, and the best phase and timing."""
+        """The factor [B,1,K] on the forecast: a learned blend of none, the best phase, and that with timing."""
         with torch.no_grad():
             match = (z * expected.conj()).sum(1) @ ramps.mH
             best, plain = match.abs().argmax(-1), match[:, len(ramps) // 2]

@@ -86,7 +86,8 @@ def run(given: argparse.Namespace, mapped: Callable[..., Iterator[Any]]) -> str:
     cells, tracking = zip(*done("Tracking", jobs), strict=True)
     heading = (
         f"{given.links} Sionna links a case ({min(given.links, given.ablation_links)} in the ablation), seed {seed}, "
-        f"{SNR_DB:g} dB SNR, epochs {SETTLED} to {EPOCHS - 1} (0-based); {sum(drawing + tracking) / 60:.1f} CPU-minutes."
+        f"{SNR_DB:g} dB SNR, epochs {SETTLED} to {EPOCHS - 1} (0-based); "
+        f"{sum(drawing + tracking) / 60:.1f} CPU-minutes."
     )
     return tables.write(given.out, heading, [errors for each in cells for errors in each])
 
