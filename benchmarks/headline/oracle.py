@@ -60,16 +60,22 @@ def oracle(
     assert pilots.pilot_index is not None
     (antennas, tones), epochs, results = sent.grid, sent.x.shape[1], []
     for b, link in enumerate(paths):
-        before, after = (to_channel(each.x[b], sent.grid).cdouble() for each in (sent, received))
+        before, after = (to_channel(each.x[b], sent.grid).to(torch.cdouble) for each in (sent, received))
         radio = torch.linalg.vecdot(before, after, dim=1) / power(before).sum(1)  # [T,K]
         response = phasor(-2 * math.pi * frequency.double().unsqueeze(-1) * link.delays[0].double())  # [K,P]
-        first, gains = (link.gains.shape[-1] - epochs) // 2, link.gains[0].cdouble()
+        first, gains = (link.gains.shape[-1] - epochs) // 2, link.gains[0].to(torch.cdouble)
         gains = gains * before.norm() / (response @ gains[..., first : first + epochs]).norm()
 
         noise = thermal[b] * torch.eye(antennas, dtype=torch.cdouble)
         if received.interference is not None:
-            noise = noise + _covariance(to_channel(received.interference[b], sent.grid).cdouble().transpose(0, 1))
-        y = pilots.y[b].cdouble().unflatten(-1, (antennas if pilots.beams is None else pilots.beams.shape[-2], -1))
+            noise = noise + _covariance(
+                to_channel(received.interference[b], sent.grid).to(torch.cdouble).transpose(0, 1)
+            )
+        y = (
+            pilots.y[b]
+            .to(torch.cdouble)
+            .unflatten(-1, (antennas if pilots.beams is None else pilots.beams.shape[-2], -1))
+        )
         # The modes are rows on the antennas, scaled to unit noise.
         if pilots.beams is None:
             whitening = torch.linalg.cholesky(noise).inverse()
@@ -78,7 +84,7 @@ def oracle(
         else:
             codebook = dft_codebook(sent.array or (antennas,), y)
             scale = (codebook @ noise @ codebook.mH).diagonal().real.rsqrt().unsqueeze(-1)
-            choice = (codebook @ pilots.beams[b].cdouble().mH).abs() > 0.5
+            choice = (codebook @ pilots.beams[b].to(torch.cdouble).mH).abs() > 0.5
             modes, y, heard = scale * codebook, scale * (choice.to(y) @ y), choice.any(-1)
 
         sounded = pilots.pilot_index[b, :, : y.shape[-1]] % tones

@@ -48,7 +48,7 @@ class Summing(Prior):
     def predicted_error(self, pilots):
         return pilots.all.count
 
-    def store(self, state, measured, pilots, decision, lag):
+    def store(self, state, measured, pilots, decision, lag, calm):
         return replace(state, belief=Sum(state.belief.total + pilots.all.phi.adjoint(pilots.all.y)), decision=decision)
 
     def smooth(self, state):

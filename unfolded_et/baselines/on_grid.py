@@ -126,7 +126,7 @@ class GridTracker(Tracker):
         # The synchroniser costs several times what these trackers do. A link whose radio has been ideal so far
         # is spared it while its pilots cannot show a frame, or miss their forecast no more than usual.
         readings, receiver = Readings.of(pilots.all), state.receiver
-        ideal = ~(receiver.is_real() | receiver.frame.any(-1)).numpy(force=True)
+        ideal = ~(receiver.wanders() | receiver.loud.any(-1) | receiver.frame.any(-1)).numpy(force=True)
         whole, age = _shows_a_frame(state, readings), state.age.numpy(force=True)
         spared, belief = ideal & ~whole, None
         calm = ideal & whole & (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0)

@@ -69,8 +69,10 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
         update = solvers.update.settings
         self._is_paper, self._warned = update.solver == "fista" and not (update.trainable or settings.trainable), False
 
-    def store(self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int) -> TwinState:
-        state = super().store(state, epoch, pilots, decision, lag)
+    def store(
+        self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int, calm: Tensor
+    ) -> TwinState:
+        state = super().store(state, epoch, pilots, decision, lag, calm)
         if not self._is_paper or state.coverage is None or not may_be_set(state.coverage.patterned):
             return state
         if not self._warned and not decision.is_meta and state.coverage.has_lasting_gap().any():

@@ -164,7 +164,9 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
     def predicted_error(self, epoch: Epoch) -> Tensor:
         return epoch.forecast.variance.sum(-1, keepdim=True) / epoch.aligned.pilots.all.count
 
-    def store(self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int) -> TwinState:
+    def store(
+        self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int, calm: Tensor
+    ) -> TwinState:
         unit, size = state.unit, epoch.size
         if size is not None:
             state, pilots = (

@@ -87,9 +87,12 @@ class Prior(nn.Module, ABC, Generic[Prepared, Measured]):
 
     @abstractmethod
     def store(
-        self, state: TwinState, measured: Measured, pilots: SplitPilots, decision: Tensor, lag: int, /
+        self, state: TwinState, measured: Measured, pilots: SplitPilots, decision: Tensor, lag: int, calm: Tensor, /
     ) -> TwinState:
-        """The state with this `decision` [B], refitted on all `pilots`, and what `smooth` needs for this `lag`."""
+        """The state with this `decision` [B], refitted on all `pilots`, and what `smooth` needs for this `lag`.
+
+        The links that are `calm` [B] have heard what was foreseen.
+        """
 
     @abstractmethod
     def smooth(self, state: TwinState) -> Tensor:

@@ -94,6 +94,10 @@ class Tracker(nn.Module, ABC):
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         """One epoch in working units. The caller sets `age` and `started` from the decision."""
 
+    def coasted(self, state: TwinState, observation: Observation, lag: int) -> TwinState | None:
+        """A shortcut to the state that `advance` would give, for an epoch in which there is one."""
+        return None
+
     def first_confidence(self, mean: Tensor) -> Tensor:
         """The confidence [B,N] in a map's `mean`."""
         return activity(mean)
@@ -340,6 +344,8 @@ class Tracker(nn.Module, ABC):
             if observation.time is not None or state.time is not None:
                 time, interval = ticked(state.time, observation.time, state.unit)
                 state = replace(state, time=time, interval=interval)
+            if (coasted := self.coasted(state, observation, lag)) is not None:
+                return replace(coasted, age=state.age + 1, prediction=None)
             state, pilots = self._received(state, observation)
             state = self.advance(state, pilots, lag)
             age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
@@ -357,9 +363,9 @@ class Tracker(nn.Module, ABC):
         state, whole = replace(state, port=separation.next_record()), separation.whole()
         if not self.held_out_share:
             return self._to_working_units(state, whole)
-        return self._to_working_units(state, separation.without(self._held_out(state, own)), whole.y)
+        return self._to_working_units(state, separation.without(self.held_out(state, own)), whole.y)
 
-    def _held_out(self, state: TwinState, observation: Observation) -> Tensor:
+    def held_out(self, state: TwinState, observation: Observation) -> Tensor:
         """Which pilots [B,M] the gate will get."""
         y = observation.y.detach()
         numbers = torch.arange(1, y.shape[-1] + 1, device=y.device).to(y).expand(y.shape)

@@ -129,15 +129,22 @@ class Twin(Tracker):
         # Measure and correct, on the fitting pilots, and let the held-out pilots choose
         measured = prior.measure(state, forecast, first.pilots, self.follows, radio.phase_steps(first))
         decision = torch.full_like(state.decision, UPDATE)
-        if self._gated and may_be_set(state.started):
-            decision = self._choose(prior, measured, radio.unseen_noise(first))
+        unopposed = radio.calm & (self.settings.gate.incumbent == "update")
+        if self._gated and may_be_set(state.started & ~unopposed):
+            decision = self._choose(prior, measured, radio.unseen_noise(first)).masked_fill(unopposed, UPDATE)
 
         # Store the choice, refitted on all pilots
-        final = radio.from_all(first)
+        final = radio.from_all(first, prior.frames_needed(forecast) > 0)
         decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~final.pilots.all.heard, HOLD)
         state = radio.recorded(final, max(lag + 1, prior.frames_needed(forecast)))
-        state = prior.store(state, measured, pilots.after_gate(final.pilots), decision, lag)
+        state = prior.store(state, measured, pilots.after_gate(final.pilots), decision, lag, radio.calm)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
+
+    def coasted(self, state: TwinState, observation: Observation, lag: int) -> TwinState | None:
+        if self.prior_for(state) is not self.spectral or self.settings.gate.incumbent != "update":
+            return None
+        assert self.spectral is not None
+        return self.spectral.coasted(state, observation, lag, partial(self.held_out, state, observation))
 
     def first_confidence(self, mean: Tensor) -> Tensor:
         return self.prior.activity(mean) if isinstance(self.prior, AnalyticPrior) else super().first_confidence(mean)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -18,6 +18,9 @@ from unfolded_et.solvers.failure import failed_links
 from unfolded_et.tracking.belief import Belief
 from unfolded_et.tracking.parts import DERIVED, map_tensors, stored
 from unfolded_et.tracking.tracker import activity
+
+if TYPE_CHECKING:
+    from unfolded_et.priors.spectral.coasting import Coasting
 
 
 @stored("wideband-link")
@@ -74,6 +77,8 @@ class SpectralBelief(Belief):
     lag: int = 0
     # The last epoch's, while the link is as it was then. It serves a fixed comb again, and the choice of beams.
     system: WindowSystem | None = field(default=None, metadata=DERIVED)
+    may_coast: bool = field(default=False, metadata=DERIVED)
+    coasting: "Coasting | None" = field(default=None, metadata=DERIVED)
 
     @property
     def band(self) -> Band:

@@ -105,11 +105,15 @@ class Innovation:
         return 2 * energy(self.rows.flatten(1)) < energy(self.pilots.detach().flatten(1)) + noise
 
     def surprise(self, noise: Tensor) -> Tensor:
-        """The next running surprise [B]. Only components whose forecast is as uncertain as the `noise` can test it."""
-        total = self.forecast.variance + noise
-        weight = self.forecast.variance / total
-        excess = ((weight * power(self.components) / total).sum((1, 2)) + 1) / (weight.sum((1, 2)) + 1)
-        return torch.lerp(self.forecast.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
+        return next_surprise(self.forecast.belief.surprise, self.components, self.forecast.variance, noise)
+
+
+def next_surprise(surprise: Tensor, innovation: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
+    """The running `surprise` [B]. Only components [B,A,M] whose forecast is as uncertain as the `noise` can test it."""
+    total = variance + noise
+    weight = variance / total
+    excess = ((weight * power(innovation) / total).sum((1, 2)) + 1) / (weight.sum((1, 2)) + 1)
+    return torch.lerp(surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,7 @@ class Layout:
     ages: Tensor  # [W]
     lags: Tensor  # the distinct times between two slots
     lag_index: Tensor  # [W, W] which of them lies between two slots
-    shifts: Tensor  # [J] the distinct distances between two offsets, ascending
+    shifts: tuple[int, ...]  # the J distinct distances between two offsets, ascending
     pairs: Tensor  # [B W W] for two slots, their row in a table [B, lag, shift]
     to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
 
@@ -63,7 +63,8 @@ def slots_kept(window: PilotWindow, layout: Layout, least: int) -> tuple[int, ..
     needed = max(least, min(int(REVISITS * soundings_of(window, layout)) + 1, LONGEST))
     if slots <= least or window.has_beams or (layout.fixed and layout.all_rows):
         return tuple(range(min(slots, needed)))
-    return _kept(window.heard[0].numpy(force=True), least, needed, layout.whole_rows)
+    heard = window.heard[0, :, :1] if layout.all_rows else window.heard[0]
+    return _kept(heard.numpy(force=True), least, needed, layout.whole_rows)
 
 
 def _kept(heard: np.ndarray, least: int, needed: int, whole: bool) -> tuple[int, ...]:
@@ -148,7 +149,7 @@ def _layout(
         ages=tensor(age),
         lags=tensor(lags),
         lag_index=tensor(lag_of.reshape(len(age), -1)),
-        shifts=tensor(shifts),
+        shifts=tuple(shifts.tolist()),
         pairs=tensor(pairs.ravel()),
         to_offsets=tensor(shifts.searchsorted(starts[:, None] - offsets[:, None])),
     )

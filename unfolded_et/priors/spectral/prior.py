@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -13,6 +14,7 @@ from unfolded_et.priors.spectral import extent, intake, radio, start, warm_up
 from unfolded_et.priors.spectral.axes import LINES
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.choice import chosen_rows
+from unfolded_et.priors.spectral.coasting import Coasting, can_coast
 from unfolded_et.priors.spectral.forecast import Candidates, Forecast, Innovation
 from unfolded_et.priors.spectral.inference import Inference, SpectralSettings
 from unfolded_et.priors.spectral.pattern import (
@@ -25,19 +27,20 @@ from unfolded_et.priors.spectral.pattern import (
     slots_kept,
     soundings_of,
 )
-from unfolded_et.priors.spectral.sparse import new_paths, newest_sounding
+from unfolded_et.priors.spectral.sparse import Search
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.update import ALARM, Update
 from unfolded_et.sensing.band import OVERSAMPLING, Band
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import energy, may_be_set, power
+from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, power
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.noise import COLD_START_SNR
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
+from unfolded_et.tracking.receiver.front_end import may_rest
 from unfolded_et.tracking.receiver.matching import Expectation, freedom_of
 from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
@@ -101,16 +104,42 @@ class SpectralPrior(Prior[Forecast, Candidates]):
             return alike(belief.link.window)
         return alike(belief.link.window, intake.heard_by(pilots.phi, belief.band), state.gap)
 
+    def coasted(
+        self, state: TwinState, observation: Observation, lag: int, held_out: Callable[[], Tensor]
+    ) -> TwinState | None:
+        """As `Tracker.coasted`. `held_out` tells which pilots [B,M] the gate would get."""
+        belief, index = _own(state), observation.pilot_index
+        if not belief.may_coast or belief.epochs % self.settings.comb_period == 0 or index is None:
+            return None
+        others = observation.mask, observation.beams, observation.symbols, state.port
+        same = lag == belief.lag and belief.noise_known == (observation.noise_var is not None)
+        if not same or any(part is not None for part in others):
+            return None
+        slots = belief.link.window.age.shape[1]
+        rests = may_rest(state.age) & (state.age + 1 >= slots) & (state.gap == 1) & (state.decision == UPDATE)
+        if slots < max(self.settings.window, lag + 1) or may_be_clear(rests & (belief.surprise <= ALARM)):
+            return None
+        coasting = belief.coasting
+        if coasting is None:
+            system = self._system(belief, layout_of(belief.link.window))
+            error = self.inference.calibrated(system, *system.variance, belief)[:, 0]
+            coasting = Coasting.of(state, belief, system, error, index, held_out())
+        return coasting and coasting.advanced(state, belief, observation)
+
     # Predict
 
     def forecast(self, state: TwinState, pilots: SplitPilots, predictor: Predictor | None) -> Forecast:
         belief = _own(state).unpadded()
         new = intake.taken_in(belief, state, pilots)
         link, layout = self._with_slot(new, belief, state)
-        silence, system = torch.where(pilots.all.heard, 0, belief.silence + state.gap), belief.system
-        stays = system is not None and system.serves(link.window, layout) and link.spectra is belief.link.spectra
-        belief = replace(belief, link=link, scale=new.scale, silence=silence)
-        return Forecast.of(belief, system if system and stays else self.inference.present(belief, layout), new.noise)
+        silence = torch.where(pilots.all.heard, 0, belief.silence + state.gap)
+        system = belief.system if link.spectra is belief.link.spectra else None
+        belief = replace(belief, link=link, scale=new.scale, silence=silence, system=system)
+        return Forecast.of(belief, self._system(belief, layout), new.noise)
+
+    def _system(self, belief: SpectralBelief, layout: Layout) -> WindowSystem:
+        kept = belief.system
+        return kept if kept and kept.serves(belief.link.window, layout) else self.inference.present(belief, layout)
 
     def _with_slot(self, new: intake.Intake, belief: SpectralBelief, state: TwinState) -> tuple[Link, Layout]:
         window = new.link.window
@@ -177,12 +206,12 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     # Store
 
     def store(
-        self, state: TwinState, measured: Candidates, pilots: SplitPilots, decision: Tensor, lag: int, /
+        self, state: TwinState, measured: Candidates, pilots: SplitPilots, decision: Tensor, lag: int, calm: Tensor, /
     ) -> TwinState:
         slot, forecast = measured.slot, measured.slot.forecast
         if pilots is not measured.pilots:
             slot = Innovation(forecast, intake.filled(forecast.belief, pilots.all, forecast.noise))
-        epoch = Update(self.inference, self.settings, measured.follows, state, slot, decision)
+        epoch = Update(self.inference, self.settings, measured.follows, state, slot, decision, calm)
 
         belief = epoch.with_noise_levels()  # N
         belief, fresh = epoch.as_decided(belief)  # z, and a first S
@@ -193,9 +222,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         due = epoch.is_due(belief, system, born)
         belief, receiver, fit = epoch.solved(belief, receiver, system, z, due)  # θ = argmin zᴴK⁻¹z; ĥ = S Φᴴ K⁻¹ z
         belief = epoch.learned(belief, fit, due)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as the learner says
-        belief = epoch.with_aliases(epoch.with_variance(belief, system, fit, receiver), system, onsets)
+        belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, fit)
 
-        belief = replace(belief, epochs=belief.epochs + 1, lag=lag)
+        may_coast = receiver is not None and not may_be_set(receiver.is_restless()) and can_coast(belief, system)
+        belief = replace(belief, epochs=belief.epochs + 1, lag=lag, may_coast=may_coast, coasting=None)
         return replace(state, belief=belief, decision=decision, receiver=receiver)
 
     def _with_new_paths(
@@ -203,24 +233,17 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     ) -> tuple[SpectralBelief, Tensor | None, Tensor]:
         """With what FISTA finds in the innovation. Also this epoch's cells, and which links [B] have new power."""
         link, slot, continued = belief.link, epoch.slot, epoch.taken & ~fresh
-        system, variance, noise = (
-            slot.forecast.system,
-            slot.forecast.variance,
-            link.window.noise_by_mode[:, 0].unsqueeze(-1),
-        )
-        doubted = variance * belief.surprise.relu().exp()[:, None, None]
-        gain = (doubted + noise).rsqrt() * continued[:, None, None] * (system.filled[:, 0] > 0)
+        system, variance = slot.forecast.system, slot.forecast.variance
+        noise, searched = link.window.noise_by_mode[:, 0, :, None], continued[:, None, None] & (system.filled[:, 0] > 0)
         cells, born = None, torch.zeros_like(continued)
         if link.window.has_beams and system.regular:
             first_heard = warm_up.first_heard(system, epoch.age) & continued.unsqueeze(-1)
             if may_be_set(born := first_heard.any(-1)):
-                link, gain = warm_up.with_first_heard(link, system, first_heard), gain * ~first_heard.unsqueeze(-1)
-        sounding = newest_sounding(system, link.spectra.reach, gain, system.basis)
-        if (paths := new_paths(self.births, slot.components * gain, sounding, link.spectra.extent)) is not None:
-            (link, cells), born = (
-                self._with_births(link, power(paths), variance),
-                born | paths.detach().flatten(1).any(-1),
-            )
+                link, searched = warm_up.with_first_heard(link, system, first_heard), searched & ~first_heard[..., None]
+        search = Search.of(system, link.spectra, variance, noise, belief.surprise, searched)
+        if (paths := search.paths(self.births, slot.components)) is not None:
+            link, cells = self._with_births(link, power(paths), variance)
+            born = born | paths.detach().flatten(1).any(-1)
         surprise = torch.where(continued, slot.surprise(noise), belief.surprise * ~fresh)
         return replace(belief, link=link, surprise=surprise), cells, born
 

@@ -2,11 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from unfolded_et.priors.spectral.basis import Basis
+from unfolded_et.priors.spectral.spectra import Spectra
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.operators import LinearOperator
@@ -55,24 +57,48 @@ def newest_sounding(system: WindowSystem, reach: Tensor, gain: Tensor, basis: Ba
     return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, basis)
 
 
-def new_paths(solver: UETFISTA, whitened: Tensor, sounding: DelaySounding, extent: Tensor) -> Tensor | None:
-    """The amplitudes [B,A,D] behind an innovation [B,A,M] of unit variance; None if it holds no more than chance.
+@dataclass(frozen=True, eq=False)
+class Search:
+    """For paths that stand out of the newest slot's innovation [B,A,M]."""
 
-    Within a link's `extent` [B] the forecast's errors have heavy tails, and it takes more to stand out.
-    """
-    assert sounding.basis is not None
-    _, antennas, rows = whitened.shape
-    largest = sounding.gain.new_full((1, sounding.delays), math.log(2 + antennas * rows))
-    chance = sounding.basis.given(sounding.gain.square().unsqueeze(2), largest)
-    known = torch.arange(sounding.delays, device=extent.device) < extent[:, None, None]
-    r = whitened.flatten(0, 1)
-    stands_out = power(sounding.adjoint(r)).view_as(chance) > chance * torch.where(known, *STANDING_OUT)
-    found = stands_out.flatten(1).any(-1)
-    if not may_be_set(found):
-        return None
-    weights = chance.sqrt().flatten(0, 1)
-    paths = solver.solve(r, sounding, torch.ones_like(weights[:, 0]), weights).solution
-    return paths.view_as(chance) * found[:, None, None]
+    sounding: DelaySounding  # its gain whitens the innovation
+    extent: Tensor  # [B] within so many delays the forecast's errors have heavy tails, and it takes more to stand out
+
+    @staticmethod
+    def of(
+        system: WindowSystem,
+        spectra: Spectra,
+        variance: Tensor,
+        noise: Tensor,
+        surprise: Tensor,
+        where: Tensor | int = 1,
+    ) -> "Search":
+        """For a forecast of this `variance` [B,A,M], doubted by the link's `surprise` [B]."""
+        gain = (variance * surprise.relu().exp()[:, None, None] + noise).rsqrt() * where
+        return Search(newest_sounding(system, spectra.reach, gain, system.basis), spectra.extent)
+
+    @cached_property
+    def _chance(self) -> Tensor:
+        """The largest matched power [B,A,D] that chance gives."""
+        gain, basis = self.sounding.gain, self.sounding.basis
+        assert basis is not None
+        return basis.given(
+            gain.square().unsqueeze(2), gain.new_full((1, self.sounding.delays), math.log(2 + gain[0].numel()))
+        )
+
+    def finds(self, innovation: Tensor) -> Tensor:
+        """[B]."""
+        known = torch.arange(self.sounding.delays, device=self.extent.device) < self.extent[:, None, None]
+        matched = power(self.sounding.adjoint(innovation * self.sounding.gain)).view_as(self._chance)
+        return (matched > self._chance * torch.where(known, *STANDING_OUT)).flatten(1).any(-1)
+
+    def paths(self, solver: UETFISTA, innovation: Tensor) -> Tensor | None:
+        """Their amplitudes [B,A,D]; None if no link has any."""
+        if not may_be_set(found := self.finds(innovation)):
+            return None
+        r, weights = (innovation * self.sounding.gain).flatten(0, 1), self._chance.sqrt().flatten(0, 1)
+        paths = solver.solve(r, self.sounding, torch.ones_like(weights[:, 0]), weights).solution
+        return paths.view_as(self._chance) * found[:, None, None]
 
 
 def sparse_fit(solver: UETFISTA, y: Tensor, sounding: DelaySounding, noise: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """How a link's power is spread over spatial modes, delays and Doppler shifts."""
 
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import torch
@@ -63,9 +63,7 @@ class Spectra(NamedTuple):
 
     def cells(self) -> Tensor:
         """Power [B,V,A,D]."""
-        shared = (self.log_doppler_profile().unsqueeze(-1) + self.doppler_delay).unsqueeze(2)
-        shares = (self.cell + shared + self.doppler_mode.unsqueeze(-1)).softmax(1)
-        return shares * self.by_mode_and_delay().unsqueeze(1) + FLOOR
+        return _cells(self, torch.is_grad_enabled())
 
     def all_alike(self, modes: Tensor) -> Tensor:
         """Whether nothing has told these `modes` [B,A] apart, [B]."""
@@ -111,6 +109,13 @@ class Spectra(NamedTuple):
             delay=self.delay + pad(shared, (0, self.delay.shape[-1] - shared.shape[-1])),
             mode_delay=self.mode_delay + (added / known).log1p() - shared.unsqueeze(1),
         )
+
+
+@lru_cache(1)  # spectra last for several epochs, and tensors hash by identity
+def _cells(spectra: Spectra, with_gradient: bool) -> Tensor:
+    shared = (spectra.log_doppler_profile().unsqueeze(-1) + spectra.doppler_delay).unsqueeze(2)
+    shares = (spectra.cell + shared + spectra.doppler_mode.unsqueeze(-1)).softmax(1)
+    return shares * spectra.by_mode_and_delay().unsqueeze(1) + FLOOR
 
 
 def starting_spectra(power: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:

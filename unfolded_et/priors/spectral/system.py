@@ -6,7 +6,7 @@ each mode and component, are inverted exactly, and conjugate gradients supply wh
 """
 
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -96,7 +96,7 @@ class WindowSystem:
         self.regular, self.filled = self._coverage(window.has_beams)
         self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
 
-        spectrum = self._component_spectrum(cells)
+        spectrum = _component_spectrum(cells, basis, self._phasors, torch.is_grad_enabled())
         blocks = self._signal_blocks(spectrum)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
         self.noise = torch.where(self.filled > 0, self.window_noise.unsqueeze(-1) / lifted(self.filled), SILENT)
@@ -341,11 +341,19 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        filtered = self._filtered(residual) * self.live[:, :1, None]
+        return self.on_band(self._filtered(residual) * self.live[:, :1, None])
+
+    def on_band(self, filtered: Tensor) -> Tensor:
+        """The channel [..., B, A, L] behind the newest slot's `filtered` components [..., B, A, M]."""
         sets = filtered.movedim(-3, 0)
         around = self.basis.interpolated(sets.flatten(1, -2), self._ridge).unflatten(1, sets.shape[1:-1]).movedim(0, -3)
-        distance = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
-        return around.gather(-1, (distance % self.band.delays).expand(*around.shape[:-1], -1))
+        return around.gather(-1, self._from_template.expand(*around.shape[:-1], -1))
+
+    @cached_property
+    def _from_template(self) -> Tensor:
+        """[B,1,L]: how far each tone lies above the newest slot's first."""
+        tone = torch.arange(self.band.tones, device=self.cells.device)
+        return (tone - self.layout.tones[:, 0, :, :1]) % self.band.delays
 
     @torch.no_grad()
     def unspread(self, residual: Tensor) -> Tensor:
@@ -442,19 +450,11 @@ class WindowSystem:
 
     # The blocks
 
-    @cached_property
+    @property
     def _phasors(self) -> Tensor:
-        """[J,D] of each shift and delay. Hartley's cos + sin stands for one, which halves the work."""
-        delays = torch.arange(self.cells.shape[-1], device=self.cells.device)
-        cycles = (self.layout.shifts.unsqueeze(-1) * delays % self.band.delays).to(self.cells.dtype)
-        angle = cycles * (2 * math.pi / self.band.delays)
-        return angle.cos() + angle.sin()
-
-    def _component_spectrum(self, cells: Tensor) -> Tensor:
-        """[B,V,J,A,M]: the Doppler spectrum between a component and itself in a sounding so many tones away."""
-        hartley = self.basis.taken(cells.flatten(1, 2), self._phasors).unflatten(1, cells.shape[1:3])
-        half, mirrored = 0.5 * hartley.transpose(2, 3), 0.5 * hartley.transpose(2, 3).flip(2)
-        return torch.complex(half + mirrored, mirrored - half)
+        return _hartley_phasors(
+            self.layout.shifts, self.cells.shape[-1], self.band, self.cells.dtype, self.cells.device
+        )
 
     def _signal_blocks(self, spectrum: Tensor) -> Tensor:
         """[B,W,W,A M]: ΦSΦᴴ between two slots' same component. It depends only on their lag and shift, which repeat."""
@@ -471,6 +471,24 @@ class WindowSystem:
         rows = torch.arange(links * len(epochs) * slots, device=epochs.device).view(links, -1, 1, slots)
         rows = rows * len(self.layout.shifts) + self.layout.to_offsets.unsqueeze(1)
         return table.index_select(0, rows.flatten()).view(links, -1, slots, antennas * size)
+
+
+@lru_cache(4)
+def _hartley_phasors(
+    shifts: tuple[int, ...], delays: int, band: Band, real: torch.dtype, device: torch.device
+) -> Tensor:
+    """[J,D] of each shift and delay. Hartley's cos + sin stands for one, which halves the work."""
+    cycles = torch.tensor(shifts, device=device).unsqueeze(-1) * torch.arange(delays, device=device) % band.delays
+    angle = cycles.to(real) * (2 * math.pi / band.delays)
+    return angle.cos() + angle.sin()
+
+
+@lru_cache(1)  # hops change the slots in every epoch, but not this
+def _component_spectrum(cells: Tensor, basis: Basis, phasors: Tensor, with_gradient: bool) -> Tensor:
+    """[B,V,J,A,M]: the Doppler spectrum between a component and itself in a sounding so many tones away."""
+    half = 0.5 * basis.taken(cells.flatten(1, 2), phasors).unflatten(1, cells.shape[1:3]).transpose(2, 3)
+    mirrored = half.flip(2)
+    return torch.complex(half + mirrored, mirrored - half)
 
 
 def _in_reals(values: Tensor) -> Tensor:

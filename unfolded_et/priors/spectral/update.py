@@ -37,6 +37,7 @@ class Update:
     state: TwinState
     slot: Innovation
     decision: Tensor
+    calm: Tensor  # [B] the pilots are as foreseen
 
     @cached_property
     def taken(self) -> Tensor:
@@ -51,6 +52,16 @@ class Update:
         return (self.state.age + 1).masked_fill(self.restart, 0)
 
     @cached_property
+    def attended(self) -> Tensor:
+        """The links [B] whose noise, aliases and doubts are looked at anew. For the others nothing has changed."""
+        return ~self.calm | self._is_scheduled(self.slot.forecast.belief, self.slot.forecast.system)
+
+    def _is_scheduled(self, belief: SpectralBelief, system: WindowSystem) -> Tensor:
+        s, fixed = self.settings, system.layout.fixed
+        period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
+        return (self.age < system.shape[1]) | (belief.surprise > ALARM) | (belief.epochs % period == 0)
+
+    @cached_property
     def _foreseen(self) -> tuple[WindowSystem, Tensor]:
         """The forecast's system, and its z."""
         return self.slot.forecast.system, self.slot.all_pilots()
@@ -63,7 +74,7 @@ class Update:
         """The forecast's belief with the new slot, and a step on all slots' noise."""
         belief = self.slot.forecast.belief
         link, due = belief.link._replace(window=self.slot.window), self.taken & belief.learning & ~self.restart
-        if self._learns_noise and may_be_set(due):
+        if self._learns_noise and may_be_set(due := due & self.attended):
             stepped = radio.with_noise_levels(link, *self._foreseen, belief.noise_known)
             link = merged(due, stepped, link) if may_be_clear(due) else stepped
         return replace(belief, link=link)
@@ -84,11 +95,13 @@ class Update:
         silence = torch.where(taken, 0, state.belief.silence + state.gap)
         return replace(belief, link=link, silence=silence, learning=belief.learning | taken), fresh
 
-    def placed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Tensor, Onsets]:
+    def placed(self, belief: SpectralBelief, fresh: Tensor) -> tuple[SpectralBelief, Tensor, Onsets | None]:
         """With the first paths where the spectra expect them. A link that has to move is `fresh` too."""
+        if not may_be_set(self.attended):
+            return belief, fresh, None
         state, band, layout = self.state, belief.band, layout_of(belief.link.window)
         onsets = onsets_of(belief, layout.stride, state.receiver, state.delay_range)
-        shift, ranges = (part * self.taken for part in onsets.needed_shift(belief.link.spectra.reach))
+        shift, ranges = (part * (self.taken & self.attended) for part in onsets.needed_shift(belief.link.spectra.reach))
         ranges = ranges * (layout.stride * onsets.resolved[:, 0] > band.delays - 1) * (layout.stride > 1)
         if not may_be_set((moved := shift.bool()) | ranges.bool()):
             return belief, fresh, onsets
@@ -100,11 +113,11 @@ class Update:
         return belief, fresh | moved, onsets_of(belief, layout.stride, state.receiver, state.delay_range)
 
     def reviewed(
-        self, belief: SpectralBelief, fresh: Tensor, onsets: Onsets
+        self, belief: SpectralBelief, fresh: Tensor, onsets: Onsets | None
     ) -> tuple[SpectralBelief, Receiver | None, Tensor]:
         """See `review`. Also which links [B] have learned their spectra anew."""
         system, receiver = self.slot.forecast.system, self.state.receiver
-        if receiver is None or not self.follows.phase or system.soundings <= 1:
+        if receiver is None or onsets is None or not self.follows.phase or system.soundings <= 1:
             return belief, receiver, torch.zeros_like(fresh)
         due = self.taken & ~fresh & review.is_due(receiver, self.age, system.shape[1])
         if not may_be_set(due):
@@ -133,10 +146,7 @@ class Update:
 
     def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
         """Whether a link's spectra take a step in this epoch, [B]."""
-        s, fixed = self.settings, system.layout.fixed
-        period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
-        unsettled = (self.age < system.shape[1]) | (belief.surprise > ALARM) | born
-        return self.taken & (unsettled | (belief.epochs % period == 0))
+        return self.taken & (born | self._is_scheduled(belief, system))
 
     def solved(
         self, belief: SpectralBelief, receiver: Receiver | None, system: WindowSystem, z: Tensor, due: Tensor
@@ -144,11 +154,12 @@ class Update:
         """The belief with its new channel, and the receiver with its revised frames. The blocks alone give no fit."""
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
-        watched = (self.age < 2 * system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0)
-        asked = due & watched & (self.age > system.soundings) & (system.soundings > 1 and self.follows.phase)
+        # Steady rates, and a slight wander on moving pilots, change so slowly that a look now and then will do.
+        watched = due & ((self.age < system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0))
+        asked = watched & (self.age > system.soundings) & (system.soundings > 1 and self.follows.phase)
         if receiver is not None:
-            # Steady rates alone change so slowly that they can wait for the spectra's next step.
-            asked = asked | receiver.takes_steps() | (due & unsteady(receiver).any(-1))
+            asked = asked | receiver.takes_steps()
+            asked = asked | (watched & unsteady(receiver).any(-1)) if may_be_set(watched) else asked
         if receiver is not None and may_be_set(asked):
             window, receiver, z, start, slack = radio.revision(
                 link.window, receiver, system, z, iterations, self.follows, asked
@@ -180,32 +191,29 @@ class Update:
         stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
-    def with_variance(
-        self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None, receiver: Receiver | None
+    def with_doubts(
+        self, belief: SpectralBelief, system: WindowSystem, receiver: Receiver | None, onsets: Onsets | None
     ) -> SpectralBelief:
-        """And with the system, where it may serve again."""
-        if fit is None and system is belief.system:
-            return belief
+        """What the Gaussian model knows nothing of: the link's record, and the aliases that were not chosen."""
+        before, audit, slack = self.slot.forecast.belief, belief.audit, belief.slack
+        if onsets is None:
+            return replace(belief, slack=before.slack)
         if self.inference.audit is not None:
-            on_variance, on_slack = self.inference.audit.log_factors(belief, system, receiver)
-            belief = replace(belief, audit=on_variance, slack=belief.slack * on_slack.exp()[:, None, None])
+            audit, on_slack = self.inference.audit.log_factors(belief, system, receiver)
+            slack = slack * on_slack.exp()[:, None, None]
+        # An entry that another alias would turn has a doubtful phase.
+        slack = slack - 2 * _coherence(belief, system, onsets).clamp(LEAST_COHERENCE, 1).log()
+        audit, slack = map_tensors(partial(pick, self.attended), (audit, slack), (before.audit, before.slack))
+        return replace(belief, audit=audit, slack=slack)
+
+    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
+        """And with the system, where it may serve again."""
+        if fit is None and system is belief.system and not may_be_set(self.attended):
+            return belief
         variance, unresolved = system.variance if fit is None else (fit.variance, fit.unresolved)
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
         repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
         return replace(belief, error=error * belief.knows, system=system if repeats else None)
-
-    def with_aliases(self, belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> SpectralBelief:
-        """An entry that another alias would turn has a doubtful phase."""
-        layout, band, coherence = system.layout, belief.band, torch.ones_like(belief.slack[:, :1, :1])
-        if layout.stride > 1:
-            tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
-            error = belief.error.detach().mean((1, 2)) / system.mode_power.mean(-1)
-            by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), error)
-            offset = (torch.arange(band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
-            coherence = by_offset[:, None, offset]
-        if belief.link.window.has_beams and system.regular and (by_mode := sweeps.beam_coherence(system)) is not None:
-            coherence = coherence * by_mode.unsqueeze(-1)
-        return replace(belief, slack=belief.slack - 2 * coherence.clamp(LEAST_COHERENCE, 1).log())
 
     def _iterations(self, system: WindowSystem, wanted: Tensor) -> Tensor:
         """[B]. A fixed pattern needs only the blocks, but for the links where more is `wanted` [B]."""
@@ -213,3 +221,17 @@ class Update:
             return self.settings.comb_iterations * (wanted | (not system.regular))
         # The cleaner the pilots, the smaller the residual that still matters.
         return (self.settings.hop_iterations * (system.snr / EASY_SNR).sqrt().clamp(1, 4)).round()
+
+
+def _coherence(belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> Tensor:
+    """[B, A or 1, L or 1]: what is left of an entry on average, over a comb's and a sweep's aliases."""
+    layout, coherence = system.layout, torch.ones_like(belief.slack[:, :1, :1])
+    if layout.stride > 1:
+        tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
+        error = system.variance[0, :, 0].mean((1, 2)) / system.mode_power.mean(-1)
+        by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), error)
+        offset = (torch.arange(belief.band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
+        coherence = by_offset[:, None, offset]
+    if belief.link.window.has_beams and system.regular and (by_mode := sweeps.beam_coherence(system)) is not None:
+        coherence = coherence * by_mode.unsqueeze(-1)
+    return coherence

@@ -18,7 +18,7 @@ from unfolded_et.tracking.receiver.record import TREND_SOUNDINGS, PhaseSteps, Re
 from unfolded_et.tracking.receiver.synchroniser import Follows, Found, Synchroniser
 from unfolded_et.tracking.state import TwinState
 
-CALM, MISFIT_RATE, EXAMINED_EVERY = 1.15, 0.25, 6
+CALM, MISFIT_RATE, EXAMINED_EVERY = 1.15, 0.25, 12
 CLIPPED = 5.0  # times the usual power; one louder pilot could sway a match
 
 
@@ -35,6 +35,11 @@ class FrontEnd:
     state: TwinState
     pilots: SplitPilots
 
+    @cached_property
+    def calm(self) -> Tensor:
+        """The links [B] whose pilots are as foreseen, so that nothing about them is examined."""
+        return torch.zeros_like(self.state.started)
+
     def from_fitting(self) -> Reception:
         """As the fitting pilots show it. The held-out ones only get the result applied."""
         nothing = self.state.unit
@@ -47,8 +52,8 @@ class FrontEnd:
     def phase_steps(self, first: Reception) -> PhaseSteps:
         return PhaseSteps()
 
-    def from_all(self, first: Reception) -> Reception:
-        """After the gate."""
+    def from_all(self, first: Reception, revised: bool) -> Reception:
+        """After the gate, for a tracker by which the common frame will be `revised` or not."""
         return first
 
     def recorded(self, reception: Reception, kept: int = 0) -> TwinState:
@@ -80,6 +85,23 @@ def roughly_synchronised(state: TwinState, pilots: Pilots, follows: Follows) -> 
     return Synchronising(state, unsplit, expected, follows).framed()
 
 
+def may_rest(age: Tensor) -> Tensor:
+    """Whether a link of this `age` [B] may go unexamined in its next epoch."""
+    return (age >= TREND_SOUNDINGS) & ((age + 1) % EXAMINED_EVERY > 0)
+
+
+def is_calm(receiver: Receiver, misfit: Tensor, count: Tensor) -> Tensor:
+    """Whether so many pilots [B] miss their forecast by no more than usual."""
+    return misfit < receiver.misfit * (2 * count.rsqrt() + CALM)
+
+
+def coasted(receiver: Receiver, frame: Tensor, misfit: Tensor, loudness: Tensor) -> Receiver:
+    """`Synchronising.recorded` for calm links, one epoch on."""
+    receiver = receiver.after(frame, torch.ones_like(frame[:, :1]), receiver.heard[:, 0], receiver.age.shape[1])
+    loudness = torch.stack([loudness, receiver.loudness[:, 0]], -1)
+    return receiver._replace(misfit=receiver.misfit.lerp(misfit, MISFIT_RATE), loudness=loudness)
+
+
 def at_unit_gain(pilots: SplitPilots, size: Tensor) -> SplitPilots:
     """For a belief that is `size` [B] times as large."""
     return pilots.replaced(pilots.all.y, pilots.all.phi.scaled(size.reciprocal().unsqueeze(-1)))
@@ -91,7 +113,7 @@ class Synchronising(FrontEnd):
     follows: Follows
 
     def from_fitting(self) -> Reception:
-        calm, steady = self._is_calm, self._steady
+        calm, steady = self.calm, self._steady
         if not may_be_clear(calm):
             return self._applied(*steady)
         examined = self._examined(self.pilots.fitting)
@@ -112,15 +134,13 @@ class Synchronising(FrontEnd):
         steady = receiver.frame + receiver.steady_rates() * self.state.gap.unsqueeze(-1)
         return PhaseSteps(wrapped(phase - steady[:, frames.PHASE, None]).square(), receiver.phase_jitter())
 
-    def from_all(self, first: Reception) -> Reception:
+    def from_all(self, first: Reception, revised: bool) -> Reception:
         """A link on which the `first` look found nothing amiss needs no second."""
-        if self.pilots.fitting is self.pilots.all:
+        if self.pilots.fitting is self.pilots.all or not may_be_clear(self.calm):
             return first
-        if not may_be_clear(self._is_calm):
-            return first
-        if not may_be_set(
-            amiss := self._receiver._replace(chances=first.found.chances).is_real() | first.drowned.any(-1)
-        ):
+        receiver = self._receiver._replace(chances=first.found.chances)
+        amiss = receiver.chains_wander() if revised else receiver.wanders()
+        if not may_be_set(amiss := (amiss | receiver.loud.any(-1) | first.drowned.any(-1)) & ~self.calm):
             return first
         found, drowned = self._examined(self.pilots.all)
         drowned = torch.cat([first.drowned[:, :1], drowned[:, 1:]], -1)  # the gate has judged the packet by this
@@ -158,11 +178,11 @@ class Synchronising(FrontEnd):
 
     @cached_property
     def _steady(self) -> tuple[Found, Tensor]:
-        """The last frame again, and nothing drowned."""
-        receiver = self._receiver
-        return Found(receiver.frame, 0 * receiver.error, receiver.chances), torch.zeros_like(
-            receiver.loud, dtype=torch.bool
-        )
+        """The last frame at its steady rates, and nothing drowned."""
+        receiver, frame = self._receiver, self._receiver.frame
+        if may_be_set(frame.any(-1)):
+            frame = frame + receiver.steady_rates() * self.state.gap.unsqueeze(-1)
+        return Found(frame, 0 * receiver.error, receiver.chances), torch.zeros_like(receiver.loud, dtype=torch.bool)
 
     @cached_property
     def _receiver(self) -> Receiver:
@@ -172,8 +192,8 @@ class Synchronising(FrontEnd):
 
     @cached_property
     def _misfit(self) -> Tensor:
-        """The power [B] by which the fitting pilots miss their forecast in the last frame, over the noise's."""
-        fitting, frame, expected = self.pilots.fitting, self._receiver.frame, self.expected
+        """The power [B] by which the fitting pilots miss their forecast in the steady frame, over the noise's."""
+        fitting, frame, expected = self.pilots.fitting, self._steady[0].value, self.expected
         if may_be_set(frame.any(-1)):
             matcher = self._matcher(fitting)
             gains = frames.gains(frame if matcher.chains > 1 else frame[:, : frames.COMMON]).expand(-1, matcher.chains)
@@ -183,12 +203,11 @@ class Synchronising(FrontEnd):
         return energy(fitting.y.detach() - forecast) / (fitting.count[:, 0] * expected.noise)
 
     @cached_property
-    def _is_calm(self) -> Tensor:
-        """[B]. To save time, a settled link with an ideal radio is examined only now and then, or on a larger miss."""
-        age, usual = self.state.age, self._receiver.misfit * (2 * self.pilots.fitting.count[:, 0].rsqrt() + CALM)
-        return (
-            (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0) & (self._misfit < usual) & ~self._receiver.is_real()
-        )
+    def calm(self) -> Tensor:
+        """To save time, a settled link with a steady radio is examined only now and then, or on a larger miss."""
+        receiver, fitting = self._receiver, self.pilots.fitting
+        rests = may_rest(self.state.age) & ~receiver.is_restless() & fitting.heard
+        return rests & is_calm(receiver, self._misfit, fitting.count[:, 0])
 
     @cached_property
     def _synchroniser(self) -> Synchroniser:

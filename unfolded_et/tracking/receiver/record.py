@@ -60,7 +60,9 @@ class Receiver(NamedTuple):
     heard: Tensor  # [B, H]
     chances: tuple[Tensor, ...]  # [B, J] of each ladder's rungs
     error: Tensor  # [B, C or 1] the share of the channel's power that the newest frame's own error adds
-    misfit: Tensor  # [B] the running power by which the pilots miss their forecast in the last frame, over the noise's
+    misfit: (
+        Tensor  # [B] the running power by which the pilots miss their forecast in the steady frame, over the noise's
+    )
     loudness: Tensor  # [B, 2] the pilots' power in the last two soundings, in the user's units
     loud: Tensor  # [B, 1 + K] the running share of the soundings that were drowned: whole, and on each tone
 
@@ -89,11 +91,15 @@ class Receiver(NamedTuple):
 
     def takes_steps(self) -> Tensor:
         """Whether the common phase, delay or gain is likeliest to take random steps, [B]."""
-        return torch.cat([self.rung(parameter).variance for parameter in range(COMMON)], -1).any(-1)
+        return _takes_steps(self.chances[:COMMON])
 
-    def is_real(self) -> Tensor:
-        """Whether the radio wanders, or has lately met interference, [B]."""
-        return self.wanders() | self.loud.any(-1)
+    def chains_wander(self) -> Tensor:
+        """[B]."""
+        return (self.chances[CHAIN_PHASE].argmax(-1) + self.chances[CHAIN_GAIN].argmax(-1)) > 0
+
+    def is_restless(self) -> Tensor:
+        """Whether steady rates do not tell the next frame, or there has lately been interference, [B]."""
+        return self.takes_steps() | self.chains_wander() | self.loud.any(-1)
 
     def spurs(self) -> Tensor:
         """The tones [B,K] that are drowned again and again."""
@@ -214,6 +220,12 @@ def new_receiver(like: Tensor) -> Receiver:
 def _rates(real: torch.dtype, device: torch.device) -> Tensor:
     """Zero comes first, and so wins a tie."""
     return torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=real, device=device)
+
+
+@lru_cache(4)
+def _takes_steps(chances: tuple[Tensor, ...]) -> Tensor:
+    steps = [LADDERS[parameter].like(each).variance[each.argmax(-1)] for parameter, each in enumerate(chances)]
+    return torch.stack(steps).any(0)
 
 
 @lru_cache(16)
