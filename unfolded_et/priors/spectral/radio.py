@@ -100,8 +100,7 @@ def revision(
     free, uncertain = free_slots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
     with torch.no_grad():
         moves, likelihood, determinant = _linearised(system, pilots, asked)
-        if system.soundings > 1:
-            receiver = reconsidered(receiver, follows, asked, free, likelihood, view_of(system))
+        receiver = reconsidered(receiver, follows, asked, free, likelihood, view_of(system))
         if not may_be_set(moving := unsteady(receiver).any(-1) & asked):
             return Revision(window, receiver, pilots, None, uncertain)
 

@@ -59,6 +59,9 @@ class Update:
     def _is_scheduled(self, belief: SpectralBelief, system: WindowSystem) -> Tensor:
         s, fixed = self.settings, system.layout.fixed
         period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
+        return self._is_unsettled_or_at(period, belief, system)
+
+    def _is_unsettled_or_at(self, period: int, belief: SpectralBelief, system: WindowSystem) -> Tensor:
         return (self.age < system.shape[1]) | (belief.surprise > ALARM) | (belief.epochs % period == 0)
 
     @cached_property
@@ -155,8 +158,8 @@ class Update:
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
         # Steady rates, and a slight wander on moving pilots, change so slowly that a look now and then will do.
-        watched = due & ((self.age < system.shape[1]) | (belief.epochs % BASIS_PERIOD == 0))
-        asked = watched & (self.age > system.soundings) & (system.soundings > 1 and self.follows.phase)
+        watched = due & self._is_unsettled_or_at(BASIS_PERIOD, belief, system)
+        asked = watched & (self.age > system.soundings) & self.follows.phase
         if receiver is not None:
             asked = asked | receiver.takes_steps()
             asked = asked | (watched & unsteady(receiver).any(-1)) if may_be_set(watched) else asked

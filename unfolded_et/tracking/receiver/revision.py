@@ -99,14 +99,15 @@ def reconsidered(
     """With the rungs of some `links` [B] as a whole window shows them, under a likelihood with these derivatives.
 
     One sub-band against its forecast tells too little of a slight wander, which the spectra would then take for fading.
-    Arbitrary phases make no parabola, and are left alone.
+    Arbitrary phases make no parabola, and are left alone. A whole band shows its steps at once, and leaves only a
+    drift to be found here: a forecast follows that too closely to give it away.
     """
     arbitrary = receiver.rung(PHASE).variance[:, 0] >= ANY_PHASE
     prior = None
     for parameter, followed in (
-        (DELAY, links & follows.timing),
-        (PHASE, links & (follows.phase and view != View.BEAMS) & ~arbitrary),
-        (GAIN, links & follows.gains),
+        (DELAY, links & follows.timing & (~receiver.rung(DELAY).variance[:, 0].bool() | (view != View.WHOLE))),
+        (PHASE, links & (follows.phase and view == View.SUB_BANDS) & ~arbitrary),
+        (GAIN, links & (follows.gains and view != View.WHOLE)),
     ):
         if may_be_set(followed):
             prior = prior or frame_prior(receiver, free)
