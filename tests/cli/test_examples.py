@@ -12,7 +12,7 @@ import unfolded_et as et
 from examples import learned_shrinkage, neural_estimator
 from unfolded_et.solvers.shrinkage import soft_threshold
 
-BRIEFLY = ["--batches=1", "--data.trajectory_epochs=5", "--trainer.logger=false"]
+BRIEFLY = ["--batches=2", "--data.trajectory_epochs=5", "--trainer.logger=false"]
 
 
 def errors(run):

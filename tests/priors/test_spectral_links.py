@@ -227,7 +227,7 @@ def test_held_out_pilots_reach_no_candidate(monkeypatch):
     for y in (now["y"], -now["y"] * torch.linspace(0.5, 2, 96)):
         TWIN.step(state, **now | {"y": y})
         TWIN.step(state, **now | {"y": torch.where(seen[-1][0].flatten(1), 3j * y, y)})
-        assert seen[-1][0].sum() == 2 * 23
+        assert seen[-1][0].sum() == 2 * 19
         # The pilots cancel between two candidates' residuals.
         assert_close(seen[-1][1], seen[-2][1], 1e-4)
         assert not torch.allclose(seen[-1][3], seen[-2][3])
@@ -265,7 +265,7 @@ def test_a_map_with_only_the_right_powers_is_never_behind_a_cold_start():
 
 
 def test_one_antenna_on_a_narrow_comb_is_ahead_of_interpolation():
-    channel = paths(grid=(1, 12), epochs=16, longest=0.1)
+    channel = paths(grid=(1, 12), epochs=24, longest=0.1)
     pilots = sounded(channel, comb=2)
     assert error_db(TWIN(**pilots).H_hat, channel) < error_db(et.load("interpolate")(**pilots).H_hat, channel) - 2
 

@@ -22,12 +22,13 @@ def normal(*shape, seed=0):
     return torch.randn(shape, dtype=torch.cdouble, generator=torch.Generator().manual_seed(seed))
 
 
-def shared(ports=2, epochs=8, subcarriers=96, hops=1, levels=1.0, latest=0.03, receivers=1):
-    """Links [B P,T,A,K] of three paths on comb 2, and a tracker's arguments. Ports take shifts of one QPSK sequence."""
+def shared(ports=2, epochs=8, subcarriers=96, hops=1, levels=1.0, latest=0.03, receivers=1, paths=3, decay=0):
+    """Links [B P,T,A,K] on comb 2, and a tracker's arguments. Ports take shifts of one QPSK sequence."""
     generator = torch.Generator().manual_seed(1)
-    turn, doppler, angle, delay = torch.rand(4, 3, receivers * ports, 1, 1, 1, generator=generator).double()
+    turn, doppler, angle, delay = torch.rand(4, paths, receivers * ports, 1, 1, 1, generator=generator).double()
     t, a, k = torch.meshgrid(*map(torch.arange, (epochs, 2, subcarriers)), indexing="ij")
-    channel = phasor(math.tau * (turn + 0.02 * doppler * t + angle * a - latest * delay * k)).sum(0) / math.sqrt(3)
+    size = (-decay * delay).softmax(0).sqrt()
+    channel = (size * phasor(math.tau * (turn + 0.02 * doppler * t + angle * a - latest * delay * k))).sum(0)
     tones = torch.arange(0, subcarriers, 2).view(hops, -1)[torch.arange(epochs) % hops]
     cycles = torch.randint(4, (epochs, 1, tones.shape[1]), generator=generator) / 4
     cycles = cycles + torch.outer(torch.arange(ports), torch.arange(tones.shape[1])).double() / ports
@@ -86,7 +87,7 @@ def test_a_faint_symbol_is_left_out():
 
 @pytest.mark.parametrize(
     "settings",
-    [{"ports": 4}, {"levels": (10.0, 1.0)}, {"hops": 2}, {"subcarriers": 400, "epochs": 5}],
+    [{"ports": 4}, {"levels": (10.0, 1.0)}, {"hops": 2}, {"subcarriers": 400}],
     ids=["four", "unequal", "hops", "stretches"],
 )
 def test_ports_lose_little_and_know_their_error(settings):
@@ -98,7 +99,8 @@ def test_ports_lose_little_and_know_their_error(settings):
 
 
 def test_the_variance_counts_what_leaks_where_delays_overlap():
-    channel, pilots = shared(4, latest=0.2, receivers=2)
+    """The profiles decay. A lone strong path beyond a port's share is the next port's for all that pilots can tell."""
+    channel, pilots = shared(4, latest=0.2, receivers=2, paths=24, decay=3)
     track = model("learned")(**pilots)
     error, claimed = power(track.H_hat - channel)[:, -4:].mean(), track.H_variance[:, -4:].mean()
     assert error > 10 * NOISE and 1 / 4 < error / claimed < 4

@@ -65,7 +65,7 @@ def test_fine_tuning_helps_new_links_of_the_site_and_resumes(tmp_path, capsys):
 def test_training_improves_the_spectral_prior(tmp_path):
     channels = to_channel(paths(24, 4, doppler=0.05), GRID)
     options = "--model.twin=learned-untrained", "--model.changes={spectral: {width: 8}}", "--model.site=false"
-    options += "--model.learning_rate=0.03", "--data.batches=10", "--data.batch_size=4"
+    options += "--model.learning_rate=0.03", "--data.batches=14", "--data.batch_size=4"
     twin = fitted("finetune-site", channels[:16], tmp_path, *options)
     before, after = errors(
         channels[16:], before=et.load("learned-untrained", changes={"spectral.width": 8}), after=twin

@@ -14,6 +14,7 @@ from unfolded_et.priors.spectral.window import PilotWindow
 REVISITS = 2.5  # how often the window should hold each sub-band
 LONGEST = 48  # slots
 REGULAR_SHARE = 0.85  # of the gaps between evenly spaced pilots have one of two sizes
+NARROW_BAND = 16  # tones; on fewer, random pilots have so few sizes of gap too
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +175,8 @@ def is_regular(heard: Tensor) -> bool:
     if antennas > 1 and (links == links[:, :1]).all():
         return True
     gaps = np.sort(np.bincount(_gaps(links.reshape(-1, tones))))
-    return bool(gaps[-2:].sum() >= REGULAR_SHARE * gaps.sum()) if len(gaps) else antennas == 1
+    commonest = gaps[-2:] if tones >= NARROW_BAND else gaps[-1:] * (antennas == 1)
+    return bool(commonest.sum() >= REGULAR_SHARE * gaps.sum()) if len(gaps) else antennas == 1
 
 
 def _gaps(rows: np.ndarray) -> np.ndarray:

@@ -67,9 +67,10 @@ class Site(nn.Module):
         def turned() -> Tensor:
             return start @ torch.linalg.matrix_exp(torch.complex(turn - turn.mT, turn + turn.mT) / 2)
 
-        for _ in range(FIT_STEPS):
+        # Under much noise the likelihood has few optima, so the fit begins there.
+        for noise in torch.logspace(2, 0, FIT_STEPS).tolist():
             optimizer.zero_grad()
-            (power(cells @ turned().conj()).mean(1) + NOISE).log().mean().backward()
+            (power(cells @ turned().conj()).mean(1) + noise * NOISE).log().mean().backward()
             optimizer.step()
         self.basis.copy_(torch.view_as_real(turned().detach()))
 

@@ -214,12 +214,15 @@ class Matcher:
             size.sum(-1, True) if self._places else power(torch.fft.fft(self._parts * ramp.conj(), steps)).sum(1, True)
         )
         explained = Match(torch.fft.ifft(product * ramp, steps, norm="forward"), size).explained(self.apart)
-        explained = explained / lifted(explained.amax(-1, keepdim=True))
+        most = explained.amax(-1)
+        explained = explained / lifted(most.unsqueeze(-1))
         away = torch.fft.fftfreq(steps, 1 / (steps * step), dtype=centre.dtype, device=centre.device)
         beside = explained.roll(1, -1), explained.roll(-1, -1)
         spread, period = spread + LEAST_SPREAD, steps * step
         near, anywhere = (1 + away.square() / spread).pow(-2) * spread.rsqrt(), (-ADRIFT * away.abs() / period).exp()
-        error = self.expected.error * self.pilots.present / self.expected.paths[:, 0] + self.expected.noise
+        # A forecast may be better than it claims: no worse than what its best match leaves.
+        missed = (self.expected.error * self.pilots.present).minimum((energy(self.pilots.y.detach()) - most).relu())
+        error = missed / self.expected.paths[:, 0] + self.expected.noise
         worth = (energy(self._forecast) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
         merit = worth * explained + ((1 - adrift) * near + adrift * anywhere * (ADRIFT / period)).log()
         peak = merit.masked_fill(explained < torch.maximum(*beside), -torch.inf).argmax(-1, keepdim=True)
