@@ -21,6 +21,7 @@ YOUNG = 3  # epochs before a forecast can be called wrong
 IMPUTATIONS = 2
 FORESEEN = 3.0  # times the forecast's error and the noise
 WHITE = 0.5  # of a miss; the gaps of the held-out pilots alone spread a quarter of it over the empty delays
+BURST = 4.0  # times the usual noise
 SURPRISE_RATE = 0.3
 
 
@@ -194,7 +195,8 @@ class Candidates:
             beams = self.fitting.any(-1).sum(-1).clamp_min(1)
             signal = signal.maximum(0.5 * forecast.system.mode_power.sum(-1) * count / beams)
             trusted = self.age * beams >= 2 * forecast.system.shape[2]
-        return (missed - allowed > 0.5 * signal) & trusted
+        # A burst's own power is too unsure to tell, and would spoil the new spectra.
+        return (missed - allowed > 0.5 * signal) & trusted & (noise < BURST * self._usual_noise.mean((1, 2)))
 
     def predicted_error(self) -> Tensor:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""

@@ -33,6 +33,7 @@ COLUMNS = *(slice(parameter, parameter + 1) for parameter in range(COMMON)), CHA
 CLAIM_WORTH = 2.0  # a forecast's own word on its error counts as so many measured values
 BIAS = 0.3  # a forecast is scaled as a whole by about this times its relative error
 MOST_FREEDOM = 8.0  # no forecast knows its own error better
+MOST_CHANGE = 1.5  # of a channel between two soundings, over its forecast's power
 INDEPENDENT_CHAINS = 4  # the errors of more chains than this go together
 
 
@@ -280,9 +281,12 @@ class Fading(NamedTuple):
         free = count - torch.where(matcher.apart, matcher.chains_heard, 1) - 0.5
         left = (energy(matcher.pilots.y.detach()) - explained - expected.noise * free.relu()).relu()
         claimed = expected.error * count / lifted(match.size.sum(-1))
+        # A channel changes by no more than about its own power, so what is far louder is a burst of noise.
+        reshaped = left * (match.size.sum(-1) * (1 + claimed) * MOST_CHANGE / lifted(left)).clamp_max(1) ** 3
+        noise = expected.noise + (left - reshaped) / count.clamp_min(1)
         in_all, by_chain = expected.paths.unbind(-1)
         dimensions = 2 * (torch.where(matcher.apart, by_chain, in_all) - 1)
-        parts = expected.noise / (2 * explained), claimed, left / explained, dimensions
+        parts = noise / (2 * explained), claimed, reshaped / explained, dimensions
         return Fading(match, expected, *(part.unsqueeze(-1) for part in parts))
 
     def share(self, shown: Tensor | float = 0.0, worth: Tensor | float = 0.0) -> Tensor:
