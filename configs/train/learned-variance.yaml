@@ -17,7 +17,7 @@ data:
   seed: 1
   batch_size: 6
   trajectory_epochs: 40
-  batches: 125
+  batches: 100
   wideband:
     - links: 1000
       tones: [12, 816]
@@ -26,11 +26,12 @@ data:
       delay_fill: [0.01, 1.0]
       doppler: [0.001, 0.45]
       event_share: 0.1
-      pilot_kinds: [srs, srs, srs, srs, srs, beams]
+      pilot_kinds: [srs, srs, srs, srs, srs, srs, srs, srs, srs, srs, srs, srs, beams, beams, random]
       validation_links: 3
   conditions:
     snr_db: [-5, 35]
     nominal_share: 0.0
+    pilot_share: [0.1, 0.4]
     pilot_kinds: [srs]
     combs: [1, 1, 2, 2, 4, 8]
     hops: [1, 1, 1, 1, 1, 2, 3, 4, 4, 4, 8, 17]
@@ -40,10 +41,10 @@ data:
     untold_share: 0.2
     fixed_noise_share: 0.9
     jumpy_share: 0.0
-    radio_share: 0.6
+    radio_share: 0.7
     lossy_share: 0.0
 charts:
-  baselines: [interpolate]
+  baselines: []
 trainer:
-  max_epochs: 2
+  max_epochs: 6
   default_root_dir: runs/learned-variance

@@ -19,6 +19,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows
 
 YOUNG = 3  # epochs before a forecast can be called wrong
 IMPUTATIONS = 2
+HELD_OUT = 0.25  # about that share of the pilots
 FORESEEN = 3.0  # times the forecast's error and the noise
 WHITE = 0.5  # of a miss; the gaps of the held-out pilots alone spread a quarter of it over the empty delays
 BURST = 4.0  # times the usual noise
@@ -140,6 +141,8 @@ class Candidates:
     def _corrected(self, noise: Tensor) -> tuple[Tensor, Tensor]:
         """What an update under this `noise` [B,A,1] adds to the forecast, and the innovation that it completes."""
         forecast, system, innovation = self.slot.forecast, self.slot.forecast.system, self._missed[0]
+        # The gaps of the held-out pilots spread a neighbour from its own direction over all.
+        noise = noise.maximum(HELD_OUT * noise.mean(1, keepdim=True))
         gain, correction = (forecast.variance / (forecast.variance + noise)).unsqueeze(1), torch.zeros_like(innovation)
         for _ in range(IMPUTATIONS):
             completed = torch.where(self.fitting, innovation, correction)

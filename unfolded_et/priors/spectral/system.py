@@ -341,7 +341,7 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        return self.on_band(self._filtered(residual) * self.live[:, :1, None])
+        return self.on_band(self._filtered(residual))
 
     def on_band(self, filtered: Tensor) -> Tensor:
         """The channel [..., B, A, L] behind the newest slot's `filtered` components [..., B, A, M]."""

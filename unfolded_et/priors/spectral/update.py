@@ -202,8 +202,8 @@ class Update:
         if onsets is None:
             return replace(belief, slack=before.slack)
         if self.inference.audit is not None:
-            audit, on_slack = self.inference.audit.log_factors(belief, system, receiver)
-            slack = slack * on_slack.exp()[:, None, None]
+            audit, on_slack, more = self.inference.audit.verdict(belief, system, receiver, self.age)
+            slack = slack * on_slack[:, None, None] + more[:, None, None]
         # An entry that another alias would turn has a doubtful phase.
         slack = slack - 2 * _coherence(belief, system, onsets).clamp(LEAST_COHERENCE, 1).log()
         audit, slack = map_tensors(partial(pick, self.attended), (audit, slack), (before.audit, before.slack))

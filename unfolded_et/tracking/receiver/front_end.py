@@ -224,8 +224,10 @@ class Synchronising(FrontEnd):
         matcher, drowned = self._matcher(pilots), torch.zeros_like(self._receiver.loud, dtype=torch.bool)
         if self.follows.gains:
             drowned = self._drowned(matcher)
-            if may_be_set(drowned.any(-1)):
-                pilots = pilots.without(noise.drowned_rows(pilots, drowned[:, :1], drowned[:, 1:]) & matcher.present)
+            # A drowned packet still tells its frame, which takes far fewer numbers than its channel.
+            if may_be_set(drowned[:, 1:].any(-1)):
+                tones = noise.drowned_rows(pilots, torch.zeros_like(drowned[:, :1]), drowned[:, 1:])
+                pilots = pilots.without(tones & matcher.present)
                 matcher = self._matcher(pilots)
         found, telling = self._synchroniser(matcher), self.state.started & pilots.heard
         if may_be_clear(telling):
