@@ -29,9 +29,9 @@ LEAST_NOISE = 1e-30  # stands in for no = 0
 
 
 def _without_gains(tracker: Tracker) -> Tracker:
-    """Sionna states its noise exactly, and a gain known only at the pilots would not fit the other symbols."""
+    """A gain known only at the pilots would not fit the other symbols. But `no` omits what spills between symbols."""
     steady = copy(tracker)
-    steady.follows = tracker.follows._replace(gains=False)
+    steady.follows = tracker.follows._replace(gains=False, noise=tracker.follows.gains)
     return steady
 
 

@@ -157,10 +157,9 @@ def turned_modes(modes: Tensor, cells: Tensor, score: Tensor, precision: Tensor,
     antennas = modes.shape[-1]
     if antennas == 1:
         return modes
-    with torch.no_grad():
-        freedom = cells * precision
-        gradient = score @ (cells * score).mH
-        curvature = precision @ (cells * freedom).mT - freedom @ freedom.mT
+    freedom = cells * precision
+    gradient = score @ (cells * score).mH
+    curvature = precision @ (cells * freedom).mT - freedom @ freedom.mT
     damping = doubt[:, None, None] * antennas
     half_turn = (gradient - gradient.mH) * (0.5 * rate[:, None, None] / ((curvature + curvature.mT).relu() + damping))
     identity = torch.eye(antennas, dtype=modes.dtype, device=modes.device)

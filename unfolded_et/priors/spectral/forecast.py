@@ -70,8 +70,8 @@ class Innovation:
 
     @cached_property
     def pilots(self) -> Tensor:
-        """[B,R,M] on the template."""
-        return self.forecast.system.layout.on_template(self.window.values[:, :1])[:, 0]
+        """[B,R,M] on the template. The gate asks first, and records no gradient, so they never have one."""
+        return self.forecast.system.layout.on_template(self.window.values[:, :1].detach())[:, 0]
 
     @cached_property
     def heard(self) -> Tensor:
@@ -81,7 +81,7 @@ class Innovation:
     @cached_property
     def rows(self) -> Tensor:
         """[B,R,M]."""
-        return (self.pilots.detach() - self.forecast.rows) * self.heard
+        return (self.pilots - self.forecast.rows) * self.heard
 
     @cached_property
     def components(self) -> Tensor:
@@ -96,7 +96,8 @@ class Innovation:
     def all_pilots(self) -> Tensor:
         """The z of the forecast's system. The forecast stands in for pilots that have been left out since."""
         forecast, system = self.forecast, self.forecast.system
-        rows = torch.where(self.heard, self.pilots, forecast.rows * system.heard[:, 0]).unsqueeze(1)
+        rows = system.layout.on_template(self.window.values[:, :1])
+        rows = torch.where(self.heard.unsqueeze(1), rows, (forecast.rows * system.heard[:, 0]).unsqueeze(1))
         if system.regular:
             return torch.cat([system.to_components(rows), forecast.earlier[:, 1:]], 1)
         return system.completed(torch.cat([rows, system.layout.on_template(self.window.values)[:, 1:]], 1))
@@ -104,7 +105,7 @@ class Innovation:
     def is_half_foreseen(self) -> Tensor:
         """Whether the forecast explains half of the signal, [B]."""
         noise = self.window.noise_by_mode[:, 0].mean(-1) * self.heard.sum((1, 2))
-        return 2 * energy(self.rows.flatten(1)) < energy(self.pilots.detach().flatten(1)) + noise
+        return 2 * energy(self.rows.flatten(1)) < energy(self.pilots.flatten(1)) + noise
 
     def surprise(self, noise: Tensor) -> Tensor:
         return next_surprise(self.forecast.belief.surprise, self.components, self.forecast.variance, noise)
@@ -130,7 +131,7 @@ class Candidates:
 
     @cached_property
     def _seen(self) -> Tensor:
-        return self.slot.pilots.detach() * self.fitting
+        return self.slot.pilots * self.fitting
 
     @cached_property
     def _missed(self) -> tuple[Tensor, Tensor, Tensor]:

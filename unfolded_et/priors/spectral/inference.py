@@ -130,10 +130,11 @@ class Inference(nn.Module):
                 fit.solution.dual,
                 system.own_precision,
             )
-            powers, scores, precisions = (
-                torch.cat([part.detach().transpose(1, 2).flatten(2) for part in both], -1)
-                for both in zip((cells, score, precision), of_noise, strict=True)
-            )
+            with torch.set_grad_enabled(link.window.needs_gradient):
+                powers, scores, precisions = (
+                    torch.cat([part.transpose(1, 2).flatten(2) for part in both], -1)
+                    for both in zip((cells, score, precision), of_noise, strict=True)
+                )
             modes = turned_modes(modes, powers, scores, precisions, step.turn_rate, step.turn_doubt)
         return Learned(link._replace(spectra=step.spectra, modes=modes), step.summary, step.freedom)
 

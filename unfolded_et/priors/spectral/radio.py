@@ -124,10 +124,18 @@ def revision(
         step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
         if system.soundings > 1:
             uncertain = _slack(system, prior.relative_covariance(likelihood.curvature))
+    if window.needs_gradient:
+        step = step + _following(system, pilots, moves, covariance)
     window, moved = reframed(window, system, pilots, step.mT)
     moved = pick(moving, moved, pilots)
     start = Start(dual, moved.detach() - explained, torch.where(exact, FINISHING, 1))
     return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
+
+
+def _following(system: WindowSystem, pilots: Tensor, moves: Moves, covariance: Tensor) -> Tensor:
+    """Zeros [B,3,W], whose gradient is how the likeliest frames follow the `pilots`."""
+    slope = moves.slope(system.by_blocks(pilots - pilots.detach()))
+    return -(covariance @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
 
 
 def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Moves, Likelihood, Tensor]:

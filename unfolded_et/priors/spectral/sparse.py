@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -53,8 +53,13 @@ class DelaySounding(LinearOperator):
 
 def newest_sounding(system: WindowSystem, reach: Tensor, gain: Tensor, basis: Basis | None = None) -> DelaySounding:
     """The newest slot's view of every delay that it resolves."""
-    stride = round(system.band.delays / float(reach.max())) if system.regular else 1
+    stride = _stride(reach, system.band) if system.regular else 1
     return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, basis)
+
+
+@lru_cache(4)  # an accelerator would wait for it in every epoch
+def _stride(reach: Tensor, band: Band) -> int:
+    return round(band.delays / float(reach.max()))
 
 
 @dataclass(frozen=True, eq=False)

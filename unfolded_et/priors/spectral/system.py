@@ -159,10 +159,7 @@ class WindowSystem:
         """
         if self.regular:
             return self.to_components(rows)
-        # The iterations are recorded only for the sake of pilots and beams; training does without.
-        with torch.set_grad_enabled(
-            torch.is_grad_enabled() and (rows.requires_grad or self.window.beams.requires_grad)
-        ):
+        with torch.set_grad_enabled(self.window.needs_gradient or (torch.is_grad_enabled() and rows.requires_grad)):
             heard = self.filled > 0
             noise, weight = self.noise * heard, heard / self.noise
 

@@ -71,7 +71,7 @@ class Update:
 
     @property
     def _learns_noise(self) -> bool:
-        return self.follows.gains or not self.slot.forecast.belief.noise_known
+        return self.follows.gains or self.follows.noise or not self.slot.forecast.belief.noise_known
 
     def with_noise_levels(self) -> SpectralBelief:
         """The forecast's belief with the new slot, and a step on all slots' noise."""

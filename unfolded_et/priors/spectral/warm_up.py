@@ -81,10 +81,10 @@ def with_first_heard(link: Link, system: WindowSystem, new: Tensor) -> Link:
 
 def _measured_power(slot: PilotWindow, modes: Tensor, tones: int) -> tuple[Tensor, Tensor]:
     """Each mode's power [B,A] in one slot, and the share [B,A] of its `tones` that were heard."""
-    view = (slot.beams[:, 0] @ modes if slot.has_beams else modes).detach()
+    view = slot.beams[:, 0] @ modes.detach() if slot.has_beams else modes.detach()
     count = (slot.heard[:, 0].sum(-1).unsqueeze(1).to(slot.noise) @ power(view)).squeeze(1)
     noise = slot.noise_by_mode[:, 0]
-    strength = energy(view.mH @ slot.values[:, 0].detach()) / (count + 1e-6) - noise
+    strength = energy(view.mH @ slot.values[:, 0]) / (count + 1e-6) - noise
     return strength.maximum(0.3 * noise * count.clamp_min(1).rsqrt()), count / tones
 
 

@@ -47,6 +47,11 @@ class PilotWindow(NamedTuple):
     def has_beams(self) -> bool:
         return self.beams.shape[2] > 0
 
+    @property
+    def needs_gradient(self) -> bool:
+        """Whether one is to reach the pilots or beams. Training the weights does without the work that this takes."""
+        return torch.is_grad_enabled() and (self.values.requires_grad or self.beams.requires_grad)
+
     def newest(self, slots: int) -> "PilotWindow":
         return PilotWindow._make(part[:, :slots] for part in self)
 

@@ -6,6 +6,7 @@ the very pilots of an early path of the other, and it shapes only their sum. Tha
 between them, and the split shows as leak.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -28,6 +29,7 @@ LEAST_SPREAD_BINS = 0.3
 OUTSIDE = 1e-6  # an envelope's factor beyond the user's `delay_range`
 LATELY, VISIBLE, MOST_BENT, UNSEEN = 0.05, 0.3, 30.0, 0.01  # see `_bent`
 ALIKE = 0.6  # the squared correlation from which the pilots of two paths count as aliases
+EMPTIEST, BLUR_BINS = 0.2, 0.5  # the share of the delays that hold only what is white, once they are blurred so much
 FLOOR = 0.01  # of the noise at the same delay; from there a new path can grow
 
 
@@ -105,9 +107,26 @@ class Envelopes:
         seen, weights = torch.fft.irfft(torch.fft.rfft(torch.stack([weight * ratio, weight])) * kernel).relu() + UNSEEN
         return envelope * seen / weights
 
+    def without_floor(self, profile: Tensor) -> tuple[Tensor, Tensor]:
+        """The profiles [B,P,D] less what the ports together hold at nearly every delay, and that as a noise power [B].
+
+        Both explain the pilots alike, but no channel is white. Interference between symbols is.
+        """
+        total = self._pooled(profile * self._sent)
+        lags = torch.arange(DELAYS // 2 + 1).to(total) / self.symbols.shape[-1]
+        by_bin = torch.fft.irfft(torch.fft.rfft(total) * (-2 * (math.pi * BLUR_BINS * lags).square()).exp())
+        floor = by_bin.quantile(EMPTIEST, -1).amin(-1).relu()
+        kept = (1 - floor.view(-1, 1, 1) / positive(by_bin)).relu()
+        return profile * kept, (profile * self._sent * (1 - kept)).sum((1, 2))
+
+    @cached_property
+    def _sent(self) -> Tensor:
+        """Each port's power, [B,P,1]."""
+        return positive(power(self.symbols).mean((1, 3))).unsqueeze(-1)
+
     def shared_out(self, profile: Tensor, noise: Tensor) -> Tensor:
         """Profiles [B,P,D] with the same likelihood, and with a floor below the `noise` [B]."""
-        sent, noise = positive(power(self.symbols).mean((1, 3))).unsqueeze(-1), noise.view(-1, 1, 1) / DELAYS
+        sent, noise = self._sent, noise.view(-1, 1, 1) / DELAYS
         total = self._pooled(profile * sent).maximum(FLOOR * noise)
         envelope = self._bent(self._fitted(profile * sent), total, VISIBLE * noise)
         return total * (envelope / positive(self._pooled(envelope))) / sent

@@ -50,6 +50,7 @@ def learned(
             if not may_be_set(running):
                 break
         wanted = mixture.profile * mixture.path_ratio(dual) / (DOUBT * rows.view(-1, 1, 1))
-        profile = envelopes.shared_out(torch.lerp(before.profile, wanted, rate), noise)
+        profile, white = envelopes.without_floor(torch.lerp(before.profile, wanted, rate))
+        profile, noise = envelopes.shared_out(profile, noise), noise + white
         mixture = Mixture(before.symbols, pick(running, profile, mixture.profile), pick(running, noise, mixture.noise))
     return mixture

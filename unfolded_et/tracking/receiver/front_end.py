@@ -99,7 +99,8 @@ def coasted(receiver: Receiver, frame: Tensor, misfit: Tensor, loudness: Tensor)
     """`Synchronising.recorded` for calm links, one epoch on."""
     receiver = receiver.after(frame, torch.ones_like(frame[:, :1]), receiver.heard[:, 0], receiver.age.shape[1])
     loudness = torch.stack([loudness, receiver.loudness[:, 0]], -1)
-    return receiver._replace(misfit=receiver.misfit.lerp(misfit, MISFIT_RATE), loudness=loudness)
+    misfit = receiver.misfit.lerp(misfit, MISFIT_RATE)
+    return receiver._replace(error=0 * receiver.error, misfit=misfit, loudness=loudness)
 
 
 def at_unit_gain(pilots: SplitPilots, size: Tensor) -> SplitPilots:

@@ -43,6 +43,7 @@ class Follows(NamedTuple):
     phase: bool = False
     timing: bool = False
     gains: bool = False  # common and by chain; and with them goes the noise model
+    noise: bool = False  # its levels, even without the gains
 
 
 class Found(NamedTuple):
