@@ -29,11 +29,13 @@ def check_complex(name: str, value: Tensor) -> None:
         raise InputError(f"{name} is {value.dtype}; convert it to torch.complex64 or torch.complex128")
 
 
+def is_finite(value: Tensor) -> bool:
+    """A finite sum proves every term finite, and costs far less than testing each."""
+    return value.is_meta or cmath.isfinite(value.sum().item()) or bool(torch.isfinite(value).all())
+
+
 def check_finite(name: str, value: Tensor) -> None:
-    if value.is_meta:
-        return
-    # A finite sum proves every term finite, and costs far less than testing each.
-    if not cmath.isfinite(value.sum().item()) and not torch.isfinite(value).all():
+    if not is_finite(value):
         position = (~torch.isfinite(value)).nonzero()[0].tolist()
         raise InputError(f"{name} holds NaN or Inf at {position}; remove or replace those values")
 
@@ -55,7 +57,8 @@ def extremes(value: Tensor) -> tuple[float, float]:
         numbers = value.flatten().tolist()
         # `min` and `max` would pass over a NaN.
         return (math.nan, math.nan) if any(map(math.isnan, numbers)) else (min(numbers), max(numbers))
-    low, high = torch.stack(value.detach().aminmax()).tolist()
+    ends = value.detach().aminmax()
+    low, high = map(Tensor.item, ends) if value.is_cpu else torch.stack(ends).tolist()
     return low, high
 
 

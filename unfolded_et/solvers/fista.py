@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.host import choose_threads, own_settings
-from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, is_finite, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
 from unfolded_et.settings import require_within
@@ -101,7 +101,7 @@ class UETFISTA(nn.Module):
         choose_threads(weights.numel())
         real = r.dtype.to_real()
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
-        if not any_failed(failed := not_finite(result.solution)):
+        if is_finite(result.solution) or not any_failed(failed := not_finite(result.solution)):
             return result
         return SolverResult(
             result.solution.masked_fill(failed[:, None], 0), result.iterations, result.converged & ~failed

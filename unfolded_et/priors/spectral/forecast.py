@@ -14,10 +14,12 @@ from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.pilots import SplitPilots
+from unfolded_et.tracking.receiver.matching import Spread, freedom_of
 from unfolded_et.tracking.receiver.noise import Looks, sounding_level
 from unfolded_et.tracking.receiver.synchroniser import Follows
 
 YOUNG = 3  # epochs before a forecast can be called wrong
+VISITS = 3
 IMPUTATIONS = 2
 HELD_OUT = 0.25  # about that share of the pilots
 FORESEEN = 3.0  # times the forecast's error and the noise
@@ -53,6 +55,15 @@ class Forecast:
         with torch.no_grad():
             components = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
         return Forecast(belief, system, noise, components, variance, error, earlier)
+
+    @cached_property
+    @torch.no_grad()
+    def spread(self) -> Spread:
+        strength, system = power(self.components), self.system
+        parts = freedom_of(strength, self.variance), freedom_of(strength, strength + self.variance)
+        # Until each part has been heard a few times, the spectra's own error turns a whole forecast.
+        common = ((system.soundings - 1) / (VISITS * system.live.sum(-1, keepdim=True).clamp_min(1))).square()
+        return Spread._make(1 / (1 / part + common) for part in parts)
 
     @cached_property
     @torch.no_grad()

@@ -41,13 +41,12 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.noise import COLD_START_SNR
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.receiver.front_end import may_rest
-from unfolded_et.tracking.receiver.matching import Expectation, freedom_of
+from unfolded_et.tracking.receiver.matching import Expectation
 from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, UPDATE, TwinState
 
 WIDE_BAND = 96  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
-VISITS = 3
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -167,16 +166,11 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         rows = _on_tones(forecast.rows, system.layout, band) * band.ramp(window.frame[:, 0]).conj()
         expected = intake.read_by(pilots.all, rows, band) * belief.scale.unsqueeze(-1)
         error = forecast.error * (belief.scale * intake.gain(pilots.fitting)).square()
-        strength = power(forecast.components)
-        freedom, noise = freedom_of(strength, forecast.variance), window.level[:, 0].exp().mean(-1)
-        paths = freedom_of(strength, strength + forecast.variance)
-        # Until each part has been heard a few times, the spectra's own error turns a whole forecast.
-        common = ((system.soundings - 1) / (VISITS * system.live.sum(-1, keepdim=True).clamp_min(1))).square()
-        freedom, paths = (1 / (1 / part + common) for part in (freedom, paths))
+        noise = window.level[:, 0].exp().mean(-1)
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
         view = radio.view_of(system)
-        return Expectation(expected, error, freedom, paths, noise * forecast.noise, ceiling, view)
+        return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, view)
 
     def frames_needed(self, forecast: Forecast, /) -> int:
         return forecast.system.shape[1]

@@ -158,7 +158,9 @@ class Synchronising(FrontEnd):
         )
         usual = torch.lerp(receiver.misfit, self._misfit, MISFIT_RATE * self.pilots.fitting.heard.to(self._misfit))
         # A first frame is found against a map at best, and says nothing of how the radio wanders.
-        chances = map_tensors(partial(pick, self._receiver.heard.any(-1)), found.chances, receiver.chances)
+        chances, before = found.chances, self._receiver
+        if chances is not before.chances and may_be_clear(followed := before.heard.any(-1)):
+            chances = map_tensors(partial(pick, followed), chances, before.chances)
         receiver = receiver._replace(chances=chances, error=found.error, misfit=usual)
         if self.follows.gains:
             loudness = torch.stack([self._loudness(everything), receiver.loudness[:, 0]], -1)

@@ -1,7 +1,8 @@
 """Match a sounding to its forecast, for each receive chain and at any delay."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import torch
@@ -26,15 +27,22 @@ GUESSED = 100.0  # the error of a guess, over its power
 LEAST_SPREAD = 0.05  # of that prior, in squared bins
 
 
+class Spread(NamedTuple):
+    """Over how many independent values [B,2] an error spreads, as the expected pilots see it: in all, and on one antenna.
+
+    It reaches a phase or a gain by that share.
+    """
+
+    freedom: Tensor  # of the claimed error
+    paths: Tensor  # of any beyond that, which lies where the power does
+
+
 class Expectation(NamedTuple):
     """What a tracker expects of a sounding, before the frame and in working units."""
 
     pilots: Tensor  # [B, M]
     error: Tensor  # [B] their error variance
-    # [B,2] the number of independent values over which that error spreads, as seen from the expected pilots:
-    # in all, and on one antenna. It reaches a phase or a gain by that share.
-    freedom: Tensor
-    paths: Tensor  # [B,2] the same for an error beyond the claimed, which lies where the power does
+    spread: Callable[[], Spread]  # only an examination asks for it
     noise: Tensor  # [B] per pilot
     ceiling: Tensor  # [B] a sounding with much more power than this per pilot is drowned
     view: View = View.WHOLE
@@ -44,7 +52,7 @@ class Expectation(NamedTuple):
 
 
 def freedom_of(strength: Tensor, variance: Tensor) -> Tensor:
-    """`Expectation.freedom`, from the expected power and the error variance [B,A,D] by direction and delay."""
+    """`Spread.freedom`, from the expected power and the error variance [B,A,D] by direction and delay."""
 
     def spread(strength: Tensor, variance: Tensor) -> Tensor:
         return lifted(strength.sum(-1) * variance.sum(-1)) / lifted((strength * variance).sum(-1))
@@ -69,23 +77,27 @@ def expecting(
     if entries is not None and isinstance(phi, SubsampledDFT):
         error = (entries.detach().flatten(1).gather(-1, phi.index) * power(phi.gain.detach())).sum(-1) / count
 
-    # Few pilots blur the bins, or repeat them, by as much as they are fewer.
-    strength, heard = (power(part).unflatten(-1, grid or (1, -1)) for part in (mean, phi.adjoint(fitting).detach()))
-    blurred = freedom_of(heard, heard)[:, :1] * (count / mean.shape[-1]).clamp_max(1).unsqueeze(-1)
-    paths = _at_most(freedom_of(strength, strength), blurred)
-    if isinstance(phi, BeamSounding):  # all of them may hear one path
-        paths = paths[:, 1:].expand(-1, 2)
-    freedom = (
-        paths if entries is not None else _at_most(freedom_of(strength, variance.view_as(strength)), count[:, None])
-    )
-    if found is not None:
-        # On a pattern, a model on the bins knows neither how its errors lie, nor that it only guesses at a new part.
-        freedom = pick(found.patterned & ~found.uneven, (paths * freedom).sqrt(), freedom)
+    @cache
+    def spread() -> Spread:
+        # Few pilots blur the bins, or repeat them, by as much as they are fewer.
+        strength, heard = (power(part).unflatten(-1, grid or (1, -1)) for part in (mean, phi.adjoint(fitting).detach()))
+        blurred = freedom_of(heard, heard)[:, :1] * (count / mean.shape[-1]).clamp_max(1).unsqueeze(-1)
+        paths = _at_most(freedom_of(strength, strength), blurred)
+        if isinstance(phi, BeamSounding):  # all of them may hear one path
+            paths = paths[:, 1:].expand(-1, 2)
+        freedom = (
+            paths if entries is not None else _at_most(freedom_of(strength, variance.view_as(strength)), count[:, None])
+        )
+        if found is not None:  # on a pattern, a model on the bins does not know how its errors lie
+            freedom = pick(found.patterned & ~found.uneven, (paths * freedom).sqrt(), freedom)
+        return Spread(freedom, paths)
+
+    if found is not None:  # nor that it only guesses at a new part
         error = error + GUESSED * (found.novel & ~found.uneven) * size
     # Beams differ in power by tens of decibels.
     ceiling = size + error + (torch.inf if isinstance(phi, BeamSounding) else 1)
     return Expectation(
-        expected, error, freedom, paths, torch.ones_like(error), ceiling, bias=UNSHRUNK, uneven=STALE_TONE, bins=mean
+        expected, error, spread, torch.ones_like(error), ceiling, bias=UNSHRUNK, uneven=STALE_TONE, bins=mean
     )
 
 
@@ -222,7 +234,7 @@ class Matcher:
         near, anywhere = (1 + away.square() / spread).pow(-2) * spread.rsqrt(), (-ADRIFT * away.abs() / period).exp()
         # A forecast may be better than it claims: no worse than what its best match leaves.
         missed = (self.expected.error * self.pilots.present).minimum((energy(self.pilots.y.detach()) - most).relu())
-        error = missed / self.expected.paths[:, 0] + self.expected.noise
+        error = missed / self.expected.spread().paths[:, 0] + self.expected.noise
         worth = (energy(self._forecast) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
         merit = worth * explained + ((1 - adrift) * near + adrift * anywhere * (ADRIFT / period)).log()
         peak = merit.masked_fill(explained < torch.maximum(*beside), -torch.inf).argmax(-1, keepdim=True)

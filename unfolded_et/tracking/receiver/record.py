@@ -99,7 +99,7 @@ class Receiver(NamedTuple):
 
     def is_restless(self) -> Tensor:
         """Whether steady rates do not tell the next frame, or there has lately been interference, [B]."""
-        return self.takes_steps() | self.chains_wander() | self.loud.any(-1)
+        return _takes_steps(self.chances) | self.loud.any(-1)
 
     def spurs(self) -> Tensor:
         """The tones [B,K] that are drowned again and again."""
@@ -222,10 +222,11 @@ def _rates(real: torch.dtype, device: torch.device) -> Tensor:
     return torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=real, device=device)
 
 
-@lru_cache(4)
+@lru_cache(8)
 def _takes_steps(chances: tuple[Tensor, ...]) -> Tensor:
-    steps = [LADDERS[parameter].like(each).variance[each.argmax(-1)] for parameter, each in enumerate(chances)]
-    return torch.stack(steps).any(0)
+    """Under the likeliest rung of any of the first ladders."""
+    rungs = (_likeliest(parameter, each) for parameter, each in enumerate(chances))
+    return torch.cat([(rung.variance > 0) | (rung.period < math.pi) for rung in rungs], -1).any(-1)
 
 
 @lru_cache(16)

@@ -66,7 +66,7 @@ class Synchroniser:
     def __call__(self, matcher: Matcher) -> Found:
         """The frame of the `matcher`'s pilots."""
         follows, expected = self.follows, matcher.expected
-        in_all, by_chain = expected.paths.split(1, -1)
+        in_all, by_chain = expected.spread().paths.split(1, -1)
         timed = follows.timing and matcher.band.tones > 1
         peak = self.peak(matcher)
         fading = Fading.of(matcher, peak)
@@ -285,7 +285,7 @@ class Fading(NamedTuple):
         # A channel changes by no more than about its own power, so what is far louder is a burst of noise.
         reshaped = left * (match.size.sum(-1) * (1 + claimed) * MOST_CHANGE / lifted(left)).clamp_max(1) ** 3
         noise = expected.noise + (left - reshaped) / count.clamp_min(1)
-        in_all, by_chain = expected.paths.unbind(-1)
+        in_all, by_chain = expected.spread().paths.unbind(-1)
         dimensions = 2 * (torch.where(matcher.apart, by_chain, in_all) - 1)
         parts = noise / (2 * explained), claimed, reshaped / explained, dimensions
         return Fading(match, expected, *(part.unsqueeze(-1) for part in parts))
@@ -297,5 +297,5 @@ class Fading(NamedTuple):
 
     def in_one(self, error: Tensor, on_one_chain: int = 0) -> Tensor:
         """What one real dimension [B,1] gets of a forecast's `error`: of the whole sounding, or `on_one_chain`."""
-        freedom, paths = (part[:, on_one_chain, None] for part in (self.expected.freedom, self.expected.paths))
+        freedom, paths = (part[:, on_one_chain, None] for part in self.expected.spread())
         return (error.minimum(self.claimed) / freedom + (error - self.claimed).relu() / paths) / 2
