@@ -28,9 +28,9 @@ LEAST_SPREAD = 0.05  # of that prior, in squared bins
 
 
 class Spread(NamedTuple):
-    """Over how many independent values [B,2] an error spreads, as the expected pilots see it: in all, and on one antenna.
+    """Over how many independent values [B,2] an error spreads: in all, and on one antenna.
 
-    It reaches a phase or a gain by that share.
+    That is as the expected pilots see it, so it reaches a phase or a gain by that share.
     """
 
     freedom: Tensor  # of the claimed error
