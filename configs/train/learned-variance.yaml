@@ -47,4 +47,5 @@ charts:
   baselines: []
 trainer:
   max_epochs: 6
+  check_val_every_n_epoch: 6 # the NMSE cannot choose among variances, so model.pt is to be the last
   default_root_dir: runs/learned-variance

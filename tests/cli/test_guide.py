@@ -33,9 +33,9 @@ def blocks(page, language):
 
 
 def channels(rng, trajectories, epochs):
-    """Three off-grid paths each, as [antenna, subcarrier, epoch, trajectory]."""
+    """Three off-grid paths each, which a comb of 2 resolves, as [antenna, subcarrier, epoch, trajectory]."""
     antenna, subcarrier, epoch = np.ogrid[:16, :8, :epochs]
-    draws = rng.uniform(-1, 1, (trajectories, 3, 4)) * [np.pi, np.pi, 0.1, np.pi]
+    draws = (rng.uniform(-1, 1, (trajectories, 3, 4)) - [0, 1, 0, 0]) * [np.pi, 0.4, 0.1, np.pi]
     links = [
         sum(np.exp(1j * (a * antenna + d * subcarrier + w * epoch + p)) for a, d, w, p in paths) for paths in draws
     ]
@@ -48,9 +48,9 @@ def test_from_a_mat_file_to_an_estimate(tmp_path, monkeypatch):
     scipy.io.savemat("channels.mat", {"H": channels(rng, 4, 8)})
     scipy.io.savemat("unseen.mat", {"H": channels(rng, 2, 8)})
     truth = channels(rng, 1, 20)[..., 0].transpose(2, 0, 1)
-    index = (np.arange(34) * 128 // 34 + np.arange(20)[:, None]) % 128
-    y = np.take_along_axis(truth.reshape(20, -1), index, 1) + rng.normal(0, 0.005**0.5, (20, 68)).view(complex)
-    scipy.io.savemat("pilots.mat", {"y": y, "pilot_index": index * 1.0, "grid": [16.0, 8.0], "noise_var": 0.01})
+    tones = np.arange(0, 8, 2)
+    y = truth[..., tones] + rng.normal(0, 0.005**0.5, (20, 16, 8)).view(complex)
+    scipy.io.savemat("pilots.mat", {"y": y, "tones": tones * 1.0, "grid": [16.0, 8.0], "noise_var": 0.01})
     shutil.copy("pilots.mat", "later-pilots.mat")
 
     commands = [shlex.split(block.replace("\\\n", " "))[1:] for block in blocks("docs/your-data.md", "sh")]
@@ -72,7 +72,7 @@ def test_the_readme_example_tracks_its_channel():
 
 
 def test_the_beams_example_tracks_its_channel():
-    (example,) = blocks("docs/beams.md", "python")
+    example, _ = blocks("docs/wideband.md", "python")
     names = {}
     with torch.random.fork_rng(devices=[]):
         exec(example, names)
@@ -81,14 +81,24 @@ def test_the_beams_example_tracks_its_channel():
 
 def test_the_own_model_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (example,) = blocks("docs/your-model.md", "python")
-    names = {"small": channels(np.random.default_rng(0), 2, 4).transpose(3, 2, 0, 1)}
+    example, shrinkage = blocks("docs/your-model.md", "python")
+    names = {"torch": torch, "small": channels(np.random.default_rng(0), 2, 4).transpose(3, 2, 0, 1)}
     exec(example.replace('"comb"', "small"), names)
     assert names["mine"](**names["pilots"]).shape == names["H"].shape and Path("runs/mine/nmse.png").exists()
+    exec(shrinkage, names)
+    assert isinstance(names["twin"].update.solver.prox, names["Garrote"])
 
 
 def test_links_between_pages_lead_somewhere():
+    def leads(page, link):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not anchor or not target.exists():
+            return target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+        return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
-    links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)#]+)", page.read_text(encoding="utf-8"))]
+    links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)]+)", page.read_text(encoding="utf-8"))]
     assert len(links) > 10
-    assert not [(page.name, link) for page, link in links if "://" not in link and not (page.parent / link).exists()]
+    assert not [(page.name, link) for page, link in links if "://" not in link and not leads(page, link)]

@@ -28,6 +28,7 @@ def conditional_bcrlb(columns: Tensor, noise_var: Tensor, variance: Tensor) -> T
     """The least error covariance [B,S,S] of a correction whose support is known (eq:bcrlb-matrix).
 
     `columns` [B,M,S] are Φ's on that support, `variance` [B,S] is the prior's there, and noise_var is [B].
+    See eq:data-prior-information, eq:online-bcrlb.
     """
     return posterior_covariance(columns, noise_var, variance)
 

@@ -22,7 +22,10 @@ def validation_pilots(risk: float, margin: float, disagreement: float, noise_var
 
 
 def error_recursion(start: float, factors: Sequence[float], disturbances: Sequence[float]) -> list[float]:
-    """The bound on each epoch's error norm under E_t <= κ_t E_{t-1} + b_t (eq:nonstationary-error-recursion)."""
+    """The bound on each epoch's error norm under E_t <= κ_t E_{t-1} + b_t (eq:nonstationary-error-recursion).
+
+    See eq:error-recursion.
+    """
     require(len(factors) == len(disturbances), "give one factor and one disturbance for each epoch")
     require(all(value >= 0 for value in (start, *factors, *disturbances)), "all values must be at least 0")
     bounds = [start]

@@ -33,7 +33,7 @@ LEAST_PROFILE = 1e-3  # of the noise, spread over all delays
 @dataclass(frozen=True)
 class DelayFilterSettings:
     earliest: float = -0.25  # where the delays begin, over the range that the comb resolves
-    oversampling: int = 4
+    oversampling: int = 4  # delays per DFT bin
     steps: int = 4  # on the likelihood
     smoothing: float = 1.0  # the width in DFT bins over which one row's evidence is pooled; more rows need less
     threshold: float = 3.0  # the standard deviations by which a weak delay has to stand out

@@ -85,7 +85,10 @@ def complex_normal(rng: np.random.Generator, size: int, variance: float = 1.0) -
 
 @dataclass(frozen=True)
 class SparseScenario:
-    """Epochs count from 1. The channel has unit energy just before the first."""
+    """Epochs count from 1. The channel has unit energy just before the first.
+
+    See eq:physical-state, eq:physical-innovation.
+    """
 
     grid: Grid = (16, 8)
     epochs: int = 50

@@ -106,6 +106,7 @@ class AnalyticPrior(BinPrior[BinBelief, Forecast, Estimate]):
     def expect(
         self, belief: BinBelief, carried: Tensor, aligned: Aligned, age: Tensor, interval: Tensor | None
     ) -> Forecast:
+        """eq:prediction, eq:change-scale."""
         c = self.constants(carried)
         fade = c["fade"] * aligned.pilots.fitting.heard.unsqueeze(-1)  # silence is no sign of inactivity
         transition = aligned.gain * (1 - fade * (1 - belief.confidence))

@@ -167,6 +167,7 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
     def store(
         self, state: TwinState, epoch: Epoch, pilots: SplitPilots, decision: Tensor, lag: int, calm: Tensor
     ) -> TwinState:
+        """eq:selected-state."""
         unit, size = state.unit, epoch.size
         if size is not None:
             state, pilots = (

@@ -95,7 +95,7 @@ class Corrector(nn.Module):
         )
 
     def propose(self, forecast: Forecast, pilots: Pilots) -> Tensor:
-        """The candidate [B,N] alone."""
+        """The candidate [B,N] alone. See eq:online-update."""
         return forecast.mean + self._sparse_correction(forecast.residual(pilots), forecast, pilots)
 
     def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:

@@ -36,7 +36,7 @@ class LinearOperator(ABC):
 
 
 class PilotOperator(LinearOperator):
-    """Matrices from angle-delay bins to pilots."""
+    """Matrices from angle-delay bins to pilots. See eq:pilot."""
 
     @abstractmethod
     def apply_each(self, x: Tensor) -> Tensor:

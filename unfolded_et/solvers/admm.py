@@ -38,6 +38,8 @@ class ETADMM(nn.Module):
     where d_1 = x_1 - anchor and d_τ = x_τ - F_τ x_{τ-1}. Each layer is one ADMM iteration whose
     λ_s, λ_d, μ, ρ and exponent on w are the analytic values times factors that start at one.
 
+    See eq:admm-z, eq:admm-u, eq:block-system.
+
     Args:
         layers: The number of iterations, or their limit if `tol` is above zero.
         tol: Relative tolerance on both residuals, tested per problem; 0 runs every layer.

@@ -40,6 +40,8 @@ class UETFISTA(nn.Module):
     Each layer is one FISTA iteration whose λ, μ, exponent on w, step and momentum are the
     analytic values times factors that start at one.
 
+    See eq:smooth-gradient, eq:lipschitz, eq:uet-fista.
+
     Args:
         layers: The number of iterations, or their limit if `tol` is above zero.
         tol: Each problem stops once its relative change in u is at most this; 0 runs every layer.

@@ -44,7 +44,7 @@ class Window:
         return Window(phi=DenseOperator(self.phi.dense()[problems]), **tensors)
 
     def difference(self, x: Tensor) -> Tensor:
-        """D x."""
+        """D x. See eq:first-transition, eq:internal-transition, eq:affine-transition."""
         if self.transition_matrix is None:
             carried = self.transition * x[:, :-1]
         else:

@@ -66,7 +66,10 @@ def align(
 
 
 def bounded_scalar(x: Tensor, pilots: Pilots, low: float, high: float) -> Tensor:
-    """The complex gain [B,1] of eq:bounded-scalar-predictor; one where there are no pilots."""
+    """The complex gain [B,1] of eq:bounded-scalar-predictor; one where there are no pilots.
+
+    See eq:scalar-predictor.
+    """
     expected = pilots.phi.apply(x)
     gain = torch.linalg.vecdot(expected, pilots.y) / lifted(energy(expected))
     bounded = power(gain).clamp_min(NEGLIGIBLE).sqrt().clamp(low, high) * phasor(phase(gain))

@@ -20,6 +20,7 @@ class Pilots:
     present: Tensor  # [B] rows that are not missing, as a real number
 
     def residual(self, x: Tensor) -> Tensor:
+        """eq:residual."""
         return self.y - self.phi.apply(x)
 
     def without(self, dropped: Tensor) -> "Pilots":

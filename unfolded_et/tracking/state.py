@@ -161,7 +161,7 @@ class TwinState:
 
     @own_settings
     def csi(self, grid: Grid | None = None) -> Tensor:
-        """The channel as [B, antenna, subcarrier]."""
+        """The channel as [B, antenna, subcarrier]. See eq:step-query."""
         grid = grid or self.grid
         if grid is None or grid[0] * grid[1] != self.belief.bins:
             raise InputError(f"pass grid=(antennas, subcarriers) with product {self.belief.bins}")

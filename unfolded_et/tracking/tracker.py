@@ -146,6 +146,7 @@ class Tracker(nn.Module, ABC):
         """Start from a channel knowledge map's mean x0 [B,N] and variance v0 [B,N].
 
         Without v0 the map is taken as accurate to 20 dB. A map that is all zeros starts cold.
+        See eq:ckm-map, eq:ckm-initialization.
         """
         x0 = as_tensor("x0", x0)
         x0 = x0.to(torch.promote_types(x0.dtype, torch.complex64))
@@ -325,6 +326,7 @@ class Tracker(nn.Module, ABC):
         """`step` on checked input. It records a window of `lag` + 1 epochs and leaves the smoothing undone.
 
         A link whose epoch fails goes on as if its packet were lost.
+        See eq:state-age.
         """
         choose_threads(len(observation.y) * observation.bins)
         following = self._epoch(state, observation, lag)

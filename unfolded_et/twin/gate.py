@@ -37,6 +37,7 @@ def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float 
     """The decision [B] of eq:gate-decision, from the held-out residuals [B,3,M_v] of update, refresh and hold.
 
     Scores and margins are those of eq:normalized-validation and eq:calibrated-margin times M_v σ².
+    See eq:three-errors, eq:validation-difference, eq:eligible-candidate.
     """
     incumbent = DECISION_NAMES.index(settings.incumbent)
     quantile = NormalDist().inv_cdf(1 - settings.risk / 2)

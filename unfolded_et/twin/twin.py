@@ -117,6 +117,7 @@ class Twin(Tracker):
         return owner
 
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+        """eq:et-update-query, eq:step-predict, eq:step-measure, eq:step-correct, eq:step-store."""
         prior = self.prior_for(state)
         return apart(prior.groups(state, pilots.all), partial(self._advance, prior, lag), state, pilots)
 

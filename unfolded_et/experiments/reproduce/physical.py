@@ -38,7 +38,7 @@ def open_channels(plan: Plan, data: Path, tune_data: Path | None, axes: str | No
 
 def on_physical_channels(plan: Plan, channels: Channels | None) -> Measured:
     if channels is None:
-        print("Skipped: it needs --data FILE. docs/reproduction.md gives the QuaDRiGa settings that make one.")
+        print("Skipped: it needs --data FILE. docs/results.md gives the QuaDRiGa settings that make one.")
         return {}
     (source, tuning), trackers = channels, _off_grid_models()
     print(source)
