@@ -1,11 +1,10 @@
 """What a link's record says of its variance.
 
 The Gaussian model knows nothing of how well it has lately foreseen its pilots, nor of how hard its radio is to follow.
-A small network reads both, and scales the variance and the frames' share in it.
+A small network reads both, and scales the variance and the slack.
 """
 
 import math
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,33 +17,23 @@ from unfolded_et.tracking.receiver.frames import COMMON
 from unfolded_et.tracking.receiver.record import Receiver, new_receiver
 
 RECORD = 26  # features
-LARGEST = 3.0  # of a factor's log
-USUAL_SLACK = -3.0  # the log of what it adds before training, over the claimed error
-
-
-class Verdict(NamedTuple):
-    """Each is [B]."""
-
-    on_variance: Tensor  # the log of a factor
-    on_slack: Tensor  # a factor on the frames' slack
-    slack: Tensor  # and more of it, which shrinks an estimate that may be mostly interference
+LARGEST = 2.0  # of a factor's log
 
 
 class Audit(Network):
     def __init__(self, width: int) -> None:
-        super().__init__(SUMMARY + RECORD, width, (0.0, 0.0, 0.0))
+        super().__init__(SUMMARY + RECORD, width, (0.0, 0.0))
 
-    def verdict(self, belief: SpectralBelief, system: WindowSystem, receiver: Receiver | None, age: Tensor) -> Verdict:
-        error = positive(system.variance[0, :, 0].mean((1, 2)) / system.mode_power.mean(-1))
-        record = _record(belief, system, receiver or new_receiver(belief.scale.detach()), age, error)
-        found = LARGEST * (self(torch.cat([belief.summary, record], -1)).T / LARGEST).tanh()
-        return Verdict(found[0], found[1].exp(), error * (2 * found[2] + USUAL_SLACK).exp())
+    def log_factors(self, features: Tensor) -> Tensor:
+        """[2,B]: on the variance, and on the slack."""
+        return LARGEST * (self(features).T / LARGEST).tanh()
 
 
 @torch.no_grad()
-def _record(belief: SpectralBelief, system: WindowSystem, receiver: Receiver, age: Tensor, error: Tensor) -> Tensor:
-    """[B,RECORD], free of units, for a link whose blocks claim this relative `error` [B]."""
-    window, layout = belief.link.window, system.layout
+def features_of(belief: SpectralBelief, system: WindowSystem, receiver: Receiver | None, age: Tensor) -> Tensor:
+    """[B, SUMMARY + RECORD], free of units."""
+    window, layout, receiver = belief.link.window, system.layout, receiver or new_receiver(belief.scale.detach())
+    error = positive(system.variance[0, :, 0].mean((1, 2)) / system.mode_power.mean(-1))
     shares = torch.stack([belief.slack.mean((1, 2)), receiver.error.mean(-1), system.relative_error], -1)
     level = window.usual_level
     burst = (window.level[:, 0] - level).mean(-1)
@@ -56,4 +45,5 @@ def _record(belief: SpectralBelief, system: WindowSystem, receiver: Receiver, ag
     pattern = [torch.full_like(error, value) for value in (*flags, *(math.log(size) / 2 for size in sizes))]
     logs = [error.log() / 4, positive(system.snr).log() / 4, age.to(error).clamp_max(40).log1p() / 2]
     parts = torch.stack([*logs, *signs, *unsteady, *pattern], -1)
-    return torch.cat([parts, (shares / error.unsqueeze(-1)).log1p() / 2, (300 * steps).log1p() / 4], -1).clamp(-3, 3)
+    record = torch.cat([parts, (shares / error.unsqueeze(-1)).log1p() / 2, (300 * steps).log1p() / 4], -1)
+    return torch.cat([belief.summary, record.clamp(-3, 3)], -1)

@@ -73,7 +73,7 @@ class Inference(nn.Module):
         self.fading = Network(SUMMARY, settings.width // 2, (-4.5,))
         self.calibration = Network(SUMMARY + 4, settings.width, (0.0, 0.0))
         self.site = Site(settings.site_antennas)
-        self.audit = Audit(settings.width) if settings.audited else None
+        self.audit = Audit(settings.width // 2) if settings.audited else None
 
     def times(self, epochs: Tensor, silence: Tensor, summary: Tensor) -> Times:
         """Far from the newest pilots, `silence` [B] epochs ago, no line keeps its phase."""

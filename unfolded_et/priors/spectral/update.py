@@ -8,6 +8,7 @@ from torch import Tensor
 
 from unfolded_et.priors.spectral import extent, radio, review, sweeps, warm_up
 from unfolded_et.priors.spectral.aliases import Onsets, onsets_of
+from unfolded_et.priors.spectral.audit import features_of
 from unfolded_et.priors.spectral.belief import SpectralBelief, merged
 from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
@@ -201,11 +202,12 @@ class Update:
         before, audit, slack = self.slot.forecast.belief, belief.audit, belief.slack
         if onsets is None:
             return replace(belief, slack=before.slack)
-        if self.inference.audit is not None:
-            audit, on_slack, more = self.inference.audit.verdict(belief, system, receiver, self.age)
-            slack = slack * on_slack[:, None, None] + more[:, None, None]
         # An entry that another alias would turn has a doubtful phase.
         slack = slack - 2 * _coherence(belief, system, onsets).clamp(LEAST_COHERENCE, 1).log()
+        if self.inference.audit is not None:
+            features = features_of(replace(belief, slack=slack), system, receiver, self.age)
+            audit, on_slack = self.inference.audit.log_factors(features)
+            slack = slack * on_slack.exp()[:, None, None]
         audit, slack = map_tensors(partial(pick, self.attended), (audit, slack), (before.audit, before.slack))
         return replace(belief, audit=audit, slack=slack)
 
