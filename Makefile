@@ -29,7 +29,8 @@ weights: $(VENV)/.sionna
 	  last=runs/$$config/last.ckpt; \
 	  $(BIN)/python train.py fit --config $$config $$(test -f $$last && echo --ckpt_path $$last) || exit; \
 	done
-	cp runs/learned-variance/model.pt checkpoints/learned.pt
+	$(BIN)/python -m benchmarks.survey.audit
+	cp runs/learned-audit/model.pt checkpoints/learned.pt
 	cp runs/learned-scalars/model.pt checkpoints/learned-scalars.pt
 
 # Refit every shipped analytic preset in place. TUNE_DATA is an off-grid channel file: see docs/reproduction.md.

@@ -52,7 +52,7 @@ CONDITIONS = Conditions(
     lossy_share=0.0,
     radio_share=0.75,
 )
-STRETCHES = {slice(0, 4): 0.15, slice(4, 8): 0.15, slice(8, SCORED_FROM): 0.3, slice(SCORED_FROM, EPOCHS): 1.0}
+STRETCHES = (slice(0, 4), 0.15), (slice(4, 8), 0.15), (slice(8, SCORED_FROM), 0.3), (slice(SCORED_FROM, EPOCHS), 1.0)
 HUMBLE, KNEE, BY_EPOCH = 0.1, 0.7, 0.2  # in logs: the aim lies that far on the safe side, and outliers count linearly
 STEPS, RATE, DECAY, HELD_BACK = 400, 0.004, 0.5, 0.2
 
@@ -122,7 +122,7 @@ def loss_of(audit: Audit, record: Record) -> Tensor:
         return ((ratio.square() + KNEE**2).sqrt() - KNEE).mean()
 
     claim = predicted(audit, record)
-    stretches = (weight * miss(record.error[:, t].sum(1), claim[:, t].sum(1)) for t, weight in STRETCHES.items())
+    stretches = (weight * miss(record.error[:, t].sum(1), claim[:, t].sum(1)) for t, weight in STRETCHES)
     return sum(stretches, BY_EPOCH * miss(record.error, claim))
 
 

@@ -118,6 +118,29 @@ def test_a_run_leaves_checkpoints_and_charts(config, tmp_path, capsys):
     assert "same groups" in capsys.readouterr().err
 
 
+def test_a_run_from_before_learned_had_its_audit_resumes(config, tmp_path):
+    entry = torch.load(ROOT / "checkpoints" / "learned.pt")["unfolded_et"]
+    entry["weights"] = {name: value for name, value in entry["weights"].items() if ".audit." not in name}
+    del entry["model"]["spectral"]["audited"]
+    torch.save({"unfolded_et": entry}, earlier := tmp_path / "earlier.pt")
+    assert train(config, run := tmp_path / "run", "--model.twin", earlier) == 0
+    assert (
+        train(config, run, "--model.twin", "learned", "--ckpt_path", run / "last.ckpt", "--trainer.max_epochs", 2) == 0
+    )
+    assert not et.load(run / "last.ckpt").settings.spectral.audited and et.load("learned").settings.spectral.audited
+
+    # Its states go on whole under the audit.
+    twin = et.load(earlier, changes={"gate.risk": 0.01})
+    state = twin(torch.ones(1, 2, 2, 4) + 0j, noise_var=0.1, tones=[0, 2, 4, 6], grid=(2, 8)).state
+    twin.save_state(state, tmp_path / "state")
+    with np.load(tmp_path / "state") as file:
+        header = np.array(str(file["header"]).replace('"audited": false, ', ""))
+        np.savez(tmp_path / "state.npz", **dict(file) | {"header": header})
+    assert torch.equal(
+        et.load("learned", changes={"gate.risk": 0.01}).load_state(tmp_path / "state.npz").H_hat, state.H_hat
+    )
+
+
 def test_a_run_from_before_learned_had_its_spectral_prior_resumes(config, tmp_path):
     options = ["--model.twin", "learned", "--trainer.logger", "false"]
     assert train(config, tmp_path, *options, "--model.changes", '{"spectral": null}') == 0

@@ -106,9 +106,10 @@ def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
 
 
 def _same_settings(written: dict[str, Any], settings: Any) -> bool:
-    """A section that did not exist when the state was written cannot have shaped it."""
+    """A section, or a setting in one, that did not exist when the state was written cannot have shaped it."""
     sections = {name: section for name, section in as_mapping(settings).items() if isinstance(section, dict)}
-    return build(type(settings), sections | written) == settings
+    filled = {name: sections.get(name, {}) | own for name, own in written.items() if isinstance(own, dict)}
+    return build(type(settings), sections | written | filled) == settings
 
 
 def _digest(weights: Mapping[str, Tensor]) -> str:

@@ -22,6 +22,7 @@ from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import open_model, training_runs, with_changes
 from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.controller import LearnedPrior
+from unfolded_et.priors.spectral.inference import Inference
 from unfolded_et.priors.spectral.site import Site
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import power
@@ -162,12 +163,15 @@ class TwinTraining(LightningModule):
         return next((part for part in self.modules() if isinstance(part, Site) and part.antennas), None)
 
     def _set_site(self, antennas: int) -> None:
-        """In place, so that what is frozen stays so."""
+        self._respecify(site_antennas=antennas).site = Site(antennas)
+
+    def _respecify(self, **changes: Any) -> Inference:
+        """Change the spectral prior's settings in place, so that what is frozen stays so."""
         twin = cast(Twin, self.twin)
         assert twin.spectral is not None
-        twin.spectral.settings = replace(twin.spectral.settings, site_antennas=antennas)
+        twin.spectral.settings = replace(twin.spectral.settings, **changes)
         twin.settings = replace(twin.settings, spectral=twin.spectral.settings)
-        twin.spectral.inference.site = Site(antennas)
+        return twin.spectral.inference
 
     def on_train_start(self) -> None:
         files, site = self._site_files(), self._site()
@@ -383,6 +387,8 @@ class TwinTraining(LightningModule):
         self.skipped_batches, self.earlier = record.get("skipped_batches", 0), record.get("earlier", self.earlier)
         if self._site() is not None and not any(".site." in name for name in names):
             self._set_site(0)  # the run began without one
+        if any(".audit." in name for name in self.twin.state_dict()) and not any(".audit." in name for name in names):
+            self._respecify(audited=False).audit = None
         if isinstance(self.twin, Twin) and not any(name.startswith("spectral.") for name in names):
             # The run began from a shipped twin that had no such prior yet, and goes on without it.
             self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)

@@ -41,7 +41,7 @@ class SpectralSettings:
     hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
     query_iterations: int = 24  # to predict or smooth
     audited: bool = False  # a network scales the variance by how the link and its radio have lately behaved
-    scattered: bool = False  # also take pilots at scattered positions: better on wide bands, and far slower
+    scattered: bool = False  # take pilots at scattered positions on narrow bands too
     site_antennas: int = 0  # of the site whose starting modes and spectra it has learned; fine-tuning sets it
 
     def __post_init__(self) -> None:

@@ -301,6 +301,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         rows = chosen_rows(system, book.to(belief.estimate), count, blind, belief.surprise > ALARM, belief.epochs)
         return book.take_along_dim(rows.unsqueeze(-1), 1)
 
+    def weights(self) -> dict[str, Tensor]:
+        """The audit only scales what a belief reports."""
+        return {name: value for name, value in super().weights().items() if ".audit." not in name}
+
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int) -> int:
         slots = max(self.settings.window, min(int(REVISITS * bins / rows), LONGEST), lag + 1)
         cells, blocks = 16 * 4 * LINES * OVERSAMPLING * bins, 4 * 8 * slots**2 * rows
