@@ -61,7 +61,7 @@ class Cases:
 
     def sweeps(self) -> Iterator[Row]:
         for kind, label in (("beams", "swept"), ("chosen-beams", "chosen")):
-            given = BEAMS | {"pilot_kind": kind}
+            given: dict[str, Any] = BEAMS | {"pilot_kind": kind}
             yield self.row(
                 f"4 of 32 beams {label}, up to 0.17 cycles an epoch", *et.simulate(self.channels(HOPS), **given)
             )

@@ -94,11 +94,9 @@ class Study:
             case = COMB._replace(label=label, pilots=pilots)
             # `wiener` takes a second per epoch here where antennas hear different tones.
             trackers = {"learned": et.load(self.model), "interpolate": et.load("interpolate")}
-            if pilots["kind"] == "random":
-                trackers["scattered"] = et.load(self.model, changes={"spectral.scattered": True})
             scores = score_all(trackers, self.links(case), case.sounding(), FILE_SEED)
             errors = {name: settled_db(result.nmse) for name, result in scores.items()}
-            yield {"case": str(case), "scattered": "", **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
+            yield {"case": str(case), **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
 
     def changes(self) -> Iterator[Row]:
         """The first epoch, and each epoch after the link is swapped for the next one in the file at equal power."""

@@ -12,7 +12,7 @@ from unfolded_et.experiments.reports.spread import median_and_worst_link, ruling
 
 TITLES = {
     "mean": "Mean NMSE in dB, with its 95% interval over links",
-    "spread": "The median epoch / the worst link / what the variance claims",
+    "spread": "The median epoch / the worst link / the predicted NMSE",
     "ablation": "`learned` with one part switched off: its NMSE, and the mean loss per link in dB with its interval",
 }
 

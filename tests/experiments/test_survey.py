@@ -9,7 +9,7 @@ from benchmarks.survey import report
 from benchmarks.survey.cases import LINKS, SEEDS, draw_case
 from benchmarks.survey.scores import BEHIND_DB, RIVALS, TOO_HUMBLE_DB, TOO_SURE_DB, Result, scored, summary
 
-SMALL = replace(LINKS, epochs=24, tones=(24, 96), antennas=(1, 8), most_bins=256, panel=(4, 1))
+SMALL = replace(LINKS, epochs=24, tones=(24, 96), antennas=(1, 8), most_bins=256)
 
 
 @pytest.mark.parametrize("number", range(6))

@@ -25,7 +25,7 @@ from unfolded_et.settings import as_mapping, require, write_yaml
 ON_TRACKING_PROTOCOL = ("tracking", "gate", "smoothing")
 CHOSEN_SIZES = (
     "The simulator's sizes that the paper leaves unstated were chosen to give its figures, so agreement on the "
-    "tracking protocol is no independent check; docs/reproduction.md shows how far they move them."
+    "tracking protocol is no independent check; docs/reproduction.md says why."
 )
 
 

@@ -121,9 +121,10 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         coasting = belief.coasting
         if coasting is None:
             system = self._system(belief, layout_of(belief.link.window))
-            error = self.inference.calibrated(system, *system.variance, belief)[:, 0]
+            variance, unresolved = system.variance
+            error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
             coasting = Coasting.of(state, belief, system, error, index, held_out())
-        return coasting and coasting.advanced(state, belief, observation)
+        return None if coasting is None else coasting.advanced(state, belief, observation)
 
     # Predict
 
