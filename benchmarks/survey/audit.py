@@ -54,7 +54,7 @@ CONDITIONS = Conditions(
 )
 STRETCHES = (slice(0, 4), 0.15), (slice(4, 8), 0.15), (slice(8, SCORED_FROM), 0.3), (slice(SCORED_FROM, EPOCHS), 1.0)
 HUMBLE, KNEE, BY_EPOCH = 0.1, 0.7, 0.2  # in logs: the aim lies that far on the safe side, and outliers count linearly
-STEPS, RATE, DECAY, HELD_BACK = 400, 0.004, 0.5, 0.2
+STEPS, RATE, DECAY, HELD_BACK = 400, 0.004, 3.0, 0.2
 
 
 class Record(NamedTuple):

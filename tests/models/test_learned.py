@@ -92,11 +92,11 @@ def test_shipped_checkpoints_are_small_and_say_how_they_were_made(name):
     record = torch.load(path, weights_only=True)[ENTRY]["training"]
     runs = [*record.get("earlier", []), record]
     configs = [name, "learned-spectral", "learned-variance"] if twin.spectral else [name]
-    assert [run["twin"] for run in runs] == [
-        read_yaml(shipped("configs") / "train" / f"{config}.yaml")["model"]["twin"] for config in configs
-    ]
+    starts = [read_yaml(shipped("configs") / "train" / f"{config}.yaml")["model"]["twin"] for config in configs]
+    assert [run["twin"] for run in runs] == starts + ["runs/learned-variance/model.pt"] * bool(twin.spectral)
     assert (
-        twin.settings == et.load(f"{name}-untrained", changes={"spectral.width": 32} if twin.spectral else {}).settings
+        twin.settings
+        == et.load(f"{name}-untrained", changes={"spectral.audited": True} if twin.spectral else {}).settings
     )
 
 

@@ -64,18 +64,20 @@ def assert_agrees(state, epoch):
 def test_gradients_agree_with_finite_differences_at_later_ages(kind):
     pilots, state = sounded(kind), None
     for t in range(EPOCHS):
-        if t in (1, 6, EPOCHS - 1):
+        if t in (2, 6, EPOCHS - 1):
             assert_agrees(state, pilots.epoch(t)._asdict())
         state = model("learned").step(state, **pilots.epoch(t)._asdict())
 
 
 @pytest.mark.usefixtures("torch_solvers")
 @pytest.mark.parametrize("kind", KINDS)
-def test_gradients_agree_in_a_first_sounding(kind, request):
+@pytest.mark.parametrize("t", [0, 1])
+def test_gradients_agree_in_the_first_soundings(kind, t, request):
     if kind == "random beams":
         reason = "the first spectra are then ill-determined, and their steps have only an approximate gradient"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    assert_agrees(None, sounded(kind).epoch(0)._asdict())
+    pilots = sounded(kind)
+    assert_agrees(model("learned").step(None, **pilots.epoch(0)._asdict()) if t else None, pilots.epoch(t)._asdict())
 
 
 def test_beams_are_learned_through_the_twin():
