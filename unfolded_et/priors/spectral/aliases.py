@@ -24,6 +24,7 @@ PLACES = 64
 DECAYS = 0.01, 0.03, 0.1, 0.3, 1.0
 PATHS = 8.0  # a profile counts as so many independent draws
 ON_TIME, JITTER, OFFSET = 0.9, 0.02, 0.07  # the chance of good timing, its spread, and that of any other
+LATENESS = 0.17  # receivers open their window early, so a late onset is the likelier
 EARLIEST, LATEST = -0.035, 0.25  # an onset may lie this far from where the spectra expect it
 RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
@@ -141,7 +142,8 @@ def _usual_onsets(onset: Tensor, mean_onset: Tensor, spread: Tensor, resolved: T
 
     on_time = laplace(onset, (0.5 / resolved).clamp(JITTER, OFFSET)) + math.log(ON_TIME / (1 - ON_TIME))
     jumping = -0.5 * ((onset - mean_onset) / positive(spread)).square() + laplace(mean_onset, spread.clamp_min(OFFSET))
-    return torch.where(spread > 0, jumping, on_time.logaddexp(laplace(onset, onset.new_tensor(OFFSET))))
+    off_time = laplace(onset * torch.where(onset > 0, 1 - LATENESS, 1 + LATENESS), onset.new_tensor(OFFSET))
+    return torch.where(spread > 0, jumping, on_time.logaddexp(off_time))
 
 
 def _given_onsets(onset: Tensor, earliest: Tensor, latest: Tensor, weights: Tensor, resolved: Tensor) -> Tensor:

@@ -106,7 +106,9 @@ class Update:
         state, band, layout = self.state, belief.band, layout_of(belief.link.window)
         onsets = onsets_of(belief, layout.stride, state.receiver, state.delay_range)
         shift, ranges = (part * (self.taken & self.attended) for part in onsets.needed_shift(belief.link.spectra.reach))
-        ranges = ranges * (layout.stride * onsets.resolved[:, 0] > band.delays - 1) * (layout.stride > 1)
+        # Where the pilots tell the images apart after all, whole ranges are a shift like any other.
+        alike = (layout.stride * onsets.resolved[:, 0] > band.delays - 1) & (layout.stride > 1)
+        shift, ranges = shift - ranges * onsets.resolved[:, 0] * (shift.bool() & ~alike), ranges * alike
         if not may_be_set((moved := shift.bool()) | ranges.bool()):
             return belief, fresh, onsets
         window = belief.link.window.delayed(shift, band)

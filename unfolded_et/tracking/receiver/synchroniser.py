@@ -284,10 +284,11 @@ class Fading(NamedTuple):
         claimed = expected.error * count / lifted(match.size.sum(-1))
         # A channel changes by no more than about its own power, so what is far louder is a burst of noise.
         reshaped = left * (match.size.sum(-1) * (1 + claimed) * MOST_CHANGE / lifted(left)).clamp_max(1) ** 3
-        noise = expected.noise + (left - reshaped) / count.clamp_min(1)
+        # Chance then explains much, so only the forecast says how much of the match is the channel.
+        burst = (left - reshaped) / (count.clamp_min(1) * explained.minimum(lifted(match.size.sum(-1))))
         in_all, by_chain = expected.spread().paths.unbind(-1)
         dimensions = 2 * (torch.where(matcher.apart, by_chain, in_all) - 1)
-        parts = noise / (2 * explained), claimed, reshaped / explained, dimensions
+        parts = expected.noise / (2 * explained) + burst, claimed, reshaped / explained, dimensions
         return Fading(match, expected, *(part.unsqueeze(-1) for part in parts))
 
     def share(self, shown: Tensor | float = 0.0, worth: Tensor | float = 0.0) -> Tensor:
