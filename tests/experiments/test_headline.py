@@ -34,8 +34,8 @@ def test_the_shipped_weights_hold_their_figure_on_the_first_comb_link():
         [float(10 * each.nmse.mean().log10()) for each in scores.compared(setup, case, links, "ideal", model)]
         for model in ("learned", "neural", "oracle")
     )
-    print(learned, neural, oracle)
-    assert learned[0] < 0 and learned[1] < 0 and oracle[0] < learned[0] < neural[0] < 0
+    assert learned[0] < -24.4 and learned[1] < -22.2  # now, and two epochs ahead
+    assert oracle[0] < learned[0] < neural[0] < -23.7
 
 
 def test_the_command_writes_its_tables_and_reuses_only_what_it_is_told_to(tmp_path, monkeypatch):

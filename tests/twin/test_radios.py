@@ -68,7 +68,7 @@ def test_a_radio_costs_little_and_the_variance_admits_it(radio, sounding, loss):
     [
         ("phase and timing", COMB),
         ("phase and timing", RANDOM),
-        pytest.param("phase", HOPS, marks=pytest.mark.xfail(strict=True, reason="a limit, in docs/wideband.md")),
+        pytest.param("phase", HOPS, marks=pytest.mark.xfail(strict=True, reason="a miss, in docs/results.md")),
         ("steady", COMB),
         ("steady", HOPS),
         ("spur", COMB),
