@@ -2,34 +2,23 @@
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
 from itertools import compress
 from multiprocessing import get_context
 from pathlib import Path
 
-import torch
-
-import unfolded_et as et
 from benchmarks.survey import report
 from benchmarks.survey.cases import SEEDS, draw_case
-from benchmarks.survey.scores import RIVALS, Result, by_epoch, result_of, summary
+from benchmarks.survey.scores import RIVALS, by_epoch, loaded, scored_case, summary
 from unfolded_et.analysis.metrics import decibels
 from unfolded_et.experiments.reports import plots
 from unfolded_et.experiments.reports.console import print_table, progress, write_csv
-
-_loaded = cache(et.load)
-
-
-def _scored(model: str, seed: int, draws: str, number: int) -> tuple[Result, dict[str, str]]:
-    torch.set_num_threads(1)
-    case = draw_case(seed, number, draws)
-    return result_of(_loaded(model), {name: _loaded(name) for name in RIVALS}, case), case.description
 
 
 def survey(model: str, seed: int, cases: int, workers: int, out: Path) -> None:
     results, descriptions = [], []
     with ProcessPoolExecutor(workers, get_context("spawn")) as pool, progress("Cases", cases) as advance:
-        for result, description in pool.map(partial(_scored, model, seed, str(out / "draws")), range(cases)):
+        for result, description in pool.map(partial(scored_case, model, seed, str(out / "draws")), range(cases)):
             results.append(result)
             descriptions.append(description)
             advance(1)
@@ -46,9 +35,9 @@ def survey(model: str, seed: int, cases: int, workers: int, out: Path) -> None:
 def one_case(model: str, seed: int, number: int, out: Path) -> None:
     case, lines = draw_case(seed, number, str(out / "draws")), {}
     print("\n".join(f"{name}: {value}" for name, value in case.description.items()))
-    lines[model], lines["its prediction"] = by_epoch(_loaded(model), case.real)
-    lines["with an ideal radio"] = by_epoch(_loaded(model), case.ideal)[0]
-    lines |= {name: by_epoch(_loaded(name), case.real)[0] for name in RIVALS}
+    lines[model], lines["its prediction"] = by_epoch(loaded(model), case.real)
+    lines["with an ideal radio"] = by_epoch(loaded(model), case.ideal)[0]
+    lines |= {name: by_epoch(loaded(name), case.real)[0] for name in RIVALS}
     lines = {name: decibels(line) for name, line in lines.items()}
     epochs = range(1, len(lines[model]) + 1)
     print_table([{"epoch": str(t), **{name: f"{line[t - 1]:.1f}" for name, line in lines.items()}} for t in epochs])

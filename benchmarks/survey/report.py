@@ -20,7 +20,7 @@ def predicted_against_real(results: Sequence[Result], patterns: Sequence[str]) -
     for name in sorted(set(patterns)):
         own = np.array(patterns) == name
         axes.scatter(real[own], predicted[own], 12, label=name)
-    axes.set(xlabel="Real NMSE (dB)", ylabel="Predicted NMSE (dB)", xlim=span, ylim=span, aspect=1)
+    axes.set(xlabel="Real NMSE (dB)", ylabel="Predicted NMSE (dB)", xlim=span, ylim=span)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 

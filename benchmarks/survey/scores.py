@@ -1,13 +1,15 @@
 """Score one case, and sum up many."""
 
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.survey.cases import Case, Sounded
+import unfolded_et as et
+from benchmarks.survey.cases import Case, Sounded, draw_case
 from unfolded_et.analysis.metrics import decibels
 from unfolded_et.sensing.tensors import power
 from unfolded_et.tracking.tracker import Tracker
@@ -15,6 +17,7 @@ from unfolded_et.tracking.tracker import Tracker
 SCORED_FROM = 16
 TOO_SURE_DB, FAR_TOO_SURE_DB, TOO_HUMBLE_DB, BEHIND_DB = 3, 10, 5, 1
 RIVALS = "interpolate", "denoise"
+loaded = cache(et.load)
 
 
 class Result(NamedTuple):
@@ -52,6 +55,13 @@ def scored(tracker: Tracker, sounded: Sounded, first: int = SCORED_FROM) -> tupl
 def result_of(tracker: Tracker, rivals: Mapping[str, Tracker], case: Case, first: int = SCORED_FROM) -> Result:
     rival = min(scored(each, case.real, first)[0] for each in rivals.values())
     return Result(*scored(tracker, case.real, first), rival, scored(tracker, case.ideal, first)[0])
+
+
+def scored_case(model: str, seed: int, draws: str, number: int) -> tuple[Result, dict[str, str]]:
+    """And its description. A worker process runs this."""
+    torch.set_num_threads(1)
+    case = draw_case(seed, number, draws)
+    return result_of(loaded(model), {name: loaded(name) for name in RIVALS}, case), case.description
 
 
 def summary(results: Sequence[Result]) -> dict[str, str]:
