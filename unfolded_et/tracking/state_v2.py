@@ -6,7 +6,7 @@ import numpy as np
 
 SURE = 0.9  # the chance of the rung that stands for what the old records had concluded
 # Of each ladder in version 3: how many rungs it has, and the one for a radio that jumps.
-RUNGS, JUMPY_RUNG = (7, 11, 5, 6, 4), (6, 8, 3, 5, 3)
+RUNGS, JUMPY_RUNG = (7, 11, 6, 6, 4), (6, 8, 3, 5, 3)
 FREQUENT_JUMPS, WIDE_JITTER = 0.1, 1.0
 
 Node = dict[str, Any]

@@ -30,7 +30,7 @@ RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
 # The share of the power beyond the range is (rms delay / FULL) ** STEEPNESS, as fitted on Sionna's links.
-FULL, STEEPNESS, MOST_BEYOND = 0.5, 6, 0.4
+FULL, STEEPNESS, LEAST_BEYOND, MOST_BEYOND = 0.5, 6, 1e-6, 0.4
 
 
 class Onsets(NamedTuple):
@@ -62,6 +62,11 @@ class Onsets(NamedTuple):
         after = ((places.unsqueeze(-1) - places) / PLACES + self._lead) % 1 - self._lead
         mean_square = (self.profile.unsqueeze(1) @ after.relu().square() - error[:, None, None] / 3).relu()
         return (mean_square / FULL**2).pow(STEEPNESS / 2).clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
+
+    def by_range(self, ranges: int) -> Tensor:
+        """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""
+        beyond = (self.chance * self.beyond(torch.zeros_like(self.resolved[:, 0]))).sum((1, 2)).clamp_min(LEAST_BEYOND)
+        return (beyond.log().unsqueeze(-1) * torch.arange(ranges, device=beyond.device)).clamp_min(-20).softmax(-1)
 
     @property
     def _lead(self) -> Tensor:

@@ -96,11 +96,12 @@ class Coasting:
         innovation, noise = dual[:, 0].detach() / precision, system.window_noise[:, 0].unsqueeze(-1)
 
         count = self.fitting.sum((1, 2))
-        missed = (power(system.to_rows(innovation.unsqueeze(1))[:, 0]) * self.fitting).sum((1, 2))
-        misfit, loudness = missed / (count * noise.mean((1, 2))), energy(y.detach()) / y.shape[-1]
+        both = torch.stack([system.to_rows(innovation.unsqueeze(1))[:, 0], rows.detach()])
+        misfit, size = (power(both) * self.fitting).sum((2, 3)) / (count * noise.mean((1, 2)))
+        loudness = energy(y.detach()) / y.shape[-1]
         surprise = next_surprise(belief.surprise, innovation, variance, noise)
         search = Search.of(system, link.spectra, variance, noise, belief.surprise)
-        usual = is_calm(receiver, misfit, count) & ~search.finds(innovation) & (surprise <= ALARM)
+        usual = is_calm(receiver, misfit, size, count) & ~search.finds(innovation) & (surprise <= ALARM)
         usual = usual & (observation.pilot_index == self.index).all(-1) & y.any(-1)
         if observation.noise_var is not None:
             usual = usual & ((observation.noise_var / self.noise_var - 1).abs() < ROUNDING)

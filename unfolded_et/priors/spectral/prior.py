@@ -216,7 +216,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         system, z = epoch.system(belief, fresh | relearned | born, cells)  # K = Φ S Φᴴ + N
         due = epoch.is_due(belief, system, born)
         belief, receiver, fit = epoch.solved(belief, receiver, system, z, due)  # θ = argmin zᴴK⁻¹z; ĥ = S Φᴴ K⁻¹ z
-        belief = epoch.learned(belief, fit, due)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as the learner says
+        belief = epoch.learned(belief, fit, due, onsets)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as learned
         belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, fit)
 
         may_coast = receiver is not None and not may_be_set(receiver.is_restless()) and can_coast(belief, system)

@@ -26,6 +26,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows
 AGES = 5, 8, 12, 18, 27, 40
 BLUR = 0.25  # of the delays that one sounding tells apart; wrong phases spoil the spectra only within those
 FILLED = 0.03  # with this share of the power expected beyond the range, the paths may lie at any image
+LEANING = 0.05  # towards the earlier ones; it adds up over the paths, and so decides only if most of them agree
 ALWAYS = 8  # up to this age even a radio that seems ideal is reviewed
 
 
@@ -50,8 +51,12 @@ def reviewed(
     now, receiver = inference.now(zeros, belief.summary), receiver.at_least(link.window.age.shape[1])
     # Under a moving comb a phase rate passes for a delay of a whole range, and a full range cannot say which it is.
     images = max(round(band.delays / layout.stride / float(link.spectra.reach.min())), 1)
-    doubt = ((onsets.chance * onsets.beyond(zeros)).sum((1, 2)) / FILLED).clamp_max(1)
-    blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band, images, doubt)
+    doubt, later = (
+        ((1 - onsets.by_range(images)[:, :1]) / FILLED).clamp_max(1),
+        torch.arange(images, device=zeros.device),
+    )
+    shares = torch.lerp((later == 0).to(doubt), (-LEANING * later).to(doubt).softmax(-1), doubt)
+    blank = link.spectra.blurred(BLUR * band.delays / (layout.template[-1] + 1), band, shares)
     anew = link._replace(spectra=blank).with_new_basis()
 
     with torch.no_grad():

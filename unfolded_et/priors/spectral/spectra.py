@@ -15,6 +15,7 @@ from unfolded_et.tracking.parts import map_tensors, stored
 LEAD = 0.08  # the share of the resolved delays that lies before zero
 FLOOR = 1e-10  # of a cell's power, in noise powers; smaller ones would make denormal products
 BLUR_FLOOR = 1e-5  # of a profile's peak; the FFT rounds not far below
+RAREST = 1e-3  # the least that one factor leaves of a Doppler line
 MAP_DOUBT = 0.1  # the share of the power that may lie where a map has none
 UNUSED = -60.0  # the log weight of a delay beyond the extent
 
@@ -86,17 +87,17 @@ class Spectra(NamedTuple):
             extent=extent,
         )
 
-    def blurred(self, width: float, band: Band, images: int, doubt: Tensor) -> "Spectra":
+    def blurred(self, width: float, band: Band, shares: Tensor) -> "Spectra":
         """With only each mode's delay profile, under a Gaussian of this `width` in delays.
 
-        The share `doubt` [B] of each path is spread over so many `images`, a reach apart.
+        Each path is spread in these `shares` [B,G] over itself and its later images, a reach apart.
         """
         known = self.by_mode_and_delay().detach()
         distance = torch.fft.fftfreq(band.delays, 1 / band.delays, dtype=known.dtype, device=known.device)
         kernel = torch.fft.rfft((-0.5 * (distance / width).square()).softmax(-1))
-        shifts = self.reach[:, None, None] * torch.arange(images, device=known.device).unsqueeze(-1)
+        shifts = self.reach[:, None, None] * torch.arange(shares.shape[-1], device=known.device).unsqueeze(-1)
         spread = phasor(shifts * torch.arange(len(kernel), device=known.device) * (-2 * torch.pi / band.delays))
-        kernel = kernel * (1 + doubt[:, None, None] * (spread.mean(1, keepdim=True) - 1))
+        kernel = kernel * (shares.unsqueeze(-1) * spread).sum(1, keepdim=True)
         smooth = torch.fft.irfft(torch.fft.rfft(known, band.delays) * kernel, band.delays)[..., : known.shape[-1]]
         return spectra_of(smooth, self.reach, self.extent, band)._replace(power=self.power)
 
@@ -133,6 +134,20 @@ def spectra_of(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Sp
     delay = (shared[:, 0].log() - short_delays(blank.position).log_softmax(-1)) * blank.in_use
     mode_delay = (profile / profile.sum(-1, keepdim=True) / shared).log() * blank.in_use.unsqueeze(1)
     return blank._replace(delay=pad(delay, (0, band.delays - delay.shape[-1])), mode_delay=mode_delay)
+
+
+def factored(cells: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:
+    """The spectra of these `cells` [B,V,A,D], with as much as possible in the factors over few axes."""
+
+    def log_shares(power: Tensor, usual: Tensor) -> Tensor:
+        """Along the lines, over the `usual` log weights."""
+        return (power / positive(power.sum(1, keepdim=True)) / usual.softmax(1) + RAREST).log()
+
+    made = spectra_of(cells.sum(1), reach, extent, band)
+    made = made._replace(doppler=log_shares(cells.sum((2, 3)), made.log_doppler_profile()))
+    by_line = made.log_doppler_profile().unsqueeze(-1)
+    by_delay = log_shares(cells.sum(2), by_line)
+    return made._replace(doppler_delay=by_delay, cell=log_shares(cells, (by_line + by_delay).unsqueeze(2)))
 
 
 def shaped_like(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> Spectra:

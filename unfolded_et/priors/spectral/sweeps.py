@@ -9,37 +9,32 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.priors.spectral.aliases import PLACES, evidence_of, folded
+from unfolded_et.priors.spectral.aliases import Onsets, evidence_of
 from unfolded_et.priors.spectral.axes import doppler_lines
-from unfolded_et.priors.spectral.spectra import Spectra, spectra_of
+from unfolded_et.priors.spectral.spectra import Spectra, factored
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import positive, wrapped
 
 WIDTHS = 0.005, 0.01, 0.02, 0.04, 0.06, 0.09, 0.14, 0.22, 0.35, 0.5  # the largest shift, in cycles per epoch
 PATHS = 10.0  # a spectrum counts as so many independent draws
 STRAY = 1e-3  # the share of the power that may lie anywhere
-MISPLACED = 0.05  # the share of the power that must be held at unlikely images for the spectra to be made anew
+MISPLACED = 0.1  # paths move to their likeliest images once those held elsewhere make this share of the error
 
 
-def image_chances(by_line: Tensor, period: int) -> Tensor:
-    """[B,V,G]: that the power `by_line` [B,V] really lies k / `period` higher."""
-    shift, width = doppler_lines(by_line.dtype, by_line.device).shift, by_line.new_tensor(WIDTHS)[:, None, None]
-    images = torch.arange(period, device=shift.device) / period
-
-    def density(at: Tensor) -> Tensor:
-        """[width, n, G]."""
-        shifts = wrapped(at.unsqueeze(-1) + images, 1)
-        return 1 / (2 * width * (1 + (shifts / width) ** 8)) + STRAY / (1 + (shifts / WIDTHS[2]).square())
-
-    weights = evidence_of(folded(by_line, by_line.new_tensor(1 / period), shift))
-    template = density(torch.arange(PLACES, dtype=shift.dtype, device=shift.device) / (PLACES * period)).sum(-1).log()
+def image_chances(power: Tensor, prior: Tensor) -> Tensor:
+    """[B,V,J,G]: that the `power` [B,V,J] of J kinds of paths really lies k / G higher, given a `prior` [B,J,G]."""
+    shift, width = doppler_lines(power.dtype, power.device).shift, power.new_tensor(WIDTHS)[:, None, None]
+    period = prior.shape[-1]
+    shifts = wrapped(shift.unsqueeze(-1) + torch.arange(period, device=shift.device) / period, 1)
+    density = 1 / (2 * width * (1 + (shifts / width) ** 8)) + STRAY / (1 + (shifts / WIDTHS[2]).square())
+    joint = density.unsqueeze(2) * prior[:, None, None]
+    fit = (joint.sum(-1).log().flatten(2) @ evidence_of(power.flatten(1)).unsqueeze(-1)).squeeze(-1)
     # Whoever plans a sweep means it to keep up with the user.
-    prior = -2 * (2 * period * width.flatten()).clamp_min(1).log() - (2 * period * width.flatten() > 1).to(shift)
-    shares = density(shift)
-    return torch.einsum(
-        "bw,wvg->bvg", (prior + PATHS * weights @ template.T).softmax(-1), shares / shares.sum(-1, True)
-    )
+    too_fast = 2 * period * width.flatten()
+    by_width = (PATHS * fit - 2 * too_fast.clamp_min(1).log() - (too_fast > 1).to(shift)).softmax(-1)
+    return torch.einsum("bw,bwvjg->bvjg", by_width, joint / joint.sum(-1, keepdim=True))
 
 
 @torch.no_grad()
@@ -55,12 +50,13 @@ def beam_coherence(system: WindowSystem) -> Tensor | None:
         return None
     power = system.cells.sum(-1)
     turn = power.new_tensor(np.nan_to_num(newest, posinf=0)).unsqueeze(-1) * torch.arange(period, device=power.device)
-    shares = power.mT @ image_chances(power.sum(-1), period) / positive(power.sum(1)).unsqueeze(-1)
+    chances = image_chances(power.sum(-1, keepdim=True), power.new_ones(len(power), 1, period))[:, :, 0]
+    shares = power.mT @ chances / positive(power.sum(1)).unsqueeze(-1)
     return (shares * (turn * (2 * math.pi / period)).cos()).sum(-1)
 
 
 @torch.no_grad()
-def unfolded(spectra: Spectra, system: WindowSystem) -> tuple[Spectra, Tensor] | None:
+def unfolded(spectra: Spectra, system: WindowSystem, onsets: Onsets) -> tuple[Spectra, Tensor] | None:
     """For a comb that moves on steadily, under which a late path passes for an early one with another shift.
 
     The spectra with each path at its likely image, and the links [B] for which that matters.
@@ -71,18 +67,20 @@ def unfolded(spectra: Spectra, system: WindowSystem) -> tuple[Spectra, Tensor] |
     steps = [step for step in range(1, period) if not np.ptp((offsets + step * ages) % period)]
     if len(ages) < 2 * period or not steps or math.gcd(steps[0], period) > 1:
         return None
-    cells = system.cells
-    by_line = cells.sum((2, 3))
-    chances = image_chances(by_line, period)
-    image = chances.argmax(-1) * (chances[..., 0] < 0.1)
-    misplaced = (by_line * (image > 0)).sum(-1) > MISPLACED * by_line.sum(-1)
+    cells, device = pad(system.cells, (0, band.delays - system.cells.shape[-1])), system.cells.device
+    ranges, delay = torch.arange(period, device=device), torch.arange(band.delays, device=device)
+    held = delay * period // band.delays
+    by_range = cells.sum(2) @ (held.unsqueeze(-1) == ranges).to(cells)
+    later = ranges * pow(steps[0], -1, period) % period  # the ranges that go with a shift of k / G
+    chances = image_chances(by_range, onsets.by_range(period)[:, (ranges.unsqueeze(-1) + later) % period])
+    image = chances.argmax(-1)
+    misplaced = (by_range * (image > 0)).sum((1, 2)) > MISPLACED * system.relative_error * by_range.sum((1, 2))
     if not misplaced.any():
         return None
-    cells = torch.nn.functional.pad(cells, (0, band.delays - cells.shape[-1]))
-    profile = sum(
-        (cells * (image == later * steps[0] % period)[..., None, None]).sum(1).roll(later * band.delays // period, -1)
-        for later in range(period)
-    )
-    assert isinstance(profile, Tensor)
-    made = spectra_of(profile, spectra.reach, torch.full_like(spectra.extent, band.delays), band)
-    return made._replace(doppler=spectra.doppler - 8 * (image > 0)), misplaced
+    shift = doppler_lines(cells.dtype, device).shift
+    line = wrapped((shift.unsqueeze(-1) + image / period).unsqueeze(-1) - shift, 1).abs().argmin(-1)
+    place = line[..., held] * band.delays + (delay + (later[image] * band.delays // period)[..., held]) % band.delays
+    by_mode = cells.transpose(1, 2).flatten(2)
+    moved = torch.zeros_like(by_mode).scatter_add(-1, place.flatten(1).unsqueeze(1).expand_as(by_mode), by_mode)
+    cells = moved.unflatten(-1, (len(shift), -1)).transpose(1, 2)
+    return factored(cells, spectra.reach, torch.full_like(spectra.extent, band.delays), band), misplaced

@@ -181,7 +181,7 @@ class Update:
             channel = pick(astray, system.remainder(z), channel)
         return replace(belief, estimate=link.modes @ channel), receiver, fit
 
-    def learned(self, belief: SpectralBelief, fit: Fit | None, due: Tensor) -> SpectralBelief:
+    def learned(self, belief: SpectralBelief, fit: Fit | None, due: Tensor, onsets: Onsets | None) -> SpectralBelief:
         """After a step on the spectra of the links that are `due` [B]."""
         if fit is None or not may_be_set(due):
             return belief
@@ -191,7 +191,7 @@ class Update:
         spectra = extent.fitted_to(link.spectra, freedom, self.age, due, fit.system.layout.stride, belief.band)
         belief = replace(belief, excess=torch.where(due, power_excess(fit.system, belief), belief.excess))
         moved = torch.zeros_like(due)
-        if not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system)):
+        if onsets and not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system, onsets)):
             moved = due & found[1]
             spectra = merged(moved, link._replace(spectra=found[0]), link._replace(spectra=spectra)).spectra
         stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))

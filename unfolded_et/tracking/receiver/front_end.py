@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.sensing.tensors import energy, lifted, may_be_clear, may_be_set, pick, power, wrapped
+from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick, wrapped
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.receiver import frames, noise
@@ -19,7 +19,6 @@ from unfolded_et.tracking.receiver.synchroniser import Follows, Found, Synchroni
 from unfolded_et.tracking.state import TwinState
 
 CALM, MISFIT_RATE, EXAMINED_EVERY = 1.15, 0.25, 12
-CLIPPED = 5.0  # times the usual power; one louder pilot could sway a match
 
 
 class Reception(NamedTuple):
@@ -90,9 +89,9 @@ def may_rest(age: Tensor) -> Tensor:
     return (age >= TREND_SOUNDINGS) & ((age + 1) % EXAMINED_EVERY > 0)
 
 
-def is_calm(receiver: Receiver, misfit: Tensor, count: Tensor) -> Tensor:
-    """Whether so many pilots [B] miss their forecast by no more than usual."""
-    return misfit < receiver.misfit * (2 * count.rsqrt() + CALM)
+def is_calm(receiver: Receiver, misfit: Tensor, size: Tensor, count: Tensor) -> Tensor:
+    """Whether so many pilots [B] miss their forecast by no more than usual, and by less than their own `size`."""
+    return misfit < (receiver.misfit * (2 * count.rsqrt() + CALM)).minimum(size)
 
 
 def coasted(receiver: Receiver, frame: Tensor, misfit: Tensor, loudness: Tensor) -> Receiver:
@@ -210,7 +209,8 @@ class Synchronising(FrontEnd):
         """To save time, a settled link with a steady radio is examined only now and then, or on a larger miss."""
         receiver, fitting = self._receiver, self.pilots.fitting
         rests = may_rest(self.state.age) & ~receiver.is_restless() & fitting.heard
-        return rests & is_calm(receiver, self._misfit, fitting.count[:, 0])
+        size = energy(fitting.y.detach()) / (fitting.count[:, 0] * self.expected.noise)
+        return rests & is_calm(receiver, self._misfit, size, fitting.count[:, 0])
 
     @cached_property
     def _synchroniser(self) -> Synchroniser:
@@ -240,11 +240,13 @@ class Synchronising(FrontEnd):
     def _drowned(self, matcher: Matcher) -> Tensor:
         """[B, 1 + K], by what the best frame of all leaves of the pilots."""
         pilots, expected, receiver = matcher.pilots, self.expected, self._receiver
-        y, size = pilots.y.detach(), power(pilots.y.detach())
-        most = CLIPPED * noise.typical(size, matcher.present).maximum(power(expected.pilots[:, : y.shape[-1]]))
-        tamed = self._matcher(replace(pilots, y=y * (most / lifted(size)).clamp_max(1).sqrt()))
+        y, rest = pilots.y.detach(), expected.pilots.shape[-1] - pilots.y.shape[-1]
+        # A spur that the forecast has taken in would otherwise set the frame, and so never be missed.
+        weight = noise.taming(pilots, matcher.present, receiver.loud[:, 1:])
+        tame = expected._replace(pilots=expected.pilots * pad(weight, (0, rest)))
+        tamed = replace(matcher, pilots=replace(pilots, y=y * weight), expected=tame)
         delay = self._synchroniser.peak(tamed)
-        missed = y - tamed.fitted(delay, tamed.at(delay).gains(tamed.apart))
+        missed = y - matcher.fitted(delay, tamed.at(delay).gains(tamed.apart))
         tones = noise.drowned_tones(pilots, missed, matcher.present, expected, receiver.loud[:, 1:])
 
         # What lasts is a louder channel.

@@ -225,7 +225,12 @@ class Matcher:
         size = (
             size.sum(-1, True) if self._places else power(torch.fft.fft(self._parts * ramp.conj(), steps)).sum(1, True)
         )
-        explained = Match(torch.fft.ifft(product * ramp, steps, norm="forward"), size).explained(self.apart)
+        match = Match(torch.fft.ifft(product * ramp, steps, norm="forward"), size)
+        explained = match.explained(self.apart)
+        if self.chains > 1:
+            # Each chain's own gain also fits noise, which hides a weak sounding. Most radios need only one.
+            together, by_chance = match.explained(torch.zeros_like(self.apart)), self.chains_heard * self.expected.noise
+            explained = pick(2 * together.amax(-1) > explained.amax(-1) - by_chance, together, explained)
         most = explained.amax(-1)
         explained = explained / lifted(most.unsqueeze(-1))
         away = torch.fft.fftfreq(steps, 1 / (steps * step), dtype=centre.dtype, device=centre.device)
@@ -235,7 +240,7 @@ class Matcher:
         # A forecast may be better than it claims: no worse than what its best match leaves.
         missed = (self.expected.error * self.pilots.present).minimum((energy(self.pilots.y.detach()) - most).relu())
         error = missed / self.expected.spread().paths[:, 0] + self.expected.noise
-        worth = (energy(self._forecast) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
+        worth = (energy(self._forecast).minimum(most) / error).clamp(1, BEST_MATCH).unsqueeze(-1)
         merit = worth * explained + ((1 - adrift) * near + adrift * anywhere * (ADRIFT / period)).log()
         peak = merit.masked_fill(explained < torch.maximum(*beside), -torch.inf).argmax(-1, keepdim=True)
         before, after, top = (part.gather(-1, peak) for part in (*beside, explained))

@@ -18,6 +18,8 @@ SURE, UNSURE = 0.08, 0.5  # the bias of a log level: where the pilots hold only 
 SIGNIFICANT, OUTSTANDING = 2.0, 3.0  # standard deviations: of a pooled spread, and of one sounding
 LOUD = 20.0  # a drowned tone's or packet's power over the usual
 RAREST, COMMONEST, LOUD_RATE = 1e-4, 0.3, 0.1  # the running share of the drowned
+SPURRED = 0.01  # the chance that a sounding has a spur that the earlier ones lacked
+TAME = 2.0  # times the usual power; a louder tone could sway a match
 PACKET_WORTH = 3.5  # a packet's power counts as so many independent draws, since the whole channel may fade
 FEWEST_PILOTS = 16
 EMPTY_SHARE = 0.3  # of a sounding's delays and directions, at the least
@@ -109,20 +111,34 @@ def is_drowned(ratio: Tensor, share: Tensor, worth: float = 1.0) -> Tensor:
     return worth * ratio * (1 - 1 / LOUD) - math.log(LOUD) + share.clamp(RAREST, COMMONEST).logit() > 0
 
 
+def _by_tone(powers: Tensor, tone: Tensor, present: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
+    """The means [n,B,K] of the `present` pilots' `powers` [n,B,M] on each `tone`, and the tones [B,K] that have any."""
+    terms = torch.cat([powers, torch.ones_like(powers[:1])]) * present
+    sums = terms.new_zeros(len(terms), *like.shape).scatter_add(-1, tone.expand_as(terms), terms)
+    return sums[:-1] / sums[-1].clamp_min(1), sums[-1] > 0
+
+
+def taming(pilots: Pilots, present: Tensor, like: Tensor) -> Tensor:
+    """Factors [B,M] on the pilots, under which a tone counts the less the further it stands out. `like` is [B,K]."""
+    phi, powers = pilots.phi, power(pilots.y.detach())
+    if not isinstance(phi, SubsampledDFT | BeamSounding):
+        return (TAME * typical(powers, present) / lifted(powers)).clamp_max(1)
+    (means,), heard = _by_tone(powers.unsqueeze(0), tone := phi.index % phi.grid[1], present, like)
+    return (TAME * typical(means, heard) / lifted(means)).clamp_max(1).gather(-1, tone)
+
+
 def drowned_tones(pilots: Pilots, missed: Tensor, present: Tensor, expected: Expectation, shares: Tensor) -> Tensor:
     """The tones [B,K] on which the `present` pilots [B,M] have `missed` their forecast far more than on the others."""
     phi = pilots.phi
     if not isinstance(phi, SubsampledDFT | BeamSounding):
         return torch.zeros_like(shares, dtype=torch.bool)
-    terms = torch.stack([power(missed), power(pilots.y.detach()), torch.ones_like(missed.real)]) * present
-    sums = terms.new_zeros(3, *shares.shape).scatter_add(-1, (phi.index % phi.grid[1]).expand_as(terms), terms)
-    heard = sums[2] > 0
-    means = sums[:2] / sums[2].clamp_min(1)
+    means, heard = _by_tone(power(torch.stack([missed, pilots.y.detach()])), phi.index % phi.grid[1], present, shares)
     usual, strength = typical(means, heard)
     usual = usual.maximum(expected.uneven * strength).maximum(expected.noise.unsqueeze(-1))
     # The median of few tones is itself unsure, which makes large ratios commoner.
-    worth = heard.sum(-1, keepdim=True).clamp_min(1) * math.log(2) ** 2
-    return is_drowned(worth * (means[0] / (usual * worth)).log1p(), shares)
+    tones = heard.sum(-1, keepdim=True).clamp_min(1)
+    worth = tones * math.log(2) ** 2
+    return is_drowned(worth * (means[0] / (usual * worth)).log1p(), shares.maximum(SPURRED / tones))
 
 
 def drowned_rows(pilots: Pilots, packet: Tensor, tones: Tensor) -> Tensor:

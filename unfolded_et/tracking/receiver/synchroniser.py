@@ -123,6 +123,7 @@ class Synchroniser:
         # A forecast that has aged more than it knows matches less, though the channel is as strong as ever.
         size = size * ((fading.reshaped - fading.claimed).relu() + 1).sqrt()
         noise = fading.noise * (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
+        rising = rising.clamp_max(1)  # a channel that has changed completely still has about its power
         doubt = noise + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
         miss = size.log().unsqueeze(1) - self._predicted(GAIN)
         rise_found = weighed(
@@ -175,7 +176,9 @@ class Synchroniser:
         if ladder == CHAIN_PHASE:
             evidence = evidence + (rungs.period / (2 * math.pi)).log().unsqueeze(-1) * (-variance).exp()
         if doubt is not None:
-            by_chance = -0.5 / doubt.unsqueeze(1)
+            # A search also fits a gain at each delay, which raises the peaks of noise.
+            peak = 0.5 / doubt.unsqueeze(1)
+            by_chance = -(peak - 2 * peak.log1p()).relu() if ladder == DELAY else -peak
             trust, evidence = trust * (evidence > by_chance), evidence.logaddexp(by_chance)
         evidence = (evidence * (votes.unsqueeze(1) if isinstance(votes, Tensor) else votes)).sum(-1)
         chances = (

@@ -30,6 +30,7 @@ class Rung(NamedTuple):
     scatters: bool = False
     drifts: bool = True  # at a steady rate, besides
     period: float = 2 * math.pi  # of a phase: steps of that size come free
+    sudden: float = 0.0  # its chance in any sounding, whatever went before
 
 
 class Rungs(NamedTuple):
@@ -40,6 +41,7 @@ class Rungs(NamedTuple):
     scatters: Tensor
     rate_variance: Tensor  # before any sounding
     period: Tensor
+    sudden: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +58,8 @@ class Ladder:
 @lru_cache(32)
 def _as_tensors(ladder: Ladder, real: torch.dtype, device: torch.device) -> Rungs:
     table = torch.tensor(ladder.rungs, dtype=torch.float64, device="cpu").T.contiguous()
-    variance, chance, scatters, drifts, period = table.to(device, real, non_blocking=True)
-    return Rungs(variance, chance / chance.sum(), scatters.bool(), drifts * ladder.rate_variance, period)
+    variance, chance, scatters, drifts, period, sudden = table.to(device, real, non_blocking=True)
+    return Rungs(variance, chance / chance.sum(), scatters.bool(), drifts * ladder.rate_variance, period, sudden)
 
 
 def _walks(chance: float, *variances: float) -> list[Rung]:
@@ -69,11 +71,12 @@ def _scatters(chance: float, *variances: float) -> list[Rung]:
 
 
 STILL = Rung(0, 1, drifts=False)
+DIMMED = Rung(2, 0.04, scatters=True, sudden=0.005)  # a handset may send any one sounding at another power
 PHASES = Ladder((STILL, Rung(0, 0.3), *_walks(0.03, 1e-3, 1e-2, 0.1, 1), Rung(ANY_PHASE, 0.3, drifts=False)), 3.0)
 DELAYS = Ladder(
     (STILL, Rung(0, 0.1), *_walks(0.01, 1e-3, 0.03), Rung(3, 0.04), *_scatters(0.04, 1e-3, 1e-2, 0.1, 1, 10, 300)), 0.02
 )
-GAINS = Ladder((STILL, *_scatters(0.04, 1e-3, 1e-2, 0.1), *_walks(0.01, 3)))
+GAINS = Ladder((STILL, *_scatters(0.04, 1e-3, 1e-2, 0.1), DIMMED, *_walks(0.01, 3)))
 CHAINS_PHASES = Ladder(
     (
         STILL,
@@ -90,7 +93,8 @@ CHAIN_PHASE, CHAIN_GAIN = 3, 4  # their places; the others have those of a frame
 
 def switched(chances: Tensor, ladder: Ladder) -> Tensor:
     """The `chances` [B,J] of the rungs, one sounding on."""
-    return torch.lerp(chances, ladder.like(chances).chance, SWITCHING)
+    rungs = ladder.like(chances)
+    return torch.lerp(chances, rungs.chance, SWITCHING) + rungs.sudden
 
 
 def barred(parameter: int, like: Tensor, view: View) -> Tensor | float:
