@@ -29,8 +29,10 @@ EARLIEST, LATEST = -0.035, 0.42  # how far an onset may stray; moving to a late 
 RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
-# The share of the power beyond the range is (rms delay / FULL) ** STEEPNESS, as fitted on Sionna's links.
-FULL, STEEPNESS, LEAST_BEYOND, MOST_BEYOND = 0.5, 6, 1e-6, 0.4
+# The share of the power beyond the range, as fitted on Sionna's links. A weak tail is as strong beyond as it is from
+# LATE on, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
+LATE, TAIL, FULL, STEEPNESS = 0.68, 0.005, 0.55, 6
+LEAST_BEYOND, MOST_BEYOND = 1e-6, 0.4
 
 
 class Onsets(NamedTuple):
@@ -61,7 +63,9 @@ class Onsets(NamedTuple):
         places = torch.arange(PLACES, device=error.device)
         after = ((places.unsqueeze(-1) - places) / PLACES + self._lead) % 1 - self._lead
         mean_square = (self.profile.unsqueeze(1) @ after.relu().square() - error[:, None, None] / 3).relu()
-        return (mean_square / FULL**2).pow(STEEPNESS / 2).clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
+        late = (self.profile.unsqueeze(1) @ (after > LATE).to(after) - error[:, None, None] * (1 - LATE) / 2).relu()
+        share = late / (1 + late / TAIL) + (mean_square / FULL**2).pow(STEEPNESS / 2)
+        return share.clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
 
     def by_range(self, ranges: int) -> Tensor:
         """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""

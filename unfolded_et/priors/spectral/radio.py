@@ -23,6 +23,8 @@ SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
 FINISHING = 0.3  # the share of the iterations that follow a step
+# The blocks know only like components of two sub-bands. The cleaner the pilots, the more the rest adds to the curvature.
+BLOCKS_SNR, BETWEEN_BLOCKS = 2.5, (0.3, 30.0)
 EMPTIEST = 0.25  # the share of a mode's components that hold only what is white
 LEAST_KEPT = 0.1  # of a mode's power, in one move to the noise
 WHITE_SLOTS = 3  # it takes so many soundings to tell what is white in time
@@ -123,7 +125,8 @@ def revision(
         step = step.nan_to_num(0, 0, 0)
         step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
         if system.soundings > 1:
-            uncertain = _slack(system, prior.relative_covariance(likelihood.curvature))
+            between = (system.snr / BLOCKS_SNR).sqrt().clamp(*BETWEEN_BLOCKS)
+            uncertain = _slack(system, prior.relative_covariance(likelihood.curvature, between))
     if window.needs_gradient:
         step = step + _following(system, pilots, moves, covariance)
     window, moved = reframed(window, system, pilots, step.mT)

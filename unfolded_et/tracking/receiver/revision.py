@@ -14,7 +14,6 @@ from unfolded_et.tracking.receiver.synchroniser import BIAS, Follows
 from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, View, barred
 
 TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
-BETWEEN_BLOCKS = 2.0  # the exact curvature over one that knows only like components of two sub-bands
 FREEDOM = 6.0  # of the Student density of a step
 NOTICEABLE = 1e-3  # a step between two frames
 
@@ -42,8 +41,8 @@ class FramePrior(NamedTuple):
         step = -covariance @ (gradient.flatten(1).cpu() + self.gradient).unsqueeze(-1)
         return step.view_as(gradient).to(gradient), covariance.to(gradient)
 
-    def relative_covariance(self, curvature: Tensor) -> Tensor:
-        """[B,3,W,3,W], for how far the frames can differ.
+    def relative_covariance(self, curvature: Tensor, exact: Tensor) -> Tensor:
+        """[B,3,W,3,W], for how far the frames can differ, if the `exact` curvature is so many times [B] that given.
 
         A Gauss-Newton `curvature` resists even a turn of all soundings together, which no pilots can see.
         """
@@ -51,7 +50,7 @@ class FramePrior(NamedTuple):
         blocks = curvature.view(links, COMMON, slots, COMMON, slots)
         resisted = (blocks.sum(-1).transpose(2, 3).diag_embed().transpose(2, 3)).reshape_as(curvature)
         strength, directions = torch.linalg.eigh((curvature - (resisted + resisted.mT) / 2).cpu().double().nan_to_num())
-        information = (directions * (BETWEEN_BLOCKS * strength.relu()).unsqueeze(1)) @ directions.mT
+        information = (directions * (exact.cpu().unsqueeze(-1) * strength.relu()).unsqueeze(1)) @ directions.mT
         return self.posterior(information, blocks[..., 0, 0])[1].view_as(blocks)
 
 

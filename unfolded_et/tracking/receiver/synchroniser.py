@@ -188,7 +188,9 @@ class Synchroniser:
         value = (self._predicted(ladder) + (step - miss + trust * miss) * _along_rungs(followed)).take_along_dim(
             best, 1
         )
-        error = (trust * variance).take_along_dim(best, 1).squeeze(1) * noise_share * followed
+        # What the forecast does not explain is taken from the pilots, whatever their frame.
+        kept = followed / (1 + fading.reshaped.maximum(fading.claimed))
+        error = (trust * variance).take_along_dim(best, 1).squeeze(1) * noise_share * kept
         return Found(value.squeeze(1), error, (chances,))
 
     def _unmeasured(self, ladder: int) -> Found:
