@@ -34,8 +34,8 @@ SOURCE = WidebandSource(
     links=240,
     tones=(12, 816),
     most_bins=2048,
-    event_share=0.1,
-    pilot_kinds=(*["srs"] * 24, "beams", "beams", "beams", "random"),  # type: ignore[arg-type]
+    event_share=0.15,
+    pilot_kinds=(*["srs"] * 24, *["beams"] * 3, *["random"] * 3),  # type: ignore[arg-type]
 )
 CONDITIONS = Conditions(
     snr_db=(-5, 35),
@@ -50,8 +50,9 @@ CONDITIONS = Conditions(
     fixed_noise_share=0.9,
     jumpy_share=0.0,
     lossy_share=0.0,
-    radio_share=0.75,
+    radio_share=0.8,
 )
+WIDE_BAND = 48  # tones; on fewer, the controller is surer and quicker at pilots that the antennas do not share
 STRETCHES = (slice(0, 4), 0.15), (slice(4, 8), 0.15), (slice(8, SCORED_FROM), 0.3), (slice(SCORED_FROM, EPOCHS), 1.0)
 HUMBLE, KNEE, BY_EPOCH = 0.1, 0.7, 0.2  # in logs: the aim lies that far on the safe side, and outliers count linearly
 STEPS, RATE, DECAY, HELD_BACK = 400, 0.004, 3.0, 0.2
@@ -71,7 +72,7 @@ class Record(NamedTuple):
 def _unaudited(model: str, out: Path) -> tuple[Twin, Audit, WidebandSource]:
     torch.set_num_threads(1)
     with own_random_numbers():
-        twin = et.load(model, changes={"spectral.audited": True})
+        twin = et.load(model, changes={"spectral.audited": True, "spectral.wide_band": WIDE_BAND})
         assert isinstance(twin, Twin) and twin.spectral is not None
         twin.spectral.inference.audit = audit = Audit(twin.spectral.settings.width // 2).requires_grad_(False)
     return twin, audit, replace(SOURCE, cache=str(out))
@@ -146,7 +147,7 @@ def fit(audit: Audit, record: Record) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.survey.audit", description=__doc__)
     parser.add_argument("--model", default="runs/learned-variance/model.pt", help="default: %(default)s")
-    parser.add_argument("--links", type=int, default=700, help="default: %(default)s")
+    parser.add_argument("--links", type=int, default=1200, help="default: %(default)s")
     parser.add_argument("--workers", type=int, default=2, help="processes; default: %(default)s")
     parser.add_argument("--out", type=Path, default=Path("runs/learned-audit"), help="default: %(default)s")
     given, records = parser.parse_args(), []

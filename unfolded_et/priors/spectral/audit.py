@@ -16,7 +16,7 @@ from unfolded_et.sensing.tensors import positive
 from unfolded_et.tracking.receiver.frames import COMMON
 from unfolded_et.tracking.receiver.record import Receiver, new_receiver
 
-RECORD = 26  # features
+RECORD = 35  # features
 LARGEST = 2.0  # of a factor's log
 
 
@@ -30,11 +30,19 @@ class Audit(Network):
 
 
 @torch.no_grad()
-def features_of(belief: SpectralBelief, system: WindowSystem, receiver: Receiver | None, age: Tensor) -> Tensor:
-    """[B, SUMMARY + RECORD], free of units."""
+def features_of(
+    belief: SpectralBelief,
+    before: SpectralBelief,
+    system: WindowSystem,
+    receiver: Receiver | None,
+    aliased: Tensor,
+    age: Tensor,
+) -> Tensor:
+    """[B, SUMMARY + RECORD], free of units. The `belief`'s slack is the frames'; the aliases' [B, ...] comes apart."""
     window, layout, receiver = belief.link.window, system.layout, receiver or new_receiver(belief.scale.detach())
-    error = positive(system.variance[0, :, 0].mean((1, 2)) / system.mode_power.mean(-1))
-    shares = torch.stack([belief.slack.mean((1, 2)), receiver.error.mean(-1), system.relative_error], -1)
+    error, weights = positive(system.estimate_error), system.mode_power / positive(system.mode_power.sum(-1, True))
+    framed, aliased = ((part.mean(-1) * weights).sum(-1) for part in (belief.slack, aliased))
+    shares = torch.stack([framed, receiver.error.mean(-1), system.relative_error, aliased], -1)
     level = window.usual_level
     burst = (window.level[:, 0] - level).mean(-1)
     signs = [belief.surprise, belief.excess, level.mean(-1), level.amax(-1) - level.mean(-1), burst / 2]
@@ -45,5 +53,18 @@ def features_of(belief: SpectralBelief, system: WindowSystem, receiver: Receiver
     pattern = [torch.full_like(error, value) for value in (*flags, *(math.log(size) / 2 for size in sizes))]
     logs = [error.log() / 4, positive(system.snr).log() / 4, age.to(error).clamp_max(40).log1p() / 2]
     parts = torch.stack([*logs, *signs, *unsteady, *pattern], -1)
-    record = torch.cat([parts, (shares / error.unsqueeze(-1)).log1p() / 2, (300 * steps).log1p() / 4], -1)
-    return torch.cat([belief.summary, record.clamp(-3, 3)], -1)
+
+    # What is new in this epoch, and how much evidence one sounding holds
+    expected = 1 + system.relative_error * system.snr
+    latest = [
+        3 * (belief.surprise - before.surprise),
+        (receiver.misfit / expected + 0.1).log(),
+        (window.noise[:, 0] / positive(window.noise.median(1).values)).log() / 2,
+        1 - system.live.to(error).mean(-1),
+        positive(system.paths).log() / 2,
+        system.freedom[:, 0].log1p() / 3,
+        (system.freedom.sum(-1) / positive(system.values) + 0.01).log() / 2,
+        ((weights * level.exp()).sum(-1).log() - level.mean(-1)) / 2,
+    ]
+    doubts = (shares / error.unsqueeze(-1)).log1p() / 2, (300 * steps).log1p() / 4
+    return torch.cat([belief.summary, torch.cat([parts, *doubts, torch.stack(latest, -1)], -1).clamp(-3, 3)], -1)

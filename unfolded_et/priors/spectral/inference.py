@@ -41,14 +41,15 @@ class SpectralSettings:
     hop_iterations: int = 8  # on a moving one up to 18 dB, and more beyond;
     query_iterations: int = 24  # to predict or smooth
     audited: bool = False  # a network scales the variance by how the link and its radio have lately behaved
-    scattered: bool = False  # take pilots at scattered positions on narrow bands too
+    scattered: bool = False  # take pilots at scattered positions on any band
+    wide_band: int = 0  # or from so many tones on; a model without this may have a controller that was trained for them
     site_antennas: int = 0  # of the site whose starting modes and spectra it has learned; fine-tuning sets it
 
     def __post_init__(self) -> None:
         require_within(self, 2, math.inf, "width", "window")
         require_within(self, 1, math.inf, "warm_up_layers", "birth_layers", "comb_period", "hop_period", "beam_period")
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
-        require_within(self, 0, math.inf, "site_antennas")
+        require_within(self, 0, math.inf, "site_antennas", "wide_band")
 
 
 class Fit(NamedTuple):

@@ -46,7 +46,6 @@ from unfolded_et.tracking.receiver.record import PhaseSteps
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, UPDATE, TwinState
 
-WIDE_BAND = 96  # tones; on fewer, the controller is better and quicker at pilots that the antennas do not share
 BIRTH_FACTORS = "growth", "kept", "breadth"
 
 
@@ -70,7 +69,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         if self.settings.scattered or not self.can_read(observation):
             return self.can_read(observation)
         assert observation.grid is not None
-        is_wide = observation.grid[1] >= WIDE_BAND
+        is_wide = observation.grid[1] >= (self.settings.wide_band or math.inf)
         return not observation.y.is_meta and (
             is_wide or observation.beams is not None or is_regular(start.sounded(observation)[0])
         )

@@ -23,7 +23,7 @@ SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
 FINISHING = 0.3  # the share of the iterations that follow a step
-# The blocks know only like components of two sub-bands. The cleaner the pilots, the more the rest adds to the curvature.
+# The blocks know only like components of two sub-bands. The cleaner the pilots, the more curvature they miss.
 BLOCKS_SNR, BETWEEN_BLOCKS = 2.5, (0.3, 30.0)
 EMPTIEST = 0.25  # the share of a mode's components that hold only what is white
 LEAST_KEPT = 0.1  # of a mode's power, in one move to the noise

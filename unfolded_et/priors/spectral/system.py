@@ -436,6 +436,11 @@ class WindowSystem:
         return self.prior.sum((1, 2, 3)).square() / positive(self.prior.square().sum((1, 2, 3)))
 
     @property
+    def estimate_error(self) -> Tensor:
+        """Of the whole band at the first of the times, over the channel's power, [B]."""
+        return self.variance[0, :, 0].mean((1, 2)) / self.mode_power.mean(-1)
+
+    @property
     def relative_error(self) -> Tensor:
         """Of the newest slot's forecast, [B]."""
         return self.newest[2] / self.mode_power.mean(-1)

@@ -205,9 +205,10 @@ class Update:
         if onsets is None:
             return replace(belief, slack=before.slack)
         # An entry that another alias would turn has a doubtful phase.
-        slack = slack - 2 * _coherence(belief, system, onsets).clamp(LEAST_COHERENCE, 1).log()
+        aliased = -2 * _coherence(belief, system, onsets).clamp(LEAST_COHERENCE, 1).log()
+        slack = slack + aliased
         if self.inference.audit is not None:
-            features = features_of(replace(belief, slack=slack), system, receiver, self.age)
+            features = features_of(belief, before, system, receiver, aliased, self.age)
             audit, on_slack = self.inference.audit.log_factors(features)
             slack = slack * on_slack.exp()[:, None, None]
         audit, slack = map_tensors(partial(pick, self.attended), (audit, slack), (before.audit, before.slack))
@@ -230,13 +231,13 @@ class Update:
         return (self.settings.hop_iterations * (system.snr / EASY_SNR).sqrt().clamp(1, 4)).round()
 
 
+@torch.no_grad()
 def _coherence(belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> Tensor:
     """[B, A or 1, L or 1]: what is left of an entry on average, over a comb's and a sweep's aliases."""
     layout, coherence = system.layout, torch.ones_like(belief.slack[:, :1, :1])
     if layout.stride > 1:
         tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
-        error = system.variance[0, :, 0].mean((1, 2)) / system.mode_power.mean(-1)
-        by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), error)
+        by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), system.estimate_error)
         offset = (torch.arange(belief.band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
         coherence = by_offset[:, None, offset]
     if belief.link.window.has_beams and system.regular and (by_mode := sweeps.beam_coherence(system)) is not None:
