@@ -12,9 +12,9 @@ from torch import Tensor
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.priors.spectral.forecast import next_surprise
 from unfolded_et.priors.spectral.intake import HIGHEST_SNR, ROUNDING
+from unfolded_et.priors.spectral.schedule import ALARM
 from unfolded_et.priors.spectral.sparse import Search
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.priors.spectral.update import ALARM
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, power
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.receiver import frames

@@ -16,6 +16,7 @@ from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.pattern import Layout
 from unfolded_et.priors.spectral.probes import probed_variance
+from unfolded_et.priors.spectral.schedule import LOOK
 from unfolded_et.priors.spectral.site import Site
 from unfolded_et.priors.spectral.system import Solution, Start, Times, WindowSystem
 from unfolded_et.sensing.band import Band
@@ -50,6 +51,11 @@ class SpectralSettings:
         require_within(self, 1, math.inf, "warm_up_layers", "birth_layers", "comb_period", "hop_period", "beam_period")
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
         require_within(self, 0, math.inf, "site_antennas", "wide_band")
+
+    def periods(self, has_beams: bool, fixed: bool) -> tuple[int, int]:
+        """Of the steps on the spectra and of the looks, for a window through beams or on a `fixed` pattern."""
+        period = self.beam_period if has_beams else self.comb_period if fixed else self.hop_period
+        return period, max(period, LOOK)
 
 
 class Fit(NamedTuple):

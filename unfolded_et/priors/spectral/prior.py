@@ -27,10 +27,11 @@ from unfolded_et.priors.spectral.pattern import (
     slots_kept,
     soundings_of,
 )
+from unfolded_et.priors.spectral.schedule import ALARM, Schedule
 from unfolded_et.priors.spectral.sparse import Search
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.priors.spectral.update import ALARM, Update
+from unfolded_et.priors.spectral.update import Update
 from unfolded_et.sensing.band import OVERSAMPLING, Band
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.operators import PilotOperator
@@ -107,15 +108,19 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     ) -> TwinState | None:
         """As `Tracker.coasted`. `held_out` tells which pilots [B,M] the gate would get."""
         belief, index = _own(state), observation.pilot_index
-        if not belief.may_coast or belief.epochs % self.settings.comb_period == 0 or index is None:
+        if not belief.may_coast or index is None:
             return None
         others = observation.mask, observation.beams, observation.symbols, state.port
         same = lag == belief.lag and belief.noise_known == (observation.noise_var is not None)
         if not same or any(part is not None for part in others):
             return None
         slots = belief.link.window.age.shape[1]
-        rests = may_rest(state.age) & (state.age + 1 >= slots) & (state.gap == 1) & (state.decision == UPDATE)
-        if slots < max(self.settings.window, lag + 1) or may_be_clear(rests & (belief.surprise <= ALARM)):
+        schedule = Schedule(belief.epochs, state.age + 1, belief.surprise, slots)
+        step, look = self.settings.periods(False, True)
+        rests = may_rest(state.age, belief.epochs % look == 0) & ~schedule.is_due(step)
+        if slots < max(self.settings.window, lag + 1) or may_be_clear(
+            rests & (state.gap == 1) & (state.decision == UPDATE)
+        ):
             return None
         coasting = belief.coasting
         if coasting is None:
@@ -134,7 +139,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         silence = torch.where(pilots.all.heard, 0, belief.silence + state.gap)
         system = belief.system if link.spectra is belief.link.spectra else None
         belief = replace(belief, link=link, scale=new.scale, silence=silence, system=system)
-        return Forecast.of(belief, self._system(belief, layout), new.noise)
+        return Forecast.of(belief, self._system(belief, layout), new.noise, state.age)
 
     def _system(self, belief: SpectralBelief, layout: Layout) -> WindowSystem:
         kept = belief.system
@@ -170,7 +175,9 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
         view = radio.view_of(system)
-        return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, view)
+        look = self.settings.periods(window.has_beams, system.layout.fixed)[1]
+        due = belief.epochs % look == 0
+        return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, view, due=due)
 
     def frames_needed(self, forecast: Forecast, /) -> int:
         return forecast.system.shape[1]
@@ -185,7 +192,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         # A position that is read twice holds the mean of both, so it counts as held out if either is.
         fitting = intake.heard_by(pilots.fitting.phi, band) & ~intake.heard_by(pilots.held_out.phi, band)
         fitting = pad(fitting, (0, 0, 0, slot.heard.shape[1] - fitting.shape[1])).unsqueeze(1)
-        return Candidates(slot, forecast.system.layout.on_template(fitting)[:, 0], state.age, follows, pilots)
+        return Candidates(slot, forecast.system.layout.on_template(fitting)[:, 0], follows, pilots)
 
     def residuals(self, candidates: Candidates, /) -> Tensor:
         return candidates.residuals(self.static)
@@ -218,7 +225,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         belief = epoch.learned(belief, fit, due, onsets)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as learned
         belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, fit)
 
-        may_coast = receiver is not None and not may_be_set(receiver.is_restless()) and can_coast(belief, system)
+        may_coast = receiver is not None and can_coast(belief, system) and not may_be_set(receiver.is_restless())
         belief = replace(belief, epochs=belief.epochs + 1, lag=lag, may_coast=may_coast, coasting=None)
         return replace(state, belief=belief, decision=decision, receiver=receiver)
 

@@ -13,6 +13,7 @@ from unfolded_et.priors.spectral.belief import SpectralBelief, merged
 from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.pattern import layout_of
+from unfolded_et.priors.spectral.schedule import Schedule
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick
 from unfolded_et.tracking.parts import map_tensors
@@ -21,8 +22,7 @@ from unfolded_et.tracking.receiver.revision import unsteady
 from unfolded_et.tracking.receiver.synchroniser import Follows
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
-ALARM = 0.7  # at this surprise the spectra take a step in every epoch
-NEW_BASIS, BASIS_PERIOD = 8, 12  # the basis is made anew in every epoch up to that age, and then this often
+NEW_BASIS = 8  # the basis is made anew in every epoch up to that age, and then at each look
 LEAST_COHERENCE = 0.01
 EASY_SNR = 60.0
 SAME_NOISE = 0.3  # a smaller change in the log of a new slot's noise waits for the next epoch's system
@@ -55,15 +55,14 @@ class Update:
     @cached_property
     def attended(self) -> Tensor:
         """The links [B] whose noise, aliases and doubts are looked at anew. For the others nothing has changed."""
-        return ~self.calm | self._is_scheduled(self.slot.forecast.belief, self.slot.forecast.system)
+        forecast = self.slot.forecast
+        return ~self.calm | self._is_due(self._periods(forecast.system)[0], forecast.belief)
 
-    def _is_scheduled(self, belief: SpectralBelief, system: WindowSystem) -> Tensor:
-        s, fixed = self.settings, system.layout.fixed
-        period = s.beam_period if belief.link.window.has_beams else s.comb_period if fixed else s.hop_period
-        return self._is_unsettled_or_at(period, belief, system)
+    def _periods(self, system: WindowSystem) -> tuple[int, int]:
+        return self.settings.periods(self.slot.window.has_beams, system.layout.fixed)
 
-    def _is_unsettled_or_at(self, period: int, belief: SpectralBelief, system: WindowSystem) -> Tensor:
-        return (self.age < system.shape[1]) | (belief.surprise > ALARM) | (belief.epochs % period == 0)
+    def _is_due(self, period: int, belief: SpectralBelief) -> Tensor:
+        return Schedule(belief.epochs, self.age, belief.surprise, self.slot.forecast.system.shape[1]).is_due(period)
 
     @cached_property
     def _foreseen(self) -> tuple[WindowSystem, Tensor]:
@@ -152,7 +151,7 @@ class Update:
 
     def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
         """Whether a link's spectra take a step in this epoch, [B]."""
-        return self.taken & (born | self._is_scheduled(belief, system))
+        return self.taken & (born | self._is_due(self._periods(system)[0], belief))
 
     def solved(
         self, belief: SpectralBelief, receiver: Receiver | None, system: WindowSystem, z: Tensor, due: Tensor
@@ -161,7 +160,7 @@ class Update:
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
         # Steady rates, and a slight wander on moving pilots, change so slowly that a look now and then will do.
-        watched = due & self._is_unsettled_or_at(BASIS_PERIOD, belief, system)
+        watched = due & self._is_due(self._periods(system)[1], belief)
         asked = watched & (self.age > system.soundings) & self.follows.phase
         if receiver is not None:
             asked = asked | receiver.takes_steps()
@@ -194,7 +193,7 @@ class Update:
         if onsets and not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system, onsets)):
             moved = due & found[1]
             spectra = merged(moved, link._replace(spectra=found[0]), link._replace(spectra=spectra)).spectra
-        stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % BASIS_PERIOD == 0))
+        stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % self._periods(fit.system)[1] == 0))
         return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
     def with_doubts(

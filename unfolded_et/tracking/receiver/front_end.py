@@ -84,9 +84,9 @@ def roughly_synchronised(state: TwinState, pilots: Pilots, follows: Follows) -> 
     return Synchronising(state, unsplit, expected, follows).framed()
 
 
-def may_rest(age: Tensor) -> Tensor:
+def may_rest(age: Tensor, due: bool | None) -> Tensor:
     """Whether a link of this `age` [B] may go unexamined in its next epoch."""
-    return (age >= TREND_SOUNDINGS) & ((age + 1) % EXAMINED_EVERY > 0)
+    return (age + 1 >= TREND_SOUNDINGS) & ((age + 1) % EXAMINED_EVERY > 0 if due is None else not due)
 
 
 def is_calm(receiver: Receiver, misfit: Tensor, size: Tensor, count: Tensor) -> Tensor:
@@ -208,7 +208,7 @@ class Synchronising(FrontEnd):
     def calm(self) -> Tensor:
         """To save time, a settled link with a steady radio is examined only now and then, or on a larger miss."""
         receiver, fitting = self._receiver, self.pilots.fitting
-        rests = may_rest(self.state.age) & ~receiver.is_restless() & fitting.heard
+        rests = may_rest(self.state.age, self.expected.due) & ~receiver.is_restless() & fitting.heard
         size = energy(fitting.y.detach()) / (fitting.count[:, 0] * self.expected.noise)
         return rests & is_calm(receiver, self._misfit, size, fitting.count[:, 0])
 

@@ -49,6 +49,7 @@ class Expectation(NamedTuple):
     bias: float = 0.0  # by this share the forecast may be too large or too small throughout
     uneven: float = 0.02  # of its power; one tone may be that much worse than the rest without any interference
     bins: Tensor | None = None  # [B, N] the channel; a pilot matrix needs it
+    due: bool | None = None  # whether to examine even calm links, if the tracker has a schedule
 
 
 def freedom_of(strength: Tensor, variance: Tensor) -> Tensor:
