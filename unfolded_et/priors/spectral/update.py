@@ -56,7 +56,9 @@ class Update:
     def attended(self) -> Tensor:
         """The links [B] whose noise, aliases and doubts are looked at anew. For the others nothing has changed."""
         forecast = self.slot.forecast
-        return ~self.calm | self._is_due(self._periods(forecast.system)[0], forecast.belief)
+        step, look = self._periods(forecast.system)
+        # A beam's doubt grows with the time since it was heard.
+        return ~self.calm | self._is_due(step if self.slot.window.has_beams else look, forecast.belief)
 
     def _periods(self, system: WindowSystem) -> tuple[int, int]:
         return self.settings.periods(self.slot.window.has_beams, system.layout.fixed)
