@@ -69,7 +69,7 @@ def nmse(error_energy: Tensor, truth: Tensor) -> Tensor:
 
 
 def sample_errors(tracker: Tracker, snapshots: Tensor, truth: Tensor) -> Tensor:
-    """NMSE [3, steps ahead]: of holding the last snapshot, of the tracker, and as its variance claims."""
+    """NMSE [3, steps ahead]: of holding the last snapshot, of the tracker, and as its variance predicts."""
     channel, variance = predictions(tracker, snapshots)
     errors = energy(snapshots[-1] - truth), energy(channel - truth), variance.sum(-1)
     return torch.stack([nmse(error, truth) for error in errors])
@@ -99,7 +99,7 @@ def main() -> None:
                 sample = draw_sample(draw, speed, profile, spread, first_seed + len(SPEEDS_M_S) * number + column)
                 errors[:, column] += sample_errors(tracker, *sample) / len(cases)
                 advance(1)
-            names = "hold last", tracker.name, "what its variance claims"
+            names = "hold last", tracker.name, "what its variance predicts"
             results |= {(f"ours, {draw}", name): 10 * row.log10() for name, row in zip(names, errors, strict=True)}
     report(results, arguments.out)
 

@@ -62,7 +62,7 @@ def main() -> None:
             {
                 "model": name,
                 "NMSE dB": plus_minus(error),
-                "claimed dB": plus_minus(interval_db(scores[name].claimed_nmse)),
+                "predicted dB": plus_minus(interval_db(scores[name].claimed_nmse)),
             }
             for name, error in errors.items()
         ]

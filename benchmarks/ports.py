@@ -77,7 +77,7 @@ def run(study: Study, case: Case, rivals: bool) -> Row:
         )
         row[name] = f"{decibels(errors.mean()):.1f}"
         if name == "learned":
-            row["claimed"] = f"{decibels(claims.mean()):.1f}"
+            row["predicted"] = f"{decibels(claims.mean()):.1f}"
             row["median link"] = f"{decibels(errors.quantile(0.5)):.1f} ({decibels(claims.quantile(0.5)):.1f})"
             row["most too sure"] = f"{decibels((errors / claims).max()):.1f}"
             row["ms a port"] = f"{1e3 * seconds / track.age.numel():.1f}"

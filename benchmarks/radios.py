@@ -112,7 +112,7 @@ def main() -> None:
     blank = {column: "" for row in rows for column in row}
     rows = [blank | row for row in rows]
     print_table(rows)
-    print("NMSE in dB, and in brackets the NMSE that the model's variance claims.")
+    print("NMSE in dB, and in brackets the NMSE that the model's variance predicts.")
     write_csv(arguments.out / "radios.csv", rows)
 
 

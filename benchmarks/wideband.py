@@ -76,7 +76,12 @@ class Study:
             name: settled_db(scores[name].nmse) if name in scores else ""
             for name in ("learned", "interpolate", "wiener")
         }
-        return {"case": str(case), "SNR": str(snr_db), **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
+        return {
+            "case": str(case),
+            "SNR": str(snr_db),
+            **errors,
+            "predicted": settled_db(scores["learned"].claimed_nmse),
+        }
 
     def accuracy(self) -> Iterator[Row]:
         for case in (COMB, HOPS):
@@ -96,7 +101,7 @@ class Study:
             trackers = {"learned": et.load(self.model), "interpolate": et.load("interpolate")}
             scores = score_all(trackers, self.links(case), case.sounding(), FILE_SEED)
             errors = {name: settled_db(result.nmse) for name, result in scores.items()}
-            yield {"case": str(case), **errors, "claimed": settled_db(scores["learned"].claimed_nmse)}
+            yield {"case": str(case), **errors, "predicted": settled_db(scores["learned"].claimed_nmse)}
 
     def changes(self) -> Iterator[Row]:
         """The first epoch, and each epoch after the link is swapped for the next one in the file at equal power."""
@@ -111,7 +116,7 @@ class Study:
         for case in (COMB, HOPS):
             results = score_all(self.trackers(case), self.links(case), case.sounding(), FILE_SEED, ahead=8)
             curves = {name: scores.ahead[..., 0] for name, scores in results.items()}
-            for name, errors in (curves | {"claimed by learned": results["learned"].ahead[..., 1]}).items():
+            for name, errors in (curves | {"predicted by learned": results["learned"].ahead[..., 1]}).items():
                 yield {"case": str(case), "model": name, **{str(k + 1): settled_db(errors[..., k]) for k in range(8)}}
 
     def beams(self) -> Iterator[Row]:

@@ -147,7 +147,7 @@ def fit(audit: Audit, record: Record) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.survey.audit", description=__doc__)
     parser.add_argument("--model", default="runs/learned-variance/model.pt", help="default: %(default)s")
-    parser.add_argument("--links", type=int, default=1200, help="default: %(default)s")
+    parser.add_argument("--links", type=int, default=1000, help="default: %(default)s")
     parser.add_argument("--workers", type=int, default=2, help="processes; default: %(default)s")
     parser.add_argument("--out", type=Path, default=Path("runs/learned-audit"), help="default: %(default)s")
     given, records = parser.parse_args(), []

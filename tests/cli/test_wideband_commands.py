@@ -41,7 +41,7 @@ def test_a_fitted_wiener_scores_in_compare_as_it_does_in_estimate(channels, caps
         f"compare {SRS} --models site.yaml --score-from 3 --ahead 2 --out report",
     ):
         assert main(command.split()) == 0
-    assert "claimed dB" in capsys.readouterr().out
+    assert "predicted dB" in capsys.readouterr().out
     with np.load("out.npz") as out, np.load("pilots.npz") as pilots:
         assert pilots["array"].tolist() == [2, 2] and (pilots["subcarrier_index"] == TONES).all()
         assert TONES[pilots["pilot_index"][0, 0, :4]].tolist() == [-8, -6, -4, -2]

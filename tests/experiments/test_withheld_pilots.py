@@ -82,7 +82,7 @@ def test_the_score_is_near_the_true_error_and_ranks_as_it_does(tmp_path):
 def test_the_output_says_what_the_score_lacks(tmp_path, capsys):
     pilots = sounded(paths(1, 9), "srs", comb=2)
     for changed, sayings in [
-        (pilots._replace(noise_var=None), ["has no noise_var", "50% of the channel", "claimed overall", "stretches"]),
+        (pilots._replace(noise_var=None), ["has no noise_var", "50% of the channel", "predicted overall", "stretches"]),
         (pilots._replace(noise_var=30 * pilots.noise_var), ["-inf is zero or less"]),
         (sounded(paths(1, 9), "beams", beams=2), ["every 2 epochs"]),
     ]:

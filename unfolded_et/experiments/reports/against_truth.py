@@ -28,13 +28,13 @@ HEADINGS = {
     "nmse_db": "NMSE dB",
     "median_nmse_db": "median",
     "worst_link_nmse_db": "worst link",
-    "claimed_nmse_db": "claimed dB",
+    "claimed_nmse_db": "predicted dB",
     "beam_gain_db": "beam gain dB",
     "smooth_nmse_db": "smooth dB",
     "blockage_nmse_db": "blockage dB",
     "lagged_nmse_db": "lagged dB",
     "ahead_nmse_db": "ahead dB",
-    "ahead_claimed_nmse_db": "its claim",
+    "ahead_claimed_nmse_db": "its predicted dB",
     "f1": "F1",
     "rate": "rate",
     "mrt_rate": "MRT rate",
@@ -150,7 +150,7 @@ def _notes(results: Mapping[str, Scores], source: Source) -> list[str]:
         ]
     notes += [
         "± is the 95% interval over trajectories; the median is over all their epochs. Rates are in bit/s/Hz.",
-        "claimed is the NMSE by the model's own variance. U/R/H: update, refresh, hold. ms: per epoch and trajectory.",
+        "predicted is the NMSE by the model's own variance. U/R/H: update, refresh, hold. ms: per epoch and trajectory.",
     ]
     if source.sounding.through_beams:
         notes += [

@@ -104,17 +104,17 @@ def _shown(name: str, row: dict[str, Any], has_gaps: bool, is_first: bool) -> di
         "95% interval": "-" if math.isnan(width) else f"{in_db(mean - width)} to {in_db(mean + width)}",
         "median": in_db(row["median_nmse"]),
         "worst link": in_db(row["worst_link_nmse"]),
-        "claimed dB": in_db(row["claimed_nmse"]),
-        **({"claimed overall dB": in_db(row["claimed_overall_nmse"])} if has_gaps else {}),
+        "predicted dB": in_db(row["claimed_nmse"]),
+        **({"predicted overall dB": in_db(row["claimed_overall_nmse"])} if has_gaps else {}),
         "against the first": "-" if is_first else verdict,
     }
 
 
 def _legend(summary: dict[str, dict[str, Any]], trajectories: int, has_gaps: bool) -> list[str]:
     over = "trajectories" if trajectories >= LEAST_SAMPLES else "stretches of epochs, which say nothing of other links"
-    notes = [f"Intervals are over {over}. claimed is the model's own variance on the same pilots."]
+    notes = [f"Intervals are over {over}. predicted is the model's own variance on the same pilots."]
     if has_gaps:
-        notes += ["claimed overall includes what is never sounded; distrust a model where it is far above its score."]
+        notes += ["predicted overall includes what is never sounded; distrust a model where it is far above its score."]
     lowest = [(row["median_nmse"], row["withheld_nmse"] - row["withheld_nmse_ci95"]) for row in summary.values()]
     if any(row["withheld_nmse"] <= 0 for row in summary.values()) or any(v <= 0 for pair in lowest for v in pair):
         notes += [

@@ -57,7 +57,7 @@ def against_horizon(lines: Mapping[str, tuple[Any, Any, Any]], rate_label: str) 
         (line,) = errors.plot(error, "o-", markersize=4, label=name)
         errors.plot(claimed, ":", color=line.get_color())
         rates.plot(rate, "o-", markersize=4, color=line.get_color())
-    for axes, label in ((errors, "NMSE (dB); dotted: claimed"), (rates, rate_label)):
+    for axes, label in ((errors, "NMSE (dB); dotted: by its variance"), (rates, rate_label)):
         axes.set(xlabel="epochs ahead", ylabel=label)
         axes.locator_params("x", integer=True)
         axes.grid(alpha=0.3)

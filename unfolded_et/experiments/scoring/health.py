@@ -72,7 +72,7 @@ class Health:
         surprise = _typical(checks.miss, checks.claimed + checks.noise)
         noise = "noise_var" if self.noise_given else "the estimated noise"
         finding = "usually " * bool(troubles)
-        finding += f"the pilots miss the forecast by {surprise:.2g} times what its variance and {noise} claim"
+        finding += f"the pilots miss the forecast by {surprise:.2g} times what its variance and {noise} predict"
         if (jumped := checks.jumped.mean()) > JUMPY:
             finding += f", after undoing steps in phase or timing in {jumped:.0%} of the epochs"
         cause = self._cause(checks, surprise)
@@ -88,7 +88,7 @@ class Health:
             (ratio, trajectory, epoch), count = max(self.wrong.values()), len(self.wrong)
             troubles.append(
                 f"sure and wrong in {count} epoch{'s' * (count > 1)}, at worst epoch {epoch} of trajectory "
-                f"{trajectory} (0-based), with {10 * math.log10(ratio):.0f} dB more error than claimed"
+                f"{trajectory} (0-based), with {10 * math.log10(ratio):.0f} dB more error than predicted"
             )
         if self.lost:
             troubles.append(f"in {_named(self.lost)} the variance admits an error of over half the estimate's power")

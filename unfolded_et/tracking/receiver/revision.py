@@ -14,7 +14,9 @@ from unfolded_et.tracking.receiver.synchroniser import BIAS, Follows
 from unfolded_et.tracking.receiver.wander import ANY_PHASE, LADDERS, Rungs, View, barred
 
 TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
+BEAMS_PER_PATH = 4.0  # the likelihood takes beams as independent, and so counts one path's fading about this often
 FREEDOM = 6.0  # of the Student density of a step
+LOOSELY_TIED = 1e-5  # a weaker coupling of two soundings is rounding
 NOTICEABLE = 1e-3  # a step between two frames
 
 
@@ -44,14 +46,26 @@ class FramePrior(NamedTuple):
     def relative_covariance(self, curvature: Tensor, exact: Tensor) -> Tensor:
         """[B,3,W,3,W], for how far the frames can differ, if the `exact` curvature is so many times [B] that given.
 
-        A Gauss-Newton `curvature` resists even a turn of all soundings together, which no pilots can see.
+        A Gauss-Newton `curvature` resists even a turn of a whole group of soundings, which no pilots can see.
         """
         links, slots = len(curvature), curvature.shape[-1] // COMMON
         blocks = curvature.view(links, COMMON, slots, COMMON, slots)
         resisted = (blocks.sum(-1).transpose(2, 3).diag_embed().transpose(2, 3)).reshape_as(curvature)
         strength, directions = torch.linalg.eigh((curvature - (resisted + resisted.mT) / 2).cpu().double().nan_to_num())
         information = (directions * (exact.cpu().unsqueeze(-1) * strength.relu()).unsqueeze(1)) @ directions.mT
-        return self.posterior(information, blocks[..., 0, 0])[1].view_as(blocks)
+        apart = torch.eye(slots, dtype=strength.dtype, device="cpu") - _group_means(blocks[:, PHASE, :, PHASE].cpu())
+        apart = apart.unsqueeze(-1).expand(-1, -1, -1, COMMON).diag_embed(0, 1, 3).reshape_as(information)
+        return self.posterior(apart @ information @ apart, blocks[..., 0, 0])[1].view_as(blocks)
+
+
+def _group_means(curvature: Tensor) -> Tensor:
+    """[B,W,W]: the means over soundings that a `curvature` ties together, as those through the same beams."""
+    size = curvature.diagonal(0, 1, 2).abs().sqrt()
+    tied = (curvature.abs() >= LOOSELY_TIED * size.unsqueeze(-1) * size.unsqueeze(1)) & (curvature != 0)
+    tied = tied.double() + torch.eye(size.shape[-1], device="cpu")
+    for _ in range(size.shape[-1].bit_length()):
+        tied = (tied @ tied).sign()
+    return tied / tied.sum(-1, keepdim=True)
 
 
 @lru_cache(4)
@@ -139,6 +153,8 @@ def _window_chances(
     if parameter == GAIN:
         # The fading of a single path is a gain too.
         scale = scale / (1 - 1 / likelihood.paths).clamp_min(TIGHTEST).square()
+    if view == View.BEAMS:
+        scale = scale * BEAMS_PER_PATH
     information, slope = information / scale[:, None, None], slope / scale[:, None, None]
 
     weight = free.cpu().double().unsqueeze(-1)
@@ -191,6 +207,8 @@ def _prior(receiver: Receiver) -> tuple[Tensor, Tensor]:
     miss = torch.where(
         scatters, frames + rate * (age - trend.mean_age.unsqueeze(1)) - trend.mean[:, :COMMON, None], steps
     )
+    # A uniform phase ties no sounding to the next, however many steps there are.
+    variance[:, PHASE] = variance[:, PHASE].masked_fill(variance[:, PHASE] >= ANY_PHASE, LOOSEST)
     variance = torch.where(scatters, variance, (FREEDOM * variance * gaps + miss.square()) / (FREEDOM + 1))
     counted = torch.where(scatters, known, pad(known[..., 1:], (0, 1)))
     variance = torch.where(counted, variance.clamp_min(TIGHTEST), LOOSEST**2)
