@@ -12,10 +12,7 @@ from benchmarks.survey.scores import BEHIND_DB, RIVALS, TOO_HUMBLE_DB, TOO_SURE_
 SMALL = replace(LINKS, epochs=24, tones=(24, 96), antennas=(1, 8), most_bins=256)
 
 
-BELIEVED = pytest.mark.xfail(strict=True, reason="the controller believes a noise_var that is 4 dB too high")
-
-
-@pytest.mark.parametrize("number", [0, 1, 2, 3, pytest.param(4, marks=BELIEVED), 5])
+@pytest.mark.parametrize("number", range(6))
 def test_learned_is_ahead_and_honest(number):
     pytest.importorskip("sionna")
     case = draw_case(SEEDS["tune"], number, links=SMALL)

@@ -96,7 +96,9 @@ def test_shipped_checkpoints_are_small_and_say_how_they_were_made(name):
     assert [run["twin"] for run in runs] == starts + ["runs/learned-variance/model.pt"] * bool(twin.spectral)
     assert (
         twin.settings
-        == et.load(f"{name}-untrained", changes={"spectral.audited": True} if twin.spectral else {}).settings
+        == et.load(
+            f"{name}-untrained", changes={"spectral.audited": True, "spectral.wide_band": 48} if twin.spectral else {}
+        ).settings
     )
 
 

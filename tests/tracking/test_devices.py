@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import statistics
 from concurrent.futures import ProcessPoolExecutor
 
 import pytest
@@ -77,6 +78,19 @@ def test_a_solver_that_has_converged_stops(apart):
         )
 
     assert cost(96) == cost(960) > cost(2)
+
+
+def costs_when_settled(standin, name):
+    from benchmarks import operations
+
+    epochs = operations.counted(*operations.LINKS[name], "ideal", 2)
+    return sorted(each.ops.total() for each in epochs), sorted(each.waits.total() for each in epochs)
+
+
+def test_a_settled_epoch_launches_few_operations(apart):
+    ops, waits = apart(costs_when_settled, "comb")
+    assert statistics.median(ops) <= 400 and statistics.median(waits) <= 6
+    assert statistics.median(apart(costs_when_settled, "hops")[0]) <= 1500
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

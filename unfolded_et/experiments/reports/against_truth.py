@@ -150,7 +150,7 @@ def _notes(results: Mapping[str, Scores], source: Source) -> list[str]:
         ]
     notes += [
         "± is the 95% interval over trajectories; the median is over all their epochs. Rates are in bit/s/Hz.",
-        "predicted is the NMSE by the model's own variance. U/R/H: update, refresh, hold. ms: per epoch and trajectory.",
+        "predicted: the NMSE by the model's own variance. U/R/H: update, refresh, hold. ms: per epoch and trajectory.",
     ]
     if source.sounding.through_beams:
         notes += [

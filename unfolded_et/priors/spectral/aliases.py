@@ -29,9 +29,9 @@ EARLIEST, LATEST = -0.035, 0.42  # how far an onset may stray; moving to a late 
 RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
-# The share of the power beyond the range, as fitted on Sionna's links. A weak tail is as strong beyond as it is from
-# LATE on, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
-LATE, TAIL, FULL, STEEPNESS = 0.68, 0.005, 0.55, 6
+# The share of the power beyond the range, as fitted on Sionna's links. A weak tail is about as strong beyond as it is well
+# after LATE, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
+LATE, TAIL, FULL, STEEPNESS = 0.5, 0.005, 0.55, 6
 LEAST_BEYOND, MOST_BEYOND = 1e-6, 0.4
 
 
@@ -63,7 +63,8 @@ class Onsets(NamedTuple):
         places = torch.arange(PLACES, device=error.device)
         after = ((places.unsqueeze(-1) - places) / PLACES + self._lead) % 1 - self._lead
         mean_square = (self.profile.unsqueeze(1) @ after.relu().square() - error[:, None, None] / 3).relu()
-        late = (self.profile.unsqueeze(1) @ (after > LATE).to(after) - error[:, None, None] * (1 - LATE) / 2).relu()
+        lateness = ((after - LATE) / (1 - LATE)).relu() * 2
+        late = (self.profile.unsqueeze(1) @ lateness - error[:, None, None] * lateness.mean(1, True) / 2).relu()
         share = late / (1 + late / TAIL) + (mean_square / FULL**2).pow(STEEPNESS / 2)
         return share.clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
 
@@ -81,9 +82,10 @@ class Onsets(NamedTuple):
         """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L]."""
         cut = self.place - self._lead
         passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut % 1 * PLACES).long().flatten(1)).view_as(cut)
-        later = (passed + self.beyond(error)).clamp_max(1)
-        images, shares = torch.cat([cut.floor(), cut.floor() + 1], 1), torch.cat([1 - later, later], 1)
-        weights = (self.chance.repeat(1, 2, 1) * shares).flatten(1).unsqueeze(1)
+        beyond = self.beyond(error)
+        shares = torch.cat([(1 - passed) * (1 - beyond), passed + beyond - 2 * passed * beyond, passed * beyond], 1)
+        images = torch.cat([cut.floor() + later for later in range(3)], 1)
+        weights = (self.chance.repeat(1, 3, 1) * shares).flatten(1).unsqueeze(1)
         return (weights @ (images.flatten(1).unsqueeze(-1) * turn).cos()).squeeze(1)
 
 

@@ -33,6 +33,7 @@ COLUMNS = *(slice(parameter, parameter + 1) for parameter in range(COMMON)), CHA
 CLAIM_WORTH = 2.0  # a forecast's own word on its error counts as so many measured values
 BIAS = 0.3  # a forecast is scaled as a whole by about this times its relative error
 MOST_FREEDOM = 8.0  # no forecast knows its own error better
+BY_CHANCE = 1.0  # standard deviations of the noise's energy, within which a forecast has missed nothing
 MOST_CHANGE = 1.5  # of a channel between two soundings, over its forecast's power
 INDEPENDENT_CHAINS = 4  # the errors of more chains than this go together
 
@@ -122,12 +123,18 @@ class Synchroniser:
         size = (power(match.product / lifted(match.size)) + 1e-8).sqrt()
         # A forecast that has aged more than it knows matches less, though the channel is as strong as ever.
         size = size * ((fading.reshaped - fading.claimed).relu() + 1).sqrt()
-        noise = fading.noise * (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
-        rising = rising.clamp_max(1)  # a channel that has changed completely still has about its power
-        doubt = noise + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
+        # In a dim sounding, noise and fading are large only against what is left of the channel.
+        dimmed = (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
+        rising = rising.minimum(fading.claimed).lerp(rising, dimmed).clamp_max(1)
+        doubt = fading.noise * dimmed + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
         miss = size.log().unsqueeze(1) - self._predicted(GAIN)
         rise_found = weighed(
-            GAIN, miss, doubt, noise / doubt, None, follows.gains and not isinstance(matcher.pilots.phi, BeamSounding)
+            GAIN,
+            miss,
+            doubt,
+            fading.noise / doubt,
+            None,
+            follows.gains and not isinstance(matcher.pilots.phi, BeamSounding),
         )
 
         chains = torch.stack([chain_turn.value, chain_rise.value], -1).flatten(1)
@@ -170,7 +177,9 @@ class Synchroniser:
             step = wrapped(miss)
             miss = wrapped(step, rungs.period.unsqueeze(-1))
         uniform = (rungs.variance == ANY_PHASE).unsqueeze(-1)
-        freedom = ((CLAIM_WORTH + fading.dimensions) / lifted(1 - noise_share).square()).clamp_max(MOST_FREEDOM)
+        freedom = ((CLAIM_WORTH + fading.dimensions) / lifted((1 - noise_share).relu()).square()).clamp_max(
+            MOST_FREEDOM
+        )
         evidence = log_evidence(miss * ~uniform, spread, variance, freedom.unsqueeze(1))
         trust = spread / (spread + variance)
         if ladder == CHAIN_PHASE:
@@ -285,7 +294,8 @@ class Fading(NamedTuple):
         match, expected, count = matcher.at(delay), matcher.expected, matcher.pilots.present
         explained = match.explained(matcher.apart) + 1e-6
         free = count - torch.where(matcher.apart, matcher.chains_heard, 1) - 0.5
-        left = (energy(matcher.pilots.y.detach()) - explained - expected.noise * free.relu()).relu()
+        by_noise = expected.noise * (free.relu() + BY_CHANCE * free.relu().sqrt())
+        left = (energy(matcher.pilots.y.detach()) - explained - by_noise).relu()
         claimed = expected.error * count / lifted(match.size.sum(-1))
         # A channel changes by no more than about its own power, so what is far louder is a burst of noise.
         reshaped = left * (match.size.sum(-1) * (1 + claimed) * MOST_CHANGE / lifted(left)).clamp_max(1) ** 3

@@ -1,0 +1,68 @@
+"""Links on which a wrong explanation fits the pilots nearly as well as the right one."""
+
+import numpy as np
+import pytest
+import torch
+from helpers import model, normal
+from test_faults import paths
+
+import unfolded_et as et
+from unfolded_et.channels.radio import Radio
+from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.channels.sounding import Sounding
+from unfolded_et.sensing.grid import to_bins
+
+
+def scores(channel, radio, name="learned", array=None, **pilots):
+    """Each link's settled NMSE in dB, and what the variance predicts."""
+    links = Trajectories(to_bins(torch.from_numpy(channel).cfloat()), None, channel.shape[2:], array)
+    truth, heard = links.through(radio, Sounding(**{"kind": "srs", "noise": "fixed"} | pilots), 0, slice(len(channel)))
+    track, size = model(name)(**heard._asdict()), truth.x.abs().square().sum(-1)
+    powers = (track.x_hat - truth.x).abs().square(), track.variance
+    return [10 * (part.sum(-1) / size)[:, 16:].mean(-1).log10() for part in powers]
+
+
+@pytest.mark.parametrize(("doppler", "radio"), [(0.35, Radio()), (0.02, Radio(cfo_cycles=0.5))], ids=["fast", "cfo"])
+def test_a_moving_comb_does_not_take_doppler_shifts_for_late_paths(doppler, radio):
+    channel = paths(links=2, epochs=24, grid=(2, 96), count=10, doppler=doppler, spread=6)
+    pilots = {"comb": 4, "moving": True, "snr_db": 20}
+    (error, predicted), rival = scores(channel, radio, **pilots), scores(channel, radio, "denoise", **pilots)[0]
+    assert (error < rival + 1).all() and (error < predicted + 3).all()
+
+
+def test_a_spur_on_few_tones_does_not_become_the_channel():
+    channel, pilots = paths(links=3, epochs=20, grid=(8, 40), spread=2), {"comb": 4, "snr_db": 15}
+    clean = scores(channel, Radio(random_phase=True), **pilots)[0]
+    assert (scores(channel, Radio(random_phase=True, spur_db=12), **pilots)[0] < clean + 3).all()
+
+
+def test_a_dim_sounding_on_hops_is_met_at_its_own_size():
+    channel = paths(links=3, epochs=24, grid=(4, 256), doppler=0.002)
+    channel[:, 20] *= 10 ** (-15 / 20)
+    assert (scores(channel, Radio(), hops=2, snr_db=0)[0] < -8).all()
+
+
+def test_beams_with_a_new_phase_in_each_sounding_admit_what_they_cannot_know():
+    channel = paths(links=3, epochs=28, grid=(8, 32), count=20)
+    error, predicted = scores(channel, Radio(random_phase=True), array=(8,), kind="beams", beams=4, snr_db=25)
+    assert (error < predicted + 1).all() and (error < 0).all()
+
+
+def test_a_weak_tail_that_reaches_beyond_a_combs_range_counts_in_the_variance():
+    rng, tone = np.random.default_rng(0), np.arange(128)
+    tail = normal(rng, 2, 1, 4, 14) @ np.exp(-2j * np.pi * np.linspace(0.1, 0.7, 14)[:, None] * tone)
+    channel = paths(links=2, epochs=20, grid=(4, 128), count=1, spread=0.1) + 0.01 * tail
+    error, predicted = scores(channel, Radio(), comb=2, snr_db=35)
+    assert (error < predicted + 3).all()
+
+
+def test_a_longer_period_changes_little_on_a_steady_link():
+    channel = paths(links=1, epochs=40, grid=(4, 64))
+    pilots, truth = et.simulate(channel, pilot_kind="srs", comb=2, noise="fixed")
+    rarely = et.load("learned", changes={"spectral.comb_period": 48})
+    state, coasted = None, 0
+    for t in range(40):
+        state = rarely.step(state, **{k: v[:, t] if torch.is_tensor(v) else v for k, v in pilots.items()})
+        coasted += state.belief.coasting is not None
+    assert coasted >= 20
+    assert (state.H_hat - truth[:, -1]).norm() < 1.3 * (model("learned")(**pilots).H_hat - truth)[:, -1].norm()
