@@ -72,11 +72,13 @@ def test_the_readme_example_tracks_its_channel():
 
 
 def test_the_beams_example_tracks_its_channel():
-    example, _ = blocks("docs/wideband.md", "python")
+    example, ports = blocks("docs/wideband.md", "python")
     names = {}
     with torch.random.fork_rng(devices=[]):
         exec(example, names)
     assert (names["state"].H_hat - names["H"]).norm() < 0.3 * names["H"].norm()
+    exec(ports, names)
+    assert (names["by_port"][:, 1, -1] - names["H"].flip(1)).norm() < 0.1 * names["H"].norm()
 
 
 def test_the_own_model_example_runs(tmp_path, monkeypatch):

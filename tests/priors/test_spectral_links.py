@@ -77,7 +77,7 @@ def test_pilots_choose_the_prior_and_a_link_may_leave_it():
     assert isinstance(track.state.belief, SpectralBelief)
     first = during(pilots, slice(1))
     for twin, given in (
-        (TWIN, sounded(channel[:, :1], kind="random")),
+        (TWIN, sounded(channel[:, :1, :, :40], kind="random")),
         (et.load("learned", changes={"spectral": None}), first),
         (et.load("learned", predictor=lambda x: x), first),
     ):

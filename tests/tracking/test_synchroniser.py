@@ -35,6 +35,6 @@ def test_a_loud_direction_and_a_loud_sounding_get_levels_of_their_own():
 
 def test_the_ladders_are_those_of_the_state_format():
     """A state holds each rung's chance by its place. Changing a ladder needs a migration."""
-    assert tuple(len(ladder.rungs) for ladder in wander.LADDERS) == state_v2.RUNGS == (7, 11, 5, 6, 4)
+    assert tuple(len(ladder.rungs) for ladder in wander.LADDERS) == state_v2.RUNGS == (7, 11, 6, 6, 4)
     jumpy = [ladder.rungs[place] for ladder, place in zip(wander.LADDERS, state_v2.JUMPY_RUNG, strict=True)]
     assert [rung.variance for rung in jumpy] == [wander.ANY_PHASE, 1, 0.1, wander.ANY_PHASE, 0.12]

@@ -29,8 +29,8 @@ EARLIEST, LATEST = -0.035, 0.42  # how far an onset may stray; moving to a late 
 RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
-# The share of the power beyond the range, as fitted on Sionna's links. A weak tail is about as strong beyond as it is well
-# after LATE, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
+# The share of the power beyond the range, as fitted on Sionna's links. A weak tail is about as strong there as it is
+# well after LATE, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
 LATE, TAIL, FULL, STEEPNESS = 0.5, 0.005, 0.55, 6
 LEAST_BEYOND, MOST_BEYOND = 1e-6, 0.4
 

@@ -19,6 +19,7 @@ from unfolded_et.tracking.receiver.wander import View
 
 SEARCH_STEPS = 4  # per delay of the band, and so eight per bin
 FEWEST_PER_CHAIN = 4  # pilots; with fewer, the chains are matched as one
+IN_PHASE = 0.75  # one gain must explain this share of what the chains' own do
 BEST_MATCH = 20.0  # the most log-likelihood that the search grants the best delay, against the prior of the others
 ADRIFT = 8.0  # how steeply the prior of a jump falls, over the whole range of delays
 UNSHRUNK = 0.05  # such a forecast is no posterior mean, and is off in size by about this
@@ -231,7 +232,7 @@ class Matcher:
         if self.chains > 1:
             # Each chain's own gain also fits noise, which hides a weak sounding. Most radios need only one.
             together, by_chance = match.explained(torch.zeros_like(self.apart)), self.chains_heard * self.expected.noise
-            explained = pick(2 * together.amax(-1) > explained.amax(-1) - by_chance, together, explained)
+            explained = pick(together.amax(-1) > IN_PHASE * (explained.amax(-1) - by_chance), together, explained)
         most = explained.amax(-1)
         explained = explained / lifted(most.unsqueeze(-1))
         away = torch.fft.fftfreq(steps, 1 / (steps * step), dtype=centre.dtype, device=centre.device)

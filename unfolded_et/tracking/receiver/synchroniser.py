@@ -79,6 +79,7 @@ class Synchroniser:
         miss = peak.unsqueeze(1) - self._predicted(DELAY)
         delay = weighed(DELAY, miss, doubt / lifted(slope_variance), fading.noise / doubt, doubt, timed)
         match = matcher.at(delay.value) if timed else fading.match
+        passed_over = (fading.match.explained(matcher.apart) / lifted(match.explained(matcher.apart))).unsqueeze(-1)
 
         # Each of phase and gain tells how much the other fades, unless the radio moves it too.
         last = self.receiver.frame
@@ -121,8 +122,8 @@ class Synchroniser:
         slip = off_centre.square() * delay.error
         turn_found = weighed(PHASE, miss, doubt + slip, fading.noise / doubt, doubt, follows.phase)
         size = (power(match.product / lifted(match.size)) + 1e-8).sqrt()
-        # A forecast that has aged more than it knows matches less, though the channel is as strong as ever.
-        size = size * ((fading.reshaped - fading.claimed).relu() + 1).sqrt()
+        # A forecast matches less if it has aged more than it knows, or lies at another delay. The channel is as strong.
+        size = size * (((fading.reshaped - fading.claimed).relu() + 1) * (passed_over / 2).clamp_min(1)).sqrt()
         # In a dim sounding, noise and fading are large only against what is left of the channel.
         dimmed = (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
         rising = rising.minimum(fading.claimed).lerp(rising, dimmed).clamp_max(1)
@@ -185,9 +186,9 @@ class Synchroniser:
         if ladder == CHAIN_PHASE:
             evidence = evidence + (rungs.period / (2 * math.pi)).log().unsqueeze(-1) * (-variance).exp()
         if doubt is not None:
-            # A search also fits a gain at each delay, which raises the peaks of noise.
-            peak = 0.5 / doubt.unsqueeze(1)
-            by_chance = -(peak - 2 * peak.log1p()).relu() if ladder == DELAY else -peak
+            # A search also fits a gain at each delay, which raises the peaks of whatever the forecast lacks.
+            peak, lacking = 0.5 / doubt.unsqueeze(1), (fading.reshaped / (1 + fading.reshaped)).unsqueeze(1)
+            by_chance = -(peak - 2 * lacking * peak.log1p()).relu() if ladder == DELAY else -peak
             trust, evidence = trust * (evidence > by_chance), evidence.logaddexp(by_chance)
         evidence = (evidence * (votes.unsqueeze(1) if isinstance(votes, Tensor) else votes)).sum(-1)
         chances = (
