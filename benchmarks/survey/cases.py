@@ -17,7 +17,7 @@ from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.radios import draw_radio
 from unfolded_et.training.wideband import Layout, ValidationCase, WidebandSource
 
-SEEDS = {"tune": 1, "report": 2}
+SEEDS = {"tune": 1, "tune-more": 2, "report": 3}
 EPOCHS = 40
 POOL_SEEDS = 500_000  # and up; training draws its links from a million on
 LINKS = WidebandSource(links=2, epochs=EPOCHS, tones=(12, 816), most_bins=4096, event_share=0.2)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.belief import SpectralBelief
-from unfolded_et.priors.spectral.spectra import LEAD, zero_delay
+from unfolded_et.priors.spectral.spectra import LEAD, first_path
 from unfolded_et.sensing.tensors import positive, wrapped
 from unfolded_et.tracking.receiver.frames import DELAY
 from unfolded_et.tracking.receiver.record import Receiver
@@ -46,7 +46,7 @@ class Onsets(NamedTuple):
 
     def needed_shift(self, reach: Tensor) -> tuple[Tensor, Tensor]:
         """The delays [B] by which the paths must move within a range, and the whole ranges [B] that they are off."""
-        late = self.place - (zero_delay(reach).unsqueeze(-1) / self.resolved).unsqueeze(-1)
+        late = self.place - (first_path(reach).unsqueeze(-1) / self.resolved).unsqueeze(-1)
         within = wrapped(late, 1)
         astray = (within < EARLIEST - 1 / self.resolved.unsqueeze(-1)) | (within > LATEST)
         moves = (self.chance * astray).sum((1, 2)) > SURE

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
 from unfolded_et.priors.spectral.pattern import usual_gaps
-from unfolded_et.priors.spectral.spectra import zero_delay
+from unfolded_et.priors.spectral.spectra import first_path
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.beams import BeamSounding
@@ -105,7 +105,7 @@ def gain(pilots: Pilots) -> Tensor:
 def first_frame(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Tensor]:
     """The reach [B] of a sounding `heard` [B,R,L], and the frame [B,2] that makes room for early paths."""
     reach = band.delays / usual_gaps(heard).to(real)
-    return reach, torch.stack([torch.zeros_like(reach), zero_delay(reach)], -1)
+    return reach, torch.stack([torch.zeros_like(reach), first_path(reach)], -1)
 
 
 def _beam_norm(beams: Tensor) -> Tensor:

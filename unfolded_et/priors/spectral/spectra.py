@@ -13,6 +13,7 @@ from unfolded_et.sensing.tensors import may_be_set, phasor, pick, positive
 from unfolded_et.tracking.parts import map_tensors, stored
 
 LEAD = 0.08  # the share of the resolved delays that lies before zero
+ROOM = 3  # delays before the first path, where the reach allows
 FLOOR = 1e-10  # of a cell's power, in noise powers; smaller ones would make denormal products
 BLUR_FLOOR = 1e-5  # of a profile's peak; the FFT rounds not far below
 RAREST = 1e-3  # the least that one factor leaves of a Doppler line
@@ -165,6 +166,11 @@ def shaped_like(profile: Tensor, reach: Tensor, extent: Tensor, band: Band) -> S
 def zero_delay(reach: Tensor) -> Tensor:
     """Its place among the delays. A whole number, since the first path lies near it and costs least on the grid."""
     return (LEAD * reach).round().clamp_min(1)
+
+
+def first_path(reach: Tensor) -> Tensor:
+    """Where a window puts it. A narrow band needs more room before it, or its image would fit the pilots better."""
+    return zero_delay(reach).maximum((reach / 4).floor().clamp_max(ROOM))
 
 
 def short_delays(position: Tensor) -> Tensor:
