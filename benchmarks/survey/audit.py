@@ -54,7 +54,7 @@ CONDITIONS = Conditions(
 )
 WIDE_BAND = 48  # tones; on fewer, the controller is surer and quicker at pilots that the antennas do not share
 STRETCHES = (slice(0, 4), 0.15), (slice(4, 8), 0.15), (slice(8, SCORED_FROM), 0.3), (slice(SCORED_FROM, EPOCHS), 1.0)
-HUMBLE, KNEE, BY_EPOCH = 0.2, 0.7, 0.2  # in logs: the aim lies that far on the safe side, and outliers count linearly
+HUMBLE, KNEE, BY_EPOCH = 0.1, 0.7, 0.2  # in logs: the aim lies that far on the safe side, and outliers count linearly
 STEPS, RATE, DECAY, HELD_BACK = 200, 0.008, 3.0, 0.2
 
 

@@ -32,7 +32,7 @@ OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside th
 # The share of the power beyond the range, as fitted on Sionna's links. A weak tail is about as strong there as it is
 # well after LATE, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
 LATE, TAIL, FULL, STEEPNESS = 0.5, 0.005, 0.55, 6
-LEAST_BEYOND, MOST_BEYOND = 1e-6, 0.4
+BLIND, MOST_BEYOND = 3.0, 0.4  # a range of so few delays shows nothing of how its profile goes on
 
 
 class Onsets(NamedTuple):
@@ -70,7 +70,8 @@ class Onsets(NamedTuple):
 
     def by_range(self, ranges: int) -> Tensor:
         """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""
-        beyond = (self.chance * self.beyond(torch.zeros_like(self.resolved[:, 0]))).sum((1, 2)).clamp_min(LEAST_BEYOND)
+        beyond = (self.chance * self.beyond(torch.zeros_like(self.resolved[:, 0]))).sum((1, 2))
+        beyond = beyond.maximum((BLIND / self.resolved[:, 0]) ** 3).clamp_max(MOST_BEYOND)
         return (beyond.log().unsqueeze(-1) * torch.arange(ranges, device=beyond.device)).clamp_min(-20).softmax(-1)
 
     @property
