@@ -6,6 +6,7 @@ import torch
 from helpers import assert_close, normal
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
+from unfolded_et.priors.spectral.descent import solve
 from unfolded_et.priors.spectral.inference import basis_for
 from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.probes import probed_variance
@@ -81,7 +82,7 @@ class Dense:
         return WindowSystem(self.window, layout, BAND, basis, torch.from_numpy(self.modes)[None], cells, times)
 
     def mean(self, system):
-        return system.modes @ system.mean(system.solve(system.pilots(self.window), 80, 0.0).score)[0]
+        return system.modes @ system.mean(solve(system, system.pilots(self.window), 80, 0.0).score)[0]
 
 
 def swept(modes, rng):
@@ -138,7 +139,7 @@ def test_probes_find_a_hole_that_the_blocks_miss():
 
 
 def test_the_score_has_the_right_gradient(monkeypatch):
-    monkeypatch.setattr("unfolded_et.priors.spectral.system.BACKWARD_ITERATIONS", 80)
+    monkeypatch.setattr("unfolded_et.priors.spectral.descent.BACKWARD_ITERATIONS", 80)
     monkeypatch.setattr("unfolded_et.priors.spectral.system.LOADING", 0.0)
     dense = Dense(PATTERNS["hops"], separable=False)
 

@@ -16,6 +16,10 @@ class Solved(NamedTuple):
     companions: tuple[Tensor, ...]  # to x, as the preconditioner's are to its first result
 
 
+def _along_first_axis(a: Tensor, b: Tensor) -> Tensor:
+    return real_product(a.flatten(1), b.flatten(1))
+
+
 def conjugate_gradient(
     matrix: Callable[..., Tensor],
     rhs: Tensor,
@@ -25,9 +29,9 @@ def conjugate_gradient(
     *,
     enough: Tensor | float = 0.0,
     measure: Callable[[Tensor], Tensor] | None = None,
-    batch_axes: int = 1,
+    inner: Callable[[Tensor, Tensor], Tensor] = _along_first_axis,
 ) -> Solved:
-    """Solve matrix(x) = rhs for Hermitian positive definite maps; the first `batch_axes` axes count the problems.
+    """Solve matrix(x) = rhs for Hermitian positive definite maps.
 
     Each problem stops on its own: at its limit, at `enough`, at rounding level, or when its products underflow.
 
@@ -37,10 +41,8 @@ def conjugate_gradient(
             finds on the way. They are combined as the directions are, and `matrix` gets them as further arguments.
         enough: The size of a residual r, for all problems or for each, at which to stop.
         measure: That size, taken after each step. By default it is rᴴM⁻¹r, taken before.
+        inner: Re aᴴb for each problem, on the leading axes of a. By default the first axis counts the problems.
     """
-
-    def inner(a: Tensor, b: Tensor) -> Tensor:
-        return real_product(a.flatten(batch_axes), b.flatten(batch_axes))
 
     def preconditioned(residual: Tensor) -> tuple[Tensor, ...]:
         found = residual if inverse is None else inverse(residual)

@@ -124,10 +124,9 @@ def onsets_of(
     return Onsets(chance, onset + zero, profile, resolved, open_ended)
 
 
-def folded(power: Tensor, period: Tensor, position: Tensor | None = None) -> Tensor:
-    """The shares [B, PLACES] of a `power` [B,n] at some `position` [n], by default its index, modulo a `period`."""
-    position = torch.arange(power.shape[-1], device=power.device) if position is None else position
-    place = (position / period * PLACES).round().long() % PLACES
+def folded(power: Tensor, period: Tensor) -> Tensor:
+    """The shares [B, PLACES] of a `power` [B,D] by delay, modulo a `period`."""
+    place = (torch.arange(power.shape[-1], device=power.device) / period * PLACES).round().long() % PLACES
     sums = power.new_zeros(len(power), PLACES).scatter_add(-1, place.expand_as(power), power)
     return sums / positive(sums.sum(-1, keepdim=True))
 

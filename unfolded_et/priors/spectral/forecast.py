@@ -35,14 +35,13 @@ class Forecast:
     belief: SpectralBelief  # with room for them
     system: WindowSystem
     noise: Tensor  # [B] as stated, of a pilot in working units
-    age: Tensor  # [B] before this epoch
     components: Tensor  # [B, A, M] by mode and component
     variance: Tensor  # [B, A, M] zero for a mode that the slot does not hear
     error: Tensor  # [B] the variance per pilot
     earlier: Tensor  # the system's pilots, with zeros for the newest
 
     @staticmethod
-    def of(belief: SpectralBelief, system: WindowSystem, noise: Tensor, age: Tensor) -> "Forecast":
+    def of(belief: SpectralBelief, system: WindowSystem, noise: Tensor) -> "Forecast":
         link, filled, (precision, variance, error) = belief.link, system.filled[:, 0], system.newest
         if system.regular:
             earlier, variance = system.pilots(link.window), variance * filled
@@ -55,7 +54,7 @@ class Forecast:
             variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
         with torch.no_grad():
             components = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
-        return Forecast(belief, system, noise, age, components, variance, error, earlier)
+        return Forecast(belief, system, noise, components, variance, error, earlier)
 
     @cached_property
     @torch.no_grad()
@@ -139,6 +138,7 @@ class Candidates:
     fitting: Tensor  # [B, R, M]
     follows: Follows
     pilots: SplitPilots  # that the slot was filled from
+    age: Tensor  # [B] before this epoch
 
     @cached_property
     def _seen(self) -> Tensor:
@@ -204,12 +204,12 @@ class Candidates:
         """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
         (_, missed, count), forecast = self._missed, self.slot.forecast
         allowed = (3 * forecast.error * forecast.belief.surprise.relu().exp() + noise) * (count + 3 * count.sqrt())
-        signal, trusted = (energy(self._seen.flatten(1)) - noise * count).relu(), forecast.age >= YOUNG
+        signal, trusted = (energy(self._seen.flatten(1)) - noise * count).relu(), self.age >= YOUNG
         if self.slot.window.has_beams:
             # A few beams may hold little of the link, and a beam's power is known only once it has come round.
             beams = self.fitting.any(-1).sum(-1).clamp_min(1)
             signal = signal.maximum(0.5 * forecast.system.mode_power.sum(-1) * count / beams)
-            trusted = forecast.age * beams >= 2 * forecast.system.shape[2]
+            trusted = self.age * beams >= 2 * forecast.system.shape[2]
         # A burst's own power is too unsure to tell, and would spoil the new spectra.
         return (missed - allowed > 0.5 * signal) & trusted & (noise < BURST * self._usual_noise.mean((1, 2)))
 

@@ -10,15 +10,16 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from unfolded_et.priors.spectral import corrected_dft
 from unfolded_et.priors.spectral.audit import Audit
-from unfolded_et.priors.spectral.axes import LINES, doppler_lines
+from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.basis import Basis, Eigenbasis, turned_modes
 from unfolded_et.priors.spectral.belief import Link, SpectralBelief
+from unfolded_et.priors.spectral.descent import Solution, Start, solve
 from unfolded_et.priors.spectral.learner import SUMMARY, Circumstances, Learner, Network
 from unfolded_et.priors.spectral.pattern import Layout
 from unfolded_et.priors.spectral.probes import probed_variance
-from unfolded_et.priors.spectral.schedule import LOOK
+from unfolded_et.priors.spectral.schedule import Due
 from unfolded_et.priors.spectral.site import Site
-from unfolded_et.priors.spectral.system import Solution, Start, Times, WindowSystem
+from unfolded_et.priors.spectral.system import Times, WindowSystem
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import any_along, energy, lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
@@ -52,10 +53,9 @@ class SpectralSettings:
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
         require_within(self, 0, math.inf, "site_antennas", "wide_band")
 
-    def periods(self, has_beams: bool, fixed: bool) -> tuple[int, int]:
-        """Of the steps on the spectra and of the looks, for a window through beams or on a `fixed` pattern."""
-        period = self.beam_period if has_beams else self.comb_period if fixed else self.hop_period
-        return period, max(period, LOOK)
+    def due(self, epochs: int, has_beams: bool, fixed: bool) -> Due:
+        """After so many `epochs`, for a window through beams or on a `fixed` pattern."""
+        return Due.after(epochs, self.beam_period if has_beams else self.comb_period if fixed else self.hop_period)
 
 
 class Fit(NamedTuple):
@@ -94,7 +94,7 @@ class Inference(nn.Module):
         epochs = silence.new_zeros(1)
         if may_be_set(silence.bool()):
             return self.times(epochs, silence, summary)
-        return Times(epochs, silence.new_ones(len(silence), 1, LINES))
+        return Times(epochs)
 
     def system(self, link: Link, layout: Layout, band: Band, times: Times, cells: Tensor | None = None) -> WindowSystem:
         basis = basis_for(link.profile, layout.template, band, layout.cuts)
@@ -121,7 +121,7 @@ class Inference(nn.Module):
             least = BETWEEN_SEGMENTS if system.layout.cuts else 1
             variance = (least * variance).maximum(probed_variance(system, seed, iterations, enough))
             unresolved = unresolved.minimum(variance)
-        return Fit(system, system.solve(pilots, iterations, enough, start), variance, unresolved)
+        return Fit(system, solve(system, pilots, iterations, enough, start), variance, unresolved)
 
     def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int) -> Learned:
         """One layer: a step on the spectra and on the modes."""
@@ -187,7 +187,7 @@ def basis_for(profile: Tensor, template: tuple[int, ...], band: Band, cuts: tupl
 
 
 def tolerance(system: WindowSystem) -> Tensor:
-    """[B] for `WindowSystem.solve`."""
+    """[B] for `solve`."""
     variance, unresolved = system.variance
     return TOLERANCE * (variance - unresolved).mean((2, 3)).amin(1) / system.usual_noise.mean(-1)
 

@@ -35,6 +35,7 @@ class Layout:
     shifts: tuple[int, ...]  # the J distinct distances between two offsets, ascending
     pairs: Tensor  # [B W W] for two slots, their row in a table [B, lag, shift]
     to_offsets: Tensor  # [B, O, W] the shift from each offset to each slot
+    to_newest: Tensor  # [B O W] as `pairs`, for each slot and a sounding at each offset, at the newest one's time
 
     @property
     def fixed(self) -> bool:
@@ -130,10 +131,12 @@ def _layout(
     whole = ((segments == 0) | (segments == np.diff((0, *cuts, len(template))))).all()
     live, width = sounded.any(-1).sum(), int(sounded.sum())
     offsets, age = np.unique(starts), np.array(ages)
+    assert age[0] == 0
     shifts = np.unique(offsets[:, None] - offsets)
     lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
     rows = np.arange(len(starts))[:, None, None] * len(lags) + lag_of.reshape(len(age), -1)
     pairs = rows * len(shifts) + shifts.searchsorted(starts[:, :, None] - starts[:, None])
+    to_offsets = shifts.searchsorted(starts[:, None] - offsets[:, None])
 
     def tensor(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(device, real if array.dtype.kind == "f" else torch.int64)
@@ -148,12 +151,19 @@ def _layout(
         offsets=tensor(offsets),
         tones=tensor(tones[:, :, None]),
         ages=tensor(age),
-        lags=tensor(lags),
+        lags=_shared(tuple(lags.tolist()), real, device),
         lag_index=tensor(lag_of.reshape(len(age), -1)),
         shifts=tuple(shifts.tolist()),
         pairs=tensor(pairs.ravel()),
-        to_offsets=tensor(shifts.searchsorted(starts[:, None] - offsets[:, None])),
+        to_offsets=tensor(to_offsets),
+        to_newest=tensor((rows[:, None, :, 0] * len(shifts) + to_offsets).ravel()),
     )
+
+
+@lru_cache(16)
+def _shared(lags: tuple[float, ...], real: torch.dtype, device: torch.device) -> Tensor:
+    """One tensor for all layouts with these `lags`, so that what is cached for it serves them all."""
+    return torch.tensor(lags, dtype=real, device=device)
 
 
 def usual_gaps(heard: Tensor) -> Tensor:

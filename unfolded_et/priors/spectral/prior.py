@@ -27,7 +27,7 @@ from unfolded_et.priors.spectral.pattern import (
     slots_kept,
     soundings_of,
 )
-from unfolded_et.priors.spectral.schedule import ALARM, Schedule
+from unfolded_et.priors.spectral.schedule import ALARM, is_unsettled
 from unfolded_et.priors.spectral.sparse import Search
 from unfolded_et.priors.spectral.spectra import slow_shifts
 from unfolded_et.priors.spectral.system import WindowSystem
@@ -108,27 +108,28 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     ) -> TwinState | None:
         """As `Tracker.coasted`. `held_out` tells which pilots [B,M] the gate would get."""
         belief, index = _own(state), observation.pilot_index
-        if not belief.may_coast or index is None:
+        if not belief.may_coast or index is None or any(self.settings.due(belief.epochs, False, True)):
             return None
         others = observation.mask, observation.beams, observation.symbols, state.port
         same = lag == belief.lag and belief.noise_known == (observation.noise_var is not None)
         if not same or any(part is not None for part in others):
             return None
-        slots = belief.link.window.age.shape[1]
-        schedule = Schedule(belief.epochs, state.age + 1, belief.surprise, slots)
-        step, look = self.settings.periods(False, True)
-        rests = may_rest(state.age, belief.epochs % look == 0) & ~schedule.is_due(step)
-        if slots < max(self.settings.window, lag + 1) or may_be_clear(
-            rests & (state.gap == 1) & (state.decision == UPDATE)
-        ):
+        if state.interval is not None and may_be_clear(state.interval == 1):
             return None
-        coasting = belief.coasting
-        if coasting is None:
-            system = self._system(belief, layout_of(belief.link.window))
-            variance, unresolved = system.variance
-            error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
-            coasting = Coasting.of(state, belief, system, error, index, held_out())
+        coasting = belief.coasting or self._coasting(state, index, held_out)
         return None if coasting is None else coasting.advanced(state, belief, observation)
+
+    def _coasting(self, state: TwinState, index: Tensor, held_out: Callable[[], Tensor]) -> Coasting | None:
+        """For links that are settled. They stay so for as long as they coast."""
+        belief = _own(state)
+        slots = belief.link.window.age.shape[1]
+        rests = may_rest(state.age, False) & ~is_unsettled(state.age + 1, belief.surprise, slots)
+        if slots < max(self.settings.window, belief.lag + 1) or may_be_clear(rests & (state.decision == UPDATE)):
+            return None
+        system = self._system(belief, layout_of(belief.link.window))
+        variance, unresolved = system.variance
+        error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
+        return Coasting.of(state, belief, system, error, index, held_out())
 
     # Predict
 
@@ -139,7 +140,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         silence = torch.where(pilots.all.heard, 0, belief.silence + state.gap)
         system = belief.system if link.spectra is belief.link.spectra else None
         belief = replace(belief, link=link, scale=new.scale, silence=silence, system=system)
-        return Forecast.of(belief, self._system(belief, layout), new.noise, state.age)
+        return Forecast.of(belief, self._system(belief, layout), new.noise)
 
     def _system(self, belief: SpectralBelief, layout: Layout) -> WindowSystem:
         kept = belief.system
@@ -175,8 +176,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
         view = radio.view_of(system)
-        look = self.settings.periods(window.has_beams, system.layout.fixed)[1]
-        due = belief.epochs % look == 0
+        due = self.settings.due(belief.epochs, window.has_beams, system.layout.fixed).look
         return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, view, due=due)
 
     def frames_needed(self, forecast: Forecast, /) -> int:
@@ -192,7 +192,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         # A position that is read twice holds the mean of both, so it counts as held out if either is.
         fitting = intake.heard_by(pilots.fitting.phi, band) & ~intake.heard_by(pilots.held_out.phi, band)
         fitting = pad(fitting, (0, 0, 0, slot.heard.shape[1] - fitting.shape[1])).unsqueeze(1)
-        return Candidates(slot, forecast.system.layout.on_template(fitting)[:, 0], follows, pilots)
+        return Candidates(slot, forecast.system.layout.on_template(fitting)[:, 0], follows, pilots, state.age)
 
     def residuals(self, candidates: Candidates, /) -> Tensor:
         return candidates.residuals(self.static)

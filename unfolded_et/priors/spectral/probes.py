@@ -7,6 +7,7 @@ drawn from the prior are sounded and estimated like the real one, and their erro
 import torch
 from torch import Tensor
 
+from unfolded_et.priors.spectral.descent import solve
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import positive, power
 
@@ -26,7 +27,7 @@ def probed_variance(system: WindowSystem, seed: int, iterations: Tensor | int, t
         return torch.polar(variance.sqrt(), 2 * torch.pi * turns.to(variance))
 
     noise, cells = drawn(system.window_noise.mean(-1)[..., None, None] * system.heard), drawn(system.cells)
-    solution = system.solve(system.completed(system.to_rows(system.forward(cells)) + noise), iterations, tolerance)
+    solution = solve(system, system.completed(system.to_rows(system.forward(cells)) + noise), iterations, tolerance)
     missed = system.at_times(cells - system.cells * solution.score)
     missed = missed - system.remainder(solution.residual).unsqueeze(-3) * (system.times.epochs == 0)[:, None, None]
     errors = power(system.modes.unsqueeze(1) @ missed).mean(0)

@@ -7,9 +7,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.priors.spectral.belief import Link
+from unfolded_et.priors.spectral.descent import Start, Unsolved, descend, first_step
 from unfolded_et.priors.spectral.inference import tolerance
 from unfolded_et.priors.spectral.intake import HIGHEST_SNR
-from unfolded_et.priors.spectral.system import Moves, Start, WindowSystem
+from unfolded_et.priors.spectral.moves import Moves
+from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import any_along, lifted, may_be_set, pick, positive, power
 from unfolded_et.tracking.receiver.frames import DELAY, GAIN, PHASE
@@ -22,7 +24,6 @@ from unfolded_et.tracking.receiver.wander import View
 SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the frames converge last
-FINISHING = 0.3  # the share of the iterations that follow a step
 # The blocks know only like components of two sub-bands. The cleaner the pilots, the more curvature they miss.
 BLOCKS_SNR, BETWEEN_BLOCKS = 2.5, (0.3, 30.0)
 EMPTIEST = 0.25  # the share of a mode's components that hold only what is white
@@ -106,21 +107,22 @@ def revision(
         if not may_be_set(moving := unsteady(receiver).any(-1) & asked):
             return Revision(window, receiver, pilots, None, uncertain)
 
-        prior, exact = frame_prior(receiver, free & moving.unsqueeze(-1)), moving & (not system.layout.fixed)
-        step, covariance = prior.posterior(likelihood.curvature, pick(exact, determinant, likelihood.gradient))
-        dual, explained = torch.zeros_like(pilots), torch.zeros_like(pilots)
-        if may_be_set(exact):
+        prior = frame_prior(receiver, free & moving.unsqueeze(-1))
+        if system.layout.fixed:
+            step, covariance = prior.posterior(likelihood.curvature, likelihood.gradient)
+            dual = explained = torch.zeros_like(pilots)
+        else:
             # On hops the blocks underrate the curvature many times over, so there they only precondition.
-            first = moves.times(step * exact[:, None, None])
-            residual = pilots + first - system.covariance_times(dual := system.by_blocks(first))
-            longer, finer = JOINT_EFFORT * iterations * exact, JOINT_TOLERANCE * tolerance(system)
-            more, _, further = system.descend(
-                residual,
-                longer,
-                finer,
-                (moves, covariance),
-            )
-            dual, step = dual + more, step + further
+            dual, residual = first_step(system, pilots, moving)
+            step, covariance = prior.posterior(likelihood.curvature, determinant + moves.slope(dual))
+            moved = moves.times(step)
+            following, enough = system.by_blocks(moved), tolerance(system)
+            dual = dual + following
+            if modes := Unsolved.of(system, residual, enough, moving):
+                left = modes.taken(residual + moved) - modes.covariance_times(modes.taken(following))
+                longer, finer = JOINT_EFFORT * iterations, JOINT_TOLERANCE * enough
+                more, further = modes.with_moves(left, moves, covariance, longer, finer)
+                dual, step = dual + more, step + further
             explained = system.covariance_times(dual)
         step = step.nan_to_num(0, 0, 0)
         step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
@@ -128,17 +130,12 @@ def revision(
             between = (system.snr / BLOCKS_SNR).sqrt().clamp(*BETWEEN_BLOCKS)
             uncertain = _slack(system, prior.relative_covariance(likelihood.curvature, between))
     if window.needs_gradient:
-        step = step + _following(system, pilots, moves, covariance)
+        # Zeros, whose gradient is how the likeliest frames follow the pilots.
+        step = step + moves.newton_step(system.by_blocks(pilots - pilots.detach()), covariance)
     window, moved = reframed(window, system, pilots, step.mT)
     moved = pick(moving, moved, pilots)
-    start = Start(dual, moved.detach() - explained, torch.where(exact, FINISHING, 1))
+    start = None if system.layout.fixed else Start(dual, moved.detach() - explained, moving)
     return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
-
-
-def _following(system: WindowSystem, pilots: Tensor, moves: Moves, covariance: Tensor) -> Tensor:
-    """Zeros [B,3,W], whose gradient is how the likeliest frames follow the `pilots`."""
-    slope = moves.slope(system.by_blocks(pilots - pilots.detach()))
-    return -(covariance @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
 
 
 def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Moves, Likelihood, Tensor]:
@@ -154,7 +151,7 @@ def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Mo
         (-freedom * (slope[:, GAIN].sum(-1) / lifted(freedom.sum(-1))).unsqueeze(-1)).unsqueeze(1), (0, 0, GAIN, 0)
     )
     excess = (pilots.conj() * dual).real.sum((1, 2, 3)) - system.values
-    curvature = system.curvature(moves, links).flatten(3).flatten(1, 2)
+    curvature = moves.curvature(system.inverse, links).flatten(3).flatten(1, 2)
     return (
         moves,
         Likelihood(slope + determinant, curvature, excess, freedom.sum(-1), system.relative_error, system.paths),
@@ -173,7 +170,7 @@ def free_slots(window: PilotWindow, receiver: Receiver) -> Tensor:
 def phase_gram(system: WindowSystem, pilots: Tensor, iterations: Tensor) -> Tensor:
     """z_iᴴ K⁻¹ z_j [B,W,W] between the slots' own pilots."""
     alone = torch.eye(system.shape[1], device=pilots.device)[:, None, :, None, None]
-    solved = [system.descend(slots * pilots, iterations, GRAM_TOLERANCE)[:2] for slots in alone.split(SOLVED_AT_ONCE)]
+    solved = [descend(system, slots * pilots, iterations, GRAM_TOLERANCE) for slots in alone.split(SOLVED_AT_ONCE)]
     dual, residual = (torch.cat(parts).flatten(2).transpose(0, 1) for parts in zip(*solved, strict=True))
     # With the second term, the error is of the second order in what the iterations have left.
     gram = torch.linalg.vecdot(

@@ -4,18 +4,23 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-ALARM = 0.7  # at this surprise all of it is done in every epoch
-LOOK = 12  # epochs between two looks at the radio, the noise and the basis, at the least
+from unfolded_et.tracking.receiver.front_end import EXAMINED_EVERY
+
+ALARM = 0.7  # at this surprise a link is unsettled
 
 
-class Schedule(NamedTuple):
-    """For one epoch."""
+class Due(NamedTuple):
+    """In one epoch, for a settled link."""
 
-    epochs: int  # before it
-    age: Tensor  # [B] once it is stored
-    surprise: Tensor  # [B]
-    slots: int
+    step: bool  # on the spectra
+    look: bool  # at the radio, the noise and the basis
 
-    def is_due(self, period: int) -> Tensor:
-        """[B]: the `period` has come round, or the link is unsettled."""
-        return (self.age < self.slots) | (self.surprise > ALARM) | (self.epochs % period == 0)
+    @staticmethod
+    def after(epochs: int, period: int) -> "Due":
+        """For spectra that step once in a `period`."""
+        return Due(epochs % period == 0, epochs % max(period, EXAMINED_EVERY) == 0)
+
+
+def is_unsettled(age: Tensor, surprise: Tensor, slots: int) -> Tensor:
+    """[B]: all of that is due in every epoch, for a link that will have this `age` and a window of so many `slots`."""
+    return (age < slots) | (surprise > ALARM)

@@ -67,10 +67,10 @@ def unfolded(spectra: Spectra, system: WindowSystem, onsets: Onsets) -> tuple[Sp
     steps = [step for step in range(1, period) if not np.ptp((offsets + step * ages) % period)]
     if len(ages) < 2 * period or not steps or math.gcd(steps[0], period) > 1:
         return None
-    cells, device = pad(system.cells, (0, band.delays - system.cells.shape[-1])), system.cells.device
+    cells, device = system.cells, system.cells.device
     ranges, delay = torch.arange(period, device=device), torch.arange(band.delays, device=device)
     held = delay * period // band.delays
-    by_range = cells.sum(2) @ (held.unsqueeze(-1) == ranges).to(cells)
+    by_range = cells.sum(2) @ (held[: cells.shape[-1], None] == ranges).to(cells)
     later = ranges * pow(steps[0], -1, period) % period  # the ranges that go with a shift of k / G
     chances = image_chances(by_range, onsets.by_range(period)[:, (ranges.unsqueeze(-1) + later) % period])
     image = chances.argmax(-1)
@@ -80,7 +80,7 @@ def unfolded(spectra: Spectra, system: WindowSystem, onsets: Onsets) -> tuple[Sp
     shift = doppler_lines(cells.dtype, device).shift
     line = wrapped((shift.unsqueeze(-1) + image / period).unsqueeze(-1) - shift, 1).abs().argmin(-1)
     place = line[..., held] * band.delays + (delay + (later[image] * band.delays // period)[..., held]) % band.delays
-    by_mode = cells.transpose(1, 2).flatten(2)
+    by_mode = pad(cells, (0, band.delays - cells.shape[-1])).transpose(1, 2).flatten(2)
     moved = torch.zeros_like(by_mode).scatter_add(-1, place.flatten(1).unsqueeze(1).expand_as(by_mode), by_mode)
     cells = moved.unflatten(-1, (len(shift), -1)).transpose(1, 2)
     return factored(cells, spectra.reach, torch.full_like(spectra.extent, band.delays), band), misplaced

@@ -1,13 +1,13 @@
-"""The Gaussian model of a window of pilots, and its solution.
+"""The Gaussian model of a window of pilots, and what a solution says.
 
 Cells x [V,A,D] are independent with powers S, and the pilots are z = Φx + n. So with
 K = Φ S Φᴴ + noise, the posterior mean is S Φᴴ K⁻¹ z. K is never formed. Its blocks over time, one for
-each mode and component, are inverted exactly, and conjugate gradients supply what lies between them.
+each mode and component, are inverted exactly, and `descent` supplies what lies between them.
 """
 
 import math
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,8 +17,8 @@ from unfolded_et.priors.spectral.basis import Basis, Eigenbasis
 from unfolded_et.priors.spectral.pattern import Layout, soundings_of
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import any_along, energy, lifted, phasor, positive, power, real_product
-from unfolded_et.solvers.blocks import TERMS_AT_ONCE, invert, multiply
+from unfolded_et.sensing.tensors import any_along, lifted, phasor, positive, power, real_product
+from unfolded_et.solvers.blocks import invert, multiply
 from unfolded_et.solvers.cg import conjugate_gradient
 
 SILENT = 1e12  # the noise power of an empty slot
@@ -28,42 +28,14 @@ FAINT = 1e-3  # a mode of which a slot hears less counts as unheard
 COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
 TRANSFORM_COST = 25  # complex products per delay of the band
-BACKWARD_ITERATIONS = 10
 
 
 class Times(NamedTuple):
     """When the channel is asked for."""
 
     epochs: Tensor  # [T] after the newest slot
-    coherence: Tensor  # [B, T, V] the share of each Doppler line's amplitude that carries that far
-
-
-class Solution(NamedTuple):
-    dual: Tensor  # [..., B, W, A, M] K⁻¹ z
-    score: Tensor  # [..., B, V, A, D] Φᴴ K⁻¹ z
-    residual: Tensor  # [..., B, W, A, M] what the iterations left of z
-
-
-class Start(NamedTuple):
-    """Where an earlier solve has got to."""
-
-    dual: Tensor
-    residual: Tensor
-    share: Tensor  # [B] of the iterations that are still to do
-
-
-class Moves(NamedTuple):
-    """Real unknowns δ [B,P,W] beside the channel, which add Jδ to the slots' pilots."""
-
-    columns: Tensor  # [B, P, W, A, M] J
-
-    def times(self, step: Tensor) -> Tensor:
-        moved = step.mT.unsqueeze(2) @ _in_reals(self.columns.flatten(-2)).transpose(1, 2)
-        return torch.view_as_complex(moved.view(*self.columns[:, 0].shape, 2))
-
-    def slope(self, dual: Tensor) -> Tensor:
-        """Of zᴴK⁻¹z in δ: 2 Re Jᴴ `dual`."""
-        return 2 * real_product(self.columns.flatten(-2), dual.flatten(-2).unsqueeze(1))
+    # [B, T, V] the share of each Doppler line's amplitude that carries that far; None for the newest slot's own time
+    coherence: Tensor | None = None
 
 
 class WindowSystem:
@@ -88,7 +60,7 @@ class WindowSystem:
         self.usual_noise = window.usual_level.exp()  # [B, A]
         self.window = window
         self.lines = doppler_lines(cells.dtype, cells.device)
-        self._turns, self._lag_turns = self.lines.turns(-layout.ages), self.lines.turns(layout.lags)
+        self._turns, self.lag_turns = self.lines.turns(-layout.ages), _lag_turns(layout.lags)
         self.heard = layout.on_template(window.heard)
         self.live = any_along(self.heard.flatten(2))
         self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
@@ -97,14 +69,15 @@ class WindowSystem:
         self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
 
         spectrum = _component_spectrum(cells, basis, self._phasors, torch.is_grad_enabled())
-        blocks = self._signal_blocks(spectrum)
+        by_lag = _covariance_by_lag(spectrum, self.lag_turns)
+        blocks = by_lag.index_select(0, layout.pairs).view(links, slots, slots, -1)
         self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
         self.noise = torch.where(self.filled > 0, self.window_noise.unsqueeze(-1) / lifted(self.filled), SILENT)
         self.noise = self.noise + (LOADING * slots) * self.prior
         blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
-        self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach()))
-        self._inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
-        self._entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
+        self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach(), by_lag.detach()))
+        self.inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
+        self.entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
     def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
         """Whether it is regular, and the share [B, W, A, M or 1] of each component that each slot hears."""
@@ -177,7 +150,7 @@ class WindowSystem:
                 COMPLETING_ITERATIONS,
                 inverse=preconditioned,
                 enough=COMPLETED * self.count,
-                batch_axes=rows.ndim - 3,
+                inner=lambda a, b: real_product(a.flatten(-3), b.flatten(-3)),
             )
             return mean + noise * (pull + left)
 
@@ -185,31 +158,30 @@ class WindowSystem:
 
     def forward(self, cells: Tensor) -> Tensor:
         """Φx."""
-        return self._sounded(self._turns @ cells.flatten(-2))
+        return self.sounded(self._turns @ cells.flatten(-2))
 
     def adjoint(self, pilots: Tensor) -> Tensor:
-        return (self._turns.mH @ self._matched(pilots)).unflatten(-1, self.cells.shape[-2:])
+        return (self._turns.mH @ self.matched(pilots)).unflatten(-1, self.cells.shape[-2:])
 
     def covariance_times(self, pilots: Tensor) -> Tensor:
-        """Kz. Between Φᴴ and Φ, each path's Doppler spectrum acts as its covariance over time."""
-        paths = multiply(self._path_covariance, self.layout.lag_index, self._matched(pilots))
-        return torch.addcmul(self._sounded(paths), self._complex_noise, pilots)
+        """Kz."""
+        return self.forward(self.cells * self.adjoint(pilots)) + self.noise * pilots
 
-    def _sounded(self, paths: Tensor) -> Tensor:
-        """Amplitudes by slot [..., B, W, A D] -> pilots."""
-        paths = paths.unflatten(-1, self.cells.shape[-2:])
+    def sounded(self, paths: Tensor) -> Tensor:
+        """Amplitudes by slot [..., B, W, A D] -> pilots, for any number of modes."""
+        paths = paths.unflatten(-1, (-1, self.cells.shape[-1]))
         if self._steering is not None:
             table, ramps = self._steering
-            return ((paths * ramps).flatten(-3, -2) @ table.mT).unflatten(-2, self.shape[1:3])
+            return ((paths * ramps).flatten(-3, -2) @ table.mT).unflatten(-2, paths.shape[-3:-1])
         response = self.band.to_tones(paths)
         tones = response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1))
         return self._analysed(tones)
 
-    def _matched(self, pilots: Tensor) -> Tensor:
-        """The adjoint of `_sounded`."""
+    def matched(self, pilots: Tensor) -> Tensor:
+        """The adjoint of `sounded`."""
         if self._steering is not None:
             table, ramps = self._steering_back
-            return ((pilots.flatten(-3, -2) @ table).unflatten(-2, self.shape[1:3]) * ramps).flatten(-2)
+            return ((pilots.flatten(-3, -2) @ table).unflatten(-2, pilots.shape[-3:-1]) * ramps).flatten(-2)
         tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
         tones.scatter_(-1, self.layout.tones.expand(pilots.shape), self._synthesised(pilots))
         return self.band.to_delays(tones)[..., : self.cells.shape[-1]].flatten(-2)
@@ -230,91 +202,10 @@ class WindowSystem:
     def _steering_back(self) -> tuple[Tensor, ...]:
         return tuple(part.conj_physical() for part in self._steering or ())
 
-    @cached_property
-    def _path_covariance(self) -> Tensor:
-        """[B, lag, A D]."""
-        return _times_real(self._lag_turns, self.cells.detach().flatten(2))
-
-    @cached_property
-    def _complex_noise(self) -> Tensor:
-        return self.noise.to(self.inverse.dtype)
-
     def by_blocks(self, pilots: Tensor, slots: slice = slice(None)) -> Tensor:
         """K⁻¹z at some `slots`, as the blocks alone have it."""
-        rows = multiply(self._inverse_table, self._entries[slots], pilots.flatten(-2))
+        rows = multiply(self.inverse_table, self.entries[slots], pilots.flatten(-2))
         return rows.unflatten(-1, pilots.shape[-2:])
-
-    # Solving
-
-    def solve(
-        self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float, start: Start | None = None
-    ) -> Solution:
-        """Each link stops after its `iterations` [B], or once its residual's mean power over the noise's is below
-        its `tolerance` [B]. A `start` has the residual of these `pilots`.
-        """
-        if not (torch.is_grad_enabled() and (self.cells.requires_grad or pilots.requires_grad)):
-            return self._iterate(pilots, iterations, tolerance, start)
-        with torch.no_grad():
-            solution = self._iterate(pilots, iterations, tolerance, start)
-        return solution._replace(score=_Score.apply(self.cells, pilots, solution.score, self))
-
-    def _iterate(
-        self, pilots: Tensor, iterations: Tensor | int, tolerance: Tensor | float, start: Start | None
-    ) -> Solution:
-        if start is None:
-            dual, residual, _ = self.descend(pilots, iterations, tolerance)
-        else:
-            more, residual, _ = self.descend(start.residual, (start.share * iterations).ceil(), tolerance)
-            dual = start.dual + more
-        return Solution(dual, self.adjoint(dual), residual)
-
-    def descend(
-        self,
-        residual: Tensor,
-        iterations: Tensor | int,
-        tolerance: Tensor | float,
-        moves: tuple[Moves, Tensor] | None = None,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Preconditioned conjugate gradients: the dual for a `residual`, what is left of that, and a step δ.
-
-        With `moves` and their covariance [B, P W, P W] under the blocks, the channel and δ are solved for together.
-        """
-        whitening = self.noise.rsqrt()
-
-        def preconditioned(residual: Tensor) -> tuple[Tensor, ...]:
-            dual = self.by_blocks(residual)
-            if moves is None:
-                return (dual,)
-            slope = moves[0].slope(dual)
-            step = -(moves[1] @ slope.flatten(1).unsqueeze(-1)).view_as(slope)
-            return dual + self.by_blocks(moves[0].times(step)), step
-
-        def explained(dual: Tensor, *step: Tensor) -> Tensor:
-            pilots = self.covariance_times(dual)
-            return pilots if moves is None else pilots - moves[0].times(*step)
-
-        dual, residual, step = conjugate_gradient(
-            explained,
-            residual,
-            iterations,
-            inverse=preconditioned,
-            enough=tolerance * self.count,
-            measure=lambda residual: energy((residual * whitening).flatten(-3)),
-            batch_axes=residual.ndim - 3,
-        )
-        return dual, residual, step[0] if step else torch.zeros_like(self.count)
-
-    def curvature(self, moves: Moves, links: Tensor) -> Tensor:
-        """Of zᴴK⁻¹z in δ, from the blocks: 2 Re JᴴK⁻¹J, [B,P,W,P,W]. It is zero but for these `links` [B]."""
-        columns = moves.columns.flatten(-2)
-        found = columns.real.new_zeros(*columns.shape[:3], *columns.shape[1:3])
-        # The terms are as many as the blocks' entries, so a few links' at a time are all that the cache holds.
-        for part in links.nonzero()[:, 0].split(max(1, TERMS_AT_ONCE // self.inverse[0].numel())):
-            own, inverse = columns[part], self.inverse[part]
-            left = _in_reals(own).transpose(1, 2)
-            sums = [left @ _in_reals(inverse * right.unsqueeze(1)).mT for right in own.unbind(1)]
-            found[part] = 2 * torch.stack(sums, 3).transpose(1, 2)
-        return found
 
     @cached_property
     def count(self) -> Tensor:
@@ -328,8 +219,11 @@ class WindowSystem:
         return self.at_times(self.cells * score)
 
     def at_times(self, cells: Tensor) -> Tensor:
-        turns = self.lines.turns(self.times.epochs) * self.times.coherence
-        paths = (turns @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
+        epochs, coherence = self.times
+        if coherence is None:
+            paths = cells.sum(-3, keepdim=True)
+        else:
+            paths = (self.lines.turns(epochs) * coherence @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
         return self.band.to_tones(paths)[..., : self.band.tones]
 
     def remainder(self, residual: Tensor) -> Tensor:
@@ -370,7 +264,7 @@ class WindowSystem:
     @cached_property
     def own_precision(self) -> Tensor:
         """The diagonal of K⁻¹, [B,W,A,M], from the blocks."""
-        return self._inverse_table[:, :: self.shape[1] + 1].real.unflatten(-1, self.shape[2:])
+        return self.inverse_table[:, :: self.shape[1] + 1].real.unflatten(-1, self.shape[2:])
 
     def precision(self) -> Tensor:
         """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
@@ -378,7 +272,7 @@ class WindowSystem:
         lags, shifts = len(self.layout.lags), len(self.layout.shifts)
         table = self.inverse.new_zeros(links * lags * shifts, antennas * size)
         table = table.index_add(0, self.layout.pairs, self.inverse.flatten(0, 2))
-        by_line = self._lag_turns.mH @ table.view(links, lags, -1)
+        by_line = self.lag_turns.mH @ table.view(links, lags, -1)
         hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
         return self.basis.given(hartley.flatten(1, 2), self._phasors).view(self.cells.shape).relu()
 
@@ -458,16 +352,12 @@ class WindowSystem:
             self.layout.shifts, self.cells.shape[-1], self.band, self.cells.dtype, self.cells.device
         )
 
-    def _signal_blocks(self, spectrum: Tensor) -> Tensor:
-        """[B,W,W,A M]: ΦSΦᴴ between two slots' same component. It depends only on their lag and shift, which repeat."""
-        links, slots, antennas, size = self.shape
-        table = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas * size)
-        return table.index_select(0, self.layout.pairs).view(links, slots, slots, -1)
-
-    def _queries(self, spectrum: Tensor) -> Tensor:
+    def _queries(self, spectrum: Tensor, by_lag: Tensor) -> Tensor:
         """[B, T and O, W, A M]: the slots' covariance with a sounding at each of the times and offsets."""
         links, slots, antennas, size = self.shape
         epochs, coherence = self.times
+        if coherence is None:
+            return by_lag.index_select(0, self.layout.to_newest).view(links, -1, slots, antennas * size)
         turns = self.lines.turns(-self.layout.ages - epochs.unsqueeze(-1)) * coherence.detach().unsqueeze(2)
         table = (turns.flatten(1, 2) @ spectrum.flatten(2)).view(-1, antennas * size)
         rows = torch.arange(links * len(epochs) * slots, device=epochs.device).view(links, -1, 1, slots)
@@ -493,28 +383,12 @@ def _component_spectrum(cells: Tensor, basis: Basis, phasors: Tensor, with_gradi
     return torch.complex(half + mirrored, mirrored - half)
 
 
-def _in_reals(values: Tensor) -> Tensor:
-    """[..., n] -> [..., 2 n]. The product of two such rows is Re aᴴb."""
-    return torch.view_as_real(values).flatten(-2)
+@lru_cache(1)
+def _covariance_by_lag(spectrum: Tensor, lag_turns: Tensor) -> Tensor:
+    """[B lag J, A M]: ΦSΦᴴ between two slots' same component depends only on their lag and shift, which repeat."""
+    return (lag_turns @ spectrum.flatten(2)).view(-1, math.prod(spectrum.shape[-2:]))
 
 
-def _times_real(left: Tensor, right: Tensor) -> Tensor:
-    """left @ right, without a complex copy of the large real `right`."""
-    return torch.complex(left.real.contiguous() @ right, left.imag.contiguous() @ right)
-
-
-class _Score(torch.autograd.Function):
-    """The gradient of ΦᴴK⁻¹z takes one more solve, and no record of the iterations."""
-
-    @staticmethod
-    def forward(context: Any, cells: Tensor, pilots: Tensor, score: Tensor, system: WindowSystem) -> Tensor:
-        context.system, context.score = system, score
-        return score.clone()
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, None, None]:
-        system = context.system
-        pilots = system.forward(gradients[0])
-        size = positive(pilots.abs().amax((1, 2, 3), keepdim=True))
-        back = system.solve(pilots / size, BACKWARD_ITERATIONS, 1e-12)
-        return -size * (back.score.conj() * context.score).real, size * back.dual, None, None
+@lru_cache(4)
+def _lag_turns(lags: Tensor) -> Tensor:
+    return doppler_lines(lags.dtype, lags.device).turns(lags)

@@ -13,7 +13,7 @@ from unfolded_et.priors.spectral.belief import SpectralBelief, merged
 from unfolded_et.priors.spectral.forecast import Innovation
 from unfolded_et.priors.spectral.inference import Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.priors.spectral.pattern import layout_of
-from unfolded_et.priors.spectral.schedule import Schedule
+from unfolded_et.priors.spectral.schedule import Due, is_unsettled
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick
 from unfolded_et.tracking.parts import map_tensors
@@ -56,15 +56,15 @@ class Update:
     def attended(self) -> Tensor:
         """The links [B] whose noise, aliases and doubts are looked at anew. For the others nothing has changed."""
         forecast = self.slot.forecast
-        step, look = self._periods(forecast.system)
+        step, look = self._due(forecast.system)
         # A beam's doubt grows with the time since it was heard.
-        return ~self.calm | self._is_due(step if self.slot.window.has_beams else look, forecast.belief)
+        return ~self.calm | self._is_unsettled(forecast.belief) | (step if self.slot.window.has_beams else look)
 
-    def _periods(self, system: WindowSystem) -> tuple[int, int]:
-        return self.settings.periods(self.slot.window.has_beams, system.layout.fixed)
+    def _due(self, system: WindowSystem) -> Due:
+        return self.settings.due(self.slot.forecast.belief.epochs, self.slot.window.has_beams, system.layout.fixed)
 
-    def _is_due(self, period: int, belief: SpectralBelief) -> Tensor:
-        return Schedule(belief.epochs, self.age, belief.surprise, self.slot.forecast.system.shape[1]).is_due(period)
+    def _is_unsettled(self, belief: SpectralBelief) -> Tensor:
+        return is_unsettled(self.age, belief.surprise, self.slot.forecast.system.shape[1])
 
     @cached_property
     def _foreseen(self) -> tuple[WindowSystem, Tensor]:
@@ -153,7 +153,7 @@ class Update:
 
     def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
         """Whether a link's spectra take a step in this epoch, [B]."""
-        return self.taken & (born | self._is_due(self._periods(system)[0], belief))
+        return self.taken & (born | self._is_unsettled(belief) | self._due(system).step)
 
     def solved(
         self, belief: SpectralBelief, receiver: Receiver | None, system: WindowSystem, z: Tensor, due: Tensor
@@ -162,7 +162,7 @@ class Update:
         iterations, link = self._iterations(system, due | ~self.taken), belief.link
         start, slack = None, torch.zeros_like(belief.slack)
         # Steady rates, and a slight wander on moving pilots, change so slowly that a look now and then will do.
-        watched = due & self._is_due(self._periods(system)[1], belief)
+        watched = due & (self._is_unsettled(belief) | self._due(system).look)
         asked = watched & (self.age > system.soundings) & self.follows.phase
         if receiver is not None:
             asked = asked | receiver.takes_steps()
@@ -195,7 +195,7 @@ class Update:
         if onsets and not link.window.has_beams and (found := sweeps.unfolded(spectra, fit.system, onsets)):
             moved = due & found[1]
             spectra = merged(moved, link._replace(spectra=found[0]), link._replace(spectra=spectra)).spectra
-        stale = moved | due & ((self.age < NEW_BASIS) | (belief.epochs % self._periods(fit.system)[1] == 0))
+        stale = moved | due & ((self.age < NEW_BASIS) | self._due(fit.system).look)
         return replace(belief, link=link._replace(spectra=spectra).with_new_basis(stale), summary=summary)
 
     def with_doubts(
