@@ -64,7 +64,7 @@ def assert_agrees(state, epoch):
 def test_gradients_agree_with_finite_differences_at_later_ages(kind):
     pilots, state = sounded(kind), None
     for t in range(EPOCHS):
-        if t in (6, EPOCHS - 1):
+        if t in (3, 9, 14, EPOCHS - 1):
             assert_agrees(state, pilots.epoch(t)._asdict())
         state = model("learned").step(state, **pilots.epoch(t)._asdict())
 
@@ -73,8 +73,8 @@ def test_gradients_agree_with_finite_differences_at_later_ages(kind):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("t", [0, 1, 2])
 def test_gradients_agree_in_the_first_soundings(kind, t, request):
-    if (kind, t) in {("random beams", 0), ("random beams", 1), ("hops", 2)}:
-        reason = "the first spectra are then ill-determined, and their steps have only an approximate gradient"
+    if (kind, t) == ("random beams", 0):
+        reason = "the first spectra are then ill-determined and follow the basis along the band, which has no gradient"
         request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
     pilots = sounded(kind)
     state = model("learned").follow(None, t, lambda epoch, _: pilots.epoch(epoch)).state if t else None

@@ -16,6 +16,7 @@ from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import energy, may_be_clear, positive, real_product
 from unfolded_et.solvers.blocks import multiply
 from unfolded_et.solvers.cg import conjugate_gradient
+from unfolded_et.solvers.quotient import quotient
 
 LEFT = 0.5  # the share of a link's tolerance that its solved modes may use up
 FINISHING = 0.3  # the share of the iterations that follow a start
@@ -42,14 +43,17 @@ def solve(
     iterations: Tensor | int,
     tolerance: Tensor | float,
     start: Start | None = None,
+    unrolled: bool = False,
 ) -> Solution:
     """Each link stops after its `iterations` [B], or once its residual's mean power over the noise's is below
     its `tolerance` [B]. A `start` has the residual of these `pilots`.
+
+    The gradient is the exact solution's, which is cheaper and serves training, or that of the `unrolled` iterations.
     """
-    with torch.no_grad():
+    with torch.set_grad_enabled(unrolled):
         dual, residual = descend(system, pilots, iterations, tolerance, start)
         score = system.adjoint(dual)
-    if torch.is_grad_enabled() and (system.cells.requires_grad or pilots.requires_grad):
+    if not unrolled and torch.is_grad_enabled() and (system.cells.requires_grad or pilots.requires_grad):
         score = _Score.apply(system.cells, pilots, score, system)
     return Solution(dual, score, residual)
 
@@ -90,7 +94,9 @@ def first_step(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Ten
     """The blocks' dual at each mode's best length, and its residual. Only some `links` [B] take it."""
     direction = system.by_blocks(pilots)
     mapped = system.covariance_times(direction)
-    length = _by_mode(direction, pilots) / positive(_by_mode(direction, mapped)) * links.view(-1, 1, 1, 1)
+    curvature = _by_mode(direction, mapped)
+    moving = links.view(-1, 1, 1, 1) & (curvature > torch.finfo(curvature.dtype).tiny)
+    length = quotient(_by_mode(direction, pilots) * moving, torch.where(moving, curvature, 1))
     return length * direction, pilots - length * mapped
 
 
@@ -106,7 +112,7 @@ class Unsolved:
     @staticmethod
     def of(system: WindowSystem, residual: Tensor, tolerance: Tensor | float, links: Tensor) -> "Unsolved | None":
         """Of some `links` [B]. None if there are none."""
-        rising, order = energy(residual * system.noise.rsqrt()).sum(-2).sort()
+        rising, order = energy(residual * system.noise.rsqrt()).detach().sum(-2).sort()
         allowed = tolerance * system.count
         solved = rising.cumsum(-1) <= LEFT * allowed.unsqueeze(-1)
         wanted = solved.scatter(-1, order, ~solved) & links.unsqueeze(-1)
@@ -166,7 +172,7 @@ class Unsolved:
     @cached_property
     def _path_covariance(self) -> Tensor:
         """[B, lag, a D], without a complex copy of the cells."""
-        turns, cells = self.system.lag_turns, self.taken(self.system.cells.detach()).flatten(2)
+        turns, cells = self.system.lag_turns, self.taken(self.system.cells).flatten(2)
         return torch.complex(turns.real.contiguous() @ cells, turns.imag.contiguous() @ cells)
 
     @cached_property

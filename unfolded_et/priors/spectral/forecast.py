@@ -96,13 +96,17 @@ class Innovation:
 
     @cached_property
     def components(self) -> Tensor:
-        """[B,A,M]."""
-        return self.by_component(self.rows)
+        """[B,A,M]. A gradient goes only to the pilots and beams."""
+        if not self.window.needs_gradient:
+            return self.by_component(self.rows).detach()
+        system = self.forecast.system
+        rows = system.layout.on_template(self.window.values[:, :1]) - system.to_rows(self.forecast.components[:, None])
+        return self.by_component(rows[:, 0] * self.heard)
 
     def by_component(self, rows: Tensor) -> Tensor:
         """`rows` [B,R,M] by mode and component, scaled to keep the power of white noise."""
         system = self.forecast.system
-        return system.to_components(rows.unsqueeze(1))[:, 0].detach() * (system.filled[:, 0] + 1e-6).rsqrt()
+        return system.to_components(rows.unsqueeze(1))[:, 0] * (system.filled[:, 0] + 1e-6).rsqrt()
 
     def all_pilots(self) -> Tensor:
         """The z of the forecast's system. The forecast stands in for pilots that have been left out since."""

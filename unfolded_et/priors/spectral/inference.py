@@ -20,6 +20,7 @@ from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.schedule import Due
 from unfolded_et.priors.spectral.site import Site
 from unfolded_et.priors.spectral.system import Times, WindowSystem
+from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.tensors import any_along, energy, lifted, may_be_set, positive, power
 from unfolded_et.settings import require_within
@@ -112,16 +113,24 @@ class Inference(nn.Module):
         return self.system(link, layout, belief.band, times, cells)
 
     def fit(
-        self, system: WindowSystem, pilots: Tensor, iterations: Tensor | int, seed: int, start: Start | None = None
+        self,
+        system: WindowSystem,
+        window: PilotWindow,
+        pilots: Tensor,
+        iterations: Tensor | int,
+        seed: int,
+        start: Start | None = None,
     ) -> Fit:
-        """A link with no `iterations` [B] gets no solution."""
+        """For a `window` whose z are these `pilots`. A link with no `iterations` [B] gets no solution."""
         (variance, unresolved), enough = system.variance, tolerance(system)
         if not system.regular or system.layout.cuts:
             # The blocks overlook the holes that missing pilots leave, and what one segment says of the next.
             least = BETWEEN_SEGMENTS if system.layout.cuts else 1
             variance = (least * variance).maximum(probed_variance(system, seed, iterations, enough))
             unresolved = unresolved.minimum(variance)
-        return Fit(system, solve(system, pilots, iterations, enough, start), variance, unresolved)
+        return Fit(
+            system, solve(system, pilots, iterations, enough, start, window.needs_gradient), variance, unresolved
+        )
 
     def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int) -> Learned:
         """One layer: a step on the spectra and on the modes."""

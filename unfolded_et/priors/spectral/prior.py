@@ -266,10 +266,8 @@ class SpectralPrior(Prior[Forecast, Candidates]):
     def at(self, belief: SpectralBelief, epochs: Tensor) -> tuple[Tensor, Tensor]:
         """The channel and its variance [B,T,A,L] at `epochs` [T] after the newest, in the link's units and frame."""
         belief = belief.unpadded()
-        system = self._system_at(belief, epochs)
-        fit = self.inference.fit(
-            system, system.pilots(belief.link.window), self.settings.query_iterations, belief.epochs
-        )
+        system, window = self._system_at(belief, epochs), belief.link.window
+        fit = self.inference.fit(system, window, system.pilots(window), self.settings.query_iterations, belief.epochs)
         variance = self.inference.calibrated(system, fit.variance, fit.unresolved, belief)
         return belief.link.modes.unsqueeze(1) @ system.mean(fit.solution.score), variance * belief.knows.unsqueeze(1)
 

@@ -1,5 +1,6 @@
 """What a window's likelihood says of the radio: of its soundings' noise levels, and of their frames."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -101,41 +102,57 @@ def revision(
     """
     receiver = receiver.at_least(system.shape[1])
     free, uncertain = free_slots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
-    with torch.no_grad():
+    with torch.set_grad_enabled(window.needs_gradient):
         moves, likelihood, determinant = _linearised(system, pilots, asked)
+    with torch.no_grad():
         receiver = reconsidered(receiver, follows, asked, free, likelihood, view_of(system))
         if not may_be_set(moving := unsteady(receiver).any(-1) & asked):
             return Revision(window, receiver, pilots, None, uncertain)
-
         prior = frame_prior(receiver, free & moving.unsqueeze(-1))
-        if system.layout.fixed:
-            step, covariance = prior.posterior(likelihood.curvature, likelihood.gradient)
-            dual = explained = torch.zeros_like(pilots)
-        else:
-            # On hops the blocks underrate the curvature many times over, so there they only precondition.
-            dual, residual = first_step(system, pilots, moving)
-            step, covariance = prior.posterior(likelihood.curvature, determinant + moves.slope(dual))
-            moved = moves.times(step)
-            following, enough = system.by_blocks(moved), tolerance(system)
-            dual = dual + following
-            if modes := Unsolved.of(system, residual, enough, moving):
-                left = modes.taken(residual + moved) - modes.covariance_times(modes.taken(following))
-                longer, finer = JOINT_EFFORT * iterations, JOINT_TOLERANCE * enough
-                more, further = modes.with_moves(left, moves, covariance, longer, finer)
-                dual, step = dual + more, step + further
-            explained = system.covariance_times(dual)
-        step = step.nan_to_num(0, 0, 0)
-        step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
         if system.soundings > 1:
             between = (system.snr / BLOCKS_SNR).sqrt().clamp(*BETWEEN_BLOCKS)
             uncertain = _slack(system, prior.relative_covariance(likelihood.curvature, between))
-    if window.needs_gradient:
-        # Zeros, whose gradient is how the likeliest frames follow the pilots.
-        step = step + moves.newton_step(system.by_blocks(pilots - pilots.detach()), covariance)
+    with torch.set_grad_enabled(window.needs_gradient):
+        if system.layout.fixed:
+            step, dual = prior.posterior(likelihood.curvature, likelihood.gradient)[0], None
+        else:
+            step, dual = _jointly(
+                system,
+                pilots,
+                moves,
+                lambda slope: prior.posterior(likelihood.curvature, determinant + slope),
+                iterations,
+                moving,
+            )
+        step = step.nan_to_num(0, 0, 0)
+        step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
     window, moved = reframed(window, system, pilots, step.mT)
     moved = pick(moving, moved, pilots)
-    start = None if system.layout.fixed else Start(dual, moved.detach() - explained, moving)
+    with torch.set_grad_enabled(window.needs_gradient):
+        start = None if dual is None else Start(dual, moved - system.covariance_times(dual), moving)
     return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
+
+
+def _jointly(
+    system: WindowSystem,
+    pilots: Tensor,
+    moves: Moves,
+    posterior: Callable[[Tensor], tuple[Tensor, Tensor]],
+    iterations: Tensor,
+    links: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """The step δ of some `links` [B], and the dual. The `posterior` of a slope is the blocks' δ and its covariance.
+
+    On hops the blocks underrate the curvature many times over, so they only precondition.
+    """
+    dual, residual = first_step(system, pilots, links)
+    step, covariance = posterior(moves.slope(dual))
+    following, enough = system.by_blocks(moved := moves.times(step)), tolerance(system)
+    if (modes := Unsolved.of(system, residual, enough, links)) is None:
+        return step, dual + following
+    left = modes.taken(residual + moved) - modes.covariance_times(modes.taken(following))
+    more, further = modes.with_moves(left, moves, covariance, JOINT_EFFORT * iterations, JOINT_TOLERANCE * enough)
+    return step + further, dual + following + more
 
 
 def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Moves, Likelihood, Tensor]:

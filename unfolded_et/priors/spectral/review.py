@@ -74,6 +74,6 @@ def reviewed(
         window, found, pilots, start, _ = radio.revision(
             anew.window, found, system, system.pilots(anew.window), iterations, follows, due
         )
-        fit = inference.fit(system, pilots, iterations, layer, start)
+        fit = inference.fit(system, window, pilots, iterations, layer, start)
         anew = inference.learn(anew._replace(window=window), fit, zeros, zeros, layer).link.with_new_basis()
     return merged(due, anew, link), map_tensors(partial(pick, due), found, receiver), due

@@ -76,7 +76,9 @@ class WindowSystem:
         self.noise = self.noise + (LOADING * slots) * self.prior
         blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
         self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach(), by_lag.detach()))
-        self.inverse_table = self.inverse.detach().flatten(1, 2).contiguous()
+        self.inverse_table = (
+            (self.inverse if window.needs_gradient else self.inverse.detach()).flatten(1, 2).contiguous()
+        )
         self.entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
     def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
@@ -84,7 +86,7 @@ class WindowSystem:
         layout, real = self.layout, self.cells.dtype
         if layout.all_rows and not has_beams and not layout.cuts:
             return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
-        heard, view = self.heard.to(real), power(self._view.detach())
+        heard, view = self.heard.to(real), power(self._view if self.window.needs_gradient else self._view.detach())
         if layout.cuts:
             assert isinstance(self.basis, Eigenbasis)
             heard = heard @ power(self.basis.analysis).unsqueeze(1)
@@ -92,8 +94,8 @@ class WindowSystem:
             heard = heard.mean(-1, keepdim=True)
         filled, view = view.mT @ heard, view * any_along(self.heard).unsqueeze(-1)
         regular = layout.all_rows and not has_beams
-        if has_beams and layout.whole_rows and float((view - view.round()).abs().max()) < ALIGNED:
-            regular = float(filled.max()) < 1.5 and float(view.sum(-1).max()) < 1.5
+        if has_beams and layout.whole_rows and float((view - view.round()).detach().abs().max()) < ALIGNED:
+            regular = bool((filled.max() < 1.5) & (view.sum(-1).max() < 1.5))
         return regular, filled.round() if regular else filled * (filled > FAINT)
 
     def serves(self, window: PilotWindow, layout: Layout) -> bool:

@@ -175,7 +175,7 @@ class Update:
         belief = replace(belief, link=link, slack=slack)
         if not may_be_set(iterations.bool()):
             return replace(belief, estimate=link.modes @ system.remainder(z)), receiver, None
-        fit = self.inference.fit(system, z, iterations, belief.epochs, start)
+        fit = self.inference.fit(system, link.window, z, iterations, belief.epochs, start)
         channel = system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual)
         if system.layout.fixed and may_be_set(astray := system.unspread(fit.solution.residual) > 1):
             # On very clean pilots a few iterations can end further off than the blocks alone.

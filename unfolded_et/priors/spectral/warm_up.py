@@ -56,7 +56,7 @@ def warmed_up(
     for layer in range(1, len(inference.learner.layer_values)):
         system = inference.system(cold, layout, band, inference.now(zeros, belief.summary))
         pilots = system.pilots(window)
-        cold = inference.learn(cold, inference.fit(system, pilots, ITERATIONS, layer), zeros, zeros, layer).link
+        cold = inference.learn(cold, inference.fit(system, window, pilots, ITERATIONS, layer), zeros, zeros, layer).link
         if learns_noise:
             cold = with_noise_levels(cold, system, pilots, belief.noise_known)
         cold = cold.with_new_basis()
