@@ -6,8 +6,9 @@ import torch
 from helpers import assert_close, normal
 
 from unfolded_et.priors.spectral.axes import LINES, doppler_lines
-from unfolded_et.priors.spectral.descent import solve
+from unfolded_et.priors.spectral.descent import Unsolved, first_step, solve
 from unfolded_et.priors.spectral.inference import basis_for
+from unfolded_et.priors.spectral.moves import Moves
 from unfolded_et.priors.spectral.pattern import layout_of
 from unfolded_et.priors.spectral.probes import probed_variance
 from unfolded_et.priors.spectral.system import Times, WindowSystem
@@ -29,11 +30,12 @@ PATTERNS = {
 class Dense:
     """One link. `separable` spectra make a fixed comb's components exactly uncorrelated."""
 
-    def __init__(self, pattern, separable, missing=(), beams=None):
+    def __init__(self, pattern, separable, missing=(), beams=None, powers=(1, 1)):
         rng = np.random.default_rng(0)
         self.modes = np.linalg.qr(normal(rng, ANTENNAS, ANTENNAS))[0]
         self.cells = 3 * np.exp(-((SHIFT / 0.1) ** 2))[:, None, None] * rng.random((ANTENNAS, 1)) * rng.random(DELAYS)
         self.cells = self.cells if separable else self.cells * rng.random(self.cells.shape) ** 2
+        self.cells = self.cells * np.array(powers)[:, None]
         beams = None if beams is None else beams(self.modes, rng)
         rows = np.broadcast_to(np.eye(ANTENNAS), (5, ANTENNAS, ANTENNAS)) if beams is None else beams
         heard = np.zeros((5, rows.shape[1], TONES), bool)
@@ -74,10 +76,10 @@ class Dense:
         gain = cross @ self.inverse()
         return gain @ self.y, abs(response) ** 2 @ self.cells.ravel() - (gain * cross.conj()).real.sum(-1)
 
-    def system(self, cells=None):
+    def system(self, cells=None, times=None):
         layout, profile = layout_of(self.window), np.pad(self.cells.sum((0, 1)), (0, BAND.delays - DELAYS))
         basis = basis_for(torch.from_numpy(profile / profile.sum())[None], layout.template, BAND)
-        times = Times(torch.from_numpy(TIMES), torch.ones(1, len(TIMES), LINES, dtype=torch.float64))
+        times = times or Times(torch.from_numpy(TIMES), torch.ones(1, len(TIMES), LINES, dtype=torch.float64))
         cells = torch.from_numpy(self.cells)[None] if cells is None else cells
         return WindowSystem(self.window, layout, BAND, basis, torch.from_numpy(self.modes)[None], cells, times)
 
@@ -99,6 +101,40 @@ def test_the_mean_at_any_time_is_the_dense_posteriors(pattern, beams):
     dense = Dense(PATTERNS[pattern], separable=False, beams=beams)
     assert (system := dense.system()).regular
     assert_close(dense.mean(system), dense.posterior()[0], 1e-3)
+
+
+def test_a_weak_mode_is_left_after_one_step_and_loses_nothing():
+    dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
+    system, every = dense.system(), torch.tensor([True])
+    residual = first_step(system, z := system.pilots(dense.window), every)[1]
+    assert Unsolved.of(system, residual, 1e-4, every).index.flatten().tolist() == [1]
+    mean = system.modes.mH @ torch.from_numpy(dense.posterior()[0])
+    for mode in range(ANTENNAS):
+        assert_close(system.mean(solve(system, z, 80, 1e-4).score)[0, :, mode], mean[:, mode], 0.01)
+
+
+def test_frames_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks():
+    dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
+    system, every = dense.system(), torch.tensor([True])
+    z, slots = system.pilots(dense.window), np.eye(5).repeat(ANTENNAS * 4, 0)
+    moves, turned = Moves(1j * z.unsqueeze(1)), 1j * dense.y[:, None] * slots
+    weighted = 2 * turned.conj().T @ dense.inverse()
+    exact = -np.linalg.solve((weighted @ turned).real + np.eye(5), (weighted @ dense.y).real)
+
+    covariance = (moves.curvature(system.inverse, every).view(1, 5, 5) + torch.eye(5)).inverse()
+    dual, residual = first_step(system, z, every)
+    first = moves.times(step := moves.newton_step(dual, covariance))
+    modes = Unsolved.of(system, residual, 1e-4, every)
+    left = modes.taken(residual + first - system.covariance_times(system.by_blocks(first)))
+    assert_close((step + modes.with_moves(left, moves, covariance, 80, torch.zeros(1))[1]).flatten(), exact, 0.01)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_the_newest_slots_own_time_needs_no_tables_of_its_own(pattern):
+    dense = Dense(PATTERNS[pattern], separable=False)
+    now, at_times = dense.system(times=Times(torch.zeros(1, dtype=torch.float64))), dense.system()
+    assert_close(now.variance[:, :, 0], at_times.variance[:, :, 0])
+    assert_close(dense.mean(now)[0], dense.posterior()[0][0], 1e-3)
 
 
 def test_on_a_fixed_comb_the_blocks_give_the_precision_the_variance_and_the_estimate():

@@ -1,6 +1,7 @@
 """What a window's likelihood says of the radio: of its soundings' noise levels, and of their frames."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -116,14 +117,8 @@ def revision(
         if system.layout.fixed:
             step, dual = prior.posterior(likelihood.curvature, likelihood.gradient)[0], None
         else:
-            step, dual = _jointly(
-                system,
-                pilots,
-                moves,
-                lambda slope: prior.posterior(likelihood.curvature, determinant + slope),
-                iterations,
-                moving,
-            )
+            posterior = partial(prior.posterior, likelihood.curvature)
+            step, dual = _jointly(system, pilots, moves, determinant, posterior, iterations, moving)
         step = step.nan_to_num(0, 0, 0)
         step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
     window, moved = reframed(window, system, pilots, step.mT)
@@ -137,16 +132,17 @@ def _jointly(
     system: WindowSystem,
     pilots: Tensor,
     moves: Moves,
+    determinant: Tensor,
     posterior: Callable[[Tensor], tuple[Tensor, Tensor]],
     iterations: Tensor,
     links: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The step δ of some `links` [B], and the dual. The `posterior` of a slope is the blocks' δ and its covariance.
+    """The step δ of some `links` [B], and the dual. The `posterior` of a gradient is the blocks' δ and its covariance.
 
     On hops the blocks underrate the curvature many times over, so they only precondition.
     """
     dual, residual = first_step(system, pilots, links)
-    step, covariance = posterior(moves.slope(dual))
+    step, covariance = posterior(determinant + moves.slope(dual))
     following, enough = system.by_blocks(moved := moves.times(step)), tolerance(system)
     if (modes := Unsolved.of(system, residual, enough, links)) is None:
         return step, dual + following

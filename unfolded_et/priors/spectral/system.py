@@ -63,7 +63,8 @@ class WindowSystem:
         self._turns, self.lag_turns = self.lines.turns(-layout.ages), _lag_turns(layout.lags)
         self.heard = layout.on_template(window.heard)
         self.live = any_along(self.heard.flatten(2))
-        self.shape = links, slots, antennas, size = *self.live.shape, modes.shape[-1], len(layout.template)
+        (links, slots), antennas, size = self.live.shape, modes.shape[-1], len(layout.template)
+        self.shape: tuple[int, int, int, int] = links, slots, antennas, size
         self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
         self.regular, self.filled = self._coverage(window.has_beams)
         self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
@@ -76,9 +77,8 @@ class WindowSystem:
         self.noise = self.noise + (LOADING * slots) * self.prior
         blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
         self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach(), by_lag.detach()))
-        self.inverse_table = (
-            (self.inverse if window.needs_gradient else self.inverse.detach()).flatten(1, 2).contiguous()
-        )
+        inverse = self.inverse if window.needs_gradient else self.inverse.detach()
+        self.inverse_table = inverse.flatten(1, 2).contiguous()
         self.entries = torch.arange(slots**2, device=cells.device).view(slots, slots)
 
     def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
