@@ -49,11 +49,11 @@ def fading(links: int, epochs: int, grid: Grid, dtype: torch.dtype = torch.cdoub
 
 
 def sounded(
-    device: torch.device, kind: str, epochs: int, radio: Radio | str = "ideal"
+    device: torch.device, kind: str, epochs: int, radio: Radio | str = "ideal", grid: Grid = GRID
 ) -> tuple[Tensor, dict[str, Any]]:
     """The channels of two links, and a tracker's arguments. Both are drawn on the CPU."""
     radio = read_radio(radio) if isinstance(radio, str) else radio
-    truth, pilots = fading(2, epochs, GRID).through(radio, PILOTS[kind], 0)
+    truth, pilots = fading(2, epochs, grid).through(radio, PILOTS[kind], 0)
     return truth.x.to(device), map_tensors(lambda part: part.to(device), pilots)._asdict()
 
 
@@ -65,17 +65,23 @@ def answers(tracker: Tracker, state: TwinState) -> list[Tensor]:
     """To every query of a state."""
     found = [*tracker.predict(state, 1.5), state.beam(), state.csi()]
     if tracker.chooses_beams and isinstance(state.belief, SpectralBelief):
-        for codebook in (None, dft_codebook(GRID[:1], found[0])):
+        for codebook in (None, dft_codebook(found[0].shape[1:2], found[0])):
             beams = tracker.next_beams(state, 2, codebook)
             found.append(beams.mH @ beams)  # a beam's phase is arbitrary
     return found
 
 
 def tracked(
-    model: str, kind: str, device: torch.device, epochs: int = 3, radio: str = "ideal", **changes: Any
+    model: str,
+    kind: str,
+    device: torch.device,
+    epochs: int = 3,
+    radio: str = "ideal",
+    grid: Grid = GRID,
+    **changes: Any,
 ) -> list[Tensor]:
     """A run, a step after it, and the queries of that state once it has been through a file."""
-    tracker, pilots = et.load(model).to(device), sounded(device, kind, epochs, radio)[1]
+    tracker, pilots = et.load(model).to(device), sounded(device, kind, epochs, radio, grid)[1]
     pilots |= {name: value.to(device) if isinstance(value, Tensor) else value for name, value in changes.items()}
     track = tracker(**during(pilots, slice(-1)))
     state = tracker.step(track.state, **during(pilots, -1), lag=int(tracker.smooths), ahead=1)
@@ -148,6 +154,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     on_comb, heard = partial(tracked, "learned", "comb"), torch.ones(2, 3, 32, dtype=torch.bool)
     yield "learned, comb, settled", partial(on_comb, epochs=19)
     yield "learned, hops, handset", partial(tracked, "learned", "hops", epochs=5, radio="handset")
+    yield "learned, hops, a large array", partial(tracked, "learned", "hops", epochs=5, radio="handset", grid=(8, 16))
     yield "learned, scattered, wifi", partial(tracked, "learned", "scattered", radio="wifi")
     yield "learned, comb, no noise_var", partial(on_comb, noise_var=None)
     yield "learned, comb, uneven times", partial(on_comb, time=torch.tensor([[0, 1, 3.5], [0, 2, 3]]))

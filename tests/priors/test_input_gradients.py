@@ -81,6 +81,13 @@ def test_gradients_agree_in_the_first_soundings(kind, t, request):
     assert_agrees(state, pilots.epoch(t)._asdict())
 
 
+@pytest.mark.parametrize("radio", ["ideal", "handset"])
+def test_gradients_agree_on_a_large_arrays_hops(radio):
+    pilots = fading(2, 15, (8, 32)).through(read_radio(radio), KINDS["hops"], 0, slice(1))[1]
+    state = model("learned").follow(None, 14, lambda epoch, _: pilots.epoch(epoch)).state
+    assert_agrees(state, pilots.epoch(14)._asdict())
+
+
 def test_beams_are_learned_through_the_twin():
     """Four beams start near broadside, and have to spread out to hear users in any direction."""
     draws = torch.Generator().manual_seed(0)

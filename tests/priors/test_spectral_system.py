@@ -103,7 +103,12 @@ def test_the_mean_at_any_time_is_the_dense_posteriors(pattern, beams):
     assert_close(dense.mean(system), dense.posterior()[0], 1e-3)
 
 
-def test_a_weak_mode_is_left_after_one_step_and_loses_nothing():
+@pytest.fixture
+def mode_by_mode(monkeypatch):
+    monkeypatch.setattr("unfolded_et.priors.spectral.descent.MANY_MODES", ANTENNAS)
+
+
+def test_a_weak_mode_is_left_after_one_step_and_loses_nothing(mode_by_mode):
     dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
     system, every = dense.system(), torch.tensor([True])
     residual = first_step(system, z := system.pilots(dense.window), every)[1]
@@ -113,7 +118,7 @@ def test_a_weak_mode_is_left_after_one_step_and_loses_nothing():
         assert_close(system.mean(solve(system, z, 80, 1e-4).score)[0, :, mode], mean[:, mode], 0.01)
 
 
-def test_frames_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks():
+def test_frames_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks(mode_by_mode):
     dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
     system, every = dense.system(), torch.tensor([True])
     z, slots = system.pilots(dense.window), np.eye(5).repeat(ANTENNAS * 4, 0)

@@ -1,7 +1,7 @@
 """K⁻¹z for a `WindowSystem`, by conjugate gradients that its blocks precondition.
 
 Modes are independent, so each is a problem of its own. One step solves the weak ones, which on a large array are
-most, and only the others go on.
+most, and only the others go on. A small array's are solved together, since so few could be left.
 """
 
 from dataclasses import dataclass
@@ -13,11 +13,12 @@ from torch import Tensor
 
 from unfolded_et.priors.spectral.moves import Moves
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import energy, may_be_clear, positive, real_product
+from unfolded_et.sensing.tensors import energy, may_be_set, positive, real_product
 from unfolded_et.solvers.blocks import multiply
 from unfolded_et.solvers.cg import conjugate_gradient
 from unfolded_et.solvers.quotient import quotient
 
+MANY_MODES = 8
 LEFT = 0.5  # the share of a link's tolerance that its solved modes may use up
 FINISHING = 0.3  # the share of the iterations that follow a start
 BACKWARD_ITERATIONS = 10
@@ -66,14 +67,15 @@ def descend(
     start: Start | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The dual and the residual of `solve`."""
-    limit = torch.zeros_like(system.count) + iterations
+    limit, apart = torch.zeros_like(system.count) + iterations, system.shape[2] >= MANY_MODES
     if start is None:
-        (dual, residual), limit = first_step(system, pilots, limit > 0), limit - 1
+        (dual, residual), limit = first_step(system, pilots, limit > 0), limit - int(apart)
     else:
-        dual, residual, limit = start.dual, start.residual, torch.where(start.links, FINISHING * limit, limit - 1)
+        dual, residual, new = start.dual, start.residual, ~start.links & (limit > 0)
+        limit = torch.where(start.links, FINISHING * limit, limit - int(apart))
         # A link must come out as it would alone.
-        if may_be_clear(start.links):
-            more, residual = first_step(system, residual, ~start.links & (limit >= 0))
+        if may_be_set(new):
+            more, residual = first_step(system, residual, new)
             dual = dual + more
     if (modes := Unsolved.of(system, residual, tolerance, limit > 0)) is None:
         return dual, residual
@@ -85,13 +87,15 @@ def descend(
         inverse=modes.by_blocks,
         enough=modes.allowed[..., None, None, None],
         measure=lambda residual: modes.misfit(residual)[..., None, None, None],
-        inner=_by_mode,
+        inner=_by_mode if apart else lambda a, b: _by_mode(a, b).sum(-2, keepdim=True),
     )
     return modes.added(dual, more), modes.added(residual, after - before)
 
 
 def first_step(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
-    """The blocks' dual at each mode's best length, and its residual. Only some `links` [B] take it."""
+    """The blocks' dual at each mode's best length, and its residual, for some `links` [B] of a large array."""
+    if system.shape[2] < MANY_MODES:
+        return torch.zeros_like(pilots), pilots
     direction = system.by_blocks(pilots)
     mapped = system.covariance_times(direction)
     curvature = _by_mode(direction, mapped)
@@ -105,7 +109,7 @@ class Unsolved:
     """The modes that need more iterations, with their part of K. All links hold as many as the one with most."""
 
     system: WindowSystem
-    index: Tensor  # [B, 1, a, 1] among the link's A
+    index: Tensor  # [B, 1, a, 1] among the link's A, rising
     wanted: Tensor  # [..., B, 1, a, 1] false for one that only fills up
     allowed: Tensor  # [..., B] the misfit that they may keep
 
@@ -119,13 +123,15 @@ class Unsolved:
         in_any_set = wanted.view(-1, *wanted.shape[-2:]).any(0)
         if (most := int(in_any_set.sum(-1).max())) == 0:
             return None
-        index = (~in_any_set).argsort(dim=-1, stable=True)[:, :most]
+        index = (~in_any_set).argsort(dim=-1, stable=True)[:, :most].sort().values
         wanted = wanted.gather(-1, index.expand(*wanted.shape[:-1], -1))
         left = (rising * solved).sum(-1)
         return Unsolved(system, index[:, None, :, None], wanted[..., None, :, None], allowed - left)
 
     def taken(self, values: Tensor) -> Tensor:
         """[..., B, X, A, n] -> [..., B, X, a, n]."""
+        if self.index.shape[-2] == values.shape[-2]:
+            return values
         return values.gather(-2, self.index.expand(*values.shape[:-2], -1, values.shape[-1]))
 
     def added(self, whole: Tensor, part: Tensor) -> Tensor:

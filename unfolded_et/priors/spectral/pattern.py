@@ -131,7 +131,6 @@ def _layout(
     whole = ((segments == 0) | (segments == np.diff((0, *cuts, len(template))))).all()
     live, width = sounded.any(-1).sum(), int(sounded.sum())
     offsets, age = np.unique(starts), np.array(ages)
-    assert age[0] == 0
     shifts = np.unique(offsets[:, None] - offsets)
     lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
     rows = np.arange(len(starts))[:, None, None] * len(lags) + lag_of.reshape(len(age), -1)
