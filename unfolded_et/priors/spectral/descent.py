@@ -1,7 +1,7 @@
 """K⁻¹z for a `WindowSystem`, by conjugate gradients that its blocks precondition.
 
-Modes are independent, so each is a problem of its own. One step solves the weak ones, which on a large array are
-most, and only the others go on. A small array's are solved together, since so few could be left.
+Modes are independent. Where it pays, each is a problem of its own: one step solves the weak ones, and only the
+others go on.
 """
 
 from dataclasses import dataclass
@@ -67,7 +67,7 @@ def descend(
     start: Start | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The dual and the residual of `solve`."""
-    limit, apart = torch.zeros_like(system.count) + iterations, system.shape[2] >= MANY_MODES
+    limit, apart = torch.zeros_like(system.count) + iterations, _goes_by_mode(system)
     if start is None:
         (dual, residual), limit = first_step(system, pilots, limit > 0), limit - int(apart)
     else:
@@ -93,8 +93,8 @@ def descend(
 
 
 def first_step(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Tensor, Tensor]:
-    """The blocks' dual at each mode's best length, and its residual, for some `links` [B] of a large array."""
-    if system.shape[2] < MANY_MODES:
+    """The blocks' dual at each mode's best length, and its residual, for some `links` [B]; or no step."""
+    if not _goes_by_mode(system):
         return torch.zeros_like(pilots), pilots
     direction = system.by_blocks(pilots)
     mapped = system.covariance_times(direction)
@@ -192,6 +192,11 @@ class Unsolved:
     @cached_property
     def _whitening(self) -> Tensor:
         return self._complex_noise.real.rsqrt()
+
+
+def _goes_by_mode(system: WindowSystem) -> bool:
+    """A small array has no modes to leave, and a fixed pattern takes too few iterations to gain by it."""
+    return system.shape[2] >= MANY_MODES and not system.layout.fixed
 
 
 def _by_mode(a: Tensor, b: Tensor) -> Tensor:
