@@ -118,6 +118,16 @@ def test_a_weak_mode_is_left_after_one_step_and_loses_nothing(mode_by_mode):
         assert_close(system.mean(solve(system, z, 80, 1e-4).score)[0, :, mode], mean[:, mode], 0.01)
 
 
+@pytest.mark.parametrize("pattern", ["comb", "hops"])
+def test_however_loose_the_tolerance_every_mode_takes_a_step(pattern, mode_by_mode):
+    """The spectra would take a mode without a score for an empty one."""
+    dense = Dense(PATTERNS[pattern], separable=False, powers=(1e-4, 1))
+    system = dense.system()
+    z = system.pilots(dense.window)
+    loose, exact = (solve(system, z, 80, tolerance).score.norm(dim=(0, 1, 3)) for tolerance in (1e3, 0.0))
+    assert (loose > 0.1 * exact).all()
+
+
 def test_frames_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks(mode_by_mode):
     dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
     system, every = dense.system(), torch.tensor([True])

@@ -118,7 +118,7 @@ class Unsolved:
         """Of some `links` [B]. None if there are none."""
         rising, order = energy(residual * system.noise.rsqrt()).detach().sum(-2).sort()
         allowed = tolerance * system.count
-        solved = rising.cumsum(-1) <= LEFT * allowed.unsqueeze(-1)
+        solved = rising.cumsum(-1) <= LEFT * _goes_by_mode(system) * allowed.unsqueeze(-1)
         wanted = solved.scatter(-1, order, ~solved) & links.unsqueeze(-1)
         in_any_set = wanted.view(-1, *wanted.shape[-2:]).any(0)
         if (most := int(in_any_set.sum(-1).max())) == 0:
