@@ -124,7 +124,7 @@ def test_however_loose_the_tolerance_every_mode_takes_a_step(pattern, mode_by_mo
     dense = Dense(PATTERNS[pattern], separable=False, powers=(1e-4, 1))
     system = dense.system()
     z = system.pilots(dense.window)
-    loose, exact = (solve(system, z, 80, tolerance).score.norm(dim=(0, 1, 3)) for tolerance in (1e3, 0.0))
+    loose, exact = (solve(system, z, 80, tolerance).score.abs().sum((0, 1, 3)) for tolerance in (1e3, 0.0))
     assert (loose > 0.1 * exact).all()
 
 
