@@ -1,6 +1,7 @@
 """The twin as a differentiable estimator: gradients reach the pilots and the beams."""
 
 import math
+from dataclasses import replace
 
 import pytest
 import torch
@@ -86,6 +87,17 @@ def test_gradients_agree_on_a_large_arrays_hops(radio):
     pilots = fading(2, 15, (8, 32)).through(read_radio(radio), KINDS["hops"], 0, slice(1))[1]
     state = model("learned").follow(None, 14, lambda epoch, _: pilots.epoch(epoch)).state
     assert_agrees(state, pilots.epoch(14)._asdict())
+
+
+@pytest.mark.parametrize(("kind", "radio"), [("swept beams", "wifi"), ("hops", "handset"), ("comb", "wifi")])
+def test_a_whole_runs_gradients_are_finite_under_lost_packets(kind, radio):
+    sounding = replace(KINDS[kind], snr_db=15)
+    pilots = fading(2, 9, (8, 32), torch.cfloat).through(read_radio(radio), sounding, 0)[1]._asdict()
+    pilots["y"][0, 0] = pilots["y"][:, 4] = pilots["y"][1, 6] = 0
+    leaves = {name: pilots[name].clone().requires_grad_() for name in ("y", "beams") if pilots[name] is not None}
+    track = model("learned")(**pilots | leaves, ahead=1)
+    loss = (power(track.H_hat) + power(track.H_ahead) + track.H_variance).mean()
+    assert all(each.isfinite().all() and each.any() for each in torch.autograd.grad(loss, [*leaves.values()]))
 
 
 def test_beams_are_learned_through_the_twin():

@@ -98,7 +98,7 @@ def read_by(pilots: Pilots, rows: Tensor, band: Band) -> Tensor:
 
 def gain(pilots: Pilots) -> Tensor:
     """What the channel in working units is multiplied by [B] on its way to a pilot of a unit beam."""
-    largest, beams = power(_grid(pilots.phi).gain).amax(-1).sqrt(), _beams(pilots.phi)
+    largest, beams = positive(power(_grid(pilots.phi).gain).amax(-1)).sqrt(), _beams(pilots.phi)
     return largest if beams is None else largest * _beam_norm(beams)
 
 

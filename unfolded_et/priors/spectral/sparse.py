@@ -12,7 +12,7 @@ from unfolded_et.priors.spectral.spectra import Spectra
 from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.operators import LinearOperator
-from unfolded_et.sensing.tensors import may_be_set, power
+from unfolded_et.sensing.tensors import may_be_set, positive, power
 from unfolded_et.solvers.fista import UETFISTA
 
 STANDING_OUT = 8.0, 3.0  # a new path's matched power over the largest by chance: among the known delays, and beyond
@@ -101,7 +101,7 @@ class Search:
         """Their amplitudes [B,A,D]; None if no link has any."""
         if not may_be_set(found := self.finds(innovation)):
             return None
-        r, weights = (innovation * self.sounding.gain).flatten(0, 1), self._chance.sqrt().flatten(0, 1)
+        r, weights = (innovation * self.sounding.gain).flatten(0, 1), positive(self._chance).sqrt().flatten(0, 1)
         paths = solver.solve(r, self.sounding, torch.ones_like(weights[:, 0]), weights).solution
         return paths.view_as(self._chance) * found[:, None, None]
 
