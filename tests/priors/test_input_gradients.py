@@ -65,7 +65,7 @@ def assert_agrees(state, epoch):
 def test_gradients_agree_with_finite_differences_at_later_ages(kind):
     pilots, state = sounded(kind), None
     for t in range(EPOCHS):
-        if t in (3, 9, 14, EPOCHS - 1):
+        if t in (3, 6, 9, 14, EPOCHS - 1):
             assert_agrees(state, pilots.epoch(t)._asdict())
         state = model("learned").step(state, **pilots.epoch(t)._asdict())
 
