@@ -15,6 +15,7 @@ from unfolded_et.files.pilot_file import read_pilots
 
 V1 = Path(__file__).parent / "stored" / "v1"
 V2 = V1.with_name("v2")  # only the state has later versions
+LINKS = V1.with_name("v3-links")  # a checkpoint that was fine-tuned on a site, and its states
 SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2
 
 
@@ -84,3 +85,22 @@ def test_a_state_keeps_what_it_knows_of_a_jumping_radio(version, pilots):
     assert state.coherence < 0.2
     ours = tracker(torch.from_numpy(y), pilot_index=torch.from_numpy(index), noise_var=0.01, state=state).H_hat
     assert np.linalg.norm(ours.numpy() - truth) < 1.2 * np.linalg.norm(theirs - truth)
+
+
+@pytest.mark.parametrize("link", ["beams", "ports", "time", "map"])
+def test_a_site_model_continues_its_states(link):
+    tracker = et.load(LINKS / "site.pt")
+    state = tracker.load_state(LINKS / f"{link}.state")
+    with np.load(LINKS / f"{link}.npz") as saved:
+        pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
+    truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
+    torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
+    ours = tracker(**pilots, noise_var=0.01, state=state, lag=2).H_hat
+    assert (ours - truth).norm() < 1.1 * (theirs - truth).norm()
+
+
+def test_a_state_that_holds_only_a_map_gives_it_back():
+    tracker = et.load(LINKS / "site.pt")
+    with np.load(LINKS / "map-alone.state") as saved:
+        x0 = saved["state.belief.mean"] * saved["state.unit"]
+    np.testing.assert_allclose(tracker.load_state(LINKS / "map-alone.state").x_hat, x0, rtol=1e-6)
