@@ -17,6 +17,7 @@ LAYERS = [
     "priors",
     "baselines",
     "twin",
+    "engines",
     "models",
     "link",
     "analysis",

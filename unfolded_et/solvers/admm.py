@@ -205,9 +205,9 @@ class ETADMM(nn.Module):
             )
             differences = window.difference(x)
             change = differences - window.offset
-            previous_z, z = z, shrink(self.prox, layer - 1, x + quotient(dual_z, rho), quotient(lam_s, rho))
+            previous_z, z = z, self._shrunk(window, layer - 1, x + quotient(dual_z, rho), quotient(lam_s, rho))
             threshold = quotient(lam_d, rho) * raised(window.weights, exponent)
-            previous_u, u = u, shrink(self.prox, layer - 1, change + quotient(dual_u, rho), threshold)
+            previous_u, u = u, self._shrunk(window, layer - 1, change + quotient(dual_u, rho), threshold)
             dual_z, dual_u = dual_z + rho * (x - z), dual_u + rho * (change - u)
             if self.tol > 0 or layer == self.layers:
                 solution = pick(converged, solution, x)
@@ -224,6 +224,12 @@ class ETADMM(nn.Module):
                 if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return WindowResult(solution, iterations, converged, *residuals.unbind(-1))
+
+    def _shrunk(self, window: Window, layer: int, v: Tensor, threshold: Tensor) -> Tensor:
+        if window.axes is None:
+            return shrink(self.prox, layer, v, threshold)
+        shaped = (part.expand(v.shape).reshape(-1, *window.axes) for part in (v, threshold))
+        return shrink(self.prox, layer, *shaped).reshape(v.shape)
 
     def _shares_one_system(self) -> bool:
         """Whether every layer has the same μ and ρ, so that one factorisation serves them all."""

@@ -40,6 +40,6 @@ class Factors(nn.Module):
 
     def table(self, like: Tensor) -> Tensor:
         """All factors, [name, layer], in the real precision and on the device of `like`."""
-        raw = torch.stack(self.raw()).to(like.device, like.dtype.to_real())
+        raw = torch.stack(self.raw()).to(like.device, like.real.dtype)
         bounds = self.bounds.to(raw)
         return (bounds * (raw / bounds).tanh()).exp().expand(-1, self.layers)

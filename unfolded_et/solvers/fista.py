@@ -1,7 +1,10 @@
 """UET-FISTA, unrolled."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
 
 import torch
 from torch import Tensor, nn
@@ -9,12 +12,13 @@ from torch import Tensor, nn
 from unfolded_et.host import choose_threads, own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, is_finite, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
+from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.solvers.failure import any_failed, not_finite
-from unfolded_et.solvers.prox import Prox, checked_prox, shrink
+from unfolded_et.solvers.prox import Point, Prox, checked_prox, shrink
 from unfolded_et.solvers.quotient import quotient
 from unfolded_et.solvers.result import LAYERS_PER_LOOK, SolverResult
 from unfolded_et.solvers.shrinkage import raised
@@ -22,6 +26,16 @@ from unfolded_et.solvers.shrinkage import raised
 FACTOR_BOUNDS = {"lam": 5.0, "mu": 6.0, "weight_exponent": 1.5, "step": 1.8, "momentum": 0.7}
 # Per-bin coefficients are built for this many layers at once: few operations, bounded memory.
 LAYERS_PER_BLOCK = 16
+
+# z -> (z after a step down the smooth terms' gradient, the threshold that goes with that step)
+Descent = Callable[[Point], tuple[Point, Tensor]]
+
+
+class Problem(Protocol[Point]):
+    """eq:online-problem, with a way to descend its smooth part."""
+
+    def descents(self, schedule: Tensor) -> Iterator[Descent[Point]]:
+        """One for each layer's λ, μ, weight exponent and step factor, [4, layer]."""
 
 
 def nesterov_momenta(layers: int) -> list[float]:
@@ -115,39 +129,53 @@ class UETFISTA(nn.Module):
         """`forward` without its checks. `ridge` [B, N or 1] multiplies μ bin by bin."""
         if (result := compiled_fista(self, r, phi, noise_var, weights, ridge)) is not None:
             return result
-        current = extrapolated = r.new_zeros(weights.shape)
+        current = r.new_zeros(weights.shape)
         iterations = torch.zeros(len(r), dtype=torch.int64, device=r.device)
         converged = torch.zeros(len(r), dtype=torch.bool, device=r.device)
-        layers = self._layer_coefficients(self.schedule(r), phi, noise_var, weights, ridge)
-        for layer, (keep, gain, threshold, momentum) in enumerate(layers, 1):
-            descended = keep * extrapolated + gain * phi.adjoint(r - phi.apply(extrapolated))
-            following = shrink(self.prox, layer - 1, descended, threshold)
-            if self.tol > 0:
-                following = pick(converged, current, following)
-            change = following - current
-            current, extrapolated = following, following + momentum * change
+        for layer, following in enumerate(self.iterates(_Lipschitz(r, phi, noise_var, weights, ridge), current), 1):
+            previous, current = current, pick(converged, current, following) if self.tol > 0 else following
             if self.tol > 0 or layer == self.layers:
                 iterations = torch.where(converged, iterations, layer)
-                converged = energy(change.detach()) <= self.tol**2 * energy(current.detach())
+                converged = energy((current - previous).detach()) <= self.tol**2 * energy(current.detach())
                 if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return SolverResult(current, iterations, converged)
 
-    @staticmethod
-    def _layer_coefficients(
-        schedule: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None
-    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor]]:
-        """Per layer: the factors on z and on Φᴴ(r - Φz), the threshold and the momentum."""
-        norm, noise_var = phi.spectral_norm_squared().unsqueeze(-1), noise_var.unsqueeze(-1)
+    def iterates(self, problem: Problem[Point], start: Point) -> Iterator[Point]:
+        """Each layer's u. The `problem` supplies the metric and the step."""
+        current = extrapolated = start
+        schedule = self.schedule(start.re if isinstance(start, Planes) else start)
+        for layer, (descend, momentum) in enumerate(zip(problem.descents(schedule[:4]), schedule[4], strict=True)):
+            previous, current = current, shrink(self.prox, layer, *descend(extrapolated))
+            extrapolated = current + (current - previous) * momentum
+            yield current
+
+
+@dataclass(frozen=True)
+class _Lipschitz:
+    """The paper's step, 1 / L, for any operator."""
+
+    r: Tensor
+    phi: LinearOperator
+    noise_var: Tensor
+    weights: Tensor
+    ridge: Tensor | None
+
+    def descents(self, schedule: Tensor) -> Iterator[Descent[Tensor]]:
+        norm, noise_var = self.phi.spectral_norm_squared().unsqueeze(-1), self.noise_var.unsqueeze(-1)
         # Any bound above the true curvature gives a safe step, and these keep the step and the gain in range.
         least = torch.finfo(norm.dtype).tiny ** 0.8
         curvature = torch.where(norm > 0, quotient(norm.clamp_min(least), noise_var).clamp_min(least), 1)
         for block in schedule.split(LAYERS_PER_BLOCK, 1):
-            lam, mu, exponent, step_factor, momentum = block[..., None, None]
-            if ridge is not None:
-                mu = mu * ridge
+            lam, mu, exponent, step_factor = block[..., None, None]
+            if self.ridge is not None:
+                mu = mu * self.ridge
             step = quotient(step_factor, curvature + mu)
             # A step beyond 1/L suits sparse iterates, but the ridge term alone would overshoot.
             keep = (1 - step * mu).clamp_min(0)
-            threshold = step * (lam * raised(weights, exponent))
-            yield from zip(keep, quotient(step, noise_var), threshold, momentum, strict=True)
+            threshold = step * (lam * raised(self.weights, exponent))
+            for values in zip(keep, quotient(step, noise_var), threshold, strict=True):
+                yield partial(self._descend, *values)
+
+    def _descend(self, keep: Tensor, gain: Tensor, threshold: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        return keep * z + gain * self.phi.adjoint(self.r - self.phi.apply(z)), threshold

@@ -1,15 +1,17 @@
 """A user's module in place of the soft threshold."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
+from unfolded_et.sensing.planes import Planes
 from unfolded_et.settings import require
-from unfolded_et.solvers.shrinkage import soft_threshold
+from unfolded_et.solvers.shrinkage import kept_share, soft_threshold
 
 Prox = nn.Module | Sequence[nn.Module]  # one for all layers, or one for each
+Point = TypeVar("Point", Tensor, Planes)
 
 
 def checked_prox(prox: Prox | None, layers: int, owner: str = "the solver") -> nn.Module | None:
@@ -37,8 +39,12 @@ def give_prox(prox: Prox | None, solvers: Mapping[str, Any], names: Sequence[str
         solvers[name].prox = module
 
 
-def shrink(prox: nn.Module | None, layer: int, v: Tensor, threshold: Tensor) -> Tensor:
-    """The proximal step of the 0-based `layer`."""
+def shrink(prox: nn.Module | None, layer: int, v: Point, threshold: Tensor) -> Point:
+    """The proximal step of the 0-based `layer`. A user's module always sees a complex tensor."""
+    if isinstance(v, Planes):
+        if prox is None:
+            return v * kept_share(v.power(), threshold)
+        return Planes.of(shrink(prox, layer, v.complex(), threshold))
     if prox is None:
         return soft_threshold(v, threshold)
     result = (prox[layer] if isinstance(prox, nn.ModuleList) else prox)(v, threshold.expand(v.shape))

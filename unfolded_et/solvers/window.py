@@ -31,6 +31,7 @@ class Window:
     ridge: Tensor  # [B, L, N] R over μ
     transition: Tensor  # [B, L-1, N] diagonal F
     transition_matrix: Tensor | None = None  # [B, L-1, N, N] replaces `transition`
+    axes: tuple[int, ...] | None = None  # of the N bins, where a prox is to see them as [B L, *axes]
 
     def in_double(self) -> "Window":
         """The same problem in double precision."""

@@ -41,6 +41,10 @@ class Belief(ABC):
         """The error variance of each entry of `channel`. Independent errors in the bins spread evenly."""
         return self.variance.mean(-1)[:, None, None].expand(-1, *grid)
 
+    def coherence(self) -> Tensor | None:
+        """`TwinState.coherence`, from a belief that follows the radio itself."""
+        return None
+
     def failed(self) -> Tensor | None:
         """The links [B] on which a solve left values that are not finite, if any are known."""
         return None

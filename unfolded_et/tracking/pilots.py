@@ -98,14 +98,14 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
         held = mask.cumsum(-1) > count - held_count
     else:
         rank = torch.where(mask, position, torch.iinfo(position.dtype).max).argsort(stable=True).argsort()
-        held = _is_held(rank, held_count, count)
+        held = is_held(rank, held_count, count)
     # Missing rows go in the middle, where they pad both parts to a fixed size.
     order = torch.where(mask, 2 * held, 1).argsort(stable=True)
     everything = Pilots((y * mask).gather(-1, order), phi.scaled(mask).reordered(order), count[:, 0].to(real))
     return _slice(everything, fitting_rows, held_count[:, 0].to(real))
 
 
-def _is_held(rank: Tensor, held_count: Tensor, count: Tensor) -> Tensor:
+def is_held(rank: Tensor, held_count: Tensor, count: Tensor) -> Tensor:
     """Marks `held_count` evenly spaced ranks among `count`."""
     divisor = count.clamp_min(1)
     return (rank * held_count + count // 2) % divisor + held_count >= divisor
@@ -113,8 +113,8 @@ def _is_held(rank: Tensor, held_count: Tensor, count: Tensor) -> Tensor:
 
 @lru_cache(16)
 def _evenly_held(rows: int, held_count: int) -> Tensor:
-    """`_is_held` for every rank [M], when no pilot is missing."""
-    return _is_held(torch.arange(rows, device="cpu"), *torch.tensor([held_count, rows], device="cpu"))
+    """`is_held` for every rank [M], when no pilot is missing."""
+    return is_held(torch.arange(rows, device="cpu"), *torch.tensor([held_count, rows], device="cpu"))
 
 
 def _slice(pilots: Pilots, fitting_rows: int, held_count: Tensor) -> SplitPilots:

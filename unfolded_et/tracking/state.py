@@ -145,7 +145,8 @@ class TwinState:
     @own_settings
     def coherence(self) -> Tensor:
         """How far the next packet's common phase and timing can be foreseen, from 0 to 1, [B]."""
-        return torch.ones_like(self.unit) if self.receiver is None else self.receiver.coherence()
+        found = (self.receiver or self.belief).coherence()
+        return torch.ones_like(self.unit) if found is None else found
 
     @property
     def gap(self) -> Tensor:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from abc import ABC, abstractmethod
+from abc import ABC
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -90,9 +90,9 @@ class Tracker(nn.Module, ABC):
         """Whether `next_beams` answers, on a link that is tracked through beams."""
         return False
 
-    @abstractmethod
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         """One epoch in working units. The caller sets `age` and `started` from the decision."""
+        raise NotImplementedError(f"{type(self).__name__} must define `advance`, or `received`")
 
     def coasted(self, state: TwinState, observation: Observation, lag: int) -> TwinState | None:
         """A shortcut to the state that `advance` would give, for an epoch in which there is one."""
@@ -346,14 +346,18 @@ class Tracker(nn.Module, ABC):
             if observation.time is not None or state.time is not None:
                 time, interval = ticked(state.time, observation.time, state.unit)
                 state = replace(state, time=time, interval=interval)
-            if (coasted := self.coasted(state, observation, lag)) is not None:
-                return replace(coasted, age=state.age + 1, prediction=None)
-            state, pilots = self._received(state, observation)
-            state = self.advance(state, pilots, lag)
-            age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
-            return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)
+            return self.received(state, observation, lag)
 
-    def _received(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
+    def received(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
+        """The state after an epoch's pilots, once it has their layout and time. By default they go to `advance`."""
+        if (coasted := self.coasted(state, observation, lag)) is not None:
+            return replace(coasted, age=state.age + 1, prediction=None)
+        state, pilots = self._own_pilots(state, observation)
+        state = self.advance(state, pilots, lag)
+        age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
+        return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)
+
+    def _own_pilots(self, state: TwinState, observation: Observation) -> tuple[TwinState, SplitPilots]:
         """Each link's own pilots in working units, and the state that is to take them."""
         own = divided(observation)
         state = self.adopt(state, own)

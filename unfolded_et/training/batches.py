@@ -29,6 +29,7 @@ LOST_PACKETS = 0.15
 LEAST_SRS_TONES, LEAST_BEAM_TONES = 4, 16  # per epoch
 SWEEP_EPOCHS = (2, 8)  # the shortest and the longest
 LEAST_BEAM_ANTENNAS = 8  # smaller arrays get srs pilots in place of beams
+RANGE_OVERHEAD = 0.25  # the share of an epoch's work that no delay_range saves
 RADIO_STREAM = 10  # radios have their own random numbers, so that they change no channel and no pilot
 
 AnySource = ChannelSource | WidebandSource | PilotSource
@@ -150,20 +151,26 @@ def draw_batch(
             return first.sample(layout, stride, 1, epochs, rng)
         return chosen[0].sample(epochs, rng)[0].unsqueeze(0)
 
-    first = choose(sources)
+    first, delay_range, fill = choose(sources), None, None
     if isinstance(first, PilotSource):
         return first.draw(size, epochs, rng)
     if isinstance(first, WidebandSource):
         layout = first.draw_layout(rng)
         grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
-        size = c.ports * max(1, min(size, first.batch_bins // bins) // c.ports)
+        is_ranged, most = _happens(first.known_range_share, rng), size
+        size = size if is_ranged else c.ports * max(1, min(size, first.batch_bins // bins) // c.ports)
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         # The tone spacing suits the pilots, so they come first.
         hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
         sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
         stride = sounding.comb * sounding.ports if sounding.pilots is None else bins / sounding.rows(grid)
-        x, jumps = captured(first.sample(layout, stride, size, epochs, rng))
-        x0 = torch.zeros_like(x[:, 0])
+        if is_ranged:
+            delay_range, fill = first.draw_range(stride, rng)
+            kept = min(1, RANGE_OVERHEAD + delay_range[1] - delay_range[0] + 6 / grid[1])
+            size = c.ports * max(1, min(most, int(first.batch_bins / (kept * bins))) // c.ports)
+            snr_db = snr_db[:size]
+        x, jumps = captured(first.sample(layout, stride, size, epochs, rng, fill))
+        x0 = _rough_maps(x, rng, generator) if _happens(first.map_share, rng) else torch.zeros_like(x[:, 0])
         is_told = rng.random() < first.known_array_share or sounding.through_beams
         array, tones = layout.array if is_told else None, None
     else:
@@ -199,7 +206,15 @@ def draw_batch(
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True
         pilots = pilots._replace(y=pilots.y * arrived)
-    return Batch(x, x0, as_first_port_hears(pilots), steps)
+    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps)
+
+
+def _rough_maps(x: Tensor, rng: np.random.Generator, generator: torch.Generator) -> Tensor:
+    """[B,N] for trajectories x [B,T,N]: the first epoch, a later one or another link's, each with white errors."""
+    links, epochs = np.arange(len(x)), rng.integers(x.shape[1], size=len(x)) * (rng.random(len(x)) < 0.6)
+    maps = x[np.where(rng.random(len(x)) < 0.15, np.roll(links, 1), links), epochs]
+    error = power(maps).mean(-1, keepdim=True) * torch.from_numpy(10 ** rng.uniform(-3, 0.3, (len(x), 1))).float()
+    return maps + error.sqrt() * torch.randn(maps.shape, dtype=maps.dtype, generator=generator)
 
 
 def _happens(share: float, rng: np.random.Generator) -> bool:

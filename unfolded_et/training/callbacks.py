@@ -19,6 +19,7 @@ from unfolded_et.training.module import TwinTraining
 from unfolded_et.training.pilot_source import PilotSource
 from unfolded_et.training.sources import FileSource
 from unfolded_et.training.wideband import WidebandSource
+from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
 LAYER_CHART_TRAJECTORIES = 6
@@ -52,14 +53,15 @@ class Charts(Callback):
             with SummaryWriter(str(Path(logger.log_dir) / Path(baseline).stem.replace(":", "_"))) as writer:
                 for tag, level in self._baseline_levels(module, baseline).items():
                     writer.add_scalar(tag, level, step)
-        if not isinstance(twin := module.twin, Twin):
+        if not isinstance(twin := module.twin, BaseTwin):
             return
         for name, solver in solvers_of(twin).items():
             learned = solver.schedule(torch.zeros(1)).detach()
             figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
             logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
         # A wideband source's pilots, and most recorded ones, go to the spectral prior, which does not run these layers.
-        if twin.spectral is None or not isinstance(module.data.sources[0][0], WidebandSource | PilotSource):
+        is_spectral = isinstance(twin, Twin) and twin.spectral is not None
+        if not (is_spectral and isinstance(module.data.sources[0][0], WidebandSource | PilotSource)):
             logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module, twin), step, close=False)
 
     def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
@@ -74,9 +76,9 @@ class Charts(Callback):
         return self._levels[baseline]
 
     @staticmethod
-    def _nmse_by_layer(module: TwinTraining, twin: Twin) -> Any:
+    def _nmse_by_layer(module: TwinTraining, twin: BaseTwin) -> Any:
         """The first source's validation NMSE with the update's solver cut short."""
-        solver, name = twin.update.solver, module.data.sources[0][0].name
+        solver, name = twin.solvers()["update"], module.data.sources[0][0].name
         full = solver.layers
         depths = sorted({math.ceil(full * k / 12) for k in range(1, 13)})
         errors = []

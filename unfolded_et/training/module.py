@@ -13,6 +13,7 @@ from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from unfolded_et.analysis.metrics import decibels, interval_db, nmse
+from unfolded_et.engines.unrolled.twin import UnrolledTwin
 from unfolded_et.errors import InputError
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.scoring import Scores, score_all
@@ -37,6 +38,7 @@ from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_
 from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
+from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
@@ -63,13 +65,24 @@ def _is_spoiled(state: TwinState) -> bool:
     return any(part.isnan().any() for part in parts) or not (state.x_hat.sum() + state.variance.sum()).isfinite()
 
 
-def _trainable(name: str, changes: dict[str, Any]) -> Twin | OwnModel:
+def _judged(twin: BaseTwin, state: TwinState, x: Tensor, arrived: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The estimate, its variance and the truth x, all [B,N], where the twin works its variance out.
+
+    That is tone by tone in the unrolled twin. It follows a radio's steps, and those of a lost packet cannot be known.
+    """
+    if not isinstance(twin, UnrolledTwin):
+        return state.x_hat, state.variance, x
+    assert state.grid is not None and state.H_hat is not None and state.H_variance is not None
+    return state.H_hat.flatten(1), state.H_variance.flatten(1), to_channel(x * arrived[:, None], state.grid).flatten(1)
+
+
+def _trainable(name: str, changes: dict[str, Any]) -> BaseTwin | OwnModel:
     start = open_model(name)
     if isinstance(start, OwnModel):
         require(not changes, f"{name} is your own network and has no settings; leave out --model.changes")
         require(any(True for _ in start.parameters()), f"{name} has no parameters to train; name an nn.Module")
         return start
-    if not isinstance(twin := with_changes(start, changes), Twin):
+    if not isinstance(twin := with_changes(start, changes), BaseTwin):
         raise InputError(f"{name} is no twin and has nothing to train; fit it with `unfolded-et tune`")
     return twin
 
@@ -207,7 +220,7 @@ class TwinTraining(LightningModule):
             tag = on_pilots if isinstance(batch, PilotBatch) else "train/nmse_db"
             self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
 
-    def _in_stretches(self, twin: Twin, batch: Batch | PilotBatch, index: int) -> tuple[list[Tensor], bool]:
+    def _in_stretches(self, twin: BaseTwin, batch: Batch | PilotBatch, index: int) -> tuple[list[Tensor], bool]:
         """The errors [B,T] of the stretches that took their step, and whether any did not."""
         starts = range(0, batch.pilots.y.shape[1], self.truncation)
         # Under DDP every process must take equally many steps, whatever its trajectories' length.
@@ -264,24 +277,26 @@ class TwinTraining(LightningModule):
         end = min(start + self.truncation, batch.pilots.y.shape[1])
         if isinstance(batch, PilotBatch):
             return self._stretch_on_pilots(state, batch.pilots, start, end)
-        twin, means, variances, predictions = cast(Twin, self.twin), [], [], []
+        twin, means, variances, truths, predictions = cast(BaseTwin, self.twin), [], [], [], []
         ahead = self._horizon(step)
         # Predictions start from every age, so that those of a new link are as honest as the rest.
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
             state = twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
-            means.append(state.x_hat)
-            variances.append(state.variance)
+            mean, variance, truth = _judged(twin, state, batch.x[:, t], batch.pilots.y[:, t].any(-1))
+            means.append(mean)
+            variances.append(variance)
+            truths.append(truth)
             if ahead and t == origin:
                 later = twin.later(state, ahead)
-                parts = (predicted := later.x_hat), later.variance, batch.later(t, ahead, predicted)
+                parts = _judged(twin, later, batch.later(t, ahead, later.x_hat), batch.pilots.y[:, t].any(-1))
                 predictions.append((parts[0][:, None], parts[1][:, None], parts[2][:, None]))
-        x_hat, x = torch.stack(means, 1), batch.x[:, start:end]
+        x_hat, x = torch.stack(means, 1), torch.stack(truths, 1)
         loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration, self.calibration_limit)
         for prediction in predictions:
             loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration, self.calibration_limit)
-        if state.window:
-            smoothed, _ = twin.smoother(state.detach())
+        if state.window or (smooth and self.lag and isinstance(twin, UnrolledTwin)):
+            smoothed = cast(Tensor, twin.smooth(state.detach()).smoothed)
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
         return state, loss, nmse(x_hat.detach(), x)
 
@@ -289,7 +304,7 @@ class TwinTraining(LightningModule):
         self, state: TwinState, pilots: Observation, start: int, end: int
     ) -> tuple[TwinState, Tensor, Tensor]:
         """`_stretch` without the truth: each epoch's state is judged by the next epoch's pilots."""
-        twin, misses, judged = cast(Twin, self.twin), [], range(start + 1, min(end + 1, pilots.y.shape[1]))
+        twin, misses, judged = cast(BaseTwin, self.twin), [], range(start + 1, min(end + 1, pilots.y.shape[1]))
         for t in judged:
             state = twin.observe(state, pilots.epoch(t - 1))
             misses.append(forecast_miss(twin, state, pilots.epoch(t)))
@@ -301,8 +316,8 @@ class TwinTraining(LightningModule):
         return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
-    def _covariance_for(self, twin: Twin, index: int) -> Iterator[None]:
-        prior = twin.prior
+    def _covariance_for(self, twin: BaseTwin, index: int) -> Iterator[None]:
+        prior = twin.prior if isinstance(twin, Twin) else None
         if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
             prior.full_covariance_bins = 0
         try:
@@ -318,7 +333,7 @@ class TwinTraining(LightningModule):
         # This term gives every parameter a gradient, which DDP insists on.
         self.manual_backward(loss + 0 * torch.stack([parameter.sum().real for parameter in self._trained()]).sum())
         # The smoother is clipped apart, so that its occasional loss does not damp the tracker's step.
-        smoother = set(self.twin.smoother.parameters() if isinstance(self.twin, Twin) else ())
+        smoother = set(self.twin.smoother.parameters() if isinstance(self.twin, BaseTwin) else ())
         parts = ([p for p in self._trained() if (p in smoother) == wanted] for wanted in (False, True))
         norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
         if self._on_any_process(not (loss + norm).isfinite()):
@@ -363,7 +378,7 @@ class TwinTraining(LightningModule):
             values["claimed_minus_actual_db"] = interval_db(claimed).mean - error
         if isinstance(scores, Scores) and not scores.causal:
             warnings.warn(f"{self.twin.name} is not causal: its estimates change with later pilots", stacklevel=1)
-        if isinstance(scores, Scores) and isinstance(self.twin, Twin):
+        if isinstance(scores, Scores) and isinstance(self.twin, BaseTwin):
             if self.lag and index == 0:
                 values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
             shares = (float((scores.decision == code).float().mean()) for code in range(len(DECISION_NAMES)))

@@ -91,12 +91,16 @@ class WidebandSource:
     event_share: float = 0.15  # training trajectories in which some paths are blocked, or appear
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
+    known_range_share: float = (
+        0.0  # batches whose model is told a `delay_range`; they hold more links, the narrower it is
+    )
+    map_share: float = 0.0  # batches that start from maps, of any quality
     validation_links: int = 6
     validation: tuple[ValidationCase, ...] = ()  # empty: a comb, hops and a moving comb
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "links", "epochs", "batch_bins", "validation_links")
-        require_within(self, 0, 1, "known_array_share")
+        require_within(self, 0, 1, "known_array_share", "known_range_share", "map_share")
         for name in ("panel", "antennas", "tones", "delay_fill", "doppler"):
             require(min(getattr(self, name)) > 0, f"{name} is {list(getattr(self, name))}; both must be above 0")
         require(self.timing_offset[0] <= self.timing_offset[1], "timing_offset must be [lowest, highest]")
@@ -125,11 +129,25 @@ class WidebandSource:
         tones = round(log_uniform(rng, (min(self.tones), min(max(self.tones), self.most_bins // antennas))))
         return Layout(*shapes[rng.integers(len(shapes))], tones, bool(rng.random() < 0.5))
 
-    def sample(self, layout: Layout, stride: float, count: int, epochs: int, rng: np.random.Generator) -> Tensor:
+    def draw_range(self, stride: float, rng: np.random.Generator) -> tuple[tuple[float, float], tuple[float, float]]:
+        """A `delay_range` for a batch whose pilots are `stride` tones apart, and a `delay_fill` that keeps within it."""
+        (earliest, latest), lowest = self.timing_offset, min(self.delay_fill)
+        fill = min(log_uniform(rng, (math.sqrt(lowest * max(self.delay_fill)), max(self.delay_fill))), 0.8 * stride)
+        return (earliest / stride, (latest + fill) / stride), (max(lowest, fill / 4), fill)
+
+    def sample(
+        self,
+        layout: Layout,
+        stride: float,
+        count: int,
+        epochs: int,
+        rng: np.random.Generator,
+        delay_fill: tuple[float, float] | None = None,
+    ) -> Tensor:
         """Training trajectories [B,T,N], for pilots that are `stride` tones apart."""
-        links = rng.integers(self.links, size=count)
+        links = (self.pool[link] for link in rng.integers(self.links, size=count))
         return torch.cat(
-            [self.render(self.pool[link], layout, stride, epochs, rng, self.event_share) for link in links]
+            [self.render(link, layout, stride, epochs, rng, self.event_share, delay_fill) for link in links]
         )
 
     def held_back(self, count: int, snr_db: float, rng: np.random.Generator, ports: int = 1) -> dict[str, Trajectories]:
@@ -151,6 +169,7 @@ class WidebandSource:
         epochs: int,
         rng: np.random.Generator,
         event_share: float = 0.0,
+        delay_fill: tuple[float, float] | None = None,
     ) -> Tensor:
         """[1,T,N]: one link on a random part of the panel, at a random speed, tone spacing and timing."""
         gains = link.gains.unflatten(1, (2, *self.panel))
@@ -163,7 +182,7 @@ class WidebandSource:
         if rng.random() < event_share:
             link = link._replace(gains=_with_event(link.gains, rng))
         longest = max(float(link.longest_delay(NEGLECTED_ENERGY)), SHORTEST_SPREAD_S)
-        resolved_s = longest / log_uniform(rng, self.delay_fill)
+        resolved_s = longest / log_uniform(rng, delay_fill or self.delay_fill)
         link = link._replace(delays=link.delays + resolved_s * rng.uniform(*self.timing_offset))
         tones = torch.arange(layout.tones, dtype=torch.float32) - layout.tones / 2
         return to_bins(link.on_tones(tones / (stride * resolved_s)))

@@ -1,7 +1,7 @@
 """The twin's loop. Paper mode and the learned twins are settings of it."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -22,7 +22,6 @@ from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import may_be_set
 from unfolded_et.settings import require
-from unfolded_et.solvers.prox import Prox, give_prox
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation
@@ -30,7 +29,7 @@ from unfolded_et.tracking.join import apart
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.receiver.front_end import front_end
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.base import BaseTwin, Solver
 from unfolded_et.twin.gate import GateSettings, decide
 
 
@@ -55,11 +54,11 @@ class TwinSettings:
             require(matched, "a controller and 'debias: posterior' go together; set both, for update and refresh")
 
 
-class Twin(Tracker):
+class Twin(BaseTwin):
     """An electromagnetic twin."""
 
     kind = "twin"
-    smooths = True
+    smoother: Smoother
     settings: TwinSettings
 
     def __init__(self, settings: TwinSettings) -> None:
@@ -78,23 +77,14 @@ class Twin(Tracker):
         self.spectral = None if settings.spectral is None else SpectralPrior(settings.spectral)
         self.learns_ports = settings.spectral is not None
         self.predictor: Predictor | None = None
-        self._gated = True
 
-    @contextmanager
-    def ungated(self) -> Iterator[None]:
-        """Accept every update. Training needs this: a decision has no gradient."""
-        self._gated = False
-        try:
-            yield
-        finally:
-            self._gated = True
-
-    def set_prox(self, prox: Prox | None, *solvers: str) -> None:
-        """Put `prox` in place of the soft threshold in the named `solvers`, or in all. None takes it out again."""
+    def solvers(self) -> dict[str, Solver]:
         own = {name: getattr(self, name).solver for name in ("update", "refresh", "smoother")}
+        return own | ({} if self.spectral is None else {"births": self.spectral.births})
+
+    def shrinking_solvers(self) -> dict[str, Solver]:
         unused = [name for name in ("update", "refresh") if getattr(self.settings, name).solver == "omp"]
-        own |= {} if self.spectral is None else {"births": self.spectral.births}
-        give_prox(prox, {name: solver for name, solver in own.items() if name not in unused}, solvers)
+        return {name: solver for name, solver in self.solvers().items() if name not in unused}
 
     def priors(self) -> tuple[Prior[Any, Any], ...]:
         """In the order in which they are offered a new link. The last suits any."""

@@ -1,0 +1,47 @@
+# The shipped `unrolled`, from `unrolled-analytic`. Needs the `sionna` extra. Resume with --ckpt_path runs/unrolled/last.ckpt.
+format_version: 1
+model:
+  twin: unrolled-analytic
+  learning_rate: 0.006
+  factor_rate: 1.5
+  calibration: 0.12
+  calibration_limit: 10
+  truncation: 6
+  lag: 3
+  ahead: 4
+  diagonal_every: 0
+data:
+  batch_size: 20
+  trajectory_epochs: 30
+  batches: 40
+  wideband:
+    - links: 2000
+      cache: runs/links
+      tones: [12, 816]
+      most_bins: 2304
+      batch_bins: 5000
+      delay_fill: [0.02, 1.2]
+      doppler: [0.003, 0.4]
+      event_share: 0.15
+      known_range_share: 0.55
+      map_share: 0.08
+      validation_links: 4
+  conditions:
+    snr_db: [-5, 35]
+    nominal_share: 0.35
+    pilot_kinds: [srs]
+    combs: [1, 1, 2, 2, 2, 4, 4, 8]
+    hops: [1, 1, 1, 1, 1, 2, 3, 4, 4, 4, 4, 4, 8, 17]
+    moving_share: 0.12
+    repeated_share: 0.1
+    reallocated_share: 0.15
+    untold_share: 0.2
+    fixed_noise_share: 0.85
+    radio_share: 0.65
+    jumpy_share: 0.0
+    lossy_share: 0.0
+charts:
+  baselines: [denoise, unrolled-analytic]
+trainer:
+  max_epochs: 8
+  default_root_dir: runs/unrolled

@@ -1,0 +1,1 @@
+"""Trackers that own their state and their step."""

@@ -1,0 +1,43 @@
+"""The channel as the radio received it, and its error variance, from the memory."""
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled import dynamics
+from unfolded_et.engines.unrolled.layout import Layout
+from unfolded_et.engines.unrolled.memory import Memory, Notes
+from unfolded_et.engines.unrolled.modes import modes_of
+from unfolded_et.sensing.planes import Planes
+
+AGES = 3  # at which the variance is worked out; each tone's lies between two of them
+
+
+def bin_variances(memory: Memory, ages: Tensor) -> Tensor:
+    """[B,J,M,D] on tones of these `ages` [B,J,1,1]."""
+    notes = Notes(*memory.notes[:, :, None].exp().unbind(1))
+    carried, faded = dynamics.aged_variance(memory, ages * notes.age**0.25)
+    # Far ahead nothing is known, and that needs no correction.
+    level = memory.level[:, None]
+    faded = faded * notes.faded * level / (level - faded + faded * notes.faded + 1e-9)
+    return notes.carried * carried + faded + notes.aliased * level
+
+
+def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
+    """Both [B,A,F], in working units."""
+    youngest, modes = memory.interval, modes_of(memory, layout)
+    older = (memory.age - youngest) * memory.known
+    # A few tones that were heard long ago must not leave the rest between two knots.
+    span = (3 * older.sum(-1, keepdim=True) / (memory.known.sum(-1, keepdim=True) + 1)).minimum(older.amax(-1, True))
+    knots = torch.linspace(0, 1, AGES, dtype=span.dtype, device=span.device)[:, None]
+    at_knots = bin_variances(memory, (youngest + knots * span)[..., None]).sum(-1) / layout.tones
+    share = older / (span + 1e-3)
+    hats = (1 - (share.clamp_max(1) - knots).abs() * (AGES - 1)).relu()
+    variance = ((at_knots + 1e-9).sqrt().mT @ hats).square()
+    whole = memory.level.sum(-1, keepdim=True) / layout.tones
+    variance = torch.lerp(variance.maximum(whole), variance, memory.known * (-(share - 1).relu() / 4).exp())
+
+    factor, phase_doubt = memory.tone_doubt.split(1, 1)
+    own = modes @ layout.to_tones(Planes.unpacked(memory.mean[:, :, 0]))
+    kept = (-phase_doubt / 2).exp()
+    variance = (modes.power() @ variance) * factor.exp() + own.power() * (1 - kept.square())
+    return own * (layout.turn(memory.frame) * kept), variance * (2 * memory.frame[:, 2:]).exp()

@@ -1,0 +1,83 @@
+"""The memory as a state's belief: the paper's mean, variance and confidence, worked out when asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled.answer import answer, bin_variances
+from unfolded_et.engines.unrolled.layout import Layout, layout_of
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.modes import modes_of
+from unfolded_et.engines.unrolled.radio import coherence
+from unfolded_et.engines.unrolled.smoother import Epoch
+from unfolded_et.sensing.grid import Grid, Tones, to_bins
+from unfolded_et.sensing.tensors import lifted, power
+from unfolded_et.tracking.belief import Belief, PlainBelief
+from unfolded_et.tracking.parts import stored
+
+EVEN_SHARE = 0.1  # of the variance, spread over all bins: the band's edges leak, and a sub-band's more
+
+
+@stored("unrolled")
+@dataclass(frozen=True, eq=False)
+class UnrolledBelief(Belief):
+    memory: Memory
+    grid: Grid
+    array: tuple[int, ...] | None
+    subcarrier_index: Tones
+    delay_range: tuple[float, float] | None
+    window: tuple[Epoch, ...] = ()  # for the smoother, oldest first
+
+    @property
+    def layout(self) -> Layout:
+        like = self.memory.unit
+        return layout_of(self.grid, self.array, self.subcarrier_index, self.delay_range, like.dtype, like.device)
+
+    @property
+    def bins(self) -> int:
+        return self.grid[0] * self.grid[1]
+
+    @cached_property
+    def _answer(self) -> tuple[Tensor, Tensor]:
+        channel, variance = answer(self.memory, self.layout)
+        return channel[..., self.layout.places].complex(), variance[..., self.layout.places]
+
+    def channel(self, grid: Grid) -> Tensor:
+        return self._answer[0]
+
+    def channel_variance(self, grid: Grid) -> Tensor:
+        return self._answer[1]
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return to_bins(self._answer[0])
+
+    @cached_property
+    def variance(self) -> Tensor:
+        """The entries' variance in all, shared out as that of the modes and delays that lie in each DFT bin."""
+        memory, layout, columns = self.memory, self.layout, self.grid[1]
+        known = memory.known * layout.inside
+        age = (memory.age * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
+        by_angle = power(torch.fft.fft(modes_of(memory, layout).complex(), dim=1, norm="ortho"))
+        by_delay = by_angle @ bin_variances(memory, age[..., None])[:, 0]
+        place = (layout.delay + memory.frame[:, 1:2].detach() / layout.width) * columns
+        lower, shares = place.floor(), by_delay.new_zeros(*by_delay.shape[:2], columns)
+        for index, weight in ((lower, lower + 1 - place), (lower + 1, place - lower)):
+            shares = shares.scatter_add(-1, (index.long() % columns).expand_as(by_delay), by_delay * weight)
+        shares = lifted(shares.flatten(1))
+        shares = (1 - EVEN_SHARE) * shares / shares.sum(-1, keepdim=True) + EVEN_SHARE / self.bins
+        return shares * self._answer[1].sum((1, 2)).unsqueeze(-1)
+
+    @cached_property
+    def confidence(self) -> Tensor:
+        """The chance that a bin's estimate is more than its error."""
+        return 1 - (-power(self.mean) / lifted(4 * self.variance)).exp()
+
+    def coherence(self) -> Tensor:
+        return coherence(self.memory)
+
+    def rescaled(self, ratio: Tensor) -> Belief:  # type: ignore[override]
+        """Only another tracker asks, to which this is a map."""
+        return PlainBelief(self.mean, self.variance, self.confidence).rescaled(ratio)

@@ -1,0 +1,71 @@
+"""The gate's three candidates, from the fitting pilots alone, and its choice among them."""
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled import noise, radio
+from unfolded_et.engines.unrolled.constants import Constants
+from unfolded_et.engines.unrolled.controller import Controller
+from unfolded_et.engines.unrolled.correction import Correction
+from unfolded_et.engines.unrolled.forecast import Forecast
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.modes import modes_of
+from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.units import in_working_units
+from unfolded_et.sensing.planes import Planes
+from unfolded_et.solvers.fista import UETFISTA
+from unfolded_et.tracking.pilots import is_held
+from unfolded_et.twin.gate import GateSettings, decide
+
+# A delay holds a path from so many times the power that was expected: of a miss, and of a sounding by itself.
+NEW_PATH, PATH = 8.0, 3.0
+
+
+def held_out(pattern: Pattern, share: float) -> Tensor:
+    """[B,1,F]: one on about that `share` of the pilots, evenly spaced. All antennas give up the same tones."""
+    count = pattern.count.long()
+    return is_held(pattern.mask.cumsum(-1).long() - 1, (pattern.count * share + 0.5).long(), count) * pattern.mask
+
+
+def _paths(pattern: Pattern, z: Planes, usual: Tensor) -> Tensor:
+    """The power [B,M,D] in z beyond the `usual`. The held-out tones' gaps give each path ghosts, which must not."""
+    raw = pattern.layout.to_delays(z).power() / pattern.share
+    around = pattern.blurred(raw, raw)[0][..., : pattern.layout.delays] * (pattern.layout.tones / pattern.layout.width)
+    return (raw - usual).relu() * (raw / (around + 1e-9)).clamp_max(1).square()
+
+
+def choice(
+    memory: Memory,
+    y: Planes,
+    pattern: Pattern,
+    noise_var: Tensor,
+    controller: Controller,
+    solver: UETFISTA,
+    gate: GateSettings,
+    c: Constants,
+) -> Tensor:
+    """The decision [B]. The update may find new paths, but where it knows a path it keeps to its forecast's variance."""
+    layout, kept, held = pattern.layout, slice(pattern.layout.delays), held_out(pattern, gate.held_out_share)
+    fitting = pattern.thinned(pattern.mask - held)
+    memory, y, loudness = in_working_units(memory, y, fitting, noise_var)
+    y = modes_of(memory, layout).mH @ y
+    forecast = Forecast.of(memory, fitting, loudness, c)
+    frame = radio.synchronised(memory, forecast, y * fitting.mask, controller, c).memory.frame
+    gain = frame[:, 2:].exp()
+    z = y * layout.turn(frame).conj() * gain**-2
+    miss = noise.without_spurs(forecast, (z - forecast.tones) * fitting.mask)
+    power = noise.estimated(memory, forecast, miss * gain, controller, c).now / gain.square()
+
+    alone, window = miss + forecast.tones * fitting.mask, forecast.plausible(c) * pattern.spacing
+    born = _paths(fitting, miss, NEW_PATH * (forecast.missed[..., kept] + power))
+    born = born.minimum(_paths(fitting, alone, PATH * (forecast.signal[..., kept] + power)))
+    priors = forecast.covariance[:, 0, 0] + born * window, _paths(fitting, alone, PATH * power) * window
+    twice, prior, powers = fitting.doubled(), torch.cat(priors), torch.cat([power, power])
+    weights = powers / (powers + twice.share * prior)
+    solved = Correction.of(twice, Planes.cat([miss, alone]), prior + 1e-6 * powers, powers, weights).solved(solver)
+    fitted = layout.to_tones(solved).each(lambda plane: plane.unflatten(0, (2, -1)))
+
+    candidates = forecast.tones + fitted[0], fitted[1], forecast.tones
+    residuals = torch.stack([((z - each) * (held * power.rsqrt())).packed().flatten(1) for each in candidates], 1)
+    predicted = (forecast.missed.mean(-1, keepdim=True) * pattern.spacing / power).mean(1)
+    return decide(gate, residuals, 1 + predicted if gate.margin == "predictive" else 1.0)

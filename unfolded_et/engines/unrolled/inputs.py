@@ -1,0 +1,109 @@
+"""What the controller is shown: of each bin, and of each tone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled import dynamics
+from unfolded_et.engines.unrolled.controller import log
+from unfolded_et.engines.unrolled.doppler import Spectra
+from unfolded_et.engines.unrolled.forecast import Forecast
+from unfolded_et.engines.unrolled.learning import beside, by_delay, by_link
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.pattern import autocorrelation, circular
+from unfolded_et.sensing.planes import Planes
+
+
+class Innovation(NamedTuple):
+    """What the pilots say that the forecast did not, by bin: [B,M,D]."""
+
+    raw: Tensor  # its periodogram
+    expected: Tensor  # and what that should be
+    surprise: Planes  # its value in units of that, and never far above one
+    before: Planes  # the same of what the last sounding of these tones left
+    noise: Tensor  # [B,M,1]
+
+    @staticmethod
+    def of(forecast: Forecast, miss: Planes, residual: Planes, noise: Tensor) -> "Innovation":
+        """From the `miss` and the last `residual`, [B,M,F]."""
+        pattern, layout = forecast.pattern, forecast.pattern.layout
+        by_bin, before = layout.to_delays(miss), layout.to_delays(residual * pattern.near)
+        raw, expected = by_bin.power() / pattern.share, forecast.missed[..., : layout.delays] + noise
+        surprise = by_bin * (pattern.share * (expected + raw / 4)).rsqrt()
+        before = before * (before.power() + pattern.share * noise / 4).rsqrt()
+        return Innovation(raw, expected, surprise, before, noise)
+
+
+def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor) -> Tensor:
+    """[B,42,M,D]."""
+    pattern, level, white = forecast.pattern, memory.level, news.noise.reciprocal()
+    mean = Planes.unpacked(memory.mean)[:, :3]
+    sizes, signal = mean.power(), forecast.signal[..., : pattern.layout.delays]
+    powers = level, forecast.covariance[:, 0, 0], forecast.covariance[:, 1, 1], news.raw, news.expected, signal
+    powers = log(torch.cat([sizes, torch.stack(powers, 1)], 1) * white[:, None])
+
+    headings = mean * (sizes + (level + 0.1 * news.noise)[:, None]).rsqrt()
+    against = Planes.cat([headings, news.before[:, None]], 1).conj() * news.surprise[:, None]
+    moving = headings[:, 1:] * headings[:, :1].conj()
+
+    ratio, spread, weight = news.raw / news.expected, dynamics.spread_of(memory), (level * white).log1p() + 1e-3
+    misses = (2 * log(each) for each in (ratio, by_delay(ratio) / (2 * ratio.shape[1]), beside(ratio)))
+
+    def centred(values: Tensor) -> Tensor:
+        return values - by_delay(weight * values) / by_delay(weight)
+
+    offsets = [each.centre - memory.shift for each in (spectra.own, spectra.of_delay)]
+    doppler = (
+        2 * log(spread * forecast.bin_age, 0.003) + 1,
+        memory.spread / 2,
+        2 * centred(memory.spread),
+        (centred(memory.shift) / spread).tanh(),
+        (memory.shift * forecast.age).tanh(),
+        *((offset / (spread + 0.1)).tanh() for offset in offsets),
+        *(2 * log(offset.square(), 0.003) + 2 for offset in offsets),
+        *(each.width.log() + 1.5 for each in (spectra.own, spectra.of_delay, spectra.of_link)),
+        log(spectra.peak),
+        2 * log(spectra.peak / (spectra.floor + 1)),
+    )
+    position, usual = pattern.position.clamp(-0.5, 1.5), by_link(level) / (level.shape[1] * pattern.layout.tones)
+    # Where the link's paths lie says which of two aliases is the likelier.
+    middle = by_link(level * pattern.position) / (by_link(level) + 1e-3)
+    places = (
+        2 * position - 1,
+        ((position - middle) * pattern.count).asinh() / 2,
+        log(plausible, 1e-3) + 1,
+        log(level / (usual + 1e-3 * news.noise)),
+    )
+    others = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places), 1)
+    return torch.cat([powers, against.re, against.im, moving.re, moving.im, others], 1)
+
+
+class Surroundings(NamedTuple):
+    """Of each tone, [B,1,F]."""
+
+    older: Tensor  # how much of the sounded tones' time without a pilot it has shared
+    closeness: Tensor  # to the sounding, as far as the delay profile ties tones together
+    inputs: tuple[Tensor, ...]
+
+
+def of_tones(memory: Memory, forecast: Forecast, level: Tensor) -> Surroundings:
+    layout, near = forecast.pattern.layout, forecast.pattern.near
+
+    def kernel(floor: Tensor) -> Tensor:
+        """The squared correlation between tones of the paths above that `floor`, as a spectrum."""
+        spectrum = autocorrelation(layout.on_every_delay((level / (level + floor)).sum(1, keepdim=True) + 1e-4))
+        return spectrum / spectrum[..., :1]
+
+    of_all, of_strong = kernel(forecast.noise), kernel(forecast.noise + 0.1 * level.amax(-1, keepdim=True))
+    older = ((memory.age - memory.interval).relu() + 1e-3) / ((forecast.age - memory.interval).relu() + 1e-3)
+    older = torch.lerp(torch.ones_like(near), older.clamp_max(2), memory.known)
+    known = torch.maximum(memory.known, near) * layout.inside
+    sounded, last = Planes(near * layout.inside, known), memory.age <= 1.01 * memory.interval
+    smooth = (
+        circular(sounded, of_all),
+        circular(sounded, of_strong),
+        circular(Planes(older * known, last * known), of_all),
+    )
+    planes = (plane for each in smooth for plane in (each.re, each.im))
+    return Surroundings(older, (2 * smooth[0].re).clamp(0, 1).square(), (near, known, older, *planes))

@@ -1,0 +1,92 @@
+"""All that the step carries from one sounding to the next."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled.layout import Layout
+from unfolded_et.sensing.tensors import pick
+from unfolded_et.tracking.parts import stored
+
+ORDER = 4  # states of each bin's Kalman filter
+LINES = 15  # of each bin's Doppler periodogram
+HYPOTHESES = 4  # about how much each of the radio's phase, timing and gain wanders
+
+
+class Notes(NamedTuple):
+    """Log factors [B,M,D] that the controller leaves for the answer and for the next epoch."""
+
+    carried: Tensor  # on the error at a sounding
+    faded: Tensor  # on the fading since
+    aliased: Tensor  # on the power that may belong to another delay
+    age: Tensor
+    focus: Tensor  # on a bin's say in how the sub-bands join
+
+
+NOTES = len(Notes._fields)
+
+
+@stored("unrolled-memory")
+class Memory(NamedTuple):
+    """Real tensors, links first; an axis of 2 holds the real and the imaginary part. All zeros is a cold start.
+
+    Axes: B links, M modes, D delays, F padded tones, R = ORDER, H = HYPOTHESES. The channel is the link's own, before
+    the radio, in units of `unit`.
+    """
+
+    # The bins
+    mean: Tensor  # [B,2,R,M,D] the channel and its derivatives in time
+    covariance: Tensor  # [B,R,R,M,D] of their errors, on a tone that has just been sounded
+    level: Tensor  # [B,M,D] mean power
+    shift: Tensor  # [B,M,D] Doppler shift, in radians an epoch
+    spread: Tensor  # [B,M,D] log of the Doppler spread over a new link's
+    hidden: Tensor  # [B,C,M,D] the controller's own
+    notes: Tensor  # [B,NOTES,M,D] its corrections to the next forecast: see `Notes`
+    # The modes
+    modes: Tensor  # [B,2,M,M] less the DFT's
+    scatter: Tensor  # [B,2,M,M] the pilots' covariance in them
+    noise: Tensor  # [B,M,1] log power
+    sounding_noise: Tensor  # [B,M,1] the power in the last sounding, with the radio's gain undone
+    # The tones
+    known: Tensor  # [B,1,F] one where any sounding has been
+    age: Tensor  # [B,1,F] epochs since then
+    pilots: Tensor  # [B,1,F] one where that sounding had a pilot
+    residual: Tensor  # [B,2,M,F] what the estimate left of it
+    bank: Tensor  # [B,2,LINES,M,F] the soundings so far, summed at each Doppler line
+    tone_doubt: Tensor  # [B,2,F] the log factor on its variance, and the variance of its phase
+    # The radio: phase, timing offset and log gain
+    frame: Tensor  # [B,3,1] of the last sounding
+    centre: Tensor  # [B,3,1] about which they scatter
+    rate: Tensor  # [B,3,1] CFO and drift
+    odds: Tensor  # [B,3,H] log, over a new link's
+    joints: Tensor  # [B,H,F] the variance of a step in phase that the estimate may have at each tone
+    tilts: Tensor  # [B,H,F] and of its sub-band's delay
+    gauge: Tensor  # [B,1,F] the radians by which each tone has been turned to mend those
+    # The link
+    unit: Tensor  # [B,1,1] in the user's units
+    told: Tensor  # [B,1,1] the last noise_var, in working units; zero if none
+    heard: Tensor  # [B,1,1] soundings since the cold start
+    interval: Tensor  # [B,1,1] epochs since the last of them
+
+    @staticmethod
+    def cold(links: int, layout: Layout, hidden: int) -> "Memory":
+        def zeros(*shape: int) -> Tensor:
+            return layout.inside.new_zeros(links, *shape)
+
+        modes, tones, bins = layout.antennas, layout.tones, (layout.antennas, layout.delays)
+        return Memory(
+            *(zeros(*lead, *bins) for lead in ((2, ORDER), (ORDER, ORDER), (), (), (), (hidden,), (NOTES,))),
+            *(zeros(*shape) for shape in ((2, modes, modes), (2, modes, modes), (modes, 1), (modes, 1))),
+            *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
+            *(zeros(3, last) for last in (1, 1, 1, HYPOTHESES)),
+            *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 1)),
+            *(zeros(1, 1) for _ in range(4)),
+        )
+
+    def where(self, chosen: Tensor, other: "Memory") -> "Memory":
+        """This memory for the `chosen` links [B], and the `other` for the rest."""
+        return Memory._make(a if a is b else pick(chosen, a, b) for a, b in zip(self, other, strict=True))
+
+    def cleared(self, chosen: Tensor) -> "Memory":
+        return Memory._make(pick(~chosen, part, torch.zeros_like(part)) for part in self)

@@ -1,0 +1,69 @@
+"""The noise in each mode, from the delays that the forecast's error leaves empty."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfolded_et.engines.unrolled.constants import Constants
+from unfolded_et.engines.unrolled.controller import Controller, log
+from unfolded_et.engines.unrolled.forecast import Forecast
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.sensing.planes import Planes
+
+SPUR = 25.0  # a tone whose miss has so many times the usual power is cut back
+# A mean of exponential draws, weighted by 1 / (1 + (draw / 3)²), is so much of the plain one.
+TRIMMED = 0.8
+RANGE = (-14.0, 20.0)  # of the log noise, in working units
+
+
+class Noise(NamedTuple):
+    now: Tensor  # [B,M,1] the power in this sounding
+    usual: Tensor  # [B,M,1] the log of what the next is expected to have
+
+
+def without_spurs(forecast: Forecast, miss: Planes) -> Planes:
+    """The innovation [B,M,F], with little left on tones that stand far out of the rest."""
+    size = (miss.power() / (forecast.noise + forecast.missed.mean(-1, keepdim=True))).mean(1, keepdim=True)
+    usual = forecast.pattern.mean((size + 0.3).log()).exp()
+    return miss * (1 + (size / (SPUR * usual)) ** 4).rsqrt()
+
+
+def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Controller, c: Constants) -> Noise:
+    """From the innovation [B,M,F] at the radio's gain."""
+    pattern, usual = forecast.pattern, forecast.noise
+    # A taper keeps strong paths from leaking into the empty delays.
+    taper = (math.pi * pattern.mask.cumsum(-1) / (pattern.count + 1)).sin().square() * pattern.mask
+    spectrum = pattern.layout.to_every_delay(miss * taper).power() / (taper.square().mean(-1, keepdim=True) + 1e-9)
+    spectrum = spectrum / usual + 1e-6
+    # Each alias of a delay holds the same values, and has the same say.
+    empty = (usual / (usual + forecast.missed)).square() + 0.01
+
+    def mean(values: Tensor, weight: Tensor) -> Tensor:
+        return (values * weight).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+
+    first = found = 1.78 * mean(spectrum.log(), empty).exp()
+    for _ in range(2):
+        weight = empty / (1 + (spectrum / (3 * found)).square())
+        found = mean(spectrum, weight) / TRIMMED
+    change, freedom = found.log(), pattern.count * weight.mean(-1, keepdim=True) / 2
+    common = change.mean(1, keepdim=True)
+    own, told = change - common, (memory.told > 0).to(change)
+    by_mode = own / 2, log(freedom), (first / found).log(), log(spectrum.mean(-1, keepdim=True) / found)
+    by_mode = *by_mode, (memory.noise - memory.noise.mean(1, keepdim=True)) / 2
+    of_link = common / 2, own.square().mean(1, keepdim=True).log1p(), by_mode[3].mean(1, keepdim=True), told
+    of_link = *of_link, told * (memory.noise.mean(1, keepdim=True) - (memory.told + 1e-9).log()) / 2
+    values = controller.noise(*(each.mT for each in by_mode), *of_link, forecast.clues(memory))
+    trust_common, trust_own, bias, rate = (each.mT for each in values.split(1, 1))
+
+    def believed(step: Tensor, samples: Tensor, trust: Tensor) -> Tensor:
+        """A heavy-tailed prior: large steps are taken whole. On new tones they may be paths, if they go up."""
+        doubt = 0.02 + 0.5 * forecast.young**4 + 0.1 * step.square()
+        odds = doubt * samples * trust.exp() * (1 - forecast.unheard * (0.8 + 0.19 * told) * (4 * step).sigmoid())
+        return step * odds / (1 + odds)
+
+    step = believed(common, freedom.sum(1, keepdim=True), trust_common) + believed(own, freedom, trust_own)
+    rate = (rate + (c.noise_rate + 4 * forecast.young**4).log()).sigmoid()
+    # One burst must not set the level for the soundings after it.
+    lasting = step / (1 + step.relu() * (1 - forecast.young**2) / 2)
+    return Noise(usual * (step + bias / 4).exp(), (memory.noise + rate * lasting).clamp(*RANGE))

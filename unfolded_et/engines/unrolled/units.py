@@ -1,0 +1,49 @@
+"""Working units, in which a link's first noise has the power one."""
+
+import torch
+from torch import Tensor
+
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.noise import RANGE
+from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.sensing.planes import Planes
+
+FIRST_SNR, HIGHEST_SNR = 10.0, 1e5  # without a noise_var; whatever it says
+LOUDEST = 1e4  # amplitude, in working units
+
+
+def _deviation(y: Planes, mask: Tensor, noise_var: Tensor) -> tuple[Tensor, Tensor]:
+    """Of the pilots and of their noise, [B,1,1] in the user's units, whose squares may be out of range."""
+    y = y * mask
+    peak = torch.maximum(y.re.abs(), y.im.abs()).amax((1, 2), keepdim=True).detach()
+    peak = torch.where(peak > 0, peak, 1)
+    total = (y * peak.reciprocal()).power().mean(1, keepdim=True).sum(-1, keepdim=True)
+    rms = peak * (total / mask.sum(-1, keepdim=True).clamp_min(1) + 1e-12).sqrt()
+    told = torch.where(noise_var > 0, noise_var, 1).sqrt().maximum(rms / HIGHEST_SNR**0.5)
+    return rms, torch.where(noise_var > 0, told, rms / FIRST_SNR**0.5)
+
+
+def _power(deviation: Tensor, unit: Tensor) -> Tensor:
+    return (deviation / unit).clamp(1 / LOUDEST, LOUDEST).square()
+
+
+def in_working_units(memory: Memory, y: Planes, pattern: Pattern, noise_var: Tensor) -> tuple[Memory, Planes, Tensor]:
+    """The memory with its unit, y in that unit, and the mean power of the `pattern`'s pilots, which alone are read.
+
+    The noise that has been learned changes by as much as `noise_var` does.
+    """
+    rms, deviation = _deviation(y, pattern.mask, noise_var)
+    unit = torch.where(memory.heard > 0, memory.unit, deviation)
+    told = (noise_var > 0) * _power(deviation, unit)
+    change = torch.where(told * memory.told > 0, told / memory.told.clamp_min(LOUDEST**-2), 1).log()
+    scale = unit.maximum(rms / LOUDEST)
+    memory = memory._replace(unit=unit, told=told, noise=(memory.noise + change).clamp(*RANGE))
+    return memory, y * scale.reciprocal(), (rms / scale).square()
+
+
+def after_map(memory: Memory, y: Planes, mask: Tensor, noise_var: Tensor) -> Memory:
+    """A memory that has taken a map, ready for the first pilots, whose noise has nothing to do with the map's."""
+    is_mapped = memory.heard > 0
+    noise = _power(_deviation(y, mask, noise_var)[1], torch.where(is_mapped, memory.unit, 1)).log() * is_mapped
+    # Half a sounding tells the networks that it was a map.
+    return memory._replace(noise=noise.expand_as(memory.noise), told=0 * memory.told, heard=memory.heard / 2)
