@@ -24,6 +24,7 @@ from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.state import TwinState
 from unfolded_et.tracking.tracker import PER_EPOCH, Tracker
 from unfolded_et.training.losses import smoothing_loss, tracking_loss
+from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
 Case = Callable[[torch.device], list[Tensor]]
@@ -123,7 +124,7 @@ def with_a_failure(device: torch.device) -> list[Tensor]:
 def trained(model: str, kind: str, device: torch.device) -> list[Tensor]:
     """The loss and gradient of a training step, and how it moves the weights."""
     twin, (x, pilots) = et.load(model).double().to(device).requires_grad_(), sounded(device, kind, 3)
-    assert isinstance(twin, Twin)
+    assert isinstance(twin, BaseTwin)
     with twin.ungated():
         track = twin(**pilots, lag=1)
     loss = tracking_loss(track.x_hat, track.variance, x, 0.1) + smoothing_loss(track.x_smoothed, x)
@@ -161,9 +162,11 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "learned, comb, first packet masked", partial(on_comb, mask=heard & (torch.arange(3) > 0).unsqueeze(-1))
     yield "learned, comb, some pilots masked", partial(on_comb, mask=heard & (torch.arange(32) % 7 > 0))
     yield "learned, beams after chain gains", beams_after_chain_gains
+    yield "unrolled, hops, handset", partial(tracked, "unrolled", "hops", radio="handset")
     yield "learned, a pilot that is NaN", not_a_number
     yield "paper, a solve that fails", with_a_failure
-    for model, kind in (("learned", "matrix"), ("learned", "hops"), ("learned-scalars", "scattered")):
+    trainable = ("learned", "matrix"), ("learned", "hops"), ("learned-scalars", "scattered"), ("unrolled", "hops")
+    for model, kind in trainable:
         yield f"{model}, {kind}, a training step", partial(trained, model, kind)
 
 

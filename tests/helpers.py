@@ -13,8 +13,9 @@ from unfolded_et.settings import shipped_models
 GRID = (4, 8)
 MODELS = [name for name in shipped_models() if name == "paper-offgrid" or not name.endswith(("-offgrid", "-untrained"))]
 # These take no pilot matrix; tests/baselines/test_grid_baselines.py holds them to the same rules.
+# tests/engines does that for the unrolled twins.
 GRID_MODELS = ["interpolate", "denoise", "wiener"]
-MODELS = [name for name in MODELS if name not in GRID_MODELS]
+MODELS = [name for name in MODELS if name not in GRID_MODELS and not name.startswith("unrolled")]
 
 
 @cache

@@ -138,9 +138,10 @@ def without(part: str | None, name: str) -> Twin:
     return twin
 
 
-def _with_event(case: Case, links: Trajectories, event: str) -> Trajectories:
+def with_event(links: Trajectories, event: str, frequency: Tensor) -> Trajectories:
+    """The links up to the end of the RECOVERY, on tones at this `frequency` [K] in Hz."""
     x = links.x[:, : EVENT + RECOVERY]
-    echoed = to_channel(x, links.grid) * (1 + ECHO_GAIN * phasor(-2 * math.pi * ECHO_DELAY_S * case.frequency))
+    echoed = to_channel(x, links.grid) * (1 + ECHO_GAIN * phasor(-2 * math.pi * ECHO_DELAY_S * frequency))
     later = to_bins(echoed) if "echo" in event else x.roll(1, 0)
     return replace(links, x=torch.cat([x[:, :EVENT], later[:, EVENT:]], 1))
 
@@ -148,7 +149,7 @@ def _with_event(case: Case, links: Trajectories, event: str) -> Trajectories:
 def ablated(
     setup: Setup, case: Case, links: Trajectories, radio: str, event: str | None, part: str | None
 ) -> list[Errors]:
-    truth, twin = links if event is None else _with_event(case, links, event), without(part, setup.learned)
+    truth, twin = links if event is None else with_event(links, event, case.frequency), without(part, setup.learned)
     with twin.ungated() if part == "gate" else nullcontext():
         scores = score_all({"twin": twin}, truth, case.sounding, PILOT_SEED, radio=read_radio(radio))["twin"]
     row, first = f"{case.label}; {event or f'{radio} radio'}", SETTLED if event is None else EVENT

@@ -2,7 +2,8 @@
 format_version: 1
 model:
   twin: unrolled-analytic
-  learning_rate: 0.006
+  learning_rate: 0.004
+  clip_norm: 1.2
   factor_rate: 1.5
   calibration: 0.12
   calibration_limit: 10
@@ -13,7 +14,7 @@ model:
 data:
   batch_size: 20
   trajectory_epochs: 30
-  batches: 40
+  batches: 60
   wideband:
     - links: 2000
       cache: runs/links
@@ -25,7 +26,7 @@ data:
       event_share: 0.15
       known_range_share: 0.55
       map_share: 0.08
-      validation_links: 4
+      validation_links: 3
   conditions:
     snr_db: [-5, 35]
     nominal_share: 0.35
@@ -41,7 +42,7 @@ data:
     jumpy_share: 0.0
     lossy_share: 0.0
 charts:
-  baselines: [denoise, unrolled-analytic]
+  baselines: [denoise]
 trainer:
-  max_epochs: 8
+  max_epochs: 26
   default_root_dir: runs/unrolled

@@ -38,6 +38,7 @@ from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_
 from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
+from unfolded_et.training.through_time import clipped
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
@@ -282,7 +283,7 @@ class TwinTraining(LightningModule):
         # Predictions start from every age, so that those of a new link are as honest as the rest.
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
-            state = twin.observe(state, batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
+            state = twin.observe(clipped(state), batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
             mean, variance, truth = _judged(twin, state, batch.x[:, t], batch.pilots.y[:, t].any(-1))
             means.append(mean)
             variances.append(variance)

@@ -130,7 +130,7 @@ class WidebandSource:
         return Layout(*shapes[rng.integers(len(shapes))], tones, bool(rng.random() < 0.5))
 
     def draw_range(self, stride: float, rng: np.random.Generator) -> tuple[tuple[float, float], tuple[float, float]]:
-        """A `delay_range` for a batch whose pilots are `stride` tones apart, and a `delay_fill` that keeps within it."""
+        """A `delay_range` for pilots that are `stride` tones apart, and a `delay_fill` that keeps within it."""
         (earliest, latest), lowest = self.timing_offset, min(self.delay_fill)
         fill = min(log_uniform(rng, (math.sqrt(lowest * max(self.delay_fill)), max(self.delay_fill))), 0.8 * stride)
         return (earliest / stride, (latest + fill) / stride), (max(lowest, fill / 4), fill)

@@ -58,11 +58,9 @@ class UnrolledBelief(Belief):
     def variance(self) -> Tensor:
         """The entries' variance in all, shared out as that of the modes and delays that lie in each DFT bin."""
         memory, layout, columns = self.memory, self.layout, self.grid[1]
-        known = memory.known * layout.inside
-        age = (memory.age * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
         by_angle = power(torch.fft.fft(modes_of(memory, layout).complex(), dim=1, norm="ortho"))
-        by_delay = by_angle @ bin_variances(memory, age[..., None])[:, 0]
-        place = (layout.delay + memory.frame[:, 1:2].detach() / layout.width) * columns
+        by_delay = by_angle @ bin_variances(memory, memory.mean_age(layout)[..., None])[:, 0]
+        place = (layout.delay + memory.frame[:, 1:2] / layout.width) * columns
         lower, shares = place.floor(), by_delay.new_zeros(*by_delay.shape[:2], columns)
         for index, weight in ((lower, lower + 1 - place), (lower + 1, place - lower)):
             shares = shares.scatter_add(-1, (index.long() % columns).expand_as(by_delay), by_delay * weight)

@@ -44,7 +44,7 @@ def choice(
     gate: GateSettings,
     c: Constants,
 ) -> Tensor:
-    """The decision [B]. The update may find new paths, but where it knows a path it keeps to its forecast's variance."""
+    """The decision [B]. The update may find new paths, but on a known one it keeps to its forecast's variance."""
     layout, kept, held = pattern.layout, slice(pattern.layout.delays), held_out(pattern, gate.held_out_share)
     fitting = pattern.thinned(pattern.mask - held)
     memory, y, loudness = in_working_units(memory, y, fitting, noise_var)

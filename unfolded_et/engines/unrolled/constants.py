@@ -7,49 +7,49 @@ Value = Any  # a number here, and a tensor once its learned factor is in it
 
 class Constants(NamedTuple):
     # New paths
-    birth_threshold: Value = 10.0  # the miss, over its expected power, that is a new path by even odds
-    first_threshold: Value = 2.0  # the same at a cold start
-    birth_slope: Value = 3.0  # of those odds
-    birth_gain: Value = 0.12  # the share of the miss that becomes variance
-    stray_births: Value = 0.003  # of the noise, in every bin, so that one that was empty can be found
-    alias_share: Value = 1e-4  # of that, for delays beyond a fixed comb's range
+    birth_threshold: Value = 11.0  # the miss, over its expected power, that is a new path by even odds
+    first_threshold: Value = 3.3  # the same at a cold start
+    birth_slope: Value = 3.5  # of those odds
+    birth_gain: Value = 0.09  # the share of the miss that becomes variance
+    stray_births: Value = 0.002  # of the noise, in every bin, so that one that was empty can be found
+    alias_share: Value = 0.0001  # of that, for delays beyond a fixed comb's range
     # The filter
-    padding_fade: Value = 0.02  # nepers an epoch, far from the band, where nothing holds the estimate
-    resolved: Value = 0.6  # a bin learns from at most so many times its own power
-    sparse_age: Value = 0.1  # how much younger a path is that stands alone
-    age_exponent: Value = 0.2  # with which a tone's share of the correction grows
+    padding_fade: Value = 0.012  # nepers an epoch, far from the band, where nothing holds the estimate
+    resolved: Value = 0.35  # a bin learns from at most so many times its own power
+    sparse_age: Value = 0.17  # how much younger a path is that stands alone
+    age_exponent: Value = 0.12  # with which a tone's share of the correction grows
     # Each bin's power
     reach: Value = 2.3  # of an estimate, over the tones that have been heard
-    level_rate: Value = 1.0  # as odds, like all rates
-    level_floor: Value = 0.02
-    level_pooling: Value = 0.5  # with the delays beside
+    level_rate: Value = 1.5  # as odds, like all rates
+    level_floor: Value = 0.025
+    level_pooling: Value = 0.34  # with the delays beside
     # Its Doppler spread, from the size and the persistence of the misses
-    hurry: Value = 2.0  # of a young link
+    hurry: Value = 2.4  # of a young link
     expected_miss: Value = 0.5
-    whiteness: Value = 0.25
-    spread_own: Value = 0.12
-    spread_delay: Value = 0.15
-    spread_link: Value = 0.3
+    whiteness: Value = 0.22
+    spread_own: Value = 0.2
+    spread_delay: Value = 0.23
+    spread_link: Value = 0.33
     # Its shift, from the estimate's turn
-    shift_own: Value = 0.15
-    shift_delay: Value = 0.3
-    carry_over: Value = 0.1
-    pull: Value = 0.15  # of both, towards those of the strong bins
+    shift_own: Value = 0.12
+    shift_delay: Value = 0.23
+    carry_over: Value = 0.17
+    pull: Value = 0.14  # of both, towards those of the strong bins
     # Both, from the periodogram
-    to_own: Value = 0.04
-    to_delay: Value = 0.03
-    to_width: Value = 0.05
-    width: Value = 0.3
+    to_own: Value = 0.056
+    to_delay: Value = 0.021
+    to_width: Value = 0.038
+    width: Value = 0.25
     # The radio. Doubts multiply a measurement's variance.
-    noise_rate: Value = 0.12
-    frame_doubt: Value = 1.5
-    joint_doubt: Value = 2.5
-    tilt_doubt: Value = 0.7
-    focus: Value = 0.8  # the share of a bin's power that counts at a joint
-    slip: Value = 1.0  # of a joint in each sounding, over the variance of its phase
-    staleness: Value = 0.4  # of the sub-bands beside a sounding
+    noise_rate: Value = 0.4
+    frame_doubt: Value = 3.6
+    joint_doubt: Value = 4.5
+    tilt_doubt: Value = 0.73
+    focus: Value = 1.1  # the share of a bin's power that counts at a joint
+    slip: Value = 0.78  # of a joint in each sounding, over the variance of its phase
+    staleness: Value = 0.34  # of the sub-bands beside a sounding
     # The terms of the variance
     phase_doubt: Value = 0.15
     carried: Value = 1.0
-    faded: Value = 4.0
-    aliased: Value = 0.0005
+    faded: Value = 8.0
+    aliased: Value = 0.00065

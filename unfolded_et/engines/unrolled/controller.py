@@ -30,6 +30,7 @@ class BinValues(NamedTuple):
     weight: Tensor
     fresh: Tensor
     fresh_moving: Tensor
+    moving: Tensor
     learnt: Tensor
     level_rate: Tensor
     level: Tensor
@@ -97,7 +98,7 @@ class BinNetwork(nn.Module):
     def forward(
         self, inputs: Tensor, clues: Tensor, weight: Tensor, hidden: Tensor
     ) -> tuple[BinValues, Tensor, Tensor]:
-        """The values, the notes and the next `hidden`, from `inputs` [B,C,M,D], `clues` [B,C,1] and `weight` [B,M,D]."""
+        """Values, notes and the next `hidden`, from `inputs` [B,C,M,D], `clues` [B,C,1] and `weight` [B,M,D]."""
         weight = weight[:, None]
         own = silu(self.read(torch.cat([inputs, hidden], 1)) + self.clues(clues)[..., None])
         stressed, shown = own * weight, own[:, :NEIGHBOURLY]

@@ -67,16 +67,13 @@ def spread_of(memory: Memory) -> Tensor:
 
 def predicted(memory: Memory, epochs: Tensor) -> Memory:
     """So many `epochs` [B,1,1] later. The covariance stays as it was at a sounding: each tone has an age of its own."""
-    epochs = epochs.clamp_max(LONGEST)
     carried = transition(spread_of(memory) * epochs)
     mean = Planes.unpacked(times(carried[:, None], memory.mean)) * Planes.phasor(memory.shift * epochs)[:, None]
     return memory._replace(
         mean=mean.packed(),
         bank=doppler.later(memory.bank, epochs),
         age=(memory.age + epochs).clamp_max(LONGEST),
-        interval=memory.interval + epochs,
-        frame=memory.frame + memory.rate * epochs,
-        centre=memory.centre + memory.rate * epochs,
+        interval=(memory.interval + epochs).clamp_max(LONGEST),
     )
 
 

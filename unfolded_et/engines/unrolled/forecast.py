@@ -1,6 +1,7 @@
-"""What a link expects of a sounding, before it has looked at it."""
+"""What a link expects of a sounding, and what the pilots then add."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -65,3 +66,23 @@ class Forecast:
         snr = (self.signal.mean(-1, keepdim=True) * pattern.spacing / self.noise).mean(1, keepdim=True)
         shares = self.unheard, self.young, self.young**8, self.repeated, regular, ones * layout.width / layout.tones
         return torch.cat([*(2 * log(ratio, 0.01) for ratio in ratios), log(snr), *shares], 1)
+
+
+class Innovation(NamedTuple):
+    """What the pilots say that the forecast did not, by bin: [B,M,D]."""
+
+    raw: Tensor  # its periodogram
+    expected: Tensor  # and what that should be
+    surprise: Planes  # its value in units of that, and never far above one
+    before: Planes  # the same of what the last sounding of these tones left
+    noise: Tensor  # [B,M,1]
+
+    @staticmethod
+    def of(forecast: Forecast, miss: Planes, residual: Planes, noise: Tensor) -> "Innovation":
+        """From the `miss` and the last `residual`, [B,M,F]."""
+        pattern, layout = forecast.pattern, forecast.pattern.layout
+        by_bin, before = layout.to_delays(miss), layout.to_delays(residual * pattern.near)
+        raw, expected = by_bin.power() / pattern.share, forecast.missed[..., : layout.delays] + noise
+        surprise = by_bin * (pattern.share * (expected + raw / 4)).rsqrt()
+        before = before * (before.power() + pattern.share * noise / 4).rsqrt()
+        return Innovation(raw, expected, surprise, before, noise)

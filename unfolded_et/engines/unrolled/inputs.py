@@ -8,31 +8,11 @@ from torch import Tensor
 from unfolded_et.engines.unrolled import dynamics
 from unfolded_et.engines.unrolled.controller import log
 from unfolded_et.engines.unrolled.doppler import Spectra
-from unfolded_et.engines.unrolled.forecast import Forecast
+from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.learning import beside, by_delay, by_link
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.pattern import autocorrelation, circular
 from unfolded_et.sensing.planes import Planes
-
-
-class Innovation(NamedTuple):
-    """What the pilots say that the forecast did not, by bin: [B,M,D]."""
-
-    raw: Tensor  # its periodogram
-    expected: Tensor  # and what that should be
-    surprise: Planes  # its value in units of that, and never far above one
-    before: Planes  # the same of what the last sounding of these tones left
-    noise: Tensor  # [B,M,1]
-
-    @staticmethod
-    def of(forecast: Forecast, miss: Planes, residual: Planes, noise: Tensor) -> "Innovation":
-        """From the `miss` and the last `residual`, [B,M,F]."""
-        pattern, layout = forecast.pattern, forecast.pattern.layout
-        by_bin, before = layout.to_delays(miss), layout.to_delays(residual * pattern.near)
-        raw, expected = by_bin.power() / pattern.share, forecast.missed[..., : layout.delays] + noise
-        surprise = by_bin * (pattern.share * (expected + raw / 4)).rsqrt()
-        before = before * (before.power() + pattern.share * noise / 4).rsqrt()
-        return Innovation(raw, expected, surprise, before, noise)
 
 
 def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor) -> Tensor:
@@ -83,7 +63,7 @@ class Surroundings(NamedTuple):
     """Of each tone, [B,1,F]."""
 
     older: Tensor  # how much of the sounded tones' time without a pilot it has shared
-    closeness: Tensor  # to the sounding, as far as the delay profile ties tones together
+    away: Tensor  # from 0 on the sounding to 1 where the delay profile no longer ties a tone to it
     inputs: tuple[Tensor, ...]
 
 
@@ -106,4 +86,6 @@ def of_tones(memory: Memory, forecast: Forecast, level: Tensor) -> Surroundings:
         circular(Planes(older * known, last * known), of_all),
     )
     planes = (plane for each in smooth for plane in (each.re, each.im))
-    return Surroundings(older, (2 * smooth[0].re).clamp(0, 1).square(), (near, known, older, *planes))
+    return Surroundings(
+        older, (1 - near) * (1 - (2 * smooth[0].re).clamp(0, 1).square()), (near, known, older, *planes)
+    )

@@ -1,4 +1,8 @@
-"""How a sounding's sub-band joins the others, under a radio whose phase or timing jumps."""
+"""How a sounding's sub-band joins the others, under a radio whose phase or timing jumps.
+
+Each sub-band is synchronised with its own past, so only the delay profile ties it to the others: a step in phase at a
+joint, or a wrong delay of one sub-band, would leak into the empty delays. Axes of two are the joints below and above.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,7 +15,8 @@ from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.learning import beside
 from unfolded_et.engines.unrolled.memory import Memory, Notes
-from unfolded_et.engines.unrolled.radio import CHANCES, WANDER, Synchronised, expected, student, table
+from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.radio import WANDER, Synchronised, expected, odds_of, student, table
 from unfolded_et.sensing.planes import Planes
 
 
@@ -21,95 +26,102 @@ class Joined(NamedTuple):
     phase_doubt: Tensor  # [B,1,F] the variance that is left in each tone's phase, beside the sounded ones
 
 
-def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Controller, c: Constants) -> Joined:
-    """Turn the tones on either side of the sounding z [B,M,F], and tilt its own, until they go on from each other.
+class _Measured(NamedTuple):
+    steps: Tensor  # [B,2,1] the turn of each side that leaks the least
+    strength: Tensor  # [B,2,1] the log likelihood's curvature there
+    pull: Tensor  # [B,1,1] its slope in the sounded sub-band's delay
+    stiffness: Tensor  # [B,1,1] and its curvature
 
-    Each sub-band is synchronised with its own past, so only the delay profile ties it to the others: a step at a joint
-    would leak into the empty delays. The filter smooths such a step away, so its residuals are put back first.
-    """
-    memory, pattern, layout = found.memory, forecast.pattern, forecast.pattern.layout
-    wander, kept = table(WANDER, z.re), slice(layout.delays)
-    signal, missed = forecast.signal[..., kept], forecast.missed[..., kept]
+
+def _marks(pattern: Pattern) -> Tensor:
+    """[B,2,F]: one on the tones within a comb's spacing of each joint."""
+    tone = torch.arange(pattern.layout.tones, device=pattern.mask.device) + 0.5
+    below, above = (side.sum(-1, keepdim=True) for side in (pattern.below, pattern.above))
+    ends = torch.cat([below, pattern.layout.tones - above], 1)
+    return ((tone - ends).abs() < pattern.spacing + 0.25).to(ends)
+
+
+def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp: Tensor, c: Constants) -> _Measured:
+    pattern, layout = forecast.pattern, forecast.pattern.layout
+    signal, missed = forecast.signal[..., : layout.delays], forecast.missed[..., : layout.delays]
     stale = (missed * signal).sum(-1, keepdim=True) / (signal + 1e-3 * forecast.noise).sum(-1, keepdim=True)
     floor = (forecast.noise + c.staleness * stale) * pattern.spacing
     profile = (memory.level + beside(memory.level)) / 2
     filled = c.focus * (profile + beside(profile)) * Notes(*memory.notes.unbind(1)).focus.exp()
     weight = filled / (filled + floor) / floor
-    # The estimate fills the comb and fades into the padding: any other edge would leak as a joint does.
+
+    # The filter smooths a step away, so its residuals are put back. Its estimate fills the comb and fades into the
+    # padding: any other edge would leak as a joint does.
     left_out = Planes.unpacked(memory.residual) * (1 - pattern.near) + z - forecast.tones * pattern.mask
     whole = forecast.tones * (1 - layout.beyond).square() + left_out * pattern.spacing
-    sides = torch.cat([pattern.below, pattern.above], 1)
-    at_joints = torch.cat([_joint(pattern.below, pattern.spacing), _joint(pattern.above.flip(-1), pattern.spacing).flip(-1)], 1)  # fmt: skip
-    # A side that has never been heard only repeats what the sounded tones said before.
-    is_heard = (at_joints * sides * memory.known * layout.inside).sum(-1, keepdim=True).clamp_max(1)
-    outer = layout.to_delays(whole[:, None] * sides[:, :, None])
+    outer = layout.to_delays(whole[:, None] * pattern.sides[:, :, None])
     inner = layout.to_delays(whole)[:, None] - outer
-    match = (outer.conj() * (inner * weight[:, None])).each(lambda part: part.sum((2, 3))[..., None]) * is_heard
-    steps, strength = match.angle(), 2 * (match.power() + 1e-8).sqrt()
+    # A side that has never been heard only repeats what the sounded tones said before.
+    is_heard = (marks * pattern.sides * memory.known * layout.inside).sum(-1, keepdim=True).clamp_max(1)
+    match = (outer.conj() * (inner * weight[:, None])).sum(2, 3)[..., 0] * is_heard
+    steps = match.angle()
 
-    # A tilt keeps the joints as they are, and has the slope and curvature of the same likelihood.
-    place = torch.cumsum(pattern.near * layout.inside, -1) * (2 * math.pi / layout.width)
-    place = place - pattern.mean(place)
-    whole = whole * Planes.phasor((steps * sides).sum(1, keepdim=True))
-    level, first, second = (layout.to_delays(whole * place**order) for order in range(3))
-    pull = 2 * (weight * (level.conj() * first).im).sum((1, 2), keepdim=True)
-    stiffness = 2 * (weight * (level.dot(second) - first.power())).sum((1, 2), keepdim=True)
+    whole = whole * Planes.phasor((steps * pattern.sides).sum(1, keepdim=True))
+    value, first, second = (layout.to_delays(whole * ramp**order) for order in range(3))
+    pull = 2 * (weight * (value.conj() * first).im).sum((1, 2), keepdim=True)
+    stiffness = 2 * (weight * (value.dot(second) - first.power())).sum((1, 2), keepdim=True)
+    return _Measured(steps, 2 * (match.power() + 1e-8).sqrt(), pull, stiffness.abs())
 
-    half_width = pattern.mean(place.square()) * 3
-    unresolved = found.unresolved[:, :1] + half_width * expected(found.chances, found.unresolved)[:, 1:2]
-    loose = (at_joints @ memory.joints.mT + c.slip * unresolved).clamp_max(wander[0, -1])
-    levels = strength, steps.square(), expected(found.chances[:, :1], loose)
-    shared = torch.cat([found.clues, log(stiffness.abs()), pull.abs().log1p() / 2], 1)
-    # One network serves both sides.
-    values = controller.joints(shared, *(log(each, 1e-3).mT for each in levels), log(strength.flip(1), 1e-3).mT)
-    joint_doubt, looser, evidence, doubt, *of_link = (each.mT for each in values.split(1, 1))
+
+def _tilt(found: Synchronised, forecast: Forecast, m: _Measured, trust: Tensor, c: Constants) -> tuple[Tensor, Tensor]:
+    """By how many bins the sounded sub-band lies too early, and the variance [B,1,H] that is left of that."""
+    wander, timing = table(WANDER, trust)[1], found.measured
+    variance = forecast.pattern.mean(found.memory.tilts * found.memory.known).mT
+    # The timing scatters about its line, so a sub-band whose soundings all come late lies early itself.
+    share = variance / (variance + wander + c.frame_doubt * timing.timing_variance)
+    late, variance = share * timing.timing, variance * (1 - share) + forecast.unheard * wander
+    variance = variance / (1 + variance * m.stiffness * trust)
+    tilt = expected(found.chances[:, 1:2], late + variance * trust * (m.pull - m.stiffness * late))
+    return tilt, variance + 0.05 * found.unresolved[:, 1:2]
+
+
+def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Controller, c: Constants) -> Joined:
+    """Turn the tones on either side of the sounding z [B,M,F], and tilt its own, until they go on from each other."""
+    memory, pattern, layout = found.memory, forecast.pattern, forecast.pattern.layout
+    # A tilt of the sounded tones that keeps the joints as they are
+    ramp = (pattern.near * layout.inside).cumsum(-1) * (2 * math.pi / layout.width)
+    ramp, marks = ramp - pattern.mean(ramp), _marks(pattern)
+    m = _measured(memory, forecast, z, marks, ramp, c)
+
+    # Under each hypothesis about the phase, a joint has slipped by what the synchroniser left unresolved.
+    unresolved = expected(found.chances, found.unresolved)
+    slipped = found.unresolved[:, :1] + 3 * pattern.mean(ramp.square()) * unresolved[:, 1:2]
+    loose = (marks @ memory.joints.mT + c.slip * slipped).clamp_max(WANDER[0][-1])
+    by_side = m.strength, m.steps.square(), expected(found.chances[:, :1], loose), m.strength.flip(1)
+    corrections = controller.joints(
+        found.clues, log(m.stiffness), m.pull.abs().log1p() / 2, *(log(each, 1e-3).mT for each in by_side)
+    )
+    joint_doubt, looser, evidence, side_doubt, *of_link = (each.mT for each in corrections.split(1, 1))
     tilt_doubt, tilt_share, timing_doubt, common_doubt = (each.mean(1, keepdim=True) for each in of_link)
 
-    variance, loose = c.joint_doubt * joint_doubt.exp() / strength + 1e-5, loose * (looser / 2).exp()
-    odds = (student(steps, loose + variance) * (evidence / 4).exp()).sum(1, keepdim=True)
-    chances = ((found.chances[:, :1] + 1e-6).log() + odds).softmax(-1)
-    share = loose / (loose + variance)
-    turned = expected(chances, share) * steps
-    left = share * variance + (share * steps - turned).square()
+    variance, loose = c.joint_doubt * joint_doubt.exp() / m.strength + 1e-5, loose * (looser / 2).exp()
+    likelihood = (student(m.steps, loose + variance) * (evidence / 4).exp()).sum(1, keepdim=True)
+    chances, share = ((found.chances[:, :1] + 1e-6).log() + likelihood).softmax(-1), loose / (loose + variance)
+    turned = expected(chances, share) * m.steps
+    left = share * variance + (share * m.steps - turned).square()
+    joints = memory.joints * (1 - marks.amax(1, keepdim=True)) + left.mT @ (marks / marks.sum(-1, True).clamp_min(1))
 
-    # The timing scatters about its line, so a sub-band whose soundings all come late lies early itself.
-    m, unheard = found.measured, forecast.unheard
-    others = ((1 - pattern.near) * memory.known).sum(-1, keepdim=True).clamp_max(1)
-    tilts = pattern.mean(memory.tilts * memory.known).mT
-    shared_out = tilts / (tilts + wander[1] + c.frame_doubt * m.timing_variance)
-    late, tilts = shared_out * m.timing, tilts * (1 - shared_out) + unheard * wander[1]
-    trust = (-tilt_doubt).exp() / c.tilt_doubt
-    tilts = tilts / (1 + tilts * stiffness.abs() * trust)
-    tilt = expected(found.chances[:, 1:2], late + tilts * trust * (pull - stiffness.abs() * late))
-    tilt = others * (tilt * 2 * tilt_share.sigmoid()).clamp(-1, 1)
-
-    turn = (turned * sides).sum(1, keepdim=True) - tilt * place
-    joints = memory.joints * (1 - at_joints.sum(1, keepdim=True).clamp_max(1)) + left.mT @ _spread_out(at_joints)
-    centre = pattern.mean(layout.slope)
-    moved = torch.cat([-tilt * centre, -tilt, 0 * tilt], 1)
+    tilt, tilts = _tilt(found, forecast, m, (-tilt_doubt).exp() / c.tilt_doubt, c)
+    has_others = ((1 - pattern.near) * memory.known).amax(-1, keepdim=True)
+    tilt, middle = has_others * (tilt * 2 * tilt_share.sigmoid()).clamp(-1, 1), pattern.mean(layout.slope)
+    turn = (turned * pattern.sides).sum(1, keepdim=True) - tilt * ramp
     memory = memory._replace(
-        frame=memory.frame + moved,
-        centre=memory.centre + moved * table(((1,), (0,), (0,)), moved),
-        odds=torch.cat([(chances + 1e-6).log() - table(CHANCES[0], chances).log(), memory.odds[:, 1:]], 1),
+        frame=memory.frame - torch.cat([tilt * middle, tilt, 0 * tilt], 1),
+        centre=memory.centre - torch.cat([tilt * middle, 0 * tilt, 0 * tilt], 1),
+        odds=odds_of(torch.cat([chances, found.chances[:, 1:]], 1)),
         joints=joints,
+        tilts=torch.lerp(memory.tilts, tilts.mT, pattern.near),
         gauge=memory.gauge + turn,
-        tilts=torch.lerp(memory.tilts, (tilts + 0.05 * found.unresolved[:, 1:2]).mT, pattern.near),
     )
 
     # A tone's phase is in doubt by every joint between it and the sounding, and by the timing's lever.
     passed = (chances @ joints).cumsum(-1)
-    between = (passed - pattern.mean(passed)).abs() * (doubt.exp() * sides).sum(1, keepdim=True)
-    left_over = expected(found.chances, found.unresolved)
-    lever = timing_doubt.exp() * left_over[:, 1:2] * (layout.slope - centre).square()
-    common = common_doubt.exp() * 0.3 * (left_over[:, :1] + left_over[:, 2:]) * (1 - unheard)
+    between = (passed - pattern.mean(passed)).abs() * (side_doubt.exp() * pattern.sides).sum(1, keepdim=True)
+    lever = timing_doubt.exp() * unresolved[:, 1:2] * (layout.slope - middle).square()
+    common = common_doubt.exp() * 0.3 * (unresolved[:, :1] + unresolved[:, 2:]) * (1 - forecast.unheard)
     return Joined(memory, Planes.phasor(turn), c.phase_doubt * ((between + lever) * (1 - pattern.near) + common))
-
-
-def _joint(side: Tensor, spacing: Tensor) -> Tensor:
-    """[B,1,F]: one on the tones within a comb's spacing of where the lower `side` ends."""
-    tone = torch.arange(side.shape[-1], device=side.device) + 0.5
-    return ((tone - side.sum(-1, keepdim=True)).abs() < spacing + 0.25).to(side)
-
-
-def _spread_out(marks: Tensor) -> Tensor:
-    return marks / marks.sum(-1, keepdim=True).clamp_min(1)

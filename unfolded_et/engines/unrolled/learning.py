@@ -9,11 +9,13 @@ from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import BinValues
 from unfolded_et.engines.unrolled.doppler import Spectra
 from unfolded_et.engines.unrolled.dynamics import FIRST_SPREAD, spread_of
-from unfolded_et.engines.unrolled.layout import Layout
+from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.sensing.planes import Planes
 
 SPREADS = (-5.0, 2.5)  # the range of the log spread
+LINE_WIDTH = 0.11  # radians an epoch; a steady path seems so wide in the periodogram
+HIGHEST_LEVEL = 1e13
 
 
 def beside(values: Tensor) -> Tensor:
@@ -31,79 +33,80 @@ def by_link(values: Tensor) -> Tensor:
     return values.sum((1, 2), keepdim=True)
 
 
-def learned(
-    memory: Memory,
-    layout: Layout,
-    v: BinValues,
-    spectra: Spectra,
-    too_slow: Tensor,
-    both: Tensor,
-    young: Tensor,
-    c: Constants,
-) -> Memory:
-    """One step on the likelihood: a state's estimate should have the power that the pilots have explained.
+def _towards(values: Tensor, target: Tensor, odds: Tensor, correction: Tensor) -> Tensor:
+    return torch.lerp(values, target, (correction + (odds + 1e-4).log()).sigmoid())
 
-    `heard_share` is that of the padded tones, which is all of a bin's power that an estimate can have.
-    """
-    noise, excess = memory.sounding_noise, 2 * both * too_slow
-    heard_share = c.reach * (memory.known * layout.inside).sum(-1, keepdim=True).clamp_min(1) / layout.tones
-    mean, level = Planes.unpacked(memory.mean), memory.level + 1e-6 * noise
-    value, speed = mean[:, 0], mean[:, 1]
-    unexplained = (memory.covariance.diagonal(0, 1, 2).movedim(-1, 1) / level[:, None]).clamp(0, 1 - 1e-4)
-    explained = (1 - unexplained).unbind(1)
-    scale = (level * heard_share).reciprocal()
-    size, turning = value.power() * scale, (value.conj() * speed).im * scale
 
+def _level(level: Tensor, size: Tensor, explained: Tensor, young: Tensor, v: BinValues, c: Constants) -> Tensor:
+    """A step on the likelihood: an estimate's `size` should be the share of the level that has been explained."""
     rate = (v.level_rate + (c.level_rate + young**4).log()).sigmoid()
-    growth = (1 + rate * ((size + c.level_floor) / (explained[0] + c.level_floor) - 1)) * (v.level / 8).exp()
-    pooling = (v.level_pooling + c.level_pooling.log()).sigmoid()
+    growth = (1 + rate * ((size + c.level_floor) / (explained + c.level_floor) - 1)) * (v.level / 8).exp()
     # Pooling in the logarithm would starve a lone path, and in the power it would smear it.
     root = (level * growth).sqrt()
-    following = torch.lerp(root, beside(root), pooling).square()
-    # What was never learned of a bin changes with its level.
-    ratio = (1 + (following / level - 1)[:, None] * unexplained).sqrt()
+    return _towards(root, beside(root), c.level_pooling, v.level_pooling).square()
 
-    hurry = 1 + c.hurry * young
-    own = c.spread_own * excess / (both + 1) * (v.spread_rate / 2).exp()
-    shared = c.spread_delay * by_delay(excess) / (by_delay(both) + 3) + c.spread_link * by_link(excess) / (by_link(both) + 3)  # fmt: skip
+
+def _widening(forecast: Forecast, news: Innovation, v: BinValues, c: Constants) -> Tensor:
+    """The step in the log spread. A filter that is too slow misses by more than it expects, and the same way twice."""
+    signal = forecast.signal[..., : forecast.pattern.layout.delays]
+    say = (1 - news.noise / news.expected) * signal / (signal + 2 * news.expected)
+    say = say * (1 - forecast.unheard) * forecast.plausible(c)
+    miss = 2 * (news.raw / (news.raw + news.expected) - c.expected_miss) + c.whiteness * news.before.dot(news.surprise)
+    own = c.spread_own * say * miss / (say + 1) * (v.spread_rate / 2).exp()
+    of_delay = c.spread_delay * by_delay(say * miss) / (by_delay(say) + 3)
+    return own + of_delay + c.spread_link * by_link(say * miss) / (by_link(say) + 3)
+
+
+def _by_periodogram(
+    shift: Tensor, spread: Tensor, before: Tensor, spectra: Spectra, hurry: Tensor, v: BinValues, c: Constants
+) -> tuple[Tensor, Tensor]:
+    """It is coarse, so it has a say only where the spread was wide `before`, or the filter is far off."""
+    clear = spectra.peak / (spectra.peak + 3 * spectra.floor + 5)
+    sources = (spectra.of_delay, c.to_delay, v.to_delay), (spectra.own, c.to_own * clear, v.to_own)
+    for found, odds, correction in sources:
+        off = (found.centre - shift).square() + before.square()
+        shift = _towards(shift, found.centre, hurry * odds * off / (off + 0.01), correction)
+    width = spectra.of_delay.width + clear * (spectra.own.width - spectra.of_delay.width)
+    wide = c.width * (width.square() - LINE_WIDTH**2).relu()
+    target = (wide + 1e-3).log() / 2 - math.log(FIRST_SPREAD)
+    return shift, _towards(spread, target, hurry * c.to_width * wide / (wide + 0.02), v.to_width)
+
+
+def learned(
+    memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, v: BinValues, c: Constants
+) -> Memory:
+    """The corrected `memory` with the values for its next forecast."""
+    layout, hurry = forecast.pattern.layout, 1 + c.hurry * forecast.young
+    mean, level = Planes.unpacked(memory.mean), memory.level + 1e-6 * news.noise
+    value, speed = mean[:, 0], mean[:, 1]
+    unexplained = (memory.covariance.diagonal(0, 1, 2).movedim(-1, 1) / level[:, None]).clamp(0, 1 - 1e-4)
+    # An estimate holds a bin's power only on the tones that have been heard, and a little beyond.
+    fullest = level * c.reach * (memory.known * layout.inside).sum(-1, keepdim=True).clamp_min(1) / layout.tones
+    size, turning = value.power() / fullest, (value.conj() * speed).im / fullest
+
+    following = _level(level, size, 1 - unexplained[:, 0], forecast.young, v, c)
+    widening = hurry * _widening(forecast, news, v, c) + v.spread / 16
     own_turn = c.shift_own * turning / (size + 1) * (v.shift_rate / 2).exp()
-    shared_turn = c.shift_delay * by_delay(turning) / (by_delay(size) + 3)
-    widening, quickening = hurry * (own + shared) + v.spread / 16, hurry * (own_turn + shared_turn) + v.shift / 16
+    quickening = hurry * (own_turn + c.shift_delay * by_delay(turning) / (by_delay(size) + 3)) + v.shift / 16
+    before = spread_of(memory)
+    shift, spread = memory.shift + quickening * before, memory.spread + widening
+    shift, spread = _by_periodogram(shift, spread, before, spectra, hurry, v, c)
 
     def pulled(values: Tensor, correction: Tensor) -> Tensor:
         """Weak bins take after the strong ones of their delay, and those after the link's."""
-        weight = explained[1] * (memory.level / noise).log1p() + 1e-4
-        of_link = by_link(weight * values) / by_link(weight)
-        of_delay = (by_delay(weight * values) + of_link) / (by_delay(weight) + 1)
-        return torch.lerp(values, of_delay, (correction + (c.pull / (explained[1] + 0.1)).log()).sigmoid())
+        weight = (1 - unexplained[:, 1]) * (memory.level / news.noise).log1p() + 1e-4
+        of_delay = (by_delay(weight * values) + by_link(weight * values) / by_link(weight)) / (by_delay(weight) + 1)
+        return _towards(values, of_delay, c.pull / (1.1 - unexplained[:, 1]), correction)
 
-    # The periodogram is coarse, so it has a say only where the spread is wide, or the filter far off.
-    shift, spread = memory.shift + quickening * spread_of(memory), memory.spread + widening
-    clear = spectra.peak / (spectra.peak + 3 * spectra.floor + 5)
-
-    def towards(values: Tensor, target: Tensor, odds: Tensor, correction: Tensor) -> Tensor:
-        return torch.lerp(values, target, (correction + (odds + 1e-4).log()).sigmoid())
-
-    for found, odds, correction in (
-        (spectra.of_delay, c.to_delay, v.to_delay),
-        (spectra.own, c.to_own * clear, v.to_own),
-    ):
-        off = (found.centre - shift).square() + spread_of(memory).square()
-        shift = towards(shift, found.centre, hurry * odds * off / (off + 0.01), correction)
-    wide = (
-        torch.lerp(spectra.of_delay.width.expand_as(clear), spectra.own.width, clear).square() - 0.012
-    ).relu() * c.width
-    spread = towards(
-        spread, (wide + 1e-3).log() / 2 - math.log(FIRST_SPREAD), hurry * c.to_width * wide / (wide + 0.02), v.to_width
-    )
-
-    # The trajectory stays as it was estimated, in spite of its new coordinates.
+    # The trajectory stays as it was estimated, in spite of its new coordinates. What was never learned of a bin
+    # changes with its level.
     speed = (speed - Planes(-value.im, value.re) * (c.carry_over * quickening)) * (-c.carry_over * widening).exp()
+    ratio = (1 + (following / level - 1)[:, None] * unexplained).sqrt()
     fade = ratio[:, 0].clamp_max(1) * (v.fade + 6).sigmoid()
     return memory._replace(
         mean=(Planes.cat([mean[:, :1], speed[:, None], mean[:, 2:]], 1) * fade[:, None]).packed(),
         covariance=memory.covariance * ratio[:, None] * ratio[:, :, None],
-        level=following.clamp_max(1e13),
+        level=following.clamp_max(HIGHEST_LEVEL),
         shift=pulled(shift, v.shift_pull).clamp(-3, 3),
         spread=pulled(spread, v.spread_pull).clamp(*SPREADS),
     )

@@ -66,7 +66,7 @@ class Memory(NamedTuple):
     # The link
     unit: Tensor  # [B,1,1] in the user's units
     told: Tensor  # [B,1,1] the last noise_var, in working units; zero if none
-    heard: Tensor  # [B,1,1] soundings since the cold start
+    heard: Tensor  # [B,1,1] soundings since the cold start; a map counts as half of one
     interval: Tensor  # [B,1,1] epochs since the last of them
 
     @staticmethod
@@ -87,6 +87,16 @@ class Memory(NamedTuple):
     def where(self, chosen: Tensor, other: "Memory") -> "Memory":
         """This memory for the `chosen` links [B], and the `other` for the rest."""
         return Memory._make(a if a is b else pick(chosen, a, b) for a, b in zip(self, other, strict=True))
+
+    def mean_age(self, layout: Layout) -> Tensor:
+        """[B,1,1], of the band's tones that have been heard."""
+        known = self.known * layout.inside
+        return (self.age * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
+
+    def is_finite(self) -> Tensor:
+        """[B]. Whatever else has failed reaches these parts."""
+        parts = self.mean, self.covariance, self.level, self.shift, self.spread, self.frame, self.tone_doubt
+        return torch.stack([part.flatten(1).sum(1) for part in parts]).sum(0).isfinite()
 
     def cleared(self, chosen: Tensor) -> "Memory":
         return Memory._make(pick(~chosen, part, torch.zeros_like(part)) for part in self)

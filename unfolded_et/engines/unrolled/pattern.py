@@ -70,6 +70,11 @@ class Pattern:
         return Pattern(self.layout, *(torch.cat([part, part]) for part in parts))
 
     @property
+    def sides(self) -> Tensor:
+        """[B,2,F]: `below` and `above`."""
+        return torch.cat([self.below, self.above], 1)
+
+    @property
     def share(self) -> Tensor:
         """The squared norm of Φ's columns."""
         return self.count / self.layout.tones

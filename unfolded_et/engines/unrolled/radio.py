@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
@@ -19,7 +20,8 @@ from unfolded_et.sensing.planes import Planes
 # Variances of the phase in radians, the timing in bins and the log gain, and their chances on a new link.
 WANDER = ((0.0, 0.004, 0.12, 6.0), (0.0, 0.002, 0.03, 0.3), (0.0, 0.001, 0.015, 1.0))
 CHANCES = ((0.5, 0.08, 0.07, 0.35), (0.5, 0.15, 0.2, 0.15), (0.55, 0.25, 0.15, 0.05))
-SWITCHING = 0.01  # the chance that a radio changes its habits in an epoch
+SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
+LONGEST_DRIFT = 40.0  # epochs
 MOST_GAIN = 4.0  # in nepers, from one sounding to the next
 
 
@@ -51,6 +53,10 @@ def _wrapped(angle: Tensor) -> Tensor:
     return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
 
 
+def _phase_wrapped(frame: Tensor) -> Tensor:
+    return torch.cat([_wrapped(frame[:, :1]), frame[:, 1:]], 1)
+
+
 def student(miss: Tensor, variance: Tensor) -> Tensor:
     """Its log density with four degrees of freedom, up to a constant."""
     return -variance.log() / 2 - 2.5 * (miss.square() / (4 * variance)).log1p()
@@ -63,7 +69,12 @@ def expected(chances: Tensor, values: Tensor) -> Tensor:
 def chances_of(memory: Memory) -> Tensor:
     """[B,3,H] for the next sounding."""
     first = table(CHANCES, memory.odds)
-    return torch.lerp((memory.odds + first.log()).softmax(-1), first, 4 * SWITCHING)
+    return torch.lerp((memory.odds + first.log()).softmax(-1), first, SWITCHING)
+
+
+def odds_of(chances: Tensor) -> Tensor:
+    """`chances` [B,3,H] as the memory keeps them."""
+    return (chances + 1e-6).log() - table(CHANCES, chances).log()
 
 
 def coherence(memory: Memory) -> Tensor:
@@ -80,9 +91,8 @@ def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor) -> Ten
     product = (layout.to_tones(mean * doubt.reciprocal()).conj() * z).sum(1)
     steps = 2 * layout.tones
     height = 2 * Planes.of(torch.fft.ifft(product.complex(), steps, norm="forward")).power().sqrt()
-    bins = (
-        ((torch.arange(steps, device=reach.device) + steps // 2) % steps - steps // 2).to(reach) * layout.width / steps
-    )
+    signed = (torch.arange(steps, device=reach.device) + layout.tones) % steps - layout.tones
+    bins = signed * layout.width / steps
     score = height / (1 + height.amax(-1, keepdim=True) / 100) - 2.5 * (bins.square() / (4 * reach)).log1p()
     score = score - 1e3 * (2 * bins.abs() * pattern.spacing > layout.width)
     return bins[score.argmax(-1, keepdim=True)]
@@ -115,47 +125,67 @@ def measure(memory: Memory, forecast: Forecast, z: Planes, reach: Tensor) -> Mea
     return Measured(phase, found + newton.clamp(-1, 1), gain, pivot, scale / information, scale / tilt, misfit)
 
 
+class _Weighed(NamedTuple):
+    chances: Tensor  # [B,1,H]
+    step: Tensor  # [B,1,1]
+    unresolved: Tensor  # [B,1,H]
+
+
+def _weighed(before: Tensor, wander: Tensor, value: Tensor, variance: Tensor, evidence: Tensor) -> _Weighed:
+    """Bayes' rule for one measured `value`."""
+    chances = (before.log() + student(value, wander + variance) * (evidence / 4).exp()).softmax(-1)
+    share = wander / (wander + variance)
+    return _Weighed(chances, expected(chances, share) * value, share * variance)
+
+
 def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Controller, c: Constants) -> Synchronised:
     """The memory with the frame of the pilots y [B,M,F]."""
-    pattern, wander, before = forecast.pattern, table(WANDER, y.re), chances_of(memory)
-    z = y * pattern.layout.turn(memory.centre * table(((1,), (1,), (0,)), y.re)).conj()
-    m = measure(memory, forecast, z, 0.05 + expected(before, wander)[:, 1:2])
-    # A forecast that is too bold always seems louder than the sounding, so only a gain's changes are the radio's.
-    m = m._replace(gain=m.gain - memory.centre[:, 2:])
-    seen = torch.cat([_wrapped(m.phase), m.timing, m.gain], 1).square()
+    pattern, young, wander, before = forecast.pattern, forecast.young, table(WANDER, y.re), chances_of(memory)
+    # A forecast that is too bold always seems louder than the sounding. So the gain's centre is that bias.
+    start, bias = pad(memory.centre[:, :2], (0, 0, 0, 1)), memory.centre[:, 2:]
+    m = measure(memory, forecast, y * pattern.layout.turn(start).conj(), 0.05 + expected(before, wander)[:, 1:2])
+    values = torch.cat([_wrapped(m.phase), m.timing, m.gain - bias], 1)
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
-    levels = seen, variances, seen / variances
+    levels = values.square(), variances, values.square() / variances
     clues = torch.cat([forecast.clues(memory), *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
-    doubt, follow, speed, evidence = controller.radio(clues, before[..., 1:].flatten(1)[..., None], m.pivot.abs() / 2).split([3, 3, 2, 3], 1)  # fmt: skip
-    variances = (c.frame_doubt * variances * doubt.exp()).clamp_max(1e3) + 1e-6
-
-    def weighed(part: slice, value: Tensor, variance: Tensor, widened: Tensor | float = 0.0) -> tuple[Tensor, ...]:
-        """The chances, the step and the variance that is left."""
-        spread = wander[part] + widened
-        odds = before[:, part].log() + student(value, spread + variance) * (evidence[:, part] / 4).exp()
-        chances, share = odds.softmax(-1), spread / (spread + variance)
-        return chances, expected(chances, share) * value, share * variance
+    corrections = controller.radio(clues, before[..., 1:].flatten(1)[..., None], m.pivot.abs() / 2)
+    doubt, follow, speed, evidence = corrections.split([3, 3, 2, 3], 1)
+    variances = ((c.frame_doubt * variances * doubt.exp()).clamp_max(1e3) + 1e-6).split(1, 1)
 
     # The timing comes first, since on a sub-band the phase at the band's centre depends on it.
     tilts = pattern.mean(memory.tilts * memory.known).mT
-    timing = weighed(slice(1, 2), m.timing, variances[:, 1:2], tilts)
-    lever = m.pivot.square() * expected(timing[0], timing[2])
-    phase = weighed(slice(0, 1), _wrapped(m.phase + timing[1] * m.pivot), variances[:, :1] + lever)
-    gain = weighed(slice(2, 3), m.gain, variances[:, 2:])
+    timing = _weighed(before[:, 1:2], wander[1] + tilts, m.timing, variances[1], evidence[:, 1:2])
+    lever = m.pivot.square() * expected(timing.chances, timing.unresolved)
+    at_centre = _wrapped(m.phase + timing.step * m.pivot)
+    phase = _weighed(before[:, :1], wander[0], at_centre, variances[0] + lever, evidence[:, :1])
+    phase = phase._replace(unresolved=wander[0] * variances[0] / (wander[0] + variances[0]))  # on the sounded tones
+    gain = _weighed(before[:, 2:], wander[2], values[:, 2:], variances[2], evidence[:, 2:])
     chances, step, unresolved = (torch.cat(parts, 1) for parts in zip(phase, timing, gain, strict=True))
-    # The lever moves the sounded tones' phase together with the timing, whatever the phase itself does.
-    unresolved = torch.cat([wander[:1] / (wander[:1] + variances[:, :1]) * variances[:, :1], unresolved[:, 1:]], 1)
 
-    # The phase walks on from the last sounding's, while timing and gain scatter about a line.
-    young = forecast.young
-    follow = (follow + torch.cat([0 * young + 6, 2 * young - 2, 3 * young - 2], 1)).sigmoid()
-    speed = (speed + torch.cat([3 * chances[:, :1, 2:].sum(-1, keepdim=True) - 2, 2 * young - 4], 1)).sigmoid()
-    rate = memory.rate + torch.cat([speed, 0 * young], 1) * step / memory.interval.clamp_min(1)
-    turns = table(((1,), (0,), (0,)), step)
-    usual = m.gain / (1 + 10 * variances[:, 2:] + m.gain.square())
-    frame = memory.centre * table(((1,), (1,), (0,)), step) + step
-    centre = memory.centre + follow * torch.cat([step[:, :2], usual], 1)
-    frame, centre = (each + turns * (_wrapped(each) - each) for each in (frame, centre))
-    odds = (chances + 1e-6).log() - table(CHANCES, chances).log()
-    memory = memory._replace(frame=frame, centre=centre, rate=rate + turns * (_wrapped(rate) - rate), odds=odds)
+    # The phase walks on from the last sounding's, the timing scatters about a line, and the gain about a level.
+    follow = (follow + torch.cat([torch.full_like(young, 6), 2 * young - 2, 3 * young - 2], 1)).sigmoid()
+    speed = (speed + torch.cat([3 * phase.chances[..., 2:].sum(-1, keepdim=True) - 2, 2 * young - 4], 1)).sigmoid()
+    further_bias = values[:, 2:] / (1 + 10 * variances[2] + values[:, 2:].square())
+    memory = memory._replace(
+        frame=_phase_wrapped(start + step),
+        centre=_phase_wrapped(memory.centre + follow * torch.cat([step[:, :2], further_bias], 1)),
+        rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
+        odds=odds_of(chances),
+    )
     return Synchronised(memory, chances, unresolved, m, torch.cat([clues, chances[:, :2, 1:].flatten(1)[..., None]], 1))
+
+
+def later(memory: Memory, epochs: Tensor) -> Memory:
+    """The frame goes on at its steady rates. A phase that is new in each sounding has none."""
+
+    def drifted(silence: Tensor) -> Tensor:
+        """A drift is not known well enough to be carried far, and could move the paths onto their aliases."""
+        return LONGEST_DRIFT * (silence / LONGEST_DRIFT).tanh()
+
+    cfo, drift, _ = memory.rate.split(1, 1)
+    turn, shift = cfo * epochs, drift * (drifted(memory.interval + epochs) - drifted(memory.interval))
+    is_steady = chances_of(memory)[:, :1, -1:] < 0.5
+    return memory._replace(
+        frame=memory.frame + torch.cat([turn * is_steady, shift, 0 * shift], 1),
+        centre=memory.centre + torch.cat([turn, shift, 0 * shift], 1),
+    )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.engines.unrolled import dynamics
-from unfolded_et.engines.unrolled.answer import answer
+from unfolded_et.engines.unrolled.answer import answer, bin_variances
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.modes import modes_of
@@ -22,7 +22,9 @@ from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.window import Window
 from unfolded_et.tracking.parts import stored
 
-LEAST_CHANGE = 0.02  # the share of a deviation's variance that is new in each epoch, at least
+# The filter's dynamics are a guess, so a deviation is taken to last only this share as well as they say.
+PERSISTENCE = 0.8
+NEW_PATH = 4.0  # a level that has grown so many times holds one
 
 
 @stored("unrolled-epoch")
@@ -65,74 +67,83 @@ class WindowSounding(LinearOperator):
         return (seen * self.pattern.mean(self.gain.square().flatten(0, 1))).view_as(self.size).flatten(2)
 
 
+def _stacked(memories: Sequence[Memory], name: str) -> Tensor:
+    return torch.stack([getattr(memory, name) for memory in memories], 1)
+
+
+def _on_tones(memories: Sequence[Memory], layout: Layout) -> Tensor:
+    """Their own channels [B,L,M,F]."""
+    return layout.to_tones(Planes(*_stacked(memories, "mean")[:, :, :, 0].unbind(2))).complex()
+
+
+class _Chain(NamedTuple):
+    """The deviations as a Markov chain."""
+
+    variance: Tensor  # [B,L,M,D] on a tone of the mean age
+    transition: Tensor  # [B,L-1,M,D] complex, between deviations of unit variance
+    staleness: Tensor  # [B,L,1,F] a tone that was heard longer ago strays so many times further
+
+
+def _chain(anchor: Memory, layout: Layout, steps: Tensor, levels: Tensor) -> _Chain:
+    """With the `anchor`'s own variances. A path that is born later, as its `levels` [B,L,M,D] show, adds to them."""
+    age, elapsed = anchor.mean_age(layout)[:, None], steps.cumsum(1)
+    columns = torch.stack([dynamics.aged_column(anchor, each) for each in (age + elapsed).unbind(1)], 1)
+    rows = dynamics.transition(dynamics.spread_of(anchor)[:, None] * steps[:, 1:], 1)[:, :, 0]
+    filtered = columns[:, :, 0].relu() + 1e-9
+    correlation = ((rows * columns[:, :-1]).sum(2) * (filtered[:, 1:] * filtered[:, :-1]).rsqrt()).clamp(-1, 1)
+    known = bin_variances(anchor, age + elapsed) + 1e-9
+    born = (levels - NEW_PATH * anchor.level[:, None]).relu()
+    variance = known + born
+    shared = correlation * (known[:, 1:] * known[:, :-1]).sqrt() + (born[:, 1:] * born[:, :-1] + 1e-18).sqrt()
+    correlation = shared * (variance[:, 1:] * variance[:, :-1]).rsqrt() * PERSISTENCE
+    tone_age = torch.where(anchor.known > 0, anchor.age, 2 * age[:, 0])[:, None]
+    staleness = ((tone_age + elapsed + 1) / (age + elapsed + 1)).clamp_max(2)
+    return _Chain(variance, correlation * phasor(anchor.shift[:, None] * steps[:, 1:]), staleness)
+
+
 def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
     """The channel [B,L,A,F] in each epoch of the `window`, as it is known now, in the user's units.
 
     A refresh ends the first epoch's segment. Later epochs, and the newest in any case, keep their online estimates.
     """
     memories = [epoch.memory for epoch in window]
-    online = torch.stack([answer(memory, layout)[0].complex() * memory.unit for memory in memories], 1)
+    anchor, stacked = memories[0], partial(_stacked, memories)
+    online = torch.stack([answer(memory, layout)[0].complex() for memory in memories], 1) * stacked("unit")
     if len(window) == 1:
         return online
-
-    def stacked(name: str) -> Tensor:
-        return torch.stack([getattr(memory, name) for memory in memories], 1)
-
-    anchor, links = memories[0], len(online)
-    steps = torch.stack([0 * window[0].interval, *(epoch.interval for epoch in window[1:])], 1)
-    elapsed, heard = steps.cumsum(1), stacked("heard")
-    restarted = ((heard <= 1) & (stacked("interval") == 0)) | (heard == 0)
+    steps = torch.stack([0 * anchor.unit, *(epoch.interval for epoch in window[1:])], 1).clamp_max(dynamics.LONGEST)
+    restarted = (stacked("heard") == 0) | ((stacked("heard") == 1) & (stacked("interval") == 0))
     inside = pad(restarted[:, 1:], (0, 0, 0, 0, 1, 0)).cumsum(1) == 0
-    gauge = stacked("gauge")
-    turns = gauge.take_along_dim(inside.sum(1, keepdim=True) - 1, 1) - gauge
+    turns = stacked("gauge").take_along_dim(inside.sum(1, keepdim=True) - 1, 1) - stacked("gauge")
 
-    # Each sounding, and the anchor's forecast of it, in the anchor's modes and with the sub-bands joined as they are now
-    modes = modes_of(anchor, layout).complex()[:, None]
-    into = modes.mH @ torch.stack([modes_of(memory, layout).complex() for memory in memories], 1)
-    estimates = torch.stack(
-        [layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])).complex() for memory in memories], 1
-    )
-    mask = stacked("pilots") * (stacked("age") == 0) * inside
-    z = into @ (estimates + torch.complex(*stacked("residual").unbind(2))) * phasor(turns)
-    means = [dynamics.predicted(anchor, each).mean[:, :, 0] for each in elapsed.unbind(1)]
-    forecast = torch.stack([layout.to_tones(Planes.unpacked(mean)).complex() for mean in means], 1) * phasor(
-        turns[:, :1]
-    )
-    noise = power(into) @ stacked("sounding_noise").clamp_min(1e-9)
+    # Each sounding, and the anchor's forecast of it, in the anchor's modes, with the sub-bands joined as by now
+    modes = torch.stack([modes_of(memory, layout).complex() for memory in memories], 1)
+    into, mask = modes[:, :1].mH @ modes, stacked("pilots") * (stacked("age") == 0) * inside
+    # The anchor has used its own pilots. They only say where it is not to move.
+    residuals = pad(torch.complex(*stacked("residual")[:, 1:].unbind(2)), (0, 0, 0, 0, 1, 0))
+    z = into @ (_on_tones(memories, layout) + residuals) * phasor(turns)
+    forecast = _on_tones([dynamics.predicted(anchor, each) for each in steps.cumsum(1).unbind(1)], layout)
+    forecast, white = forecast * phasor(turns[:, :1]), mask * (power(into) @ stacked("sounding_noise") + 1e-9).rsqrt()
 
-    # The deviations are a Markov chain with the filter's variances. A path that is born later adds to them.
-    known = anchor.known * layout.inside
-    age = (anchor.age * known).sum(-1, keepdim=True) / known.sum(-1, keepdim=True).clamp_min(1)
-    columns = torch.stack([dynamics.aged_column(anchor, age + each) for each in elapsed.unbind(1)], 1)
-    born = (power(into) @ stacked("level") - 2 * anchor.level[:, None]).relu() * inside
-    variance = columns[:, :, 0].relu() + born + 1e-6 * noise
-    rows = dynamics.transition(dynamics.spread_of(anchor)[:, None] * steps[:, 1:], 1)[:, :, 0]
-    shared = (rows * columns[:, :-1]).sum(2) + born[:, :-1]
-    correlation = (shared * (variance[:, 1:] * variance[:, :-1]).rsqrt()).clamp(-1, 1) * (1 - LEAST_CHANGE) ** 0.5
-    # A tone that was heard long ago strays further than the mean one.
-    staleness = (torch.lerp(2 * age, anchor.age, anchor.known)[:, None] + elapsed + 1) / (age[:, None] + elapsed + 1)
-    staleness = staleness.clamp_max(2)
-
+    chain = _chain(anchor, layout, steps, power(into) @ stacked("level") * inside)
     pattern = Pattern.of(layout, mask.flatten(0, 1))
-    phi = WindowSounding(pattern, variance.sqrt(), mask * staleness * noise.rsqrt())
-    zeros, ones = torch.zeros_like(variance.flatten(2), dtype=z.dtype), torch.ones_like(variance.flatten(2))
+    phi = WindowSounding(pattern, chain.variance.sqrt(), white * chain.staleness)
+    ones = torch.ones_like(chain.variance).flatten(2)
     problem = Window(
-        y=((z - forecast) * mask * noise.rsqrt()).flatten(2),
+        y=((z - forecast) * white).flatten(2),
         phi=phi,
         noise_var=ones[..., 0],
-        offset=zeros,
+        offset=torch.zeros_like(ones, dtype=z.dtype),
         weights=ones,
-        ridge=pad(1 / (1 - correlation.square()), (0, 0, 0, 0, 1, 0), value=1.0).flatten(2),
-        transition=(correlation * phasor(anchor.shift[:, None] * steps[:, 1:])).flatten(2),
-        axes=variance.shape[2:],
+        ridge=pad(1 / (1 - power(chain.transition)).flatten(2), (0, 0, 1, 0), value=1.0),
+        transition=chain.transition.flatten(2),
+        axes=chain.variance.shape[2:],
     )
-    own = modes @ (forecast + phi.on_tones(solver.solve(problem).solution) * staleness)
+    own = modes[:, :1] @ (forecast + phi.on_tones(solver.solve(problem).solution) * chain.staleness)
 
-    # Each epoch's frame follows the turn of its own sounding.
+    # Each epoch's frame follows the turn of its own sounding. Later soundings have halved the doubt about the phases.
     turn, slope = turns.flatten(0, 1), layout.slope - pattern.mean(layout.slope)
     followed = pattern.mean(turn) + slope * pattern.mean(turn * slope) / (pattern.mean(slope.square()) + 1e-6)
-    frames = torch.stack([layout.turn(memory.frame).complex() * memory.unit for memory in memories], 1)
-    doubt = stacked("tone_doubt")[:, :, 1:]
-    result = own * frames * phasor(-followed).unflatten(0, (links, -1)) * (-doubt / 4).exp()
-    revised = pad(inside[:, 1:], (0, 0, 0, 0, 0, 1))
-    return pick(revised.flatten(), result.flatten(0, 1), online.flatten(0, 1)).view_as(online)
+    frames = layout.turn(stacked("frame").flatten(0, 1)).complex() * phasor(-followed)
+    revised = own * frames.view_as(turns) * stacked("unit") * (-stacked("tone_doubt")[:, :, 1:] / 4).exp()
+    return torch.where(pad(inside[:, 1:], (0, 0, 0, 0, 0, 1)), revised, online)

@@ -13,8 +13,7 @@ from unfolded_et.engines.unrolled.candidates import choice
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import BinValues, Controller, log
 from unfolded_et.engines.unrolled.correction import Correction
-from unfolded_et.engines.unrolled.forecast import Forecast
-from unfolded_et.engines.unrolled.inputs import Innovation
+from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.joints import joined
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.learning import learned
@@ -34,6 +33,12 @@ class Sounding(NamedTuple):
     interval: Tensor  # epochs since the last step
 
 
+def later(memory: Memory, epochs: Tensor) -> Memory:
+    """The prediction for so many `epochs` [B,1,1] on."""
+    epochs = epochs.clamp_max(dynamics.LONGEST)
+    return dynamics.predicted(radio.later(memory, epochs), epochs)
+
+
 def step(
     memory: Memory,
     layout: Layout,
@@ -46,13 +51,13 @@ def step(
     y, mask, noise_var, interval = sounding
     pattern, c = Pattern.of(layout, mask), controller.values(mask)
     arrived, started = mask.sum((1, 2)) > 0, memory.heard.flatten() > 0
-    memory = predicted = dynamics.predicted(memory, interval)
+    memory = predicted = later(memory, interval)
 
     decision = torch.full_like(started, UPDATE, dtype=torch.int64)
     if gate is not None:
         with torch.no_grad():
             decision = choice(memory, y, pattern, noise_var, controller, solver, gate, c)
-    decision = torch.where(arrived, torch.where(started, decision, REFRESH), HOLD)
+    decision = torch.where(started, decision, REFRESH)
     if gate is not None:
         memory = memory.cleared(started & (decision == REFRESH))
 
@@ -62,8 +67,10 @@ def step(
     forecast = Forecast.of(memory, pattern, loudness, c)
     found = radio.synchronised(memory, forecast, y, controller, c)
     updated = corrected(found, forecast, y, controller, solver, c)
-    # A sounding that is not believed still says in which frame it came.
-    held = predicted if gate is None else found.memory.where(arrived, predicted)
+    is_sound = arrived & updated.is_finite()
+    decision = torch.where(is_sound, decision, HOLD)
+    # A sounding that the gate does not believe still says in which frame it came.
+    held = predicted if gate is None else found.memory.where(is_sound, predicted)
     return updated.where(decision != HOLD, held), decision
 
 
@@ -110,13 +117,14 @@ def corrected(
     fresh = dynamics.aged_column(memory, memory.interval) + dynamics.diagonal(born)[:, 0]
     fresh = torch.where((forecast.age > 1.01 * memory.interval)[:, None], fresh, column)
     fresh = fresh * (_by_state(v.fresh, v.fresh_moving) / 2).exp()
+    stale = column * (_by_state(torch.zeros_like(prior), v.moving) / 4).exp() - fresh
     around = inputs.of_tones(memory, forecast, level)
-    by_tone = controller.tones(*around.inputs, log(phase_doubt, 1e-3), found.clues).split(1, 1)
-    of_fresh, of_stale, of_moving, variance_factor, doubt_factor = by_tone
-    shared = around.older.clamp(1e-3, 1) ** c.age_exponent
-    shared = shared + (1 - shared) * around.closeness * (1 - pattern.near)
-    change = layout.to_tones(dual * fresh) * (1 + of_fresh / 4)[:, None]
-    change = change + layout.to_tones(dual * (column - fresh)) * (shared[:, None] + _by_state(of_stale, of_moving) / 4)
+    by_tone = controller.tones(*around.inputs, log(phase_doubt, 1e-3), found.clues)
+    of_fresh, of_stale, of_moving, variance_factor, doubt_factor = by_tone.split(1, 1)
+    younger = around.older.clamp(1e-3, 1) ** c.age_exponent - 1
+    fresh_share = 1 + around.away * of_fresh / 4
+    stale_share = 1 + _by_state(around.away * (younger + of_stale / 4), around.away * younger + of_moving / 4)
+    change = layout.to_tones(dual * fresh) * fresh_share[:, None] + layout.to_tones(dual * stale) * stale_share
 
     # Store. Under hops the covariance is the mean of the sub-bands that have had their turn since this one.
     own = 1 / (1 / problem.seen + pattern.spacing / (c.resolved * prior))
@@ -140,14 +148,7 @@ def corrected(
         heard=(memory.heard + 1).clamp_max(1e6),
         interval=0 * memory.interval,
     )
-    signal = forecast.signal[..., : layout.delays]
-    telling = (
-        (1 - forecast.unheard) * (1 - news.noise / news.expected) * signal / (signal + 2 * news.expected) * plausible
-    )
-    too_slow = (
-        news.raw / (news.raw + news.expected) - c.expected_miss + c.whiteness * news.before.dot(news.surprise) / 2
-    )
-    return learned(memory, layout, v, spectra, too_slow, telling, forecast.young, c)
+    return learned(memory, forecast, news, spectra, v, c)
 
 
 def _by_state(value: Tensor, moving: Tensor) -> Tensor:

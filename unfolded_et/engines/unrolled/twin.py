@@ -6,14 +6,12 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.unrolled import dynamics
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.controller import Controller
 from unfolded_et.engines.unrolled.layout import Layout, layout_of
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.smoother import Epoch, smoothed
-from unfolded_et.engines.unrolled.step import Sounding, step
-from unfolded_et.engines.unrolled.units import after_map
+from unfolded_et.engines.unrolled.step import Sounding, later, step
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
 from unfolded_et.sensing.grid import to_bins
@@ -122,7 +120,7 @@ class UnrolledTwin(BaseTwin):
         if isinstance(belief, UnrolledBelief) and belief.layout is layout:
             memory, window = belief.memory, belief.window
         else:
-            memory, window = self._from_map(state, layout, sounding), ()
+            memory, window = self._from_map(state, layout), ()
         memory, decision = self.take(memory, layout, sounding, self._gated)
         window = (*window[-lag:], Epoch(memory, sounding.interval)) if lag else ()
         started = memory.heard.flatten() > 0
@@ -166,7 +164,7 @@ class UnrolledTwin(BaseTwin):
             interval[:, None, None],
         )
 
-    def _from_map(self, state: TwinState, layout: Layout, first: Sounding) -> Memory:
+    def _from_map(self, state: TwinState, layout: Layout) -> Memory:
         """Any other belief counts as a sounding of every tone, with its variance for noise."""
         memory = Memory.cold(len(state.unit), layout, self.controller.hidden)
         if not may_be_set(state.started):
@@ -175,8 +173,9 @@ class UnrolledTwin(BaseTwin):
         assert channel is not None and variance is not None
         mask = layout.padded(channel.any(1, keepdim=True).to(variance))
         noise_var = variance.mean((1, 2), keepdim=True).clamp_min(torch.finfo(variance.dtype).tiny)
-        mapped = Sounding(Planes.of(channel).each(layout.padded), mask, noise_var, first.interval)
-        return after_map(self.take(memory, layout, mapped, False)[0], first.y, first.mask, first.noise_var)
+        mapped = Sounding(Planes.of(channel).each(layout.padded), mask, noise_var, torch.ones_like(noise_var))
+        memory, _ = self.take(memory, layout, mapped, gated=False)
+        return memory._replace(heard=memory.heard / 2)
 
     @own_settings
     def smooth(self, state: TwinState) -> TwinState:
@@ -190,7 +189,7 @@ class UnrolledTwin(BaseTwin):
         belief = state.belief
         if not isinstance(belief, UnrolledBelief):
             return super().extrapolate(state, epochs)
-        return replace(belief, memory=dynamics.predicted(belief.memory, torch.full_like(belief.memory.unit, epochs)))
+        return replace(belief, memory=later(belief.memory, torch.full_like(belief.memory.unit, epochs)))
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return 4 * 3 * bins * (600 + 200 * lag)

@@ -30,20 +30,13 @@ def _power(deviation: Tensor, unit: Tensor) -> Tensor:
 def in_working_units(memory: Memory, y: Planes, pattern: Pattern, noise_var: Tensor) -> tuple[Memory, Planes, Tensor]:
     """The memory with its unit, y in that unit, and the mean power of the `pattern`'s pilots, which alone are read.
 
-    The noise that has been learned changes by as much as `noise_var` does.
+    The first pilots set the noise, also after a map. From then on it is learned, and changes as `noise_var` does.
     """
     rms, deviation = _deviation(y, pattern.mask, noise_var)
     unit = torch.where(memory.heard > 0, memory.unit, deviation)
     told = (noise_var > 0) * _power(deviation, unit)
     change = torch.where(told * memory.told > 0, told / memory.told.clamp_min(LOUDEST**-2), 1).log()
     scale = unit.maximum(rms / LOUDEST)
-    memory = memory._replace(unit=unit, told=told, noise=(memory.noise + change).clamp(*RANGE))
+    noise = torch.where(memory.heard < 1, _power(deviation, unit).log(), memory.noise + change)
+    memory = memory._replace(unit=unit, told=told, noise=noise.clamp(*RANGE))
     return memory, y * scale.reciprocal(), (rms / scale).square()
-
-
-def after_map(memory: Memory, y: Planes, mask: Tensor, noise_var: Tensor) -> Memory:
-    """A memory that has taken a map, ready for the first pilots, whose noise has nothing to do with the map's."""
-    is_mapped = memory.heard > 0
-    noise = _power(_deviation(y, mask, noise_var)[1], torch.where(is_mapped, memory.unit, 1)).log() * is_mapped
-    # Half a sounding tells the networks that it was a map.
-    return memory._replace(noise=noise.expand_as(memory.noise), told=0 * memory.told, heard=memory.heard / 2)

@@ -1,0 +1,286 @@
+"""`unrolled` as its users call it."""
+
+from contextlib import nullcontext
+from functools import cache
+from unittest.mock import patch
+
+import pytest
+import torch
+from helpers import assert_close, assert_finite, assert_same_track, during, model, nmse_db, single
+
+import unfolded_et as et
+from benchmarks.devices import fading
+from unfolded_et.channels.radio import IDEAL, Radio, read_radio
+from unfolded_et.channels.sounding import Sounding
+from unfolded_et.cli import main
+from unfolded_et.engines.unrolled import candidates
+from unfolded_et.sensing.grid import to_channel
+from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
+
+GRID = (4, 48)
+COMB, HOPS = Sounding(kind="srs", comb=2, noise="fixed"), Sounding(kind="srs", hops=4, noise="fixed")
+HANDSET = read_radio("handset")
+both_twins = pytest.mark.parametrize("name", ["unrolled", "unrolled-analytic"])
+
+
+@cache
+def link(sounding=COMB, radio=IDEAL, epochs=6, links=3, grid=GRID):
+    """The truth [B,T,N], and a tracker's arguments, in double precision."""
+    truth, pilots = fading(links, epochs, grid).through(radio, sounding, 0)
+    return truth.x, pilots.arguments()
+
+
+def settled(track, x, first=12):
+    """The NMSE in dB, and how far the variance lies above it."""
+    error = nmse_db(track.x_hat[:, first:], x[:, first:])
+    claimed = (track.variance.sum(-1) / x.abs().square().sum(-1))[:, first:].mean()
+    return error, float(10 * claimed.log10()) - error
+
+
+@both_twins
+@pytest.mark.parametrize("radio", [IDEAL, HANDSET, Radio(cfo_cycles=0.5, timing_drift_bins=0.1)], ids=str)
+@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+def test_it_beats_denoise_and_knows_its_error(name, sounding, radio):
+    x, pilots = link(sounding, radio, epochs=24, links=6)
+    track = model(name)(**single(pilots))
+    error, margin = settled(track, x)
+    assert error < settled(model("denoise")(**single(pilots)), x)[0] - 2
+    assert abs(margin) < (3 if name == "unrolled" else 5)
+    assert_close(track.H_variance.sum((2, 3)), track.variance.sum(-1), 1e-4)
+    assert (track.coherence[:, -1] < 0.3).all() if radio == HANDSET else (track.coherence[:, -1] > 0.7).all()
+
+
+def test_on_hops_the_variance_is_largest_where_the_pilots_are_oldest():
+    _, pilots = link(HOPS, epochs=24, links=6)
+    variance = model("unrolled")(**single(pilots)).H_variance[:, -1].mean((0, 1))
+    newest, oldest = (variance[pilots["pilot_index"][0, t, :12]].mean() for t in (-1, -4))
+    assert oldest > 1.5 * newest
+
+
+def test_frozen_layers_and_the_smoother_earn_their_place():
+    x, pilots = link(HOPS, epochs=24, links=6)
+    one, eight = (et.load("unrolled-analytic", changes={"unrolled.layers": n})(**single(pilots)) for n in (1, 8))
+    assert settled(eight, x)[0] < settled(one, x)[0] - 1
+    track = model("unrolled")(**single(pilots), lag=3)
+    assert nmse_db(track.x_smoothed[:, 12:-3], x[:, 12:-3]) < nmse_db(track.x_hat[:, 12:-3], x[:, 12:-3]) - 1
+
+
+@pytest.mark.parametrize("grid", [(1, 12), (64, 24), (1, 3276)], ids=str)
+@pytest.mark.parametrize("snr_db", [-5, 35])
+def test_the_same_weights_serve_any_size_and_snr(grid, snr_db):
+    x, pilots = link(Sounding(None, snr_db, "srs", "fixed", comb=2), epochs=8, links=2, grid=grid)
+    track = model("unrolled")(**single(pilots) | {"noise_var": None})
+    assert_finite(track)
+    assert settled(track, x, 4)[0] < -snr_db - 1
+
+
+def test_links_never_affect_each_other_and_units_do_not_matter():
+    _, pilots = link(HOPS, HANDSET)
+    twin, scale = model("unrolled"), torch.tensor([1e-9, 1.0, 1e7], dtype=torch.double)
+    together = twin(**pilots | {"y": pilots["y"] * scale[:, None, None], "noise_var": None}, lag=2)
+    for b in range(3):
+        own = {key: value[b : b + 1] if torch.is_tensor(value) else value for key, value in pilots.items()}
+        alone = twin(**own | {"noise_var": None}, lag=2)
+        for name, order in (("H_hat", 1), ("H_variance", 2), ("x_smoothed", 1)):
+            assert_close(getattr(together, name)[b] / scale[b] ** order, getattr(alone, name)[0], 1e-7)
+
+
+def test_a_saved_state_goes_on_as_if_nothing_had_happened(tmp_path):
+    _, pilots = link(HOPS, HANDSET)
+    twin, time = model("unrolled"), torch.tensor([0, 1, 2.5, 3, 4, 6]).expand(3, -1)
+    pilots = pilots | {"time": time, "delay_range": (-0.05, 0.1), "array": (2, 2)}
+    whole, state = twin(**pilots, lag=2), twin(**during(pilots, slice(4)), lag=2).state
+    twin.save_state(state, tmp_path / "link.state")
+    state = twin.load_state(tmp_path / "link.state")
+    for t in (4, 5):
+        state = twin.step(state, **during(pilots, t), lag=2)
+    assert_close(state.H_hat, whole.H_hat[:, -1])
+    assert_close(state.smoothed, whole.x_smoothed[:, -3:])
+
+
+def test_a_lost_packet_is_a_longer_interval():
+    _, pilots = link()
+    twin, kept = model("unrolled"), [0, 1, 2, 4, 5]
+    lost = twin(**pilots | {"y": pilots["y"] * (torch.arange(6) != 3)[:, None]})
+    skipped = twin(**during(pilots, kept), time=torch.tensor(kept))
+    assert (lost.decision[:, 3] == HOLD).all()
+    assert_close(lost.H_hat[:, kept], skipped.H_hat, 1e-8)
+    predicted, variance = twin.predict(twin(**during(pilots, slice(3))).state, 1)
+    assert_close(lost.H_hat[:, 3], predicted)
+    assert_close(lost.H_variance[:, 3], variance)
+
+
+def test_a_prediction_beats_holding_and_fades_to_the_channels_power():
+    x, pilots = link(epochs=24, links=6)
+    twin = model("unrolled")
+    track = twin(**single(pilots), ahead=3)
+    assert nmse_db(track.x_ahead[:, 12:-3], x[:, 15:]) < nmse_db(track.x_hat[:, 12:-3], x[:, 15:]) - 2
+    far, variance = twin.predict(track.state, 1e9)
+    assert far.abs().max() < 1e-3 and 0.4 < variance.mean() / x.abs().square().mean() < 2.5
+
+
+@pytest.mark.parametrize("fault", ["loud", "silence"])
+def test_a_link_outlives_an_absurd_packet_or_gap(fault):
+    x, pilots = link(epochs=24, links=6)
+    at, pilots = torch.arange(24), single(pilots)
+    loud = {"y": pilots["y"] * torch.where(at == 6, 1e11, 1)[:, None]}
+    track = model("unrolled")(**pilots | (loud if fault == "loud" else {"time": at + 1e12 * (at > 6).double()}), lag=1)
+    assert_finite(track)
+    assert settled(track, x, 16)[0] < settled(model("unrolled")(**pilots), x, 16)[0] + 2
+
+
+def test_a_true_delay_range_never_hurts_and_settles_an_alias():
+    x, pilots = link(epochs=24, links=6)
+    twin, pilots = model("unrolled"), single(pilots)
+    plain = settled(twin(**pilots), x)[0]
+    for delay_range in ((0, 0.05), (-0.45, 0.45)):
+        assert settled(twin(**pilots, delay_range=delay_range), x)[0] < plain + 0.5
+    late = (-2j * torch.pi * 0.6 * torch.arange(48)).exp()
+    track = twin(**pilots | {"y": pilots["y"] * late[::2].repeat(4)}, delay_range=(0.55, 0.7))
+    assert nmse_db(track.H_hat[:, 12:].flatten(2), (to_channel(x, GRID) * late)[:, 12:].flatten(2)) < plain + 1
+
+
+@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+def test_a_good_map_helps_and_a_rough_one_does_no_harm(sounding):
+    x, pilots = link(sounding, epochs=8, links=12)
+    twin, pilots, x = model("unrolled"), single(pilots), single(x)
+    noise = torch.randn(x[:, 0].shape, dtype=x.dtype, generator=torch.Generator().manual_seed(0)) * x.std()
+
+    def error(x0):
+        return nmse_db(twin(**pilots, x0=x0).x_hat, x)
+
+    cold = error(None)
+    assert error(x[:, 0] + 0.1 * noise) < cold - 1
+    for rough in (x[:, 0] + noise, x[:, 0] * noise.sgn(), x[:, 0].roll(1, 0)):
+        assert error(rough) < cold + 0.3
+
+
+@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+def test_the_gate_refreshes_when_another_link_takes_the_place(sounding):
+    x, pilots = link(sounding, epochs=24, links=6)
+    x, y = (torch.cat([part[:, :16], part.roll(1, 0)[:, 16:20]], 1) for part in (x, pilots["y"]))
+    twin, pilots, tracks = model("unrolled"), single(during(pilots, slice(20)) | {"y": y}), []
+    for gate in (nullcontext(), twin.ungated()):
+        with gate:
+            tracks.append(twin(**pilots))
+    assert (tracks[0].decision[:, 1:16] == UPDATE).float().mean() > 0.97
+    assert (tracks[0].decision[:, 16] == REFRESH).float().mean() > 0.6 and tracks[0].age[:, 16].min() == 0
+    assert settled(tracks[0], x, 16)[0] < settled(tracks[1], x, 16)[0] - 0.5
+
+
+def test_held_out_pilots_reach_no_candidate():
+    """Changing them must move the three candidates' residuals by one and the same amount."""
+    _, pilots = link(HOPS, HANDSET)
+    twin, seen = model("unrolled"), []
+    state, last = twin(**during(pilots, slice(5))).state, during(pilots, 5) | {"noise_var": None}
+    with patch.object(candidates, "decide", lambda _, residuals, noise: seen.append(residuals) or state.decision):
+        twin.step(state, **last)
+        is_held = seen[0][0, 0].view(2, GRID[0], -1)[0, 0, state.belief.layout.places] != 0
+        twin.step(state, **last | {"y": last["y"] + 100 * is_held[last["pilot_index"] % GRID[1]]})
+    moved = seen[1] - seen[0]
+    assert is_held.sum() == 3 and moved.abs().max() > 10
+    assert_close(moved, moved[:, :1].expand_as(moved))
+
+
+@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+def test_gradients_to_pilots_and_weights_are_exact(sounding):
+    _, pilots = link(sounding, HANDSET, links=2)
+    twin, generator = et.load("unrolled").double().requires_grad_(), torch.Generator().manual_seed(0)
+    y = pilots["y"].clone().requires_grad_()
+
+    def loss():
+        track = twin(**pilots | {"y": y}, lag=1, ahead=1)
+        parts = track.H_hat, track.x_smoothed, track.H_ahead
+        return sum(part.real.sin().mean() for part in parts) + (track.H_variance.log() + track.variance.mean()).mean()
+
+    loss().backward()
+    for group in ([y], *(list(part.parameters()) for part in (twin.controller, twin.update, twin.smoother))):
+        steps = [1e-7 * torch.randn(each.shape, dtype=each.dtype, generator=generator) for each in group]
+        slope = sum((each.grad.conj() * step).real.sum() for each, step in zip(group, steps, strict=True))
+        values = []
+        with torch.no_grad():
+            for sign in (1, -2, 1):
+                torch._foreach_add_(group, steps, alpha=sign)
+                values += [loss()] if len(values) < 2 else []
+        assert float(slope) == pytest.approx(float(values[0] - values[1]) / 2, rel=1e-3)
+
+
+def test_the_step_never_looks_at_a_value():
+    """Tensors on the meta device have none."""
+    _, pilots = link(HOPS, epochs=2)
+    pilots = {key: value.to("meta") if torch.is_tensor(value) else value for key, value in pilots.items()}
+    assert et.load("unrolled").to("meta")(**pilots).H_variance.shape == (3, 2, *GRID)
+
+
+class Recorder(torch.nn.Module):
+    def __init__(self, gain):
+        super().__init__()
+        self.gain, self.shapes = gain, set()
+
+    def forward(self, v, threshold):
+        assert v.is_complex() and threshold.shape == v.shape and not threshold.is_complex()
+        self.shapes.add(v.shape[1:])
+        return self.gain * v * (1 - threshold / v.abs().clamp_min(1e-100)).relu()
+
+
+def test_a_prox_sees_modes_and_delays_and_makes_the_estimate():
+    _, pilots = link()
+    twin, same = et.load("unrolled"), Recorder(1)
+    twin.set_prox(same)
+    assert_same_track(twin(**pilots, lag=1), model("unrolled")(**pilots, lag=1))
+    assert same.shapes == {(4, 128)}
+    twin.set_prox(Recorder(0), "update")
+    assert not twin(**pilots).H_hat.any()
+
+
+def test_with_nothing_learned_the_layers_hold_their_analytic_values():
+    values = et.load("unrolled-analytic", changes={"unrolled.layers": 3, "unrolled.lam": 0.5}).layer_values()
+    assert values["update.lam"].tolist() == [0.5] * 3 and values["update.step"].tolist() == [1] * 3
+    assert model("unrolled").layer_values()["update.lam"].std() > 0
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({"phi": torch.ones(12, 48, dtype=torch.cfloat)}, "a pilot matrix"),
+        ({"beams": torch.ones(1, 4)}, "beams"),
+        ({"pilot_index": torch.arange(12) * 3}, "the same tones"),
+        ({"y": torch.ones(1, 2, 4, 2), "tones": [0, 2], "symbols": torch.tensor([[1, 1], [1, -1]])}, "ports"),
+    ],
+)
+def test_other_pilots_are_refused_with_the_model_to_use(given, cause):
+    with pytest.raises(et.InputError, match=f"{cause}.*'learned'"):
+        model("unrolled")(**{"y": torch.ones(1, 2, 12), "grid": (4, 12)} | given)
+
+
+def test_tones_may_come_in_any_order_with_gaps():
+    _, pilots = link()
+    order = torch.randperm(46, generator=torch.Generator().manual_seed(0))
+    numbers = torch.tensor([k for k in range(48) if k not in (21, 23)])[order]
+    tones = (numbers == torch.arange(0, 48, 2)[:, None]).int().argmax(1)
+    y, twin = pilots["y"].unflatten(-1, (4, -1)), model("unrolled")
+    shuffled = twin(y, noise_var=pilots["noise_var"], tones=tones, grid=(4, 46), subcarrier_index=numbers - 24)
+    assert_close(shuffled.H_hat, twin(**pilots).H_hat[..., numbers])
+
+
+def test_training_moves_the_named_groups_and_no_other(tmp_path):
+    x, _ = link(epochs=8, links=12)
+    torch.save({"H": to_channel(single(x), GRID)}, tmp_path / "links.pt")
+    options = {
+        "model.twin": "unrolled-analytic",
+        "model.changes": "{unrolled.trainable: [update, smoother.mu, controller.bins, controller.tones]}",
+        "model.freeze": "[update.step, controller.tones]",
+        "model.truncation": 4,
+        "data.files": f"[{tmp_path / 'links.pt'}]",
+        "data.conditions": "{pilot_kinds: [srs], hops: [2], radio_share: 0.5}",
+        "data.batch_size": 2,
+        "data.batches": 2,
+        "charts.baselines": "[]",
+        "trainer.max_epochs": 1,
+        "trainer.default_root_dir": tmp_path / "run",
+    }
+    assert main(["train", "fit", *(f"--{name}={value}" for name, value in options.items())]) == 0
+    trained = et.load(tmp_path / "run" / "model.pt").state_dict()
+    moved = {name.split(".factors")[0] + name.split("factors")[-1] if "factors" in name else name.split(".")[1]
+             for name, value in trained.items() if value.any() and ("factors" in name or ".head." in name)}  # fmt: skip
+    assert moved == {"update.lam", "update.mu", "update.weight_exponent", "update.momentum", "smoother.mu", "bins"}
