@@ -44,5 +44,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 26
+  max_epochs: 30
   default_root_dir: runs/unrolled
