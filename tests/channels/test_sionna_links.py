@@ -36,3 +36,13 @@ def test_paths_render_to_the_drawn_channel(model):
 def test_the_longest_delay_leaves_out_weak_late_paths():
     paths = Paths(torch.tensor([0.01, 1.0, 0.5j]).reshape(1, 1, 3, 1), torch.tensor([[9.0, 0.0, 2.0]]))
     assert [paths.longest_delay(share).item() for share in (0.3, 1e-3, 1e-6)] == [0, 2, 9]
+
+
+def test_a_cdl_user_moves_on_the_ground(monkeypatch):
+    from sionna.phy.channel.tr38901 import CDL
+
+    used, draw = [], CDL._get_velocity
+    monkeypatch.setattr(CDL, "_get_velocity", lambda *given: used.append(draw(*given)) or used[-1])
+    SionnaScenario("cdl", grid=(2, 4), epochs=2, speed_m_s=(3.0, 3.0)).draw(4, seed=1)
+    torch.testing.assert_close(used[0][:, :2].norm(dim=-1), torch.full((4,), 3.0))
+    assert not used[0][:, 2].any() and len(used[0][:, 0].unique()) == 4

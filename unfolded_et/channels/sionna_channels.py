@@ -42,6 +42,16 @@ def _own_sionna_settings(seed: int) -> Iterator[None]:
             vars(config).update(callers)
 
 
+def _on_ground(rng: np.random.Generator, length: list[float], widest: float, height: float) -> Tensor:
+    angle = rng.uniform(-widest, widest, LINKS_PER_CALL)
+    points = np.stack([length * np.cos(angle), length * np.sin(angle), angle * 0 + height], -1)
+    return torch.tensor(points, dtype=torch.float32)[:, None]
+
+
+def _velocities(rng: np.random.Generator, speed: float) -> Tensor:
+    return _on_ground(rng, [speed] * LINKS_PER_CALL, math.pi, 0.0)
+
+
 @dataclass(frozen=True)
 class SionnaScenario:
     """A base station and one moving user. Ranges are drawn log-uniformly.
@@ -126,11 +136,6 @@ class SionnaScenario:
     def _cell(self, rng: np.random.Generator, los: bool, speed: float) -> tuple[Tensor, Tensor]:
         from sionna.phy.channel import tr38901
 
-        def on_ground(length: list[float], widest: float, height: float) -> Tensor:
-            angle = rng.uniform(-widest, widest, LINKS_PER_CALL)
-            points = np.stack([length * np.cos(angle), length * np.sin(angle), angle * 0 + height], -1)
-            return torch.tensor(points, dtype=torch.float32)[:, None]
-
         indoor = self.model == "indoor"
         options = {**self._uplink(), "enable_pathloss": False, "enable_shadow_fading": False}
         outdoor_model = tr38901.UMi if self.model == "umi" else tr38901.UMa
@@ -138,11 +143,11 @@ class SionnaScenario:
         level = torch.zeros(LINKS_PER_CALL, 1, 3, dtype=torch.float32)
         distances = [log_uniform(rng, self.distance_m) for _ in range(LINKS_PER_CALL)]
         model.set_topology(
-            ut_loc=on_ground(distances, self._widest_bearing, 1.0 if indoor else 1.5),
+            ut_loc=_on_ground(rng, distances, self._widest_bearing, 1.0 if indoor else 1.5),
             bs_loc=level + level.new_tensor([0.0, 0.0, STATION_HEIGHT_M[self.model]]),
             ut_orientations=level,
             bs_orientations=level,
-            ut_velocities=on_ground([speed] * LINKS_PER_CALL, math.pi, 0.0),
+            ut_velocities=_velocities(rng, speed),
             in_state=torch.full((LINKS_PER_CALL, 1), indoor),
             los=los,
         )
@@ -156,8 +161,7 @@ class SionnaScenario:
             str(rng.choice(list("DE" if los else "ABC"))),
             log_uniform(rng, self.delay_spread_s),
             bs_orientation=torch.tensor([rng.uniform(-widest, widest), 0.0, 0.0], dtype=torch.float32),
-            min_speed=speed,
-            max_speed=speed,
+            ut_velocity=_velocities(rng, speed)[:, 0],  # given only a speed, Sionna would let the user climb and dive
             **self._uplink(),
         )
         return model(LINKS_PER_CALL, self.epochs, 1 / self.interval_s)
