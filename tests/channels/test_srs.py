@@ -72,6 +72,7 @@ def test_plain_hops_take_an_offset_and_repetition():
     [
         ({"c_srs": 64}, "c_srs"),
         ({"c_srs": 9, "comb": 3}, "NR has no comb 3"),
+        ({"c_srs": 9, "ports": 3}, "give --ports 1, 2, 4 or 8"),
         ({"c_srs": 9, "hops": 2}, "leave out --hops"),
         ({"b_srs": 1}, "add --c-srs"),
         ({"comb_offset": 2}, "comb_offset"),
@@ -110,3 +111,28 @@ def test_settings_that_do_not_go_together_are_refused():
         Sounding(8, kind="srs")
     with pytest.raises(InputError, match="does not fit 8 tones"):
         Sounding(kind="srs", comb=4, hops=3).rows((2, 8))
+
+
+@pytest.mark.parametrize(
+    "comb, offset, offsets, shifts",
+    [
+        (2, 1, [1] * 8, range(8)),
+        (4, 3, [3] * 4, [0, 3, 6, 9]),
+        (4, 3, [3, 1] * 4, [0, 0, 3, 3, 6, 6, 9, 9]),
+        (8, 5, [5, 5], [0, 3]),
+        (8, 0, [0, 4, 0, 4], [0, 0, 3, 3]),
+        (8, 5, [5, 1, 5, 1], [0, 0, 3, 3]),
+        (8, 5, [5, 7, 1, 3] * 2, [0, 0, 0, 0, 3, 3, 3, 3]),
+    ],
+)
+def test_ports_lie_on_the_standards_combs_and_cyclic_shifts(comb, offset, offsets, shifts):
+    ports, most = len(offsets), {2: 8, 4: 12, 8: 6}[comb]
+    sounding = Sounding(kind="srs", comb=comb, comb_offset=offset, c_srs=0, ports=ports)
+    pilots = next(sounding.epochs(to_bins(torch.ones(ports, 1, 1, 48, dtype=torch.cdouble)), (1, 48), 0))
+    sent, expected = torch.zeros(2, ports, 48, dtype=torch.cdouble)
+    sent[:, pilots.pilot_index[0]] = pilots.symbols[0]
+    for port, (first, shift) in enumerate(zip(offsets, shifts, strict=True)):
+        expected[port, first::comb] = torch.exp(2j * torch.pi * shift / most * torch.arange(48 // comb).double())
+    assert_close(sent, expected)
+    assert_close(sent @ sent.mH, torch.eye(ports) * 48 / comb)
+    assert_close(pilots.noise_var, torch.full((ports,), 0.1), 1e-6)

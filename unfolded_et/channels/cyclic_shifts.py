@@ -15,17 +15,19 @@ def check_port_count(links: int, ports: int) -> None:
     require(links % ports == 0, f"{links} trajectories do not make whole groups of {ports} ports; {way_out}")
 
 
-def shifted_symbols(x: Tensor, ports: int, tones: int) -> Tensor:
+def shifted_symbols(x: Tensor, ports: int, tones: int, combs: int = 1, first_comb: int = 0) -> Tensor:
     """What the links x [B P, T, N] send on so many `tones`, [B,T,P,M]. In its lost packets a link sends nothing.
 
+    The tones make up so many interleaved `combs`, which the ports take in turn from `first_comb` on.
     Files keep their path loss, so power control brings each port in as strongly as its receiver's first.
     """
     check_port_count(len(x), ports)
     require(ports <= tones, f"{tones} tones in a sounding cannot tell {ports} ports apart; lower --ports or --comb")
     level = power(x).mean((1, 2)).view(-1, 1, ports, 1)
     first = level.gather(2, level.bool().byte().argmax(2, keepdim=True))
-    cycles = torch.outer(torch.arange(ports), torch.arange(tones)) % ports
-    shifts = phasor(cycles.to(level) * (2 * math.pi / ports))
+    port, tone, sharing = torch.arange(ports).unsqueeze(-1), torch.arange(tones), ports // combs
+    cycles = (port // combs) * (tone // combs) % sharing
+    shifts = phasor(cycles.to(level) * (2 * math.pi / sharing)) * ((port + first_comb - tone) % combs == 0).to(level)
     sends = x.any(-1).unflatten(0, (-1, ports)).mT.unsqueeze(-1)
     return torch.where(sends, (first / level).sqrt() * shifts, 0)
 
@@ -37,7 +39,7 @@ def superposed(alone: Observation, symbols: Tensor, noise: Tensor) -> Observatio
     """
     assert alone.noise_var is not None
     receivers, ports, tones = symbols.shape
-    strength, sending = power(symbols[..., 0]), symbols[..., 0].count_nonzero(-1)
+    strength, sending = power(symbols).amax(-1), symbols.any(-1).sum(-1)
     levels = alone.noise_var.view(receivers, ports)
     noise_var = torch.where(sending > 0, (strength * levels).sum(-1) / sending.clamp_min(1), levels[:, 0])
     y = (alone.y.view(receivers, ports, -1, tones) * symbols.unsqueeze(2)).sum(1).flatten(1)

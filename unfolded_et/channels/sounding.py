@@ -32,7 +32,7 @@ class Sounding:
     their turn to hear every `comb`-th tone. `chosen-beams` draws the same sweep, for a model's choices to replace.
 
     With `c_srs`, NR's own parameters place the srs pilots instead of `hops`. With `ports`, that many links in a row
-    share their srs pilots on evenly spaced cyclic shifts, and the SNR is each one's.
+    share their srs pilots on evenly spaced cyclic shifts, or on NR's shifts and combs, and the SNR is each one's.
 
     With `noise: per-epoch` each epoch's pilots have the given SNR; with `fixed` the noise floor is
     constant, and the SNR holds on average over the trajectory. Through beams it is that of one antenna.
@@ -90,7 +90,7 @@ class Sounding:
     def nr(self) -> NrSrs | None:
         if self.c_srs is None:
             return None
-        return NrSrs(self.c_srs, self.b_srs, self.b_hop, self.n_rrc, self.n_shift, self.comb)
+        return NrSrs(self.c_srs, self.b_srs, self.b_hop, self.n_rrc, self.n_shift, self.comb, self.ports)
 
     @property
     def hop_count(self) -> int:
@@ -129,7 +129,7 @@ class Sounding:
         """
         epoch //= self.repetition
         if self.nr is not None:
-            return self.nr.tones(subcarriers, epoch) + self.comb_offset
+            return self.nr.tones(subcarriers, epoch, self.comb_offset)
         fits = self.comb * self.hops <= subcarriers
         require(fits, f"comb {self.comb} with {self.hops} hops does not fit {subcarriers} tones; lower one of them")
         teeth = subcarriers // self.comb if self.moving else math.ceil((subcarriers - self.comb_offset) / self.comb)
@@ -186,7 +186,9 @@ class Sounding:
         first_entries = torch.arange(self.beams or grid[0], device=x.device).unsqueeze(-1) * grid[1]
         columns = torch.tensor(subcarrier_index or range(grid[1])).argsort()
         codebook = dft_codebook(array or grid[:1], x) if self.through_beams else None
-        sent = shifted_symbols(x, self.ports, rows // grid[0]) if self.ports > 1 else None
+        combs = 1 if self.nr is None else self.nr.combs
+        first_comb = self.comb_offset * combs // self.comb
+        sent = shifted_symbols(x, self.ports, rows // grid[0], combs, first_comb) if self.ports > 1 else None
         for t in range(x.shape[1]):
             phi = index = beams = None
             if codebook is not None:

@@ -1,4 +1,4 @@
-"""Where NR's sounding reference signal lies in each of its transmissions (TS 38.211, 6.4.1.4.3)."""
+"""Where NR's sounding reference signal lies in each of its transmissions (TS 38.211, 6.4.1.4)."""
 
 import math
 from dataclasses import dataclass
@@ -10,6 +10,9 @@ from unfolded_et.settings import require, require_within
 
 TONES_PER_BLOCK = 12
 COMBS = (2, 4, 8)
+PORTS = (1, 2, 4, 8)
+# By comb: how many ports its 8, 12 or 6 cyclic shifts serve. More take turns on further, evenly spaced combs.
+PORTS_PER_COMB = {2: 8, 4: 4, 8: 2}
 # Table 6.4.1.4.3-1: for each C_SRS, the resource blocks m_SRS,b at the levels b = 0 to 3.
 # fmt: off
 BANDWIDTHS = (
@@ -49,6 +52,7 @@ class NrSrs:
     n_rrc: int  # freqDomainPosition, in fours of resource blocks
     n_shift: int  # freqDomainShift, in resource blocks
     comb: int
+    ports: int = 1  # from cyclic shift 0
 
     def __post_init__(self) -> None:
         require_within(self, 0, len(BANDWIDTHS) - 1, "c_srs")
@@ -56,6 +60,12 @@ class NrSrs:
         require_within(self, 0, 67, "n_rrc")
         require_within(self, 0, 268, "n_shift")
         require(self.comb in COMBS, f"NR has no comb {self.comb}; with --c-srs, give --comb 2, 4 or 8")
+        require(self.ports in PORTS, f"NR's SRS has no {self.ports} ports; with --c-srs, give --ports 1, 2, 4 or 8")
+
+    @property
+    def combs(self) -> int:
+        """How many the ports lie on."""
+        return math.ceil(self.ports / PORTS_PER_COMB[self.comb])
 
     def _branches(self, level: int) -> int:
         """N_b."""
@@ -76,8 +86,8 @@ class NrSrs:
             block += width * (branch % branches)
         return block
 
-    def tones(self, subcarriers: int, transmission: int) -> Tensor:
-        """With the comb at offset zero, on a grid whose columns are so many adjacent `subcarriers`."""
+    def tones(self, subcarriers: int, transmission: int, offset: int = 0) -> Tensor:
+        """Of all ports, the first's comb at that `offset`, on a grid whose columns are so many adjacent `subcarriers`."""
         widths = BANDWIDTHS[self.c_srs]
         needed = TONES_PER_BLOCK * (self.n_shift + widths[0])
         require(
@@ -85,5 +95,5 @@ class NrSrs:
             f"C_SRS {self.c_srs} from resource block {self.n_shift} needs {needed} tones, and the grid has "
             f"{subcarriers}; lower --c-srs or --n-shift",
         )
-        first = TONES_PER_BLOCK * self.first_block(transmission)
-        return torch.arange(first, first + TONES_PER_BLOCK * widths[self.b_srs], self.comb)
+        first, step = TONES_PER_BLOCK * self.first_block(transmission), self.comb // self.combs
+        return torch.arange(first, first + TONES_PER_BLOCK * widths[self.b_srs], step) + offset % step
