@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --constraint constraints.txt
 .PHONY: compare test lint benchmark headline weights presets
 
 compare: $(VENV)/.run
-	$(BIN)/unfolded-et compare --out runs/compare
+	$(BIN)/unfolded-et compare
 
 test: $(VENV)/.test
 	$(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist loadfile

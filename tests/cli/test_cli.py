@@ -4,17 +4,21 @@ import csv
 import errno
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import scipy.io
 import torch
 from helpers import GRID, assert_close, channel_matrix, during, link, model, nmse_db
+from matplotlib.text import Text
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_et as et
 from unfolded_et import memory
 from unfolded_et.cli import main
+from unfolded_et.experiments.reports.comparison import Comparison
+from unfolded_et.experiments.reports.console import write_csv
 
 PROTOCOL = """
 sparse: {grid: [4, 8], epochs: 6, paths: 3, changing_paths: 1, swap_epochs: [], blocked_paths: 1, blockage_epochs: [4]}
@@ -256,3 +260,29 @@ def test_compare_says_what_it_assumed_and_spares_a_large_grid_the_cubic_baseline
     assert "With no --axes" in said and "name them in --models" in said
     models = [row.split(",")[0] for row in (tmp_path / "summary.csv").read_text().splitlines()[1:]]
     assert models == ["learned", "paper-offgrid", "interpolate", "denoise", "wiener", "static-fista"]
+
+
+def test_a_comparison_without_out_keeps_the_earlier_ones(home, tmp_path, monkeypatch, refused):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Comparison, "write", lambda self, out: write_csv(out / "summary.csv", self.table))
+    source = ("compare", "--protocol", home / "small.yaml", "--trajectories", 1, "--models")
+    for name in ("ls", "stale", "static-omp"):
+        run(*source, name)
+    refused(*source, "papre", saying="papre")
+    found = {folder.name: table(folder / "summary.csv")[0]["model"] for folder in (tmp_path / "runs").iterdir()}
+    assert found == {"compare-1": "ls", "compare-2": "stale", "compare": "static-omp"}
+
+
+def test_model_names_stay_text_and_apart(tmp_path):
+    names = ["run_$a_$b", "_mine", "=1+1", "a/b", "a_b", "A_B", ".", "truth"]
+    channel = np.exp(1j * np.arange(16)).reshape(1, 2, 2, 4)
+    result = et.compare(channel, dict.fromkeys(names, "ls"), ahead=1, pilot_kind="beams", beams=1)
+    for name in ("nmse", "ahead"):
+        assert [text.get_text() for text in result.figures[name].legends[0].get_texts()] == names
+    assert [panel.get_title() for panel in result.figures["angle_delay"].axes][:9] == ["true channel", *names]
+    for figure in result.figures.values():
+        assert not [text for text in figure.findobj(Text) if "$" in text.get_text() and text.get_parse_math()]
+    replace(result, draw=dict, log=lambda name, writer: None).write(tmp_path)
+    assert [row["model"] for row in table(tmp_path / "summary.csv")] == [*names[:2], "'=1+1", *names[3:]]
+    runs = [path.parent.name for path in tmp_path.glob("tensorboard/*/events.*")]
+    assert len(set(map(str.lower, runs))) == len(names) and "a_b" in runs

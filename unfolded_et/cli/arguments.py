@@ -32,7 +32,7 @@ def build_parser() -> Parser:
         help="names, files, or your own code as FILE.py:NAME, package.module:NAME or FILE.py:NAME@CHECKPOINT "
         "(default: learned, paper and baselines)",
     )
-    compare.add_argument("--out", type=Path, default=Path("runs/compare"), metavar="DIR", help="default: %(default)s")
+    compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/compare, with earlier ones beside it")
     compare.add_argument(
         "--settings",
         choices=("on-grid", "off-grid"),

@@ -7,10 +7,10 @@ from typing import Any
 from unfolded_et.experiments.commands.flags import listed, pick_device, recording_of, source_of
 
 
-def _compare(**arguments: Any) -> None:
+def _compare(out: Path | None, **arguments: Any) -> None:
     from unfolded_et.experiments.commands.compare import compare
 
-    compare(**arguments, verbose=True)
+    compare(**arguments, out=out or Path("runs/compare"), keep_earlier=out is None, verbose=True)
 
 
 def _estimate(device: str | None, state: Path | None, **arguments: Any) -> None:

@@ -23,7 +23,7 @@ from unfolded_et.experiments.commands.lineup import (
 )
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.reports.against_truth import against_truth
-from unfolded_et.experiments.reports.comparison import Comparison
+from unfolded_et.experiments.reports.comparison import Comparison, set_aside
 from unfolded_et.experiments.reports.console import progress
 from unfolded_et.experiments.reports.on_pilots import on_pilots
 from unfolded_et.experiments.scoring import score_all
@@ -46,6 +46,7 @@ def compare(
     ahead: int = 0,
     device: str | torch.device | None = None,
     pilots_only: bool = False,
+    keep_earlier: bool = False,
     verbose: bool = False,
     **flags: Any,
 ) -> Comparison:
@@ -56,6 +57,7 @@ def compare(
         models: A list, or a mapping from labels. Each is a name or file as in --models, a loaded tracker, or your own
             function or module: `model(**pilots)` returns H_hat or (H_hat, H_variance), each [B,T,A,K].
         out: A folder for the CSV files, plots and TensorBoard runs. Without it nothing is written.
+        keep_earlier: Move what `out` already holds to a numbered folder beside it, in place of replacing it.
         verbose: Print what the command prints.
         flags: Like the other keywords, those of `unfolded-et compare`, such as pilot_kind="srs", comb=2, snr=10.
     """
@@ -73,6 +75,8 @@ def compare(
         result = run.against_truth(source_of(channels, flags), int(lag), int(ahead))
     say(result.findings())
     if out is not None:
+        if keep_earlier and (kept := set_aside(Path(out))):
+            say(f"The comparison before this one is now in {kept}.")
         result.write(Path(out))
         say(f"Plots, CSV and config are in {out}. For the overlaid curves: tensorboard --logdir {out}")
     return result

@@ -182,10 +182,14 @@ def _first_as_received(source: Source) -> Tensor:
     return source.truth.part(slice(1)).received(source.radio, source.seed).x[0]
 
 
+def _beside_truth(truth: Tensor, estimates: dict[str, Tensor]) -> dict[str, Tensor]:
+    return {"true channel" if "truth" in estimates else "truth": truth} | estimates
+
+
 def _figures(results: Mapping[str, Scores], source: Source, horizons: Columns) -> dict[str, plots.Figure]:
     truth, rate = source.truth, "rate" if source.scenario else "mrt_rate"
     rate_label, channel = f"effective {HEADINGS[rate]} (bit/s/Hz)", to_channel(truth.x[0], truth.grid)
-    last = {"truth": _first_as_received(source)[-1], **{name: scores.example[-1] for name, scores in results.items()}}
+    last = _beside_truth(_first_as_received(source)[-1], {name: scores.example[-1] for name, scores in results.items()})
     figures = {
         "nmse": _per_epoch_figure(results, source, "nmse_db", "NMSE (dB)"),
         "rate": _per_epoch_figure(results, source, rate, rate_label),
@@ -212,5 +216,5 @@ def _log(results: Mapping[str, Scores], source: Source, horizons: Columns, name:
     for key, values in horizons.get(name, {}).items():
         add_curve(writer, f"ahead/{key}", values, first=0)
     for t in sorted({round(k * (len(received) - 1) / (IMAGE_EPOCHS - 1)) for k in range(IMAGE_EPOCHS)}):
-        pair = {"truth": received[t], _marked(name, scores.causal): scores.example[t]}
+        pair = _beside_truth(received[t], {_marked(name, scores.causal): scores.example[t]})
         writer.add_figure("angle_delay", plots.angle_delay_images(pair, source.truth.grid), t + 1, close=False)

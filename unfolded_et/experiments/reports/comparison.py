@@ -1,6 +1,7 @@
 """The result of a comparison, in a terminal, in a notebook and in a folder."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
@@ -10,6 +11,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
+from unfolded_et.errors import InputError
 from unfolded_et.experiments.reports import plots
 from unfolded_et.experiments.reports.console import table_text, write_csv
 from unfolded_et.settings import write_yaml
@@ -18,6 +20,7 @@ from unfolded_et.settings import write_yaml
 EVENT_SUFFIX = ".compare"
 # What one comparison leaves in a folder must not pass for part of the next.
 OPTIONAL_FILES = ("rate.png", "angle_delay.png", "ahead.png", "beams.png", "spectra.png", "per_horizon.csv")
+LONGEST_FOLDER = 60  # letters, each of up to four of a name's 255 bytes
 
 Columns = dict[str, dict[str, Tensor]]  # by model and by metric
 
@@ -63,11 +66,34 @@ class Comparison:
             write_columns(out / "per_horizon.csv", self.horizons, "ahead", 0)
         for name, figure in self.figures.items():
             plots.save(figure, out / f"{name}.png")
-        for name in self.summary:
-            folder = out / "tensorboard" / name.replace("/", "_").replace("\\", "_").replace("..", "_")
-            with SummaryWriter(str(folder), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
+        for name, folder in _folder_names(self.summary).items():
+            run = out / "tensorboard" / folder
+            with SummaryWriter(str(run), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
                 self.log(name, writer)
         write_yaml(out / "config.yaml", self.config)
+
+
+def set_aside(out: Path) -> Path | None:
+    """Move what `out` holds to the next free name beside it, such as compare-1, and return that."""
+    if not out.is_dir() or not any(out.iterdir()):
+        return None
+    numbers = (path.name.removeprefix(f"{out.name}-") for path in out.parent.glob(f"{out.name}-*"))
+    kept = out.with_name(f"{out.name}-{max(map(int, filter(str.isdecimal, numbers)), default=0) + 1}")
+    try:
+        return out.rename(kept)
+    except OSError as error:
+        raise InputError(f"cannot move {out} to {kept}: {error.strerror}; name a folder with --out") from error
+
+
+def _folder_names(names: Iterable[str]) -> dict[str, str]:
+    """One for each name that any file system takes, and tells from the others in any letter case."""
+    safe = {name: re.sub(r'[\x00-\x1f/\\:*?"<>|]|\.\.|[. ]$|^$', "_", name[:LONGEST_FOLDER]) for name in names}
+    folders: dict[str, str] = {}
+    for name in sorted(safe, key=lambda name: safe[name] != name):
+        while safe[name].casefold() in map(str.casefold, folders.values()):
+            safe[name] += "+"
+        folders[name] = safe[name]
+    return folders
 
 
 def write_columns(path: Path, models: Mapping[str, Mapping[str, Tensor]], index: str, first: int) -> None:

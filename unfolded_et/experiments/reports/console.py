@@ -53,12 +53,14 @@ def table_text(rows: Sequence[Mapping[str, str]]) -> str:
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """NaN becomes an empty cell."""
+    """NaN becomes an empty cell. An apostrophe keeps a spreadsheet from running a model's name as a formula."""
 
-    def cell(value: Any) -> Any:
+    def cell(name: str, value: Any) -> Any:
+        if name == "model" and value.lstrip().startswith(tuple("=+-@'")):
+            return f"'{value}"
         return ("" if math.isnan(value) else f"{value:.6g}") if isinstance(value, float) else value
 
     with replacing(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
         writer = csv.DictWriter(file, list(rows[0]), lineterminator="\n")
         writer.writeheader()
-        writer.writerows({name: cell(value) for name, value in row.items()} for row in rows)
+        writer.writerows({name: cell(name, value) for name, value in row.items()} for row in rows)

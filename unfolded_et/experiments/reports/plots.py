@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib import figure as matplotlib_figure
+from matplotlib.artist import Artist
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import decibels
@@ -32,20 +33,28 @@ def save(figure: matplotlib_figure.Figure, path: Path) -> None:
         figure.savefig(scratch, dpi=130)
 
 
+def _legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
+    """Given as labels, names with two dollar signs would be read as formulas, and those like `_mine` left out."""
+    handles = [handle for handle, _ in entries]
+    legend = figure.legend(handles, ["-"] * len(entries), loc="outside right upper", frameon=False)
+    for text, (_, name) in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=name, parse_math=False)
+
+
 def curves(
     x: Any, lines: Mapping[str, Any], xlabel: str, ylabel: str, events: Sequence[int] = (), marker: str = ""
 ) -> Figure:
     """One line per name over a shared x, with a grey rule at each event."""
     figure = Figure((8, 4.2), layout="constrained")
     axes = figure.subplots()
-    for number, event in enumerate(events):
-        axes.axvline(event, color="0.85", linewidth=3, zorder=0, label=None if number else "event")
+    entries = [(axes.axvline(event, color="0.85", linewidth=3, zorder=0), "event") for event in events][:1]
     for position, (name, values) in enumerate(lines.items()):
         style = LINE_STYLES[position // 10 % len(LINE_STYLES)]
-        axes.plot(x, np.asarray(values), style, marker=marker or ("o" if len(x) == 1 else ""), label=name)
+        (line,) = axes.plot(x, np.asarray(values), style, marker=marker or ("o" if len(x) == 1 else ""))
+        entries.append((line, name))
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper", frameon=False)
+    _legend(figure, entries)
     return figure
 
 
@@ -53,15 +62,15 @@ def against_horizon(lines: Mapping[str, tuple[Any, Any, Any]], rate_label: str) 
     """Each model's NMSE, claimed NMSE and rate, at horizons from 0."""
     figure = Figure((10, 4), layout="constrained")
     errors, rates = figure.subplots(1, 2, sharex=True)
-    for name, (error, claimed, rate) in lines.items():
-        (line,) = errors.plot(error, "o-", markersize=4, label=name)
+    for error, claimed, rate in lines.values():
+        (line,) = errors.plot(error, "o-", markersize=4)
         errors.plot(claimed, ":", color=line.get_color())
         rates.plot(rate, "o-", markersize=4, color=line.get_color())
     for axes, label in ((errors, "NMSE (dB); dotted: by its variance"), (rates, rate_label)):
         axes.set(xlabel="epochs ahead", ylabel=label)
         axes.locator_params("x", integer=True)
         axes.grid(alpha=0.3)
-    figure.legend(loc="outside right upper", frameon=False)
+    _legend(figure, list(zip(rates.lines, lines, strict=True)))
     return figure
 
 
@@ -77,7 +86,8 @@ def angle_delay_images(channels: Mapping[str, Tensor], grid: Grid) -> Figure:
     area: dict[str, Any] = {"extent": (delays[0] - 0.5, delays[-1] + 0.5, grid[0] - 0.5, -0.5), "aspect": "auto"}
     for panel, (name, level) in zip(panels, levels.items(), strict=False):
         image = panel.imshow(level[:, delays], vmin=-IMAGE_RANGE_DB, vmax=0, interpolation="nearest", **area)
-        panel.set(title=name, xlabel="delay bin")
+        panel.set_title(name, parse_math=False)
+        panel.set_xlabel("delay bin")
     for panel in panels[len(channels) :]:
         panel.set_axis_off()
     panels[0].set_ylabel("angle bin")
@@ -105,7 +115,8 @@ def sounded_beams(sounded: Mapping[str, Tensor], strength: Tensor) -> Figure:
     for panel, (name, rows) in zip(panels, sounded.items(), strict=True):
         image = panel.imshow(level.T.numpy(), "Blues", vmin=-IMAGE_RANGE_DB, vmax=0, interpolation="nearest", **area)
         panel.plot(range(1, epochs + 1), rows.numpy(), "o", color="tab:orange", markersize=3)
-        panel.set(title=name, xlabel="epoch")
+        panel.set_title(name, parse_math=False)
+        panel.set_xlabel("epoch")
         panel.locator_params(integer=True)
     panels[0].set_ylabel("codebook beam; dots: sounded")
     figure.colorbar(image, ax=panels, label="true power (dB)")

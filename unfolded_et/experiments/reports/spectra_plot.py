@@ -31,7 +31,7 @@ def learned_spectra(state: TwinState, channel: Tensor, title: str) -> Figure:
     delay = (cycles * band.tones).numpy()
 
     figure = Figure((9, 6.5), layout="constrained")
-    figure.suptitle(title)
+    figure.suptitle(title, parse_math=False)
     images, profiles = figure.subplots(2, 2)
     for panel, name, values in zip(images, ("learned", "true, through a Hann window"), (learned, true), strict=True):
         image = panel.pcolormesh(delay, shift.numpy(), _below_peak(values), vmin=-RANGE_DB, vmax=0)
