@@ -1,5 +1,7 @@
 """Size work to the machine's memory."""
 
+import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -9,6 +11,8 @@ from unfolded_et.errors import InputError
 
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 CHUNK_BYTES = 300e6
+MOST_ANTENNAS, MOST_TONES = 4096, 65_536
+BYTES_PER_ENTRY, BYTES_PER_PAIR = 8000, 128  # generous, for an antenna's tone and for two antennas
 
 
 def available_bytes() -> int:
@@ -33,6 +37,31 @@ def require_memory(size: float, what: str, way_out: str, device: torch.device | 
         free, place = available_bytes(), ""
     if size > free:
         raise InputError(f"{what} needs {size / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free{place}; {way_out}")
+
+
+def layout_bytes(grid: tuple[int, int] | None, tones: Sequence[int] | None) -> int:
+    """What a link takes beyond what its bins show: models work on the gaps between its `tones` too, and learn its
+    spatial modes. A layout beyond the limits is refused."""
+    if grid is None:
+        return 0
+    antennas, span = grid
+    if tones is not None:
+        span = (max(tones) - min(tones)) // max(math.gcd(*(tone - tones[0] for tone in tones)), 1) + 1
+    if antennas > MOST_ANTENNAS:
+        raise InputError(f"the grid has {antennas:,} antennas and the limit is {MOST_ANTENNAS:,}; check its order")
+    if span > MOST_TONES:
+        fix = "check subcarrier_index, or " * (span > grid[1]) + "track parts of the band as links of their own"
+        raise InputError(f"the band spans {span:,} tones and the limit is {MOST_TONES:,}; {fix}")
+    return BYTES_PER_ENTRY * antennas * (span - grid[1]) + BYTES_PER_PAIR * antennas**2
+
+
+def require_room_for_link(
+    model: str, size: float, grid: tuple[int, int], tones: Sequence[int] | None, device: torch.device
+) -> None:
+    """Refuse a link that could not run even alone. Its bins take `size` bytes."""
+    if (size := size + layout_bytes(grid, tones)) > CHUNK_BYTES:
+        what = f"one link of {model} on {grid[0]:,} antennas and {grid[1]:,} tones"
+        require_memory(size, what, "track parts of the band or the array as links of their own", device)
 
 
 def chunks(

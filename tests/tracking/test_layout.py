@@ -69,6 +69,8 @@ def test_a_state_remembers_the_delay_range_and_refuses_another(tmp_path):
         ({"delay_range": (0, np.inf)}, "not two finite"),
         ({"delay_range": (0.2, 0.1)}, "does not rise"),
         ({"delay_range": (-0.6, 0.6)}, "beyond one cycle"),
+        ({"delay_range": (-1e-7, 2e-6)}, "looks like seconds"),
+        ({"subcarrier_index": [*range(7), 10**9]}, "spans 1,000,000,001 tones and the limit is 65,536"),
         ({"delay_range": (0, 0.2), "grid": None}, "delay_range needs the grid"),
         ({"array": (2, 3)}, "product is the grid's 4"),
         ({"array": (-2, -2)}, "positive"),
@@ -100,3 +102,23 @@ def test_timing_jumps_are_followed_on_the_tone_numbers(name):
 
     assert error(subcarrier_index=tones) < error() - 6
     assert error(subcarrier_index=range(5, 29, 3)) == pytest.approx(error(), abs=1e-6)
+
+
+def test_seconds_suit_tones_that_are_numbered_in_hertz():
+    layout = {"delay_range": (0, 2e-6), "subcarrier_index": 30_000 * np.arange(8)}
+    assert model("ls")(**link(epochs=1)[2] | layout).state.delay_range == (0, 2e-6)
+
+
+@pytest.mark.parametrize("name", ["learned", "unrolled-analytic"])
+@pytest.mark.parametrize(
+    ("grid", "numbers", "message"),
+    [
+        ((64, 28_800), None, "one link of .* GB"),
+        ((64, 3), (0, 1, 28_799), "one link of .* GB"),
+        ((28_800, 4), None, "28,800 antennas and the limit is 4,096"),
+    ],
+)
+def test_a_link_too_large_is_refused_at_once(monkeypatch, name, grid, numbers, message):
+    monkeypatch.setattr("unfolded_et.memory.available_bytes", lambda: 4e9)
+    with pytest.raises(et.InputError, match=message):
+        model(name).step(None, torch.ones(1, grid[0], 2), tones=[0, 1], grid=grid, subcarrier_index=numbers)

@@ -165,5 +165,5 @@ def test_bad_symbols_get_one_line(change, saying):
 
 def test_antennas_in_place_of_epochs_point_to_tones():
     _, pilots = shared(1, epochs=3)
-    with pytest.warns(UserWarning, match="all on the first of 2 antennas.*as tones"):
+    with pytest.raises(et.InputError, match="all on the first of 2 antennas.*as tones"):
         model("interpolate")(pilots["y"][0], noise_var=NOISE, pilot_index=pilots["tones"][0], grid=(2, 96))

@@ -110,3 +110,18 @@ def test_time_must_rise_against_the_state():
         step(state, 1, time=4)
     with pytest.raises(et.InputError, match="already at 4"):
         model("kalman")(**PILOTS, state=state, time=[2, 5, 6])
+
+
+@pytest.mark.parametrize("interval", [0.005, 10])
+def test_time_in_seconds_or_slots_is_refused(interval):
+    tracker, pilots, state = model("ls"), {"tones": TONES[0], "grid": GRID, "noise_var": 0.1}, None
+    with pytest.raises(et.InputError, match=f"median gap of {interval}; it counts usual intervals"):
+        tracker(Y[:, [0, 1, 2, 0]], **pilots, time=interval * np.arange(4))
+    with pytest.raises(et.InputError, match="it counts usual intervals"):
+        for t in range(15):
+            state = tracker.step(state, Y[:, 0], **pilots, time=interval * t)
+    # After one usual gap, these are a burst or a lull.
+    state = tracker.step(state, Y[:, 0], **pilots, time=state.time + 1)
+    state = tracker(Y[:, [0, 1, 2, 0]], **pilots, state=state, time=state.time[0] + interval * torch.arange(1, 5)).state
+    for _ in range(15):
+        state = tracker.step(state, Y[:, 0], **pilots, time=state.time + interval)

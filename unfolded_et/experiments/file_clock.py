@@ -10,6 +10,7 @@ from torch import Tensor
 from unfolded_et.errors import InputError
 from unfolded_et.files.pilot_file import PilotFile
 from unfolded_et.settings import require
+from unfolded_et.tracking.clock import check_unit
 from unfolded_et.tracking.state import TwinState
 
 
@@ -28,7 +29,11 @@ def file_clock(file: PilotFile, state: TwinState | None = None) -> FileClock:
         return _from_seconds(torch.from_numpy(file.time_s.repeat(file.ports, 0)), state)
     if file.time is not None:
         require(unit is None, _other_clock("time_s", "time"))
-        return FileClock(torch.from_numpy(file.time.repeat(file.ports, 0)), None, state)
+        time = torch.from_numpy(file.time.repeat(file.ports, 0))
+        if state is None or state.interval is None:
+            so_far = time if last is None or time.shape[1] > 1 else torch.cat([last.unsqueeze(-1), time], -1)
+            check_unit(so_far, 1, "it counts usual intervals, so save seconds, slots or any other unit as time_s")
+        return FileClock(time, None, state)
     if state is not None and unit is not None and not unit.all():
         # Epochs of unknown length cannot be added to seconds.
         return FileClock(None, None, replace(state, time=None, interval=None, time_unit=None))

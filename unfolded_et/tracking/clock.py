@@ -7,8 +7,14 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.checks import check_finite
+from unfolded_et.sensing.checks import check_finite, extremes
 from unfolded_et.settings import require
+
+# Gaps that are further from one than this factor, as a rule, are in some other unit, most likely seconds.
+MOST_UNUSUAL_GAP, AS_A_RULE = 4.0, 0.7
+# Step by step, so many first gaps in a row make it a rule. The soundings within one slot of 14 symbols have fewer.
+TRIAL_GAPS = 14
+IN_INTERVALS = "it counts usual intervals between soundings, so divide seconds or slots by that interval"
 
 
 def beside(time: Tensor, device: torch.device) -> Tensor:
@@ -50,6 +56,24 @@ def check_later(time: Tensor, last: Tensor) -> None:
             f"time is {float(time[link]):.15g} on link {link}, whose state is already at {float(last[link]):.15g}; "
             "go on with later times on the same clock, or start a new state"
         )
+
+
+def check_unit(time: Tensor, fewest_gaps: int = 3, fix: str = IN_INTERVALS) -> None:
+    """Of the first soundings' `time` [B,T]. Fewer gaps may be a burst, or a pause."""
+    gaps = time.diff()
+    if gaps.shape[1] >= fewest_gaps:
+        odd = torch.stack([gaps > MOST_UNUSUAL_GAP, gaps < 1 / MOST_UNUSUAL_GAP]).sum((1, 2)).max()
+        if odd > AS_A_RULE * gaps.numel():
+            raise InputError(f"time has a median gap of {float(gaps.median()):g}; {fix}")
+
+
+def counted_odd_gaps(streak: int, gap: Tensor) -> int:
+    """`check_unit` step by step: how many first gaps have all been long, or if negative short, with this `gap` [B]."""
+    shortest, longest = extremes(gap)
+    side = (shortest > MOST_UNUSUAL_GAP) - (longest < 1 / MOST_UNUSUAL_GAP)
+    streak = streak + side if side and side * streak >= 0 else 0
+    require(abs(streak) < TRIAL_GAPS, f"time has had {TRIAL_GAPS} gaps like {longest:g} and no other; {IN_INTERVALS}")
+    return streak
 
 
 def ticked(last: Tensor | None, time: Tensor | None, like: Tensor) -> tuple[Tensor | None, Tensor | None]:

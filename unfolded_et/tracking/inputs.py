@@ -1,7 +1,6 @@
 """Check a user's arguments and bring them to one form."""
 
 import math
-import warnings
 from functools import partial, reduce
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -12,14 +11,17 @@ from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.beams import BeamSounding
-from unfolded_et.sensing.checks import check_finite, check_positive, check_shape, extremes
+from unfolded_et.sensing.checks import check_finite, check_positive, check_shape, extremes, is_finite
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.operators import DenseOperator, PilotOperator, SubsampledDFT
+from unfolded_et.sensing.tensors import may_be_set, power
 from unfolded_et.settings import require
 from unfolded_et.tracking.clock import as_time, check_rising
 from unfolded_et.tracking.ports.symbols import check_symbols
 
 BY_ANTENNA = "if y is [epoch, antenna, pilot], give the sounded columns as tones in place of pilot_index"
+# In cycles per tone, this is 7 ns at 15 kHz: less than any radio's timing is known. In seconds it is 30 km.
+LEAST_DELAY_RANGE = 1e-4
 
 
 class Observation(NamedTuple):
@@ -107,7 +109,7 @@ def check_observation(
     """An `Observation` of `arguments`, broadcast to the `leading` axes ("BT" or "B"), masked values cleared.
 
     With `tones`, y has an axis of antennas or beams before its last, and the result has `pilot_index` instead.
-    With `symbols` too, it has a link for each port.
+    With `symbols` too, it has a link for each port. Its mask also leaves out what `without_nulls` does.
     """
     given = Observation(*arguments)
     require(given.y.shape[-1:] != (0,), "y has no pilots; for an epoch without any, pass zeros or a mask of False")
@@ -155,22 +157,51 @@ def check_observation(
         if mask is not None:
             noise_var = torch.where(mask.any(-1), noise_var, 1)
     time = None if given.time is None else _shared(leading, sizes, None, "time", as_time(given.time, y.device), "")
-    checked = Observation(
-        y,
-        phi,
-        noise_var,
-        index,
-        mask,
-        grid,
-        _check_array(given.array, grid),
-        _check_tones(given.subcarrier_index, grid),
-        beams,
-        time,
-        None if given.delay_range is None else check_delay_range(given.delay_range, grid),
-    )
+    numbers = _check_tones(given.subcarrier_index, grid)
+    delay_range = None if given.delay_range is None else check_delay_range(given.delay_range, grid, numbers)
+    array = _check_array(given.array, grid)
+    checked = Observation(y, phi, noise_var, index, mask, grid, array, numbers, beams, time, delay_range)
+    # One wait for an accelerator shows that no pilot is NaN, Inf or zero.
+    is_plain = is_finite(power(y.detach()).log())
     if check_values:
+        if not is_plain:
+            check_finite("y", y)
         _check_values(checked)
+        if leading == "BT" and given.pilot_index is not None and grid is not None and beams is None:
+            check_not_by_antenna(as_tensor("pilot_index", given.pilot_index), y.shape, grid)
+    checked = checked if is_plain else without_nulls(checked)
     return checked if symbols is None else with_ports(checked, symbols, count[0], check_values)
+
+
+def without_nulls(observation: Observation) -> Observation:
+    """Receivers log zeros for tones that carry no pilot, so a tone that is exactly zero wherever it is heard is masked.
+
+    A zero beside other antennas' values is a weak or dead chain's reading. Lost packets need no mask.
+    """
+    heard, index, mask = observation.y.detach() != 0, observation.pilot_index, observation.mask
+    if index is not None:
+        assert observation.grid is not None
+        columns = index % observation.grid[1]
+        counts = columns.new_zeros(*columns.shape[:-1], observation.grid[1]).scatter_add(-1, columns, heard.long())
+        heard = counts.gather(-1, columns) > 0
+    null = ~heard & heard.any(-1, keepdim=True)
+    if not may_be_set(null if mask is None else null & mask):
+        return observation
+    return observation._replace(mask=~null if mask is None else mask & ~null)
+
+
+def seems_by_antenna(pilot_index: Tensor | np.ndarray, epochs: int, grid: Grid) -> bool:
+    """Whether y's epochs may be its antennas, and `pilot_index` columns that count from 0 or from 1."""
+    return epochs == grid[0] > 1 and not (pilot_index > grid[1]).any()
+
+
+def check_not_by_antenna(pilot_index: Tensor | np.ndarray, shape: tuple[int, ...], grid: Grid) -> None:
+    """Of `pilot_index` as it was given, for a y that is read with this `shape` [B,T,M]."""
+    if math.prod(pilot_index.shape) < math.prod(shape) and seems_by_antenna(pilot_index, shape[1], grid):
+        raise InputError(
+            f"y would be read as {shape[1]} epochs a trajectory, all on the first of {grid[0]} antennas; "
+            f"{BY_ANTENNA}, and otherwise give pilot_index the shape of y"
+        )
 
 
 def with_ports(observation: Observation, symbols: Any, tones: int, check_values: bool = False) -> Observation:
@@ -205,7 +236,7 @@ def check_codebook(codebook: Any, count: Any, antennas: int, like: Tensor) -> Te
     return book
 
 
-def check_delay_range(delay_range: Any, grid: Grid | None) -> tuple[float, float]:
+def check_delay_range(delay_range: Any, grid: Grid | None, tones: Tones = None) -> tuple[float, float]:
     """A delay and that delay plus one cycle per tone are the same channel, so no range is wider."""
     _needed_grid("delay_range", grid)
     fix = "give (earliest, latest) in cycles per tone, which is seconds times the subcarrier spacing"
@@ -215,6 +246,8 @@ def check_delay_range(delay_range: Any, grid: Grid | None) -> tuple[float, float
     shown = f"delay_range is ({earliest:g}, {latest:g})"
     require(earliest < latest, f"{shown}, which does not rise; {fix}")
     require(max(latest - earliest, -earliest, latest) <= 1, f"{shown}, beyond one cycle; {fix}")
+    step = max(math.gcd(*(tone - tones[0] for tone in tones)), 1) if tones else 1  # they may be numbered in hertz
+    require(max(-earliest, latest) * step >= LEAST_DELAY_RANGE, f"{shown}, which looks like seconds; {fix}")
     return earliest, latest
 
 
@@ -330,7 +363,6 @@ def _whole_numbers(name: str, value: Any) -> tuple[int, ...]:
 
 
 def _check_values(observation: Observation) -> None:
-    check_finite("y", observation.y)
     if observation.phi is not None:
         row_sums = observation.phi.detach().sum(-1)
         check_finite("phi", row_sums if observation.mask is None else torch.where(observation.mask, row_sums, 0))
@@ -347,7 +379,3 @@ def _check_values(observation: Observation) -> None:
         if low < 0 or high >= positions:
             last = positions - 1
             raise InputError(f"pilot_index runs from {low} to {high}; positions are 0-based, from 0 to {last}")
-        antennas, subcarriers = observation.grid or (1, 0)
-        if observation.y.shape[1:-1] == (antennas,) != (1,) and high < subcarriers and observation.beams is None:
-            reading = f"y is read as {antennas} epochs a trajectory, all on the first of {antennas} antennas"
-            warnings.warn(f"{reading}; {BY_ANTENNA}", stacklevel=2)

@@ -21,9 +21,9 @@ from unfolded_et.sensing.grid import Grid, Tones, is_evenly_spaced, to_channel
 from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, may_be_set, power
 from unfolded_et.tracking.belief import Belief, PlainBelief
-from unfolded_et.tracking.clock import beside
+from unfolded_et.tracking.clock import beside, counted_odd_gaps
 from unfolded_et.tracking.coverage import Coverage, Survey, covered
-from unfolded_et.tracking.parts import map_tensors, stored
+from unfolded_et.tracking.parts import DERIVED, map_tensors, stored
 from unfolded_et.tracking.pilots import Pilots
 from unfolded_et.tracking.ports.record import PortRecord
 from unfolded_et.tracking.receiver import frames
@@ -90,6 +90,7 @@ class TwinState:
     time_unit: Tensor | None = None  # [B] float64, the seconds in a unit of `time` if a file's `time_s` has set it
     delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone
     port: PortRecord | None = None  # kept by a tracker that solves for ports together, while they share pilots
+    odd_gaps: int = dataclasses.field(default=0, metadata=DERIVED)  # see `counted_odd_gaps`
 
     x_ahead, x_ahead_variance, H_ahead, H_ahead_variance = map(_predicted, Prediction._fields)
 
@@ -202,6 +203,12 @@ class TwinState:
                 f"the state has {held_trajectories} trajectories on a grid of {held_bins} bins and the pilots "
                 f"{trajectories} on {bins}; use the state that belongs to these pilots, or start a new one"
             )
+
+    def odd_gaps_at(self, time: Tensor | None) -> int:
+        """`odd_gaps` after a step at `time` [B]. A clock is trusted once it has had a usual gap."""
+        if time is None or self.time is None or time.is_meta or (self.interval is not None and not self.odd_gaps):
+            return 0
+        return counted_odd_gaps(self.odd_gaps, time - self.time)
 
     def on_grid(
         self,

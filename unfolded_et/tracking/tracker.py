@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import choose_threads, own_settings
+from unfolded_et.memory import require_room_for_link
 from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
@@ -24,7 +25,7 @@ from unfolded_et.settings import require
 from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
-from unfolded_et.tracking.clock import check_later, ticked
+from unfolded_et.tracking.clock import check_later, check_unit, ticked
 from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, check_observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
@@ -197,7 +198,9 @@ class Tracker(nn.Module, ABC):
         grid = getattr(state, "grid", None) if grid is None else grid
         given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
         observation = check_observation("B", not y.is_meta, *given, tones=tones, symbols=symbols)
-        state = self.observe(self._fitting_state(state, observation, lag, not y.is_meta), observation, lag)
+        state = self._fitting_state(state, observation, lag, not y.is_meta)
+        odd_gaps, state = state.odd_gaps_at(observation.time), self.observe(state, observation, lag)
+        state = state if odd_gaps == state.odd_gaps else replace(state, odd_gaps=odd_gaps)
         return self._with_prediction(self.smooth(state) if lag else state, ahead)
 
     @own_settings
@@ -226,7 +229,7 @@ class Tracker(nn.Module, ABC):
         """Track whole trajectories.
 
         Args:
-            y: Pilots [B,T,M]. An epoch of exact zeros counts as a lost packet.
+            y: Pilots [B,T,M]. An epoch of exact zeros counts as a lost packet, and a tone of them as missing.
             phi: Pilot matrices [B,T,M,N], [T,M,N] or [M,N].
             noise_var: Complex noise power per pilot: a number, [B] or [B,T]. None estimates it.
             x0, v0: A channel knowledge map [B,N], as in `initial_state`.
@@ -255,6 +258,8 @@ class Tracker(nn.Module, ABC):
         grid = getattr(state, "grid", None) if grid is None else grid
         given = y, phi, noise_var, pilot_index, mask, grid, array, subcarrier_index, beams, time, delay_range
         observation = check_observation("BT", not y.is_meta, *given, tones=tones, symbols=symbols)
+        if observation.time is not None and getattr(state, "interval", None) is None and not y.is_meta:
+            check_unit(observation.time)
         if x0 is not None:
             x0 = as_tensor("x0", x0, y.device)
             check_shape("x0", x0.shape, "BN", B=len(observation.y), N=observation.bins)
@@ -410,6 +415,9 @@ class Tracker(nn.Module, ABC):
         """The state to start from, once it is known to suit the pilots."""
         require(isinstance(lag, Integral) and lag >= 0, f"lag is {lag!r}; give a whole number of epochs, 0 or more")
         y, bins = observation.y, observation.bins
+        if check_values and observation.grid is not None and getattr(state, "grid", None) is None:
+            size = self.bytes_per_trajectory(y.shape[-1], bins, observation.phi is not None) * y.element_size() / 8
+            require_room_for_link(self.name, size, observation.grid, observation.subcarrier_index, y.device)
         if state is None:
             state = self.initial_state(y.new_zeros(len(y), bins))
         require(isinstance(state, TwinState), "state must come from initial_state, step or load_state, or be None")

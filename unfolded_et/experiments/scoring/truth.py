@@ -14,7 +14,7 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.experiments.scoring.causality import is_causal
 from unfolded_et.experiments.scoring.closed_loop import track_choosing
-from unfolded_et.memory import chunks
+from unfolded_et.memory import chunks, layout_bytes
 from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.spectral.belief import SpectralBelief
 from unfolded_et.sensing.beams import dft_codebook
@@ -158,6 +158,7 @@ def sounded_chunks(
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"
     working += (sounding.ports > 1) * separation_bytes(rows // truth.grid[0])
+    working += layout_bytes(truth.grid, truth.subcarrier_index)
     each = (working + stored) * truth.x.element_size() / 8
     for rows_now in chunks(count, each, what, way_out, device, sounding.ports):
         yield truth.through(radio, sounding, seed, rows_now, device)

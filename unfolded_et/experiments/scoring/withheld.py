@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -72,7 +73,7 @@ def _trials(
         if withheld[:, t].any():
             yield t, model.step(state, **epoch._replace(mask=present[:, t] & ~withheld[:, t])._asdict())
         if t + 1 < epochs:
-            state = model.step(state, **epoch._asdict())
+            state = replace(model.step(state, **epoch._asdict()), odd_gaps=0)  # the whole file has shown its unit
 
 
 @torch.no_grad()
