@@ -74,7 +74,7 @@ def test_pilot_files_hold_beams(shape, picked):
     assert read.pilot_index.ravel().tolist() == index.tolist()
 
 
-def test_unfit_beams_are_refused_unless_the_file_is_whole_without_them(capsys, monkeypatch):
+def test_unfit_beams_are_refused_unless_the_file_is_whole_without_them():
     fields = {"y": np.ones((5, 8), complex), "grid": [8, 4], "beams": np.ones((8, 2))}
     for change, saying in (
         ({}, r"\[R,A\] = \[2,8\]"),
@@ -84,12 +84,19 @@ def test_unfit_beams_are_refused_unless_the_file_is_whole_without_them(capsys, m
         np.savez("p.npz", **fields | change)
         with pytest.raises(InputError, match=saying):
             read_pilots(Path("p.npz"))
+    np.savez("p.npz", **fields, pilot_index=np.arange(8))
+    with pytest.raises(InputError, match=r"beams .*\[R,A\]"):
+        read_pilots(Path("p.npz"))
+    np.savez("p.npz", **fields, phi=np.eye(8, 32))
+    assert read_pilots(Path("p.npz")).beams is None
+
+
+def test_a_warning_is_one_line(capsys, monkeypatch):
     monkeypatch.setattr(warnings, "showwarning", lambda *given: sys.stderr.write(warnings.formatwarning(*given[:4])))
-    for sensing in ({"pilot_index": np.arange(8)}, {"phi": np.eye(8, 32)}):
-        np.savez("p.npz", **fields, **sensing)
-        assert main(["estimate", "p.npz", "--model", "ls", "--out", "out.npz"]) == 0
-        (line,) = capsys.readouterr().err.splitlines()
-        assert line.startswith("unfolded-et: warning: p.npz: beams") and "is ignored" in line
+    np.savez("p.npz", H_re=np.ones((1, 2, 2, 4)), H_im=np.ones((1, 2, 2, 4)))
+    assert main(["simulate", "p.npz", "--variable", "H_re", "--out", "out.npz"]) == 0
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.startswith("unfolded-et: warning: p.npz: H_re")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import scipy.io
 import torch
-from helpers import GRID, assert_close, channel_matrix, during, link, model, nmse_db
+from helpers import GRID, assert_close, channel_matrix, during, link, model, nmse_db, normal
 from matplotlib.text import Text
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -112,8 +112,9 @@ def test_tensorboard_runs_share_tags_and_hold_the_csvs_curves(home):
 def test_chunking_changes_no_result(home, tmp_path, monkeypatch):
     def estimated(name):
         out, state = tmp_path / f"{name}.npz", tmp_path / f"{name}.state"
-        for _ in range(2):
-            run("estimate", home / "pilots.npz", "--model", "paper", "--lag", 2, "--state", state, "--out", out)
+        for sign in (1, -1):
+            file = save(tmp_path / "in.npz", (given := read(home / "pilots.npz")) | {"y": sign * given["y"]})
+            run("estimate", file, "--model", "paper", "--lag", 2, "--state", state, "--out", out)
         return read(out)
 
     expected = estimated("whole")
@@ -237,7 +238,7 @@ def test_a_state_moves_on_only_with_its_own_model_grid_and_a_written_output(tmp_
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(scipy.io, "savemat", full_disk)
-    refused("estimate", file, "--model", "paper", *rest, saying="No space")
+    refused("estimate", save(file, link(seed=1)[2]), "--model", "paper", *rest, saying="No space")
 
 
 def test_inference_does_not_import_lightning(home, tmp_path):
@@ -286,3 +287,27 @@ def test_model_names_stay_text_and_apart(tmp_path):
     assert [row["model"] for row in table(tmp_path / "summary.csv")] == [*names[:2], "'=1+1", *names[3:]]
     runs = [path.parent.name for path in tmp_path.glob("tensorboard/*/events.*")]
     assert len(set(map(str.lower, runs))) == len(names) and "a_b" in runs
+
+
+def test_pilots_that_a_state_has_had_are_refused(tmp_path, refused):
+    pilots, rest = link()[2], ("--model", "ls", "--state", tmp_path / "s", "--out", tmp_path / "o.npz")
+    files = [save(tmp_path / f"{a}{b}.npz", during(pilots, slice(a, b))) for a, b in ((0, 2), (2, 4), (3, 6))]
+    lost = save(tmp_path / "lost.npz", pilots | {"y": 0 * pilots["y"]})
+    for file in (files[0], lost, lost, files[1]):
+        run("estimate", file, *rest)
+    for file in files:
+        refused("estimate", file, *rest, saying="already had")
+
+
+@pytest.mark.parametrize("other", ["scattered", "silent"])
+def test_a_file_tracked_in_parts_keeps_the_whole_state(tmp_path, monkeypatch, other):
+    rng, index = np.random.default_rng(0), np.tile(np.arange(0, 32, 2), (2, 3, 1))
+    index[1] = rng.permutation(32)[:16] if other == "scattered" else index[1]
+    y = np.exp(-0.2j * index) + 0.05 * normal(rng, *index.shape)
+    pilots = {"y": y * np.array([1, other != "silent"])[:, None, None], "pilot_index": index, "grid": (2, 16)}
+    monkeypatch.setattr(memory, "CHUNK_BYTES", 1)
+    run("estimate", save(tmp_path / "in.npz", pilots), "--state", tmp_path / "s", "--out", tmp_path / "o.npz")
+    twin = model("learned")
+    found, whole = twin.load_state(tmp_path / "s"), twin(**pilots).state
+    assert type(found.belief) is type(whole.belief)
+    assert_close(twin(**pilots, state=found).H_hat, twin(**pilots, state=whole).H_hat, 1e-5)

@@ -86,8 +86,7 @@ def test_one_port_s_file_serves_without_the_truth():
     first, second = (et.compare(name, ["interpolate"]).summary["interpolate"] for name in ("plain.npz", "sent.npz"))
     assert first["withheld_nmse"] == pytest.approx(second["withheld_nmse"])
     np.savez("older.npz", y=pilots["y"], pilot_index=pilots["pilot_index"], grid=(2, 48), symbols=np.arange(14))
-    with pytest.warns(UserWarning, match="symbols.*is ignored, as it goes with tones"):
-        assert read_pilots(Path("older.npz")).symbols is None
+    assert read_pilots(Path("older.npz")).symbols is None
 
 
 @pytest.mark.parametrize(

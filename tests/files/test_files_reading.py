@@ -340,8 +340,8 @@ def test_names_that_only_look_like_parts_change_nothing(save):
 def test_parts_that_go_unused_are_pointed_out(save):
     channels = noise(1, 3, 4, 5)
     path = save(**in_parts(channels, "H_re H_im"), G=2 * channels, stacked=np.ones((3, 4, 5, 2)))
-    with pytest.warns(UserWarning, match="reading G .* and not H"):
-        assert_same(read_channels(path), 2 * channels)
+    assert "several complex arrays" in refusal(read_channels, path)
+    assert_same(read_channels(path, variable="G"), 2 * channels)
     with pytest.warns(UserWarning, match="--variable H joins"):
         assert_same(read_channels(path, variable="H_re"), channels.real + 0j)
     with pytest.warns(UserWarning, match="real-valued channel.*called complex"):
@@ -571,11 +571,6 @@ def test_array_and_tone_numbers_are_read_from_beside_the_data(save, container):
     ("extra", "words"),
     [
         ({"array": [2, 2]}, "it is .2,2.; .* product is 6"),
-        ({"array": [-2, -3]}, "positive"),
-        ({"array": [1.5, 4]}, "whole numbers"),
-        ({"array": "ULA"}, "no real numbers"),
-        ({"array": noise(6, 3)}, "no real numbers"),
-        ({"array": np.ones((6, 3))}, "shape does not fit"),
         ({"array": [2, 3], "grid": np.empty(0), "pilot_index": np.empty(0), "phi": noise(M, N)}, "add grid"),
         ({"arraySize": [2, 3]}, "arraySize looks like the field array"),
         ({"subcarrier_index": np.arange(M)}, "each of the 4 subcarriers"),
@@ -585,11 +580,15 @@ def test_array_and_tone_numbers_are_read_from_beside_the_data(save, container):
         ({"subcarier_indices": TONES}, "looks like the field subcarrier_index"),
     ],
 )
-def test_unfit_or_misspelt_geometry_warns_and_the_file_still_opens(save, extra, words):
-    with pytest.warns(UserWarning, match=words) as caught:
-        pilots = read_pilots(save(**GRIDDED | extra))
-    assert len(caught) == 1 and pilots.array is None and pilots.subcarrier_index is None
-    assert_same(pilots.y, GRIDDED["y"])
+def test_unfit_or_misspelt_geometry_is_refused(save, extra, words):
+    with pytest.raises(InputError, match=words):
+        read_pilots(save(**GRIDDED | extra))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("array", [[-2, -3], [1.5, 4], "ULA", noise(6, 3), np.ones((6, 3))], ids=range(5))
+def test_an_array_that_is_no_shape_is_passed_over(save, array):
+    assert read_pilots(save(**GRIDDED, array=array)).array is None
 
 
 @pytest.mark.filterwarnings("error")
@@ -601,7 +600,6 @@ def test_unrelated_variables_with_names_like_the_geometry_pass_in_silence(save):
 
 def test_the_pilots_own_columns_are_not_taken_for_tone_numbers(save):
     path = save(y=noise(T, 4), grid=[6, 4], pilot_index=[6, 0, 11, 21], subcarrier_index=[3, 1, 4, 2])
-    with pytest.warns(UserWarning, match="each pilot's column"):
-        assert read_pilots(path).subcarrier_index is None
+    assert "each pilot's column" in refusal(read_pilots, path)
     path = save(y=noise(T, 4), grid=[6, 4], pilot_index=np.arange(4), subcarrier_index=[3, 1, 4, 2])
     assert_same(read_pilots(path).subcarrier_index, np.array([3, 1, 4, 2]))

@@ -14,7 +14,7 @@ from unfolded_et.files.pilot_file import read_pilots
 @pytest.mark.parametrize("name", ["out.npz", "out.NPZ", "déjà vu.mat", "out.Mat"])
 @pytest.mark.parametrize("shape", [(3, 3, 3), (3,)])
 def test_written_pilots_read_back(tmp_path, name, shape):
-    y = np.arange(np.prod(shape), dtype=np.complex64).reshape(shape) * (1 + 2j)
+    y = np.arange(1, 1 + np.prod(shape), dtype=np.complex64).reshape(shape) * (1 + 2j)
     full_shape = (1, 1, *shape)[-3:]
     noise_var = np.arange(1.0, full_shape[0] + 1)
     path = tmp_path / "new folder" / name

@@ -99,31 +99,76 @@ def test_bad_tones_get_one_line(saved, fields, message):
 
 
 @pytest.mark.parametrize("tones", [TONES, TONES + 2], ids=["from-0", "from-1"])
-def test_antennas_read_as_epochs_are_pointed_out(saved, tones):
-    with pytest.warns(UserWarning, match="as tones in place of pilot_index"):
+def test_antennas_that_may_be_epochs_are_refused(saved, tones):
+    with pytest.raises(et.InputError, match="as tones in place of pilot_index"):
         read_pilots(saved(FLAT | {"y": Y[0], "pilot_index": tones}))
+    read_pilots(saved(FLAT | {"y": Y[0], "pilot_index": np.broadcast_to(tones, Y[0].shape)}))
     read_pilots(saved(FLAT | {"y": FLAT["y"][:, :3]}))
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        {"tones": np.arange(12)},
+        {"tones": np.arange(12) - 6, "pilot_index": None, "beams": np.ones((1, 3))},
+        {"tones": "many", "pilot_index": None, "beams": np.ones((1, 3))},
+        {"delay_range": "short"},
+        {"time": "noon"},
+        {"time": 3.2},
+        {"symbols": 14},
+        {"beams": [4, 7]},
+    ],
+    ids=str,
+)
+def test_variables_that_cannot_be_these_fields_are_passed_over(saved, extra):
+    file = read_pilots(saved(FLAT | extra))
+    assert file.time is file.delay_range is file.symbols is file.subcarrier_index is None and file.y.shape == (2, 6, 12)
+    assert (file.beams is None) == ("pilot_index" not in extra)
 
 
 @pytest.mark.parametrize(
     ("extra", "reason"),
     [
-        ({"tones": np.arange(12)}, "pilot_index stands beside it"),
-        ({"tones": np.arange(12) - 6, "pilot_index": None, "beams": np.ones((1, 3))}, "whole without it"),
-        ({"tones": "many", "pilot_index": None, "beams": np.ones((1, 3))}, "no real numbers"),
-        ({"delay_range": [0, 300]}, "beyond one cycle"),
-        ({"delay_range": "short"}, "not two real numbers"),
-        ({"time": "noon"}, "no real numbers"),
-        ({"time": 3.2}, "shape does not fit"),
-        ({"time": 0.005 * TIME}, "save seconds as time_s"),
-        ({"time_s": TIME[::-1]}, "does not rise at epoch 1"),
+        ({"symbols": np.ones(4)}, "goes only with tones"),
+        ({"beams": np.ones((3, 2))}, r"beams .* save it as .*\[R,A\]"),
+        ({"tones": np.r_[0:6, -6:0]}, "tones looks like the field subcarrier_index"),
+        ({"subcarrier_index": TONES}, "each of the 12 subcarriers"),
+        ({"delay_range": [0, 16]}, "beyond one cycle"),
+        ({"delay_range": [0, 2e-6]}, "looks like seconds"),
+        ({"time": 0.005 * TIME}, "as time_s"),
+        ({"time": 10 * TIME}, "as time_s"),
+        ({"time": TIME[:5]}, "shape does not fit"),
+        ({"time": TIME, "time_s": TIME}, "only one"),
+        ({"time_s": TIME // 1}, "does not rise at epoch 4"),
         ({"time_s": TIME + np.nan}, "NaN"),
     ],
 )
-def test_other_variables_of_these_names_are_ignored(saved, extra, reason):
-    with pytest.warns(UserWarning, match=f"is ignored, as .*{reason}") as caught:
-        file = read_pilots(saved(FLAT | extra))
-    assert len(caught) == 1 and file.time is None and file.time_s is None and file.y.shape == (2, 6, 12)
+def test_variables_that_may_be_these_fields_and_do_not_fit_are_refused(saved, extra, reason):
+    with pytest.raises(et.InputError, match=reason):
+        open_recording(saved(FLAT | extra))
+
+
+PHI, PLACES = normal(np.random.default_rng(3), 6, 12, 36), np.tile(INDEX, (6, 1))
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"y": FLAT["y"][0], "phi": PHI, "noise_var": 1 + TIME, "mask": FLAT["y"][0].real > 0, "x0": PHI[0, 0]},
+        {"y": FLAT["y"][0, :, :6], "phi": PHI[:, :6]},
+        {"y": FLAT["y"][0], "pilot_index": INDEX, "time": TIME},
+        {"y": FLAT["y"][0], "pilot_index": PLACES},
+        {"y": Y[0], "tones": PLACES[:, :4], "mask": Y[0].real > 0},
+        {"y": Y[0, :, :2], "tones": TONES, "beams": PHI[:, :2, :3]},
+    ],
+    ids=" ".join,
+)
+def test_matlabs_order_with_time_last_is_read(saved, fields):
+    expected = read_pilots(saved(fields | {"grid": GRID}, ".mat"))
+    last = {name: np.moveaxis(value, 0, -1) for name, value in fields.items()}
+    found = read_pilots(saved(last | {"grid": GRID}, ".mat"))
+    assert found.y.shape[:2] == (1, 6)
+    np.testing.assert_equal(vars(found), vars(expected))
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])

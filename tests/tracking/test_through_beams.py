@@ -156,7 +156,7 @@ def test_bad_beams_get_one_line():
             call()
 
 
-def test_states_of_different_sizes_and_kinds_join():
+def test_states_of_different_sizes_join():
     rng, twin, grid = np.random.default_rng(0), model("learned"), (2, 32)
     channel = torch.exp(-0.2j * torch.arange(32).double()).expand(1, 2, 32)
 
@@ -173,7 +173,5 @@ def test_states_of_different_sizes_and_kinds_join():
     assert (later.x_hat - to_bins(channel)).norm() < 0.15 * channel.norm()
 
     unlike = [unequal[0], sounded(torch.from_numpy(rng.permutation(64)[:20]))]
-    with pytest.warns(UserWarning, match="as maps"):
-        both = joined_states(unlike)
-    for field in ("x_hat", "variance"):
-        assert_close(getattr(both, field), torch.cat([getattr(state, field) for state in unlike]))
+    with pytest.raises(et.InputError, match="different kinds"):
+        joined_states(unlike)

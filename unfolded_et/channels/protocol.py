@@ -10,9 +10,8 @@ import torch
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.files.channel_file import read_channel_file
-from unfolded_et.files.unused_tones import without_columns
-from unfolded_et.files.wifi_turns import unturned
+from unfolded_et.files.capture import as_channels
+from unfolded_et.files.channel_file import ChannelFile, read_channel_file
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import read_named, require, require_within
@@ -63,12 +62,17 @@ def read_trajectories(
     path: Path,
     axes: str | None = None,
     variable: str | None = None,
-    skip_columns: Sequence[int] = (),
+    skip_columns: Sequence[int] | None = None,
     wifi_turns: int | None = None,
 ) -> Trajectories:
     """A channel file in angle-delay bins. It has no map, so trackers start cold."""
-    file = read_channel_file(path, axes, variable)
-    whole = unturned(path, wifi_turns, file.channels, file.subcarrier_index)
-    kept, numbers = without_columns(path, whole, file.subcarrier_index, skip_columns)
-    channels, tones = torch.from_numpy(kept), None if numbers is None else tuple(numbers.tolist())
-    return Trajectories(to_bins(channels), None, (channels.shape[2], channels.shape[3]), subcarrier_index=tones)
+    return trajectories_of(path, read_channel_file(path, axes, variable), skip_columns, wifi_turns)[0]
+
+
+def trajectories_of(
+    path: Path, file: ChannelFile, skip_columns: Sequence[int] | None, wifi_turns: int | None
+) -> tuple[Trajectories, str]:
+    """`read_trajectories` of what has been read, and what it had to mend."""
+    kept, numbers, capture = as_channels(path, file.channels, file.subcarrier_index, skip_columns, wifi_turns)
+    x, tones = to_bins(torch.from_numpy(kept)), None if numbers is None else tuple(numbers.tolist())
+    return Trajectories(x, None, (kept.shape[2], kept.shape[3]), subcarrier_index=tones), str(capture)

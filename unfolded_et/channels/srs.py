@@ -87,7 +87,7 @@ class NrSrs:
         return block
 
     def tones(self, subcarriers: int, transmission: int, offset: int = 0) -> Tensor:
-        """Of all ports, the first's comb at that `offset`, on a grid whose columns are so many adjacent `subcarriers`."""
+        """Of all ports, with the first's comb at that `offset`, on a grid of so many adjacent `subcarriers`."""
         widths = BANDWIDTHS[self.c_srs]
         needed = TONES_PER_BLOCK * (self.n_shift + widths[0])
         require(

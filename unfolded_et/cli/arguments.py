@@ -96,6 +96,8 @@ def _sizes(text: str) -> tuple[int, ...]:
 
 
 def _columns(text: str) -> tuple[int, ...]:
+    if text == "none":
+        return ()
     ranges = [re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part) for part in text.split(",")]
     spans = [range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0) for found in ranges]
     if not all(spans):
@@ -113,7 +115,8 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
         group.add_argument("--pilots-only", action="store_true", help="use the file's pilots, though it holds H too")
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
-    group.add_argument("--skip-columns", type=_columns, metavar="A,B-C", help="leave out these 0-based subcarriers")
+    skipping = "leave out these 0-based subcarriers, beside those that hold only zeros or constants; none keeps all"
+    group.add_argument("--skip-columns", type=_columns, metavar="A,B-C", help=skipping)
     _add_turns(group)
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")
@@ -143,7 +146,8 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
 
 
 def _add_turns(parser: argparse._ActionsContainer) -> None:
-    parser.add_argument("--wifi-turns", type=int, metavar="MHZ", help="undo 802.11's tone rotation: 40, -40, 80 or 160")
+    turning = "802.11's tone rotation: 40, -40, 80, 160, or 20 for none (default: as the data show)"
+    parser.add_argument("--wifi-turns", type=int, metavar="MHZ", help=turning)
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from unfolded_et.experiments.file_clock import FileClock, file_clock
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
-from unfolded_et.memory import chunks
+from unfolded_et.memory import chunks, layout_bytes
 from unfolded_et.models.own import Model
 from unfolded_et.settings import require
 from unfolded_et.tracking.clock import beside
@@ -39,6 +39,7 @@ class Recording:
     pilots: Observation  # [B,T,...]
     x0: Tensor | None = None  # [B,N] a channel knowledge map; None starts cold
     v0: Tensor | None = None
+    mended: str = ""  # what the log held beside the channel
 
     @staticmethod
     def of(file: PilotFile, clock: FileClock | None = None) -> "Recording":
@@ -53,7 +54,8 @@ class Recording:
         )
         if file.symbols is not None:
             given = with_ports(given, tensor(file.symbols), file.symbols.shape[-1], check_values=True)
-        return Recording(given if file.ports > 1 else divided(given), tensor(file.x0), tensor(file.v0))
+        given = given if file.ports > 1 else divided(given)
+        return Recording(given, tensor(file.x0), tensor(file.v0), "" if file.capture is None else str(file.capture))
 
     def __len__(self) -> int:
         return len(self.pilots.y)
@@ -62,7 +64,8 @@ class Recording:
         (count, epochs, rows), grid = self.pilots.y.shape, self.pilots.grid
         size = f"{grid[0]} antennas x {grid[1]} subcarriers" if grid else f"{self.pilots.bins} bins"
         start = "cold start" if self.x0 is None else "start from a map"
-        return f"{count} trajectories x {epochs} epochs x {rows} recorded pilots on {size}; {start}"
+        mended = f"; {self.mended}" * bool(self.mended)
+        return f"{count} trajectories x {epochs} epochs x {rows} recorded pilots on {size}; {start}{mended}"
 
     def part(self, rows: slice) -> "Recording":
         return map_tensors(itemgetter(rows), self)
@@ -81,7 +84,7 @@ class Recording:
         shape = pilots.y.shape[-1], pilots.bins, pilots.phi is not None
         needs = {name: tracker.bytes_per_trajectory(*shape) for name, tracker in trackers.items()}
         largest = max(needs, key=needs.__getitem__)
-        each = 2 * needs[largest] * pilots.y.element_size() / 8
+        each = 2 * (needs[largest] + layout_bytes(pilots.grid, pilots.subcarrier_index)) * pilots.y.element_size() / 8
         yield from chunks(len(self), each, f"'{largest}' on {pilots.bins:,} bins", "leave that model out")
 
 

@@ -7,17 +7,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 
 from unfolded_et.channels.cyclic_shifts import check_port_count
-from unfolded_et.channels.protocol import check_seed, read_protocol, read_trajectories
+from unfolded_et.channels.protocol import check_seed, read_protocol, trajectories_of
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, parse_axes, to_channel_order
-from unfolded_et.files.unused_tones import without_columns
-from unfolded_et.files.wifi_turns import unturned
-from unfolded_et.sensing.grid import to_bins
+from unfolded_et.files.channel_file import ChannelFile, read_channel_file
 from unfolded_et.settings import as_mapping, changed, require
 
 FILE_SEED, FILE_TUNING_SEED = 2000, 1000
@@ -32,6 +29,7 @@ class Source:
     scenario: SparseScenario | None = None  # set where the channels lie on the grid
     score_from: int = 0  # the first epoch that counts, 0-based
     radio: Radio = IDEAL  # `truth` is the channel before it
+    mended: str = ""  # what a receiver's log held beside the channel
 
     def __post_init__(self) -> None:
         last = self.truth.x.shape[1] - 1
@@ -76,6 +74,7 @@ class Source:
             + f"radio with {self.radio}; " * (self.radio != IDEAL)
             + f"{'cold start' if self.truth.x0 is None else 'start from a map'}; seed {self.seed}"
             + f"; scored from epoch {self.score_from} (0-based)" * (self.score_from > 0)
+            + f"; {self.mended}" * bool(self.mended)
         )
 
 
@@ -91,7 +90,7 @@ def open_source(
     array: tuple[int, ...] | None = None,
     score_from: int | None = None,
     tuning: bool = False,
-    skip_columns: Sequence[int] = (),
+    skip_columns: Sequence[int] | None = None,
     radio: str | None = None,
     wifi_turns: int | None = None,
 ) -> Source:
@@ -105,15 +104,16 @@ def open_source(
         place: dict[str, Any]
         if isinstance(channels, np.ndarray):
             require(variable is None, "variable names an array in a file; leave it out")
-            truth, place = _from_array(channels, axes, skip_columns, wifi_turns), {"channels": "an array"}
+            name, file, place = Path("the array"), _from_array(channels, axes), {"channels": "an array"}
         else:
-            truth = read_trajectories(channels, axes, variable, skip_columns, wifi_turns)
+            name, file = channels, read_channel_file(channels, axes, variable)
             place = {"channels": str(channels), "axes": axes, "variable": variable}
+        truth, mended = trajectories_of(name, file, skip_columns, wifi_turns)
         truth = truth.part(slice(trajectories))
         seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
-        place |= {"skip_columns": list(skip_columns)} if skip_columns else {}
+        place |= {} if skip_columns is None else {"skip_columns": list(skip_columns)}
         place |= {"wifi_turns": wifi_turns} if wifi_turns else {}
-        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL)
+        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL, mended)
     require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
     require(not skip_columns, "--skip-columns describes a channel file; name one")
     require(wifi_turns is None, "--wifi-turns describes a channel file; name one")
@@ -126,9 +126,7 @@ def open_source(
     return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from, named)
 
 
-def _from_array(
-    values: np.ndarray, axes: str | None, skip_columns: Sequence[int], wifi_turns: int | None
-) -> Trajectories:
+def _from_array(values: np.ndarray, axes: str | None) -> ChannelFile:
     names = CHANNEL_AXES if axes is None else parse_axes(axes)
     way_out = f"give the {len(names)} axes {','.join(names)}, or name their own with axes="
     require(values.ndim == len(names), f"the channels have shape {list(values.shape)}; {way_out}")
@@ -138,11 +136,8 @@ def _from_array(
         require(in_parts, "axes names an axis of real and imaginary parts, complex, which the channels lack")
     require(bool(np.isfinite(values).all()), "the channels have NaN or infinite values; give a lost packet as zeros")
     require(bool(values.any()), "the channels are empty or zero everywhere; check how they were made")
-    channels = to_channel_order(values, names, np.result_type(values.dtype, np.complex64))
-    name = Path("the array")
-    kept, tones = without_columns(name, unturned(name, wifi_turns, channels, None), None, skip_columns)
-    x, grid = to_bins(torch.tensor(kept)), (kept.shape[2], kept.shape[3])
-    return Trajectories(x, None, grid, subcarrier_index=None if tones is None else tuple(tones.tolist()))
+    # A copy, since torch takes no read-only array.
+    return ChannelFile(to_channel_order(values, names, np.result_type(values.dtype, np.complex64)).copy())
 
 
 def _family(kind: str) -> str | None:

@@ -78,16 +78,11 @@ def _choose_array(container: Container, variable: str | None, axes: tuple[str, .
     whole = [array for array in arrays if array.is_complex and not array.parts]
     split = [array for array in arrays if array.parts]
     stacked = [array for array in arrays if _holds_parts(array, axes)]
-    candidates = stacked or whole or split
+    candidates = stacked or whole + split
     if len(candidates) > 1:
         raise InputError(f"{place} holds several complex arrays: {listing(candidates)}; pick one with --variable")
     if not candidates:
         raise InputError(f"{place} holds no complex array, only {listing(scope)}; {_ways_to_a_channel(scope)}")
-    if whole and split and not stacked:
-        warnings.warn(
-            f"{place}: reading {whole[0]} and not {listing(split)}, stored in parts; choose with --variable",
-            stacklevel=2,
-        )
     return container.numbers(candidates[0])
 
 

@@ -1,11 +1,10 @@
 """The optional variables `array`, `subcarrier_index` and `delay_range`, which describe a grid's rows and columns.
 
-Files that are older than these fields may use their names for other things, and have to open all the same.
-So a variable that does not fit is left out with a warning, where any other field would be refused.
+Files that are older than these fields may use their names for other things. A variable that cannot be the field
+is passed over, and one that may be it but does not fit is refused.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -13,27 +12,29 @@ import numpy as np
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.containers import Container
-from unfolded_et.files.spellings import resembles
-from unfolded_et.files.variable import Array, Variable, shape_text
+from unfolded_et.files.spellings import misspelt, resembles
+from unfolded_et.files.variable import Array, Variable, may_hold_reals, shape_text
+from unfolded_et.sensing.grid import is_evenly_spaced
+from unfolded_et.settings import require
 from unfolded_et.tracking.inputs import check_delay_range
 
 MOST_ARRAY_AXES = 8
 LARGEST_WHOLE_NUMBER = 2**31
 
 
-class _Unfit(Exception):
-    """Why a variable cannot be the field, and the fix."""
-
-
 def read_array_shape(container: Container, beside: Array, grid: tuple[int, int] | None) -> tuple[int, ...] | None:
     """The antenna axis's shape, last fastest, if it is stored in the same struct as `beside`."""
 
-    def checked(stored: Variable) -> np.ndarray:
+    def checked(stored: Variable) -> np.ndarray | None:
+        # An array is also described by objects, and by its elements' positions.
+        if not isinstance(stored, Array) or stored.size > MOST_ARRAY_AXES or not _is_vector(stored):
+            return None
+        lengths = _whole_numbers(container, stored)
+        if lengths is None or lengths.min() < 1:
+            return None
         antennas, _ = _required(grid)
-        fix = f"save the antenna axis's shape: positive whole numbers whose product is {antennas}"
-        lengths = _whole_numbers(container, stored, range(1, MOST_ARRAY_AXES + 1), fix)
-        if lengths.min() < 1 or math.prod(lengths.tolist()) != antennas:
-            raise _Unfit(f"it is {shape_text(lengths)}; {fix}")
+        fix = f"save the antenna axis's shape: whole numbers whose product is {antennas}"
+        require(math.prod(lengths.tolist()) == antennas, f"it is {shape_text(lengths)}; {fix}")
         return lengths
 
     lengths = _optional_field(container, beside, "array", checked)
@@ -52,30 +53,38 @@ def read_subcarrier_index(
     A variable that is `taken` as another field is not suspected of being this one.
     """
 
-    def checked(stored: Variable) -> np.ndarray:
+    def checked(stored: Variable) -> np.ndarray | None:
+        if isinstance(stored, Array) and stored.size == 1 and (grid is None or grid[1] > 1):
+            return None
         _, subcarriers = _required(grid)
         fix = f"save one whole tone number for each of the {subcarriers} subcarriers"
-        tones = _whole_numbers(container, stored, range(subcarriers, subcarriers + 1), fix)
+        if not isinstance(stored, Array) or stored.size != subcarriers or not _is_vector(stored):
+            raise InputError(f"its shape does not fit; {fix}")
+        if (tones := _whole_numbers(container, stored)) is None:
+            raise InputError(f"not all of it is whole numbers below {LARGEST_WHOLE_NUMBER:,}; {fix}")
         numbers, counts = np.unique(tones, return_counts=True)
-        if counts.max() > 1:
-            raise _Unfit(f"it repeats tone {numbers[counts.argmax()]}; {fix}")
-        if pilot_index is not None and _lists_pilots(tones, pilot_index % subcarriers):
-            raise _Unfit(f"it lists each pilot's column, as pilot_index does; {fix}")
-        return tones
+        require(counts.max() == 1, f"it repeats tone {numbers[counts.argmax()]}; {fix}")
+        lists_pilots = pilot_index is not None and _lists_pilots(tones, pilot_index % subcarriers)
+        require(not lists_pilots, f"it lists each pilot's column, as pilot_index does; {fix}")
+        # Under another name, tones that rise evenly say nothing new.
+        is_field = stored.name.lower().endswith("subcarrier_index")
+        return tones if is_field or not is_evenly_spaced(tuple(tones.tolist())) else None
 
     return _optional_field(container, beside, "subcarrier_index", checked, taken)
 
 
-def read_delay_range(container: Container, beside: Array, grid: tuple[int, int] | None) -> tuple[float, float] | None:
+def read_delay_range(
+    container: Container, beside: Array, grid: tuple[int, int] | None, tones: np.ndarray | None
+) -> tuple[float, float] | None:
     """The earliest and latest path in cycles per tone, if they are stored in the same struct as `beside`."""
 
-    def checked(stored: Variable) -> np.ndarray:
-        if not isinstance(stored, Array) or stored.dtype.kind not in "iuf" or stored.size != 2:
-            raise _Unfit("it is not two real numbers; save [earliest, latest] in cycles per tone")
-        try:
-            return np.array(check_delay_range(container.load(stored), _required(grid)))
-        except InputError as reason:
-            raise _Unfit(str(reason)) from None
+    def checked(stored: Variable) -> np.ndarray | None:
+        if not isinstance(stored, Array) or stored.size == 1:
+            raise InputError("it is not two real numbers; save [earliest, latest] in cycles per tone")
+        if stored.size > 2:  # an axis of delays
+            return None
+        numbers = None if tones is None else tuple(tones.tolist())
+        return np.array(check_delay_range(container.load(stored), _required(grid), numbers))
 
     ends = _optional_field(container, beside, "delay_range", checked)
     return None if ends is None else (float(ends[0]), float(ends[1]))
@@ -85,29 +94,23 @@ def _optional_field(
     container: Container,
     beside: Array,
     field: str,
-    checked: Callable[[Variable], np.ndarray],
+    checked: Callable[[Variable], np.ndarray | None],
     taken: Variable | None = None,
 ) -> np.ndarray | None:
-    """The field's values, or None. Warns of its name on unfit values, and of fit values under a name like it."""
+    """The field's values, or None. Refuses its name on unfit values, and fit values under a name like it."""
     neighbours = container.beside(beside)
     for name, stored in sorted(neighbours.items(), key=lambda item: (item[0] != field, item[0].lower() != field)):
         is_field = name.lower() == field
-        is_empty = isinstance(stored, Array) and stored.size == 0
-        if is_empty or stored is taken or not resembles(name, field):
+        if stored is taken or not may_hold_reals(stored) or not resembles(name, field):
             continue
         try:
             values = checked(stored)
-        except _Unfit as reason:
-            if is_field:
-                warnings.warn(f"{container.path}: {stored} is ignored, as {reason}, or rename it", stacklevel=2)
+        except InputError as reason:
+            require(not is_field, f"{container.path}: {stored} cannot be used, as {reason}, or rename it")
             continue
-        if is_field:
+        if values is not None:
+            require(is_field, f"{container.path}: {misspelt(stored.name, field)}")
             return values
-        warnings.warn(
-            f"{container.path}: {stored.name} looks like the field {field} but is ignored; "
-            f"rename it to {field} if it is that, or to something unlike it",
-            stacklevel=2,
-        )
     return None
 
 
@@ -121,16 +124,15 @@ def _lists_pilots(tones: np.ndarray, columns: np.ndarray) -> bool:
 
 def _required(grid: tuple[int, int] | None) -> tuple[int, int]:
     if grid is None:
-        raise _Unfit("there is no grid for it to describe; add grid = [antennas, subcarriers]")
+        raise InputError("there is no grid for it to describe; add grid = [antennas, subcarriers]")
     return grid
 
 
-def _whole_numbers(container: Container, stored: Variable, sizes: range, fix: str) -> np.ndarray:
-    if not isinstance(stored, Array) or stored.dtype.kind not in "iuf":
-        raise _Unfit(f"it holds no real numbers; {fix}")
-    if stored.size not in sizes or len(without_ones(stored.shape)) > 1:
-        raise _Unfit(f"its shape does not fit; {fix}")
+def _is_vector(stored: Array) -> bool:
+    return len(without_ones(stored.shape)) <= 1
+
+
+def _whole_numbers(container: Container, stored: Array) -> np.ndarray | None:
     values = container.load(stored).ravel().astype(float)
-    if not ((np.abs(values) < LARGEST_WHOLE_NUMBER) & (values == np.floor(values))).all():
-        raise _Unfit(f"not all of it is whole numbers; {fix}")
-    return values.astype(np.int64)
+    is_whole = ((np.abs(values) < LARGEST_WHOLE_NUMBER) & (values == np.floor(values))).all()
+    return values.astype(np.int64) if is_whole else None

@@ -1,8 +1,7 @@
 """Read recorded pilots from a file."""
 
 import math
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,30 +10,27 @@ import numpy as np
 
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
+from unfolded_et.files.capture import Capture, read_capture
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_array_shape, read_delay_range, read_subcarrier_index
-from unfolded_et.files.pilot_shapes import LAYOUTS, Sizes, fits, full_shape, infer_sizes
-from unfolded_et.files.spellings import resembles
+from unfolded_et.files.pilot_shapes import LAYOUTS, fits, full_shape, infer_sizes
+from unfolded_et.files.spellings import misspelt, resembles
 from unfolded_et.files.times import TIME_FIELDS, read_times
-from unfolded_et.files.tone_layout import (
-    flattened,
-    port_count,
-    seems_by_antenna,
-    sizes_with_tones,
-    warn_of_antennas_as_epochs,
-)
-from unfolded_et.files.unused_tones import warn_of_fft_order
-from unfolded_et.files.variable import Array, require_values, shape_text
-from unfolded_et.files.wifi_turns import unturning
-from unfolded_et.memory import require_memory
+from unfolded_et.files.tone_layout import flattened, port_count, sizes_with_tones
+from unfolded_et.files.unused_tones import FEWEST_EPOCHS, constant_columns
+from unfolded_et.files.variable import Array, Variable, may_hold_numbers, may_hold_reals, require_values, shape_text
+from unfolded_et.files.wifi_turns import turned_bins
+from unfolded_et.memory import layout_bytes, require_memory
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import BY_ANTENNA
+from unfolded_et.tracking.inputs import BY_ANTENNA, check_not_by_antenna, seems_by_antenna
 
 FIELDS = (*(field for field in LAYOUTS if field not in TIME_FIELDS), "grid")
 SENSING_FIELDS = ("phi", "pilot_index", "beams")
 COMPLEX_FIELDS = ("y", "phi", "x0", "beams", "symbols")
 OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
-FIRST_SOUNDINGS = 16
+# The axes that a field has in one epoch. With `tones`, y and the mask have one more.
+EPOCH_AXES = {"y": 1, "mask": 1, "pilot_index": 1, "tones": 1, "phi": 2, "beams": 2, "symbols": 2}
+SAMPLED_LINKS, SAMPLED_SOUNDINGS = 4, 16  # that stand for a log
 
 
 @dataclass(frozen=True)
@@ -61,6 +57,7 @@ class PilotFile:
     time_s: np.ndarray | None = None  # in its place: the same in seconds
     delay_range: tuple[float, float] | None = None  # the earliest and latest path, in cycles per tone; needs `grid`
     symbols: np.ndarray | None = None  # complex [B or 1, T or 1, P, tones]: what each of P ports sent
+    capture: Capture | None = None  # set if y, x0 and v0 are not as they were logged
 
     @property
     def ports(self) -> int:
@@ -86,6 +83,11 @@ def holds_only_pilots(path: Path, variable: str | None = None) -> bool:
 
 def read_pilots(path: Path, variable: str | None = None, wifi_turns: int | None = None) -> PilotFile:
     """Read and check a pilot file; `variable` names the struct or group that holds its fields."""
+    return mended(path, read_as_logged(path, variable), wifi_turns)
+
+
+def read_as_logged(path: Path, variable: str | None = None) -> PilotFile:
+    """`read_pilots` before they are `mended`."""
     with open_container(path) as container:
         arrays = _find_fields(container, variable)
         dtype = arrays["y"].complex_dtype
@@ -93,53 +95,118 @@ def read_pilots(path: Path, variable: str | None = None, wifi_turns: int | None 
         values = {field: container.load(array) for field, array in arrays.items()}
         with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
             grid = _grid(values.pop("grid")) if "grid" in values else None
-            bins = _bins(arrays, grid)
-            if "tones" in values and grid is not None:
-                shaped = _shaped_by_tones(path, arrays, values, grid)
-            else:
-                shaped = _shaped(path, arrays, values, bins, grid)
-            pilots = _checked_pilots(shaped, dtype, bins, grid)
+            arrays, values = _time_first(arrays, values, grid)
+            shaped = _laid_out(arrays, values, grid)
+            pilots = _checked_pilots(shaped, dtype, _bins(arrays, grid), grid)
+            if "pilot_index" in arrays and pilots.beams is None and grid is not None:
+                check_not_by_antenna(shaped["pilot_index"], pilots.y.shape, grid)
+            if "symbols" not in shaped:
+                _refuse_stray_symbols(container.find_complex(_prefix(variable) + "symbols"), pilots.y.shape[-1])
         links, epochs, _ = pilots.y.shape
         times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
         array = read_array_shape(container, arrays["y"], grid)
-        delay_range = read_delay_range(container, arrays["y"], grid)
-        named_tones = container.find(_prefix(variable) + "tones")
-        tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index, named_tones)
-    if grid is not None and pilots.pilot_index is not None:
-        if "pilot_index" in arrays and pilots.beams is None:
-            warn_of_antennas_as_epochs(path, pilots.pilot_index, epochs, grid)
-        if tones is None:
-            heard = pilots.y != 0 if pilots.mask is None else (pilots.y != 0) & pilots.mask
-            warn_of_fft_order(path, np.broadcast_to(pilots.pilot_index, heard.shape)[heard] % grid[1], grid[1])
+        taken = container.find(_prefix(variable) + "tones") if "tones" in arrays else None
+        tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index, taken)
+        delay_range = read_delay_range(container, arrays["y"], grid, tones)
     pilots = replace(pilots, array=array, subcarrier_index=tones, delay_range=delay_range)
-    return replace(_unturned(path, pilots, wifi_turns), time=times.get("time"), time_s=times.get("time_s"))
+    return replace(pilots, time=times.get("time"), time_s=times.get("time_s"))
 
 
-def _unturned(path: Path, pilots: PilotFile, width: int | None) -> PilotFile:
-    """The first trajectory's first soundings stand for the channel."""
+def mended(path: Path, pilots: PilotFile, width: int | None = None, unused: Sequence[int] = ()) -> PilotFile:
+    """With unused columns masked, FFT order numbered and 802.11's turns undone; see `capture`.
+
+    The columns that were `unused` before stand in where there are too few epochs to tell.
+    """
     if pilots.pilot_index is None or pilots.grid is None:
-        require(width is None, f"{path}: phi mixes the tones, so their turns cannot be undone; drop --wifi-turns")
+        refusal = f"{path}: phi mixes the tones, so their turns cannot be undone; drop --wifi-turns"
+        require(width in (None, 20), refusal)
         return pilots
-    y, subcarriers = pilots.y[:1, :FIRST_SOUNDINGS], pilots.grid[1]
+    layout_bytes(pilots.grid, None)
+    y, subcarriers = pilots.y, pilots.grid[1]
+    columns = np.broadcast_to(pilots.pilot_index % subcarriers, y.shape)
+    mask = np.ones(y.shape, bool) if pilots.mask is None else pilots.mask
+    sounded, used = (np.bincount(columns[each], minlength=subcarriers) > 0 for each in (mask, y != 0))
+    sample = _sample(pilots, y)
+    used &= ~(constant_columns(sample) if y.shape[1] >= FEWEST_EPOCHS else np.isin(np.arange(subcarriers), unused))
     if pilots.symbols is not None:
-        y = y * np.tile(pilots.symbols[:1, :FIRST_SOUNDINGS, 0].conj(), y.shape[-1] // pilots.symbols.shape[-1])
-    index = np.broadcast_to(pilots.pilot_index[:1, :FIRST_SOUNDINGS], y.shape)
-    heard = np.zeros((*y.shape[:2], (index.max() // subcarriers + 1) * subcarriers), y.dtype)
-    np.put_along_axis(heard, index, y, -1)
-    factors = unturning(path, width, heard.reshape(*y.shape[:2], -1, subcarriers), pilots.subcarrier_index)
-    return pilots if factors is None else replace(pilots, y=pilots.y * factors[pilots.pilot_index % subcarriers])
+        sample = _sample(pilots, y * np.tile(pilots.symbols[:, :, 0].conj(), y.shape[-1] // pilots.symbols.shape[-1]))
+    capture = read_capture(path, sample, used, sounded & ~used & used.any(), pilots.subcarrier_index, width)
+    if not str(capture):
+        return pilots
+    pilots = replace(pilots, subcarrier_index=capture.tones, capture=capture)
+    if capture.unused.any():
+        mask = mask & used[columns]
+        pilots = replace(pilots, y=y * mask, mask=mask)
+    if capture.turns is not None:
+        back = capture.turns.conj()
+        x0, v0 = (None if known is None else turned_bins(known, back) for known in (pilots.x0, pilots.v0))
+        pilots = replace(pilots, y=pilots.y * back[columns], x0=x0, v0=v0)
+    return pilots
+
+
+def _sample(pilots: PilotFile, y: np.ndarray) -> np.ndarray:
+    """Some links' first soundings as [B,T,antenna or beam,K], with zeros where nothing was heard."""
+    assert pilots.pilot_index is not None and pilots.grid is not None
+    links = np.flatnonzero(y.any((1, 2)))[:SAMPLED_LINKS, None]
+    epochs = np.argsort(~y[links[:, 0]].any(-1), kind="stable")[:, :SAMPLED_SOUNDINGS]
+    index, y = np.broadcast_to(pilots.pilot_index, y.shape)[links, epochs], y[links, epochs]
+    rows, subcarriers = pilots.grid if pilots.beams is None else (pilots.beams.shape[2], pilots.grid[1])
+    heard, places = np.zeros((*y.shape[:2], rows * subcarriers), y.dtype), y.nonzero()
+    heard[*places[:2], index[places]] = y[places]
+    return heard.reshape(*y.shape[:2], rows, subcarriers)
+
+
+def _time_first(
+    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int] | None
+) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
+    """The fields of one trajectory that has time last, as MATLAB users keep it, if only that order suits them."""
+    shape, by_tone = arrays["y"].shape, "tones" in arrays
+    if not 2 <= len(shape) <= 2 + by_tone or shape[-1] == 1:
+        return arrays, values
+    moved = {
+        field: np.moveaxis(value, -1, 0)
+        for field, value in values.items()
+        if value.ndim > EPOCH_AXES.get(field, value.ndim) and value.shape[-1] == shape[-1]
+    }
+    other = arrays | {field: replace(arrays[field], shape=value.shape) for field, value in moved.items()}
+
+    def suit(arrays: dict[str, Array], values: dict[str, np.ndarray]) -> bool:
+        sounding = [field for field in values if field in ("y", "tones", *SENSING_FIELDS)]
+        try:
+            _laid_out({f: arrays[f] for f in sounding}, {f: np.zeros(values[f].shape, np.int8) for f in sounding}, grid)
+        except InputError:
+            return False
+        return True
+
+    def repeats(index: np.ndarray) -> float:
+        return float((np.diff(np.sort(index)) == 0).any(-1).mean())
+
+    # A pilot_index of y's shape suits both orders, but an epoch seldom names a position twice.
+    has_index = "pilot_index" in moved and "mask" not in values and arrays["y"].from_matlab
+    by_column = has_index and repeats(moved["pilot_index"]) == 0 and repeats(values["pilot_index"]) > 0.5
+    is_last = (by_column or not suit(arrays, values)) and suit(other, values | moved)
+    return (other, values | moved) if is_last else (arrays, values)
+
+
+def _laid_out(
+    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int] | None
+) -> dict[str, np.ndarray]:
+    """The fields in their full layouts."""
+    bins = _bins(arrays, grid)
+    if "tones" in values and grid is not None:
+        return _shaped_by_tones(arrays, values, grid)
+    return _shaped(arrays, values, bins, grid)
 
 
 def _shaped(
-    path: Path, arrays: dict[str, Array], values: dict[str, np.ndarray], bins: int, grid: tuple[int, int] | None
+    arrays: dict[str, Array], values: dict[str, np.ndarray], bins: int, grid: tuple[int, int] | None
 ) -> dict[str, np.ndarray]:
-    """The fields in their full layouts."""
     sensing = next(field for field in SENSING_FIELDS if field in arrays)
     sizes, fields = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid), list(values)
     if sensing == "pilot_index" and grid is not None:
         if "beams" in arrays:
             sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
-            if not _beams_fit(path, arrays["beams"], sizes):
+            if grid[0] not in arrays["beams"].shape:  # a count, or the rows of a codebook that were sounded
                 fields.remove("beams")
         elif seems_by_antenna(values[sensing], sizes["T"], grid):
             for field in fields:
@@ -152,7 +219,7 @@ def _shaped(
 
 
 def _shaped_by_tones(
-    path: Path, arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int]
+    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int]
 ) -> dict[str, np.ndarray]:
     """`_shaped` for a file with `tones`. One with beams may be whole without them."""
     others = {field: value for field, value in values.items() if field not in ("tones", "symbols")}
@@ -171,11 +238,9 @@ def _shaped_by_tones(
         if "beams" not in arrays:
             raise
         try:
-            shaped = _shaped(path, arrays, others, math.prod(grid), grid)
+            return _shaped(arrays, others, math.prod(grid), grid)
         except InputError:
             raise unfit from None
-        _ignore_tones(path, arrays["tones"], f"y is whole without it, and with it {unfit}")
-        return shaped
 
 
 @contextmanager
@@ -202,25 +267,20 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
     beside_y = container.beside(found["y"])
     for name, stored in beside_y.items():
         for field in OPTIONAL_FIELDS:
-            if field not in found and resembles(name, field):
-                raise InputError(
-                    f"{path}: {stored.name} looks like the field {field} but would be ignored; "
-                    f"rename it to {field} if it is that, or to something unlike it"
-                )
+            require(field in found or not resembles(name, field), f"{path}: {misspelt(stored.name, field)}")
 
     def is_given(field: str) -> bool:
         return field in found and getattr(found[field], "size", 1) > 0
 
-    if is_given("beams") and (is_given("phi") or (is_given("pilot_index") and not isinstance(found["beams"], Array))):
-        _ignore_beams(path, found.pop("beams"), "phi stands beside it" if is_given("phi") else "it is no numeric array")
-    if is_given("tones"):
-        if rival := next(filter(is_given, ("phi", "pilot_index")), None):
-            _ignore_tones(path, found.pop("tones"), f"{rival} stands beside it")
-        elif is_given("beams") and (not isinstance(found["tones"], Array) or found["tones"].is_complex):
-            _ignore_tones(path, found.pop("tones"), "it holds no real numbers")
-    if is_given("symbols") and not is_given("tones"):
-        fix = "if y still holds them, save y as [B,T,A,M] with tones; or rename it"
-        warnings.warn(f"{path}: {found.pop('symbols')} is ignored, as it goes with tones; {fix}", stacklevel=2)
+    # A file that is whole without these may be older than they are, and use their names for something else.
+    if is_given("beams") and (is_given("phi") or (is_given("pilot_index") and not may_hold_numbers(found["beams"]))):
+        del found["beams"]
+    if is_given("tones") and (
+        is_given("phi") or is_given("pilot_index") or (is_given("beams") and not may_hold_reals(found["tones"]))
+    ):
+        del found["tones"]
+    if not is_given("tones"):
+        found.pop("symbols", None)
     # [] is how MATLAB says that there is no value.
     arrays = {
         field: container.numbers(stored)
@@ -241,25 +301,12 @@ def _beam_count(beams: Array, antennas: int) -> int:
     return beams.shape[-2] if len(lengths) > 1 and beams.shape[-1] == antennas else 1
 
 
-def _beams_fit(path: Path, beams: Array, sizes: Sizes) -> bool:
-    try:
-        full_shape("beams", beams, sizes)
-    except InputError:
-        _ignore_beams(path, beams, f"its shape is not [B,T,R,A], [T,R,A] or [R,A] with A = {sizes['A']} antennas")
-        return False
-    return True
-
-
-def _ignore_beams(path: Path, beams: object, reason: str) -> None:
-    """A file that is whole without the field may be older than it, and use its name for something else."""
-    warnings.warn(
-        f"{path}: {beams} is ignored, as {reason}; mend that if y was heard through it, or rename it", stacklevel=2
-    )
-
-
-def _ignore_tones(path: Path, tones: object, reason: str) -> None:
-    fix = "if it numbers the grid's columns, rename it to subcarrier_index"
-    warnings.warn(f"{path}: {tones} is ignored, as {reason}; {fix}", stacklevel=2)
+def _refuse_stray_symbols(symbols: Variable | None, pilots: int) -> None:
+    """Nothing shows whether y has been divided by them. Without an axis that suits y, they are something else."""
+    if symbols is not None and may_hold_numbers(symbols):
+        lengths = without_ones(symbols.shape) if isinstance(symbols, Array) else (pilots,)
+        fix = "if y still holds them, save y as [B,T,A,M] with tones; otherwise rename it"
+        require(all(pilots % length for length in lengths), f"{symbols} goes only with tones; {fix}")
 
 
 def _grid(values: np.ndarray) -> tuple[int, int]:
@@ -330,7 +377,7 @@ def _checked_pilots(
             require_values(np.isfinite(fields[field]), values[field], field, fix)
     if "v0" in fields:
         require_values(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
-    return PilotFile(**fields, grid=grid, array=None, delay_range=None)
+    return PilotFile(**fields, grid=grid, array=None, delay_range=None, capture=None)
 
 
 def _zero_unused(stored: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -24,3 +24,8 @@ NEAR_MISS_SIMILARITY = 0.8
 def resembles(name: str, field: str) -> bool:
     letters = re.sub(r"[\W_]", "", name.lower())
     return any(SequenceMatcher(None, letters, known).ratio() > NEAR_MISS_SIMILARITY for known in NEAR_MISSES[field])
+
+
+def misspelt(name: str, field: str) -> str:
+    fix = f"rename it to {field} if it is that, or to something unlike it"
+    return f"{name} looks like the field {field} but would be ignored; {fix}"

@@ -1,15 +1,11 @@
 """A pilot file's `tones`, with which y is [B,T,A,M], brought to the flat form that `pilot_index` has."""
 
-import warnings
-from pathlib import Path
-
 import numpy as np
 
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import shapes_with_rank, without_ones
 from unfolded_et.files.pilot_shapes import Sizes, fits, full_shape
 from unfolded_et.files.variable import Array, require_values, shape_text
-from unfolded_et.tracking.inputs import BY_ANTENNA
 
 
 def sizes_with_tones(y: Array, tones: Array, rows: int, row_name: str) -> Sizes:
@@ -62,17 +58,3 @@ def _mask_shape(mask: Array, sizes: Sizes) -> tuple[int, ...]:
         raise InputError(f"{mask} does not match y, read as {shape_text(shape)}; shape it as y, or as tones")
     links, epochs, count = full_shape("mask", mask, sizes)
     return links, epochs, 1, count
-
-
-def seems_by_antenna(pilot_index: np.ndarray, epochs: int, grid: tuple[int, int]) -> bool:
-    """Whether y's epochs may be its antennas, and `pilot_index` columns that count from 0 or from 1."""
-    return epochs == grid[0] > 1 and not (pilot_index > grid[1]).any()
-
-
-def warn_of_antennas_as_epochs(path: Path, pilot_index: np.ndarray, epochs: int, grid: tuple[int, int]) -> None:
-    """Such a file is valid as it stands, so it is not refused."""
-    if seems_by_antenna(pilot_index, epochs, grid):
-        warnings.warn(
-            f"{path}: y is read as {epochs} epochs a trajectory, all on the first of {epochs} antennas; {BY_ANTENNA}",
-            stacklevel=2,
-        )

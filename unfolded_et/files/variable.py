@@ -74,6 +74,15 @@ class Array:
 Variable = Array | Unusable
 
 
+def may_hold_numbers(variable: Variable) -> bool:
+    """Cells and objects may, though they are not read."""
+    return variable.size > 0 if isinstance(variable, Array) else variable.kind != "text"
+
+
+def may_hold_reals(variable: Variable) -> bool:
+    return may_hold_numbers(variable) and (not isinstance(variable, Array) or variable.dtype.kind in "iuf")
+
+
 def stored_variable(
     name: str,
     shape: tuple[int, ...],

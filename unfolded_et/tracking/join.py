@@ -1,6 +1,5 @@
 """Track links apart, and make one state of theirs."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from operator import itemgetter
 from typing import Any, TypeVar
@@ -9,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_et.settings import require
 from unfolded_et.tracking.parts import contents, map_tensors
 from unfolded_et.tracking.state import TwinState
 
@@ -28,15 +28,12 @@ def apart(groups: list[list[int]] | None, work: Callable[..., Result], state: Tw
 
 
 def joined_states(states: Sequence[TwinState]) -> TwinState:
-    """Their links side by side, on the CPU. Beliefs of different kinds can only be joined as maps."""
+    """Their links side by side, on the CPU. They must be of one prior."""
     states = [map_tensors(Tensor.cpu, state) for state in states]
-    if len({tuple(map(type, contents(state))) for state in states}) > 1:
-        warnings.warn(
-            "the trajectories' pilots needed different priors, so the state keeps only their estimates, as maps; "
-            "put trajectories with different pilot patterns in separate files",
-            stacklevel=2,
-        )
-        states = [state.as_map() for state in states]
+    require(
+        len({tuple(map(type, contents(state))) for state in states}) == 1,
+        "the trajectories' states are of different kinds; put those with different pilot patterns in separate files",
+    )
     return map_tensors(_side_by_side, *states)
 
 

@@ -34,12 +34,14 @@ class Owner(Protocol):
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]: ...
 
 
-def write_state(path: Path, state: TwinState, model: Owner) -> None:
+def write_state(path: Path, state: TwinState, model: Owner, notes: Mapping[str, Any] | None = None) -> None:
+    """`notes` are plain values for `read_notes`. The state is whole without them."""
     require(isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result")
     arrays: dict[str, Any] = {}
     owner = {"name": model.name, "kind": model.kind, "settings": as_mapping(model.settings)}
     owner["weights"] = _digest(model.weights_behind(state))
     header = {"format_version": STATE_VERSION, "model": owner, "state": _encode(state, "state", arrays)}
+    header |= {"notes": notes} if notes else {}
     with replacing(path) as scratch, scratch.open("wb") as file:
         np.savez(file, header=np.array(json.dumps(header)), **arrays)
 
@@ -78,6 +80,12 @@ def read_state(path: Path, model: Owner) -> TwinState:
     require(shipped, refusal)
     warnings.warn(f"{path} was written by other weights of '{model.name}'; its estimate serves as a map", stacklevel=3)
     return state.as_map()
+
+
+def read_notes(path: Path) -> dict[str, Any]:
+    """Of a file that `read_state` has taken."""
+    with np.load(path, allow_pickle=False) as archive:
+        return dict(json.loads(str(archive["header"])).get("notes", {}))
 
 
 def _encode(value: Any, key: str, arrays: dict[str, Any]) -> Any:

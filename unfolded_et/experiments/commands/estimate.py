@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack
+from copy import deepcopy
 from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
@@ -13,20 +14,26 @@ from torch import Tensor
 from unfolded_et.atomic import check_writable, replacing
 from unfolded_et.errors import InputError
 from unfolded_et.experiments.file_clock import file_clock
+from unfolded_et.experiments.file_history import next_file
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.experiments.reports.console import progress
 from unfolded_et.experiments.scoring import CPU
 from unfolded_et.experiments.scoring.health import Health, Watch
 from unfolded_et.files.output_file import check_output, write_arrays
-from unfolded_et.files.pilot_file import PilotFile, read_pilots
-from unfolded_et.memory import chunks, require_memory
+from unfolded_et.files.pilot_file import PilotFile, read_as_logged
+from unfolded_et.files.wifi_turns import turned_bins
+from unfolded_et.memory import chunks, layout_bytes, require_memory
 from unfolded_et.models.loading import open_model
 from unfolded_et.models.own import OwnModel
 from unfolded_et.settings import require
+from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.join import joined_states
 from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.tracking.ports.separation import divided
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
+from unfolded_et.tracking.state_file import read_notes, write_state
 from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.twin import Twin
 
 
 def estimate(
@@ -51,20 +58,26 @@ def estimate(
     tracker = open_model(model).to(device)
     if isinstance(tracker, OwnModel):
         raise InputError(f"{model} is your own estimator, which keeps no state; call it in Python, or use `compare`")
-    recorded = read_pilots(pilots, variable, wifi_turns)
-    state = tracker.load_state(state_file) if state_file is not None and state_file.exists() else None
+    logged, state, notes = read_as_logged(pilots, variable), None, {}
+    if state_file is not None and state_file.exists():
+        state, notes = tracker.load_state(state_file), read_notes(state_file)
+        if logged.subcarrier_index is None and state.subcarrier_index and logged.grid == state.grid:
+            logged = replace(logged, subcarrier_index=np.array(state.subcarrier_index))
+    recorded, notes = next_file(pilots, logged, notes, wifi_turns)
     health = Health(tracker, recorded.noise_var is not None, resumed=state is not None)
-    results, final = track_file(tracker, recorded, state, lag, device, ahead, health)
+    results, finals = track_file(tracker, recorded, state, lag, device, ahead, health)
     with ExitStack() as stack:
         # The state moves on only once the estimates are safe; otherwise a rerun would skip these epochs.
         if state_file is not None:
-            tracker.save_state(final, stack.enter_context(replacing(state_file)))
+            write_state(stack.enter_context(replacing(state_file)), joined_states(finals), tracker, notes)
         write_arrays(out, results)
     count, epochs, rows = recorded.y.shape
     shares = ", ".join(f"{name} {np.mean(results['decision'] == code):.0%}" for code, name in enumerate(DECISION_NAMES))
     start = f"continued from {state_file}" if state else "cold start" if recorded.x0 is None else "started from x0"
     links = f"{count} trajectories" if recorded.ports == 1 else f"{count} receivers x {recorded.ports} ports"
     print(f"{tracker.name}: {links} x {epochs} epochs x {rows} pilots; {start}; {shares}")
+    if recorded.capture is not None:
+        print(f"In {pilots}, {recorded.capture}. The output has the file's columns and turns.")
     if recorded.noise_var is None:
         print("The file has no noise_var, so the noise level was estimated; the gate's risk is then approximate.")
     print(f"Wrote {', '.join(results)} to {out}")
@@ -80,8 +93,8 @@ def track_file(
     device: torch.device,
     ahead: float | None,
     health: Health,
-) -> tuple[dict[str, np.ndarray], TwinState]:
-    """The output file's arrays and the final state, worked out a few trajectories at a time."""
+) -> tuple[dict[str, np.ndarray], list[TwinState]]:
+    """The output file's arrays and the final states, worked out a few trajectories at a time."""
     (count, epochs, rows), bins = recorded.y.shape, recorded.bins
     count *= recorded.ports
     grid = recorded.grid or (state.grid if state else None)
@@ -93,9 +106,14 @@ def track_file(
     reach = min(lag, epochs - 1 + (len(state.window) if state else 0))
     way_out = "lower --lag" if lag > 0 else "use --model learned, with pilot_index"
     working = tracker.bytes_per_trajectory(rows, bins, recorded.phi is not None, reach) * precision + 2 * each
+    tones = None if recorded.subcarrier_index is None else recorded.subcarrier_index.tolist()
+    working += layout_bytes(grid, tones) * precision
     parts = chunks(count, working, f"{tracker.name} on {bins:,} bins", way_out, device, recorded.ports)
     clock = file_clock(recorded, state)
     recording, state = Recording.of(replace(recorded, grid=grid), clock), clock.state
+    if len(parts) > 1:
+        tracker = _with_one_prior(tracker, recording.pilots, state)
+    turns = None if recorded.capture is None else recorded.capture.turns
     results: dict[str, np.ndarray] = {}
     finals = []
     with progress("Tracking", count) as advance:
@@ -112,10 +130,33 @@ def track_file(
                 name: value for name, value in (track._asdict() | vars(track)).items() if isinstance(value, Tensor)
             }
             for name, value in outputs.items():
-                array = value.cpu().numpy()
+                array = _as_logged(name, value.cpu().numpy(), turns)
                 if name not in results:
                     results[name] = np.empty((count, *array.shape[1:]), array.dtype)
                 results[name][part] = array
-            finals.append(map_tensors(Tensor.cpu, track.state))
+            unit = None if clock.unit is None else clock.unit[part]
+            finals.append(replace(map_tensors(Tensor.cpu, track.state), time_unit=unit))
             advance(len(track.x_hat))
-    return results, replace(joined_states(finals), time_unit=clock.unit)
+    return results, finals
+
+
+def _with_one_prior(tracker: Tracker, pilots: Observation, state: TwinState | None) -> Tracker:
+    """A batch's first pilots choose its prior. Every part gets the whole file's, so that their states are alike."""
+    if not isinstance(tracker, Twin) or tracker.spectral is None:
+        return tracker
+    first = divided(pilots.epoch(int(pilots.y.any(-1).any(0).int().argmax())))
+    state = state or tracker.initial_state(first.y.new_zeros(1, first.bins))
+    is_spectral, bound = tracker.prior_for(state, first) is tracker.spectral, deepcopy(tracker)
+    assert bound.spectral is not None
+    bound.spectral.settings = replace(bound.spectral.settings, scattered=True)
+    bound.spectral = bound.spectral if is_spectral else None
+    return bound
+
+
+def _as_logged(name: str, result: np.ndarray, turns: np.ndarray | None) -> np.ndarray:
+    """One of a `Track`'s results, with the `turns` [K] put back."""
+    if turns is None or result.ndim < 3:
+        return result
+    if name.startswith("H_"):
+        return result * turns if np.iscomplexobj(result) else result
+    return turned_bins(result, turns)

@@ -37,7 +37,7 @@ class SourceFlags:
     seed: int | None = None
     array: tuple[int, ...] | None = None
     score_from: int | None = None
-    skip_columns: tuple[int, ...] = ()
+    skip_columns: tuple[int, ...] | None = None
     radio: str | None = None
     wifi_turns: int | None = None
 
