@@ -9,9 +9,10 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from unfolded_et.sensing.tensors import phasor, power
+from unfolded_et.sensing.tensors import phasor
 
 OVERSAMPLING = 2  # delays per DFT bin; with one, the band would be periodic and every path would leak
+PAIRS_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +60,38 @@ class Band:
             torch.arange(self.tones, dtype=real, device=self.places.device) - (self.tones - 1) / 2
         ) * self.turn_per_bin
 
+    def to_bin_powers(self, powers: Tensor) -> Tensor:
+        """What paths with these `powers` [..., delays] leak into each of the columns' DFT bins, [..., K]."""
+        by_column, by_tone, counts = self._lags
+        terms = torch.fft.fft(powers)[..., by_tone] * counts / len(self.places)
+        correlation = terms.new_zeros(*terms.shape[:-1], len(self.places)).index_add(-1, by_column, terms)
+        return torch.fft.ifft(correlation).real.relu()
+
+    def to_delay_powers(self, powers: Tensor) -> Tensor:
+        """The adjoint of `to_bin_powers`."""
+        by_column, by_tone, counts = self._lags
+        terms = torch.fft.ifft(powers)[..., by_column] * counts / len(self.places)
+        correlation = terms.new_zeros(*terms.shape[:-1], self.delays).index_add(-1, by_tone, terms)
+        return torch.fft.fft(correlation).real.relu()
+
     @cached_property
-    def leakage(self) -> Tensor:
-        """[delays, K]: the share of each delay's power in each of the columns' DFT bins."""
-        cycles = torch.arange(self.delays, device=self.places.device).unsqueeze(-1) * self.places % self.delays
-        return power(torch.fft.ifft(phasor(cycles.float() * (-2 * math.pi / self.delays))))
+    def _lags(self) -> tuple[Tensor, ...]:
+        """The distances that occur between two columns, around the circle and in tones, and how often.
+
+        The second changes only where either column begins a run of adjacent tones, so only those are looked at.
+        """
+        places = self.places.numpy(force=True)
+        columns, starts = len(places), np.flatnonzero(places - np.roll(places, 1) != 1)
+        found = []
+        for apart in np.array_split(np.arange(columns)[:, None], 1 + columns * len(starts) // PAIRS_AT_ONCE):
+            cuts = np.sort(np.hstack([starts + 0 * apart, (starts + apart) % columns]))
+            keys, which = np.unique(
+                apart * self.delays + (places[cuts] - places[cuts - apart]) % self.delays, return_inverse=True
+            )
+            counts = np.bincount(which.ravel(), np.diff(cuts, append=cuts[:, :1] + columns).ravel())
+            found.append((*np.divmod(keys, self.delays), counts.astype(np.float32)))
+        by_column, by_tone, counts = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        return tuple(torch.from_numpy(part).to(self.places.device) for part in (by_column, by_tone, counts))
 
 
 @lru_cache(16)

@@ -113,7 +113,7 @@ class SpectralBelief(Belief):
             circle = errors.new_zeros(*errors.shape[:2], self.band.delays)
             circle.scatter_(-1, (delays % self.band.delays).expand(errors.shape), errors)
             beams = power(torch.fft.fft(self.link.modes, dim=-2, norm="ortho"))
-            shares = (beams @ circle @ self.band.leakage.to(circle)).flatten(1)
+            shares = self.band.to_bin_powers(beams @ circle).flatten(1)
         return shares * (total / positive(shares.sum(-1))).unsqueeze(-1)
 
     @property

@@ -78,7 +78,7 @@ def _by_mode_and_delay(channel: Tensor, variance: Tensor, modes: Tensor, frame: 
     known = power(band.to_delays(modes.mH @ channel)) / (band.tones * band.delays)
     by_bin = power(torch.fft.fft(modes, dim=-2, norm="ortho")).mT @ variance.unflatten(-1, (modes.shape[-1], -1))
     delays = (torch.arange(band.delays, device=frame.device) - frame[:, None, 1:].long()) % band.delays
-    return known + (by_bin @ band.leakage.T.to(by_bin)).gather(-1, delays.expand_as(known)) / band.delays
+    return known + band.to_delay_powers(by_bin).gather(-1, delays.expand_as(known)) / band.delays
 
 
 def _tiles(heard: Tensor, band: Band) -> Tensor:
