@@ -98,6 +98,20 @@ def test_ports_lose_little_and_know_their_error(settings):
     assert (error - db(track.H_variance)).abs().max() < 4
 
 
+@pytest.mark.parametrize(("ports", "subcarriers"), [(12, 48), (6, 24)])
+def test_ports_that_fill_the_range_are_not_taken_for_noise(ports, subcarriers):
+    channel, pilots = shared(ports, epochs=4, subcarriers=subcarriers, latest=0.005)
+    error, despread = (power(model(name)(**pilots).H_hat - channel).mean() for name in ("learned", "denoise"))
+    assert error < despread
+
+
+def test_a_true_delay_range_does_not_move_paths_to_another_port():
+    channel, pilots = shared(4, epochs=4)
+    tracks = (model("learned")(**pilots, delay_range=hint) for hint in (None, (-0.1, 0.25)))
+    plain, hinted = (power(track.H_hat - channel).mean() for track in tracks)
+    assert hinted < 1.1 * plain
+
+
 def test_the_variance_counts_what_leaks_where_delays_overlap():
     """The profiles decay. A lone strong path beyond a port's share is the next port's for all that pilots can tell."""
     channel, pilots = shared(4, latest=0.2, receivers=2, paths=24, decay=3)

@@ -30,6 +30,7 @@ OUTSIDE = 1e-6  # an envelope's factor beyond the user's `delay_range`
 LATELY, VISIBLE, MOST_BENT, UNSEEN = 0.05, 0.3, 30.0, 0.01  # see `_bent`
 ALIKE = 0.6  # the squared correlation from which the pilots of two paths count as aliases
 EMPTIEST, BLUR_BINS = 0.2, 0.5  # the share of the delays that hold only what is white, once they are blurred so much
+BLUR_SHARE = 1 / 24  # of each port's delays, at most; more would fill the gaps between crowded ports
 FLOOR = 0.01  # of the noise at the same delay; from there a new path can grow
 
 
@@ -44,7 +45,12 @@ class Envelopes:
     def _position(self) -> Tensor:
         """Each delay [D], counted from where paths are expected to begin."""
         delay = torch.arange(DELAYS, dtype=self.symbols.dtype.to_real(), device=self.symbols.device) / DELAYS
-        return (delay - (self.bounds[0] if self.bounds else 0) - EARLIEST) % 1 + EARLIEST
+        return (delay - self._begin - EARLIEST) % 1 + EARLIEST
+
+    @property
+    def _begin(self) -> float:
+        """Zero, unless the bounds rule that out."""
+        return self.bounds[0] if self.bounds and not self.bounds[0] <= 0 <= self.bounds[1] else 0
 
     @cached_property
     def _filled(self) -> Tensor:
@@ -58,7 +64,8 @@ class Envelopes:
         early_bins = (1 - late) * self.symbols.shape[-1]
         envelope = envelope.maximum(RINGING / (1 + early_bins.square()) * (early_bins < RINGING_BINS))
         if self.bounds:
-            inside = (self._position + 1 / DELAYS) % 1 <= self.bounds[1] - self.bounds[0] + 2 / DELAYS
+            earliest, latest = self.bounds
+            inside = (self._position + self._begin - earliest + 1 / DELAYS) % 1 <= latest - earliest + 2 / DELAYS
             envelope = torch.where(inside, envelope, OUTSIDE * envelope)
         return envelope / envelope.sum(-1, keepdim=True)
 
@@ -113,8 +120,10 @@ class Envelopes:
         Both explain the pilots alike, but no channel is white. Interference between symbols is.
         """
         total = self._pooled(profile * self._sent)
-        lags = torch.arange(DELAYS // 2 + 1).to(total) / self.symbols.shape[-1]
-        by_bin = torch.fft.irfft(torch.fft.rfft(total) * (-2 * (math.pi * BLUR_BINS * lags).square()).exp())
+        ports, teeth = self.symbols.shape[2:]
+        blur = min(BLUR_BINS, BLUR_SHARE * teeth / ports)
+        lags = torch.arange(DELAYS // 2 + 1).to(total) / teeth
+        by_bin = torch.fft.irfft(torch.fft.rfft(total) * (-2 * (math.pi * blur * lags).square()).exp())
         floor = by_bin.quantile(EMPTIEST, -1).amin(-1).relu()
         kept = (1 - floor.view(-1, 1, 1) / positive(by_bin)).relu()
         return profile * kept, (profile * self._sent * (1 - kept)).sum((1, 2))
