@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import model, normal
+from helpers import assert_close, model, normal
 from test_faults import paths
 
 import unfolded_et as et
@@ -80,6 +80,14 @@ def test_a_narrow_comb_keeps_a_path_that_comes_half_a_bin_early():
     assert (scores(channel, Radio(), comb=4, snr_db=30)[0] < -25).all()
 
 
+@pytest.mark.parametrize(("late", "hint"), [(0, (-0.25, 0.25)), (0, (-0.4, 0.06)), (-0.14, (-0.2, 0)), (0.4, (0.38, 0.6))])
+def test_a_true_delay_range_gives_the_right_alias(late, hint):
+    channel = paths(links=2, epochs=4, grid=(4, 96), spread=4) * np.exp(-2j * np.pi * late * np.arange(96))
+    pilots, truth = et.simulate(channel, pilot_kind="srs", comb=4)
+    error = (model("learned")(**pilots, delay_range=hint).H_hat - truth)[:, -1]
+    assert error.norm() < 0.2 * truth[:, -1].norm()
+
+
 def test_a_longer_period_changes_little_on_a_steady_link():
     channel = paths(links=1, epochs=40, grid=(4, 64))
     pilots, truth = et.simulate(channel, pilot_kind="srs", comb=2, noise="fixed")
@@ -90,3 +98,26 @@ def test_a_longer_period_changes_little_on_a_steady_link():
         coasted += state.belief.coasting is not None
     assert coasted >= 20
     assert (state.H_hat - truth[:, -1]).norm() < 1.3 * (model("learned")(**pilots).H_hat - truth)[:, -1].norm()
+
+
+@pytest.mark.parametrize("name", ["learned", "learned-scalars", "sbl", "interpolate", "denoise", "wiener"])
+def test_a_corrupt_packet_is_lost_and_an_endless_gap_harms_no_other_link(name):
+    pilots = et.simulate(paths(links=3, epochs=4, grid=(2, 24)), pilot_kind="srs", comb=2)[0]
+    lost, time = pilots["y"].clone(), torch.arange(4.0).double().repeat(3, 1)
+    lost[0, 2] = 0
+    expected = model(name)(**pilots | {"y": lost}, time=time)
+    pilots["y"][0, 2] *= 1e11
+    time[1, 3] = 1e20
+    track = model(name)(**pilots, time=time)
+    assert_close(track.H_hat[::2], expected.H_hat[::2], 1e-3)
+    assert track.H_hat.isfinite().all() and track.H_variance.isfinite().all()
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_a_change_of_units_is_no_corrupt_packet(stated):
+    pilots, truth = et.simulate(paths(links=1, epochs=6, grid=(2, 24)), pilot_kind="srs")
+    pilots["y"][:, 2:] *= 1e4
+    pilots["noise_var"][:, 2:] *= 1e8
+    track = model("denoise")(**pilots | ({} if stated else {"noise_var": None}))
+    assert track.decision[0, 2:4].tolist() == [0 if stated else 2, 0]
+    assert (track.H_hat / 1e4 - truth)[:, -1].norm() < 0.4 * truth[:, -1].norm()

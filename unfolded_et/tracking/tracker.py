@@ -20,7 +20,7 @@ from unfolded_et.sensing.autograd import autograd_if_needed
 from unfolded_et.sensing.checks import check_finite, check_positive, check_shape
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, positive, power
+from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, may_be_set, positive, power
 from unfolded_et.settings import require
 from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
@@ -40,6 +40,7 @@ from unfolded_et.tracking.state_file import read_state, write_state
 MAP_ERROR = 0.01  # a map without a variance is taken as accurate to 20 dB
 MAP_ERROR_OFF_SUPPORT = 0.1  # the share of that error spread evenly over all bins
 FARTHEST = 1e9  # epochs; every prediction has settled by then, and its square fits single precision
+LOUDEST = 2.0**23  # a ratio of powers that single precision still resolves
 PER_EPOCH = (
     "x_hat",
     "variance",
@@ -63,6 +64,26 @@ def activity(mean: Tensor, threshold: Tensor | float = 0.1, softness: Tensor | f
 def _check_state(state: Any) -> TwinState:
     require(isinstance(state, TwinState), f"a {type(state).__name__} is no state; pass track.state or a step's result")
     return state
+
+
+def without_corrupt(state: TwinState, observation: Observation) -> Observation:
+    """A packet counts as lost if it is so loud that all that its link knows would vanish in its rounding.
+
+    A change of units shows in `noise_var` too. Without one it takes a second such packet to tell.
+    """
+    received, noise_var = power(observation.y.detach()).mean(-1) / LOUDEST, observation.noise_var
+    suspect = state.started & (state.decision != HOLD if noise_var is None else received > noise_var)
+    if not may_be_set(suspect := suspect & (received > state.unit.square())):
+        return observation
+    known = (power(state.x_hat) + state.variance) * observation.operator().column_energy
+    known = known.sum(-1).view(-1, observation.ports).sum(-1).repeat_interleave(observation.ports)
+    return _lost(observation, suspect & (received * observation.y.shape[-1] > known) & known.bool())
+
+
+def _lost(observation: Observation, links: Tensor) -> Observation:
+    """Without the packets of these `links` [B], which all ports of a receiver share."""
+    links = links.view(-1, observation.ports).any(-1).repeat_interleave(observation.ports)
+    return observation._replace(y=observation.y.masked_fill(links[:, None], 0))
 
 
 class Tracker(nn.Module, ABC):
@@ -338,8 +359,7 @@ class Tracker(nn.Module, ABC):
         if (failed := following.belief.failed()) is None:
             return following
         warn_of_failure()
-        failed = failed.view(-1, observation.ports).any(-1).repeat_interleave(observation.ports)
-        following = self._epoch(state, observation._replace(y=observation.y.masked_fill(failed[:, None], 0)), lag)
+        following = self._epoch(state, _lost(observation, failed), lag)
         # Training skips a batch whose loss is not finite.
         if following.belief.failed() is not None and not following.belief.mean.requires_grad:
             raise InputError("the prediction is not finite; check the predictor and the weights, or start a new state")
@@ -350,14 +370,14 @@ class Tracker(nn.Module, ABC):
             state = state.on_grid(*observation.layout)
             if observation.time is not None or state.time is not None:
                 time, interval = ticked(state.time, observation.time, state.unit)
-                state = replace(state, time=time, interval=interval)
+                state = replace(state, time=time, interval=None if interval is None else interval.clamp_max(FARTHEST))
             return self.received(state, observation, lag)
 
     def received(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         """The state after an epoch's pilots, once it has their layout and time. By default they go to `advance`."""
         if (coasted := self.coasted(state, observation, lag)) is not None:
             return replace(coasted, age=state.age + 1, prediction=None)
-        state, pilots = self._own_pilots(state, observation)
+        state, pilots = self._own_pilots(state, without_corrupt(state, observation))
         state = self.advance(state, pilots, lag)
         age = (state.age + 1).masked_fill(state.decision == REFRESH, 0)
         return replace(state, age=age, started=state.started | pilots.all.heard, prediction=None)

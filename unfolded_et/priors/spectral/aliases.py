@@ -82,7 +82,7 @@ class Onsets(NamedTuple):
     def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
         """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L]."""
         cut = self.place - self._lead
-        passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut % 1 * PLACES).long().flatten(1)).view_as(cut)
+        passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut.nan_to_num() % 1 * PLACES).long().flatten(1)).view_as(cut)
         beyond = self.beyond(error)
         shares = torch.cat([(1 - passed) * (1 - beyond), passed + beyond - 2 * passed * beyond, passed * beyond], 1)
         images = torch.cat([cut.floor() + later for later in range(3)], 1)
@@ -103,23 +103,24 @@ def onsets_of(
 
     # Where timing jumps by many bins, the packets' mean timing takes the place of the first one's.
     zero, spread = belief.link.window.frame[:, 0, 1:] / resolved, torch.zeros_like(resolved)
-    own, usual, per_range = spread, spread, band.bins_per_delay * resolved
+    now, usual, per_range = spread, spread, band.bins_per_delay * resolved
     if receiver is not None:
         variance = receiver.timing_scatter()
         spread = (variance * (variance > ADRIFT_VARIANCE)).sqrt() / per_range
-        own = receiver.frame[:, DELAY, None] / per_range * ((spread > 0) | (delay_range is not None))
+        now = receiver.frame[:, DELAY, None] / per_range
         usual = receiver.trend().mean[:, DELAY, None] / per_range * (spread > 0)
-    zero, images = (zero - own).unsqueeze(-1), torch.arange(-1, 2, device=place.device).unsqueeze(-1)
-    open_ended = torch.ones_like(resolved, dtype=torch.bool)
-    if delay_range is None:
-        onset = wrapped(place - zero, 1) + images
-        mean_onset = wrapped(place - zero + (usual - own).unsqueeze(-1), 1)
-        prior = _usual_onsets(onset, mean_onset, spread.unsqueeze(-1), resolved.unsqueeze(-1))
-    else:
-        earliest, latest = (end * band.spacing * band.delays / resolved.unsqueeze(-1) for end in delay_range)
-        onset = wrapped(place - zero - earliest, 1) + earliest + images
-        prior = _given_onsets(onset, earliest, latest, weights, resolved.unsqueeze(-1))
+    own, images = now * (spread > 0), torch.arange(-1, 2, device=place.device).unsqueeze(-1)
+    zero, mean_onset = (zero - own).unsqueeze(-1), wrapped(place - (zero - usual).unsqueeze(-1), 1)
+    onset, open_ended = wrapped(place - zero, 1) + images, torch.ones_like(resolved, dtype=torch.bool)
+    ruled_out = torch.zeros_like(onset)
+    if delay_range is not None:
+        # The range only rules onsets out. Those that it leaves are as likely as they would be without it.
+        ends = (end * band.spacing * band.delays / resolved + own - now for end in delay_range)
+        earliest, latest = (end.unsqueeze(-1) for end in ends)
+        onset = onset + torch.zeros_like(zero).clamp(earliest, latest).round()
+        ruled_out = _outside(onset, earliest, latest, profile, resolved.unsqueeze(-1))
         open_ended = (latest - earliest > 1)[:, 0]
+    prior = _usual_onsets(onset, mean_onset, spread.unsqueeze(-1), resolved.unsqueeze(-1)) - OUT_OF_RANGE * ruled_out
     chance = (prior + _log_likelihood(weights, place, resolved).unsqueeze(1)).flatten(1).softmax(-1).view_as(prior)
     return Onsets(chance, onset + zero, profile, resolved, open_ended)
 
@@ -157,10 +158,9 @@ def _usual_onsets(onset: Tensor, mean_onset: Tensor, spread: Tensor, resolved: T
     return torch.where(spread > 0, jumping, on_time.logaddexp(off_time))
 
 
-def _given_onsets(onset: Tensor, earliest: Tensor, latest: Tensor, weights: Tensor, resolved: Tensor) -> Tensor:
-    """Nothing should lie outside the range, by more than the band can tell."""
+def _outside(onset: Tensor, earliest: Tensor, latest: Tensor, profile: Tensor, resolved: Tensor) -> Tensor:
+    """The share of the power that each onset puts outside the range, by more than the band can tell."""
     after = torch.arange(PLACES, device=onset.device)
-    inside = pad(weights[:, (after.unsqueeze(-1) + after) % PLACES].cumsum(-1), (1, 0))
-    room = ((latest + 2 / resolved - onset) * PLACES).clamp(0, PLACES).long()
-    outside = 1 - inside.gather(-1, room.mT).mT + (onset < earliest - 2 / resolved)
-    return -OUT_OF_RANGE * outside - (onset - earliest).abs() / OFFSET * (latest - earliest > 1)
+    inside = pad(profile[:, (after.unsqueeze(-1) + after) % PLACES].cumsum(-1), (1, 0))
+    room = ((latest + 2 / resolved - onset) * PLACES).long().clamp(0, PLACES)
+    return 1 - inside.gather(-1, room.mT).mT + (onset < earliest - 2 / resolved)
