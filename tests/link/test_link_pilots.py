@@ -47,13 +47,13 @@ def test_each_sounding_is_the_sum_of_its_ports_where_and_when_it_says(
     groups = pilot_groups(pilots)
     assert [group.streams for group in groups] == streams
     for group in groups:
-        soundings = group.soundings((pilots.unsqueeze(1) * h).sum(1))
+        soundings = group.soundings((pilots.unsqueeze(1) * h).sum(1), torch.ones(1))
         assert [sounding.time for sounding in soundings] == times
         for time, tones, values, symbols, _ in soundings:
             assert len(tones) == {1: 24, 2: 16}[config_type]
             truth = paths(len(ports), torch.tensor([time]), tones)[:, group.streams, :, 0]
-            missed = values - (symbols.unsqueeze(1) * truth).sum(1)
-            assert power(missed).mean() < power(symbols).sum(0).mean() * 10 ** (worst_db / 10)
+            missed = values - (symbols.unsqueeze(2) * truth).sum(1)
+            assert power(missed).mean() < power(symbols).sum(1).mean() * 10 ** (worst_db / 10)
 
 
 def test_leakage_that_one_double_symbol_cannot_cancel_is_reported():
@@ -63,10 +63,10 @@ def test_leakage_that_one_double_symbol_cannot_cancel_is_reported():
         assert torch.allclose(group.leakage(h), torch.tensor(math.sin(math.pi * 0.012) ** 2).double(), rtol=0.01)
 
 
-def test_noise_gain_is_that_of_the_despread_values():
+def test_the_noise_is_that_of_the_despread_values():
     noise = torch.randn(500, 1, 14, 48, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
-    sounding = pilot_groups(dmrs([0, 4], length=2))[1].soundings(noise)[0]
-    assert torch.allclose(power(sounding.values).mean(), sounding.noise_gain, rtol=0.1)
+    sounding = pilot_groups(dmrs([0, 4], length=2))[1].soundings(noise, torch.ones(500).double())[0]
+    assert torch.allclose(power(sounding.values).mean(), sounding.noise.mean(), rtol=0.1)
 
 
 def test_streams_that_cannot_be_told_apart_are_refused():

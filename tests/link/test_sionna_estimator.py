@@ -1,6 +1,7 @@
 import math
 import runpy
 import sys
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -96,12 +97,96 @@ def test_a_phase_jump_between_slots_is_followed(learned):
     assert db(error) < -22
 
 
-def test_a_channel_drawn_anew_starts_afresh(learned):
-    grid = grid_of()
+@cache
+def pusch(slot=0, pilot_symbols=1, blocks=4):
+    config = phy.nr.PUSCHConfig(n_size_bwp=blocks)
+    config.carrier.subcarrier_spacing, config.carrier.slot_number = 30, slot
+    config.dmrs.additional_position = pilot_symbols - 1
+    return phy.nr.PUSCHTransmitter(config)
+
+
+def tdl(grid, count, links=6):
+    """The true channels of so many slots of one draw, at 3 km/h."""
+    fading = phy.channel.tr38901.TDL("C", 300e-9, 3.5e9, min_speed=0.8, num_rx_ant=4)
+    gains, delays = fading(links, 14 * count, 1 / grid.ofdm_symbol_duration)
+    frequencies = phy.channel.subcarrier_frequencies(grid.fft_size, grid.subcarrier_spacing)
+    return phy.channel.cir_to_ofdm_channel(frequencies, gains, delays).split(14, -2)
+
+
+def on_pusch(estimator, channels, snr_db, first=0, numbered=False, told=False, **options):
+    """In dB from the `first` slot on: the error of Sionna's LS, the estimator's, and what that one claims."""
+    no, found = 10 ** (-snr_db / 10), []
+    for slot, h in enumerate(channels):
+        transmitter = pusch(slot * numbered, **options)
+        grid, y = transmitter.resource_grid, phy.channel.ApplyOFDMChannel()(transmitter(len(h))[0], h, no)
+        ls = phy.nr.PUSCHLSChannelEstimator(grid, 1, options.get("pilot_symbols", 1) - 1, 2, "lin")(y, no)[0]
+        h_hat, err_var = estimator(y, no, pilots=grid.pilot_pattern.pilots if told else None)
+        found.append(torch.stack([power(ls - h), power(h_hat - h), err_var]))
+    return [db(part) for part in torch.stack(found[first:], 1)]
+
+
+def turns(*shape):
+    return torch.exp(2j * math.pi * torch.rand(shape, generator=torch.Generator().manual_seed(3)))
+
+
+@pytest.mark.parametrize("snr_db", [-5, 10])
+def test_links_that_are_drawn_anew_restart_by_themselves_and_the_others_go_on(learned, snr_db):
+    grid, no = pusch().resource_grid, 10 ** (-snr_db / 10)
+    estimator, errors = et.SionnaEstimator(grid, learned), []
+    for steady in tdl(grid, 6):
+        h = torch.cat([steady, tdl(grid, 1)[0]])
+        y = phy.channel.ApplyOFDMChannel()(pusch()(12)[0], h, no)
+        errors.append(
+            torch.stack([power(each(y, no)[0] - h) for each in (estimator, et.SionnaEstimator(grid, learned))])
+        )
+    kept, reset = torch.stack(errors[3:], 2)
+    assert db(kept[:6]) < db(reset[:6]) - 2.5 and db(kept[6:]) < db(reset[6:]) + 0.3
+
+
+def test_a_new_phase_in_each_slot_is_not_taken_for_a_cfo(learned):
+    grid = pusch().resource_grid
+    channels = (h * turn for h, turn in zip(tdl(grid, 6, 12), turns(6, 12, 1, 1, 1, 1, 1, 1), strict=True))
+    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, learned), channels, 20, 1)
+    assert error < ls - 5 and abs(claimed - error) < 4
+
+
+@pytest.mark.parametrize(("bundle", "lead"), [(None, 0), (2, 4)])
+def test_a_precoder_may_change_between_bundles(learned, bundle, lead):
+    grid = pusch(blocks=6).resource_grid
+    precoders = turns(5, 6, 1, 1, 1, 1, 1, 3).repeat_interleave(24, -1)
+    channels = (h * turn for h, turn in zip(tdl(grid, 5), precoders, strict=True))
+    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, learned, bundle=bundle), channels, 10, 2, blocks=6)
+    assert error < ls - lead and abs(claimed - error) < 4
+
+
+@pytest.mark.parametrize("told", [True, False])
+def test_another_slots_dmrs_is_right_if_given_and_else_admitted(learned, told):
+    grid = pusch().resource_grid
+    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, learned), tdl(grid, 3), 10, 1, numbered=True, told=told)
+    assert abs(claimed - error) < 4 and (error < ls - 3) == told
+
+
+@pytest.mark.parametrize(
+    ("hertz", "phase_noise", "pilot_symbols", "scored"),
+    [(1000, 0, 2, range(1)), (300, 0, 1, range(2, 4)), (300, 0, 1, range(6, 8)), (0, 0.04, 2, range(3, 6))],
+)
+def test_the_variance_admits_the_turns_that_the_pilots_show(learned, hertz, phase_noise, pilot_symbols, scored):
+    grid, generator = pusch(pilot_symbols=pilot_symbols).resource_grid, torch.Generator().manual_seed(4)
+    steps = phase_noise * torch.randn(6, 1, 1, 1, 1, 14 * scored.stop, 1, generator=generator)
+    phases = (steps + 2 * math.pi * hertz * grid.ofdm_symbol_duration).cumsum(-2).split(14, -2)
+    channels = (h * torch.exp(1j * phase) for h, phase in zip(tdl(grid, scored.stop), phases, strict=True))
     estimator = et.SionnaEstimator(grid, learned)
-    (before, _), (y, _) = slots(grid, 2, 0.1, links=(4, 1, 4))
-    estimator(before.roll(1, 0), 0.1)
-    torch.testing.assert_close(estimator(y, 0.1), et.SionnaEstimator(grid, learned)(y, 0.1))
+    ls, error, claimed = on_pusch(estimator, channels, 25, scored.start, pilot_symbols=pilot_symbols)
+    assert error < ls + 0.1 and abs(claimed - error) < 4
+
+
+def test_the_variance_admits_what_symbols_spill_into_each_other():
+    from benchmarks.sionna_ports import Case, run_case
+
+    row = run_case("learned", Case("time", 30), 4)
+    assert (
+        float(row["err_var"]) > float(row["twin"]) - 4 and float(row["err_var there"]) > float(row["at the edges"]) - 4
+    )
 
 
 def test_noise_in_every_shape(learned):
@@ -151,6 +236,10 @@ def test_reset_and_bad_input(learned):
     torch.testing.assert_close(estimator(y, 0.1), first)
     with pytest.raises(et.InputError, match="slot_period"):
         et.SionnaEstimator(grid, learned, slot_period=13)
+    with pytest.raises(et.InputError, match="bundle is 0"):
+        et.SionnaEstimator(grid, learned, bundle=0)
+    with pytest.raises(et.InputError, match="pilots has shape"):
+        estimator(y, 0.1, pilots=grid.pilot_pattern.pilots[..., 1:])
 
 
 def test_gradients_flow_only_when_asked(learned):

@@ -29,8 +29,15 @@ class Sounding(NamedTuple):
     time: float  # in symbols from the slot's first
     tones: Tensor  # [M]
     values: Tensor  # [B, A, M]
-    symbols: Tensor  # [P, M]
-    noise_gain: Tensor | float = 1.0  # the values' mean noise power, over a resource element's
+    symbols: Tensor  # [B, P, M]
+    noise: Tensor  # [B] the values' mean noise power
+
+    def of(self, links: Tensor) -> "Sounding":
+        return self._replace(values=self.values[links], symbols=self.symbols[links], noise=self.noise[links])
+
+    def under(self, channels: Tensor) -> Tensor:
+        """The noiseless values [B,A,M] that the streams' `channels` [B,P,A,K] would give."""
+        return (self.symbols.unsqueeze(2) * channels[..., self.tones]).sum(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +47,14 @@ class PilotGroup:
     streams: list[int]
     pilots: Tensor  # [all streams, S, K]
 
-    def soundings(self, y: Tensor) -> list[Sounding]:
-        """Those in a received slot [B,A,S,K], in the order of time."""
+    def soundings(self, y: Tensor, noise: Tensor) -> list[Sounding]:
+        """Those in a received slot [B,A,S,K] with `noise` [B] per resource element, in the order of time."""
         own = self.pilots[self.streams]
         rows = ((symbol, used.nonzero()[:, 0]) for symbol, used in enumerate(own.bool().any(0)) if used.any())
-        return [Sounding(symbol, tones, y[..., symbol, tones], own[:, symbol, tones]) for symbol, tones in rows]
+        return [
+            Sounding(symbol, tones, y[..., symbol, tones], own[:, symbol, tones].expand(len(y), -1, -1), noise)
+            for symbol, tones in rows
+        ]
 
     def leakage(self, channels: Tensor) -> Tensor | float:
         """The power [B,1,A,1,1] by which noiseless soundings of all streams' `channels` [B,P,A,S,K] would be wrong."""
@@ -100,11 +110,11 @@ class CoveredGroup(PilotGroup):
     def _values(self, y: Tensor) -> Tensor:
         return self.covers.separated(self.covers.on_pilots(y))[..., self.number, :, :]
 
-    def soundings(self, y: Tensor) -> list[Sounding]:
-        covers, values = self.covers, self._values(y)
+    def soundings(self, y: Tensor, noise: Tensor) -> list[Sounding]:
+        covers, values, symbols = self.covers, self._values(y), self._symbols.expand(len(y), -1, -1, -1)
         gain = covers.sums(power(covers.codes[self.number])).reciprocal().mean(-1)
         return [
-            Sounding(time, covers.tones, values[..., row, :], self._symbols[:, row], gain[row])
+            Sounding(time, covers.tones, values[..., row, :], symbols[..., row, :], noise * gain[row])
             for row, time in enumerate(covers.times.tolist())
         ]
 
