@@ -44,5 +44,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 30
+  max_epochs: 32
   default_root_dir: runs/unrolled

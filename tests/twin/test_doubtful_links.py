@@ -42,12 +42,7 @@ def test_a_dim_sounding_on_hops_is_met_at_its_own_size():
     assert (scores(channel, Radio(), hops=2, snr_db=0)[0] < -8).all()
 
 
-BY_LUCK = pytest.mark.xfail(
-    reason="a phase that repeats by chance passes for an ideal radio; rounding decides if one does"
-)
-
-
-@pytest.mark.parametrize("dtype", [torch.cdouble, pytest.param(torch.cfloat, marks=BY_LUCK)], ids=["double", "single"])
+@pytest.mark.parametrize("dtype", [torch.cdouble, torch.cfloat], ids=["double", "single"])
 def test_beams_with_a_new_phase_in_each_sounding_admit_what_they_cannot_know(dtype):
     channel = paths(links=3, epochs=28, grid=(8, 32), count=20)
     error, predicted = scores(
@@ -80,7 +75,9 @@ def test_a_narrow_comb_keeps_a_path_that_comes_half_a_bin_early():
     assert (scores(channel, Radio(), comb=4, snr_db=30)[0] < -25).all()
 
 
-@pytest.mark.parametrize(("late", "hint"), [(0, (-0.25, 0.25)), (0, (-0.4, 0.06)), (-0.14, (-0.2, 0)), (0.4, (0.38, 0.6))])
+@pytest.mark.parametrize(
+    ("late", "hint"), [(0, (-0.25, 0.25)), (0, (-0.4, 0.06)), (-0.14, (-0.2, 0)), (0.4, (0.38, 0.6))]
+)
 def test_a_true_delay_range_gives_the_right_alias(late, hint):
     channel = paths(links=2, epochs=4, grid=(4, 96), spread=4) * np.exp(-2j * np.pi * late * np.arange(96))
     pilots, truth = et.simulate(channel, pilot_kind="srs", comb=4)
@@ -121,3 +118,64 @@ def test_a_change_of_units_is_no_corrupt_packet(stated):
     track = model("denoise")(**pilots | ({} if stated else {"noise_var": None}))
     assert track.decision[0, 2:4].tolist() == [0 if stated else 2, 0]
     assert (track.H_hat / 1e4 - truth)[:, -1].norm() < 0.4 * truth[:, -1].norm()
+
+
+def settled_db(track, truth, first=0):
+    """The NMSE, and the one that the variance predicts."""
+    size = truth.abs().square().sum((2, 3))
+    parts = (track.H_hat - truth).abs().square(), track.H_variance
+    return [float(10 * (part.sum((2, 3)) / size)[:, first:].mean().log10()) for part in parts]
+
+
+def test_a_sweep_counts_the_cfo_that_it_takes_for_a_doppler_shift():
+    channel = paths(links=2, epochs=24, grid=(32, 16), doppler=0.002)
+    pilots, truth = et.simulate(
+        channel * np.exp(0.18j * np.pi * np.arange(24))[:, None, None], pilot_kind="beams", beams=4
+    )
+    error, predicted = settled_db(model("learned")(**pilots), truth, 16)
+    assert abs(predicted - error) < 3
+
+
+@pytest.mark.parametrize("name", ["sbl-offgrid", "kalman-offgrid"])
+def test_filters_on_the_bins_do_not_lock_on_an_uneven_combs_alias(name):
+    pilots, truth = et.simulate(paths(links=4, epochs=24, grid=(4, 16), spread=1), pilot_kind="comb", pilots=17, snr=20)
+    unaligned = et.load(name, changes={"predictor.common": "identity", "predictor.timing": False})
+    assert settled_db(model(name)(**pilots), truth, 8)[0] < settled_db(unaligned(**pilots), truth, 8)[0] + 1
+
+
+@pytest.mark.parametrize(
+    ("name", "spread", "flags"),
+    [("learned-scalars", 2, {"snr": 25}), ("denoise", 8, {"pilot_kind": "srs", "comb": 4, "snr": 20})],
+)
+def test_the_variance_admits_what_a_model_cannot_hold(name, spread, flags):
+    """Diffuse paths are not sparse, and late ones are beyond the comb."""
+    pilots, truth = et.simulate(paths(links=8, epochs=12, count=30, spread=spread), **flags)
+    error, predicted = settled_db(model(name)(**pilots), truth)
+    assert abs(predicted - error) < 4
+
+
+def test_chains_gains_cost_little_more_than_measuring_them_must():
+    """Each gain is real, and heard on 24 pilots at 10 dB."""
+    channel = paths(links=2, epochs=20, grid=(4, 64))
+    errors = [
+        10 ** (scores(channel, Radio(chain_gain_jitter_db=db), kind="random", pilots=96)[0] / 10) for db in (0, 2)
+    ]
+    assert errors[1].mean() < 1.4 * (errors[0].mean() + 1 / (2 * 24 * 10))
+
+
+def test_a_capture_with_a_static_ripple_is_interpolated_as_well_as_that_allows(shared_data):
+    """Its noise is what a fit on the few delays of its paths leaves of the pilots."""
+    capture = np.load(shared_data / "measured" / "feitcsi_HESU20_5500.npz")
+    channel, numbers = torch.from_numpy(capture["H"]), capture["subcarrier_index"]
+    even, odd = (np.flatnonzero(capture["H"].any((0, 1, 2)) & (numbers % 2 == rest)) for rest in (0, 1))
+    track = model("learned")(channel[..., even], tones=even, grid=channel.shape[2:], subcarrier_index=numbers)
+    delays, heard = (
+        np.exp(-2j * np.pi * np.outer(numbers[even], np.arange(-10, 4, 0.5)) / 245),
+        capture["H"][0][..., even],
+    )
+    noise = np.linalg.norm(heard - heard @ (delays @ np.linalg.pinv(delays, 1e-6)).T) ** 2 / np.linalg.norm(heard) ** 2
+    size = channel[..., odd].abs().square().sum()
+    error, predicted = (
+        part[..., odd].sum() / size for part in ((track.H_hat - channel).abs().square(), track.H_variance)
+    )
+    assert error < 2 * noise and error < 2 * predicted

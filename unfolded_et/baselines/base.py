@@ -65,7 +65,7 @@ class Filter(Tracker):
         found = survey(state.coverage, pilots.all.phi, state.grid)
         expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, found=found)
         state, pilots = front_end(state, pilots, self.follows, expect).received()
-        aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, found.moved & ~found.uneven)
+        aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, found.misleading)
         transition, everything = self._decay * aligned.gain, aligned.pilots.all
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]

@@ -27,6 +27,8 @@ FIRST_THRESHOLD, FIRST_SHARE = 2.0, 0.1  # a delay starts with its power above t
 EMPTY_SHARE = 0.15  # at least so many of the delays are taken to hold noise alone
 ALIAS_WEIGHT = 0.03  # at the start, of a delay beyond what the usual gap between scattered pilots resolves
 OVERSTEP = 1.4  # the power of each step's factor; at one, twice as many steps are needed
+BEFORE_ONSET, RISE_BINS = 0.2, 1.0  # the share of the power before the strong paths, and how early a path may show
+FOLDED = 0.6  # a profile that has been folded into the range seems so much shorter than it is
 LEAST_PROFILE = 1e-3  # of the noise, spread over all delays
 
 
@@ -171,9 +173,18 @@ class DelayFilter:
         return (profile * precision * self.cells / self.span).clip(0, 1)
 
     def _aliased(self, profile: np.ndarray) -> float:
-        """The error between a comb's pilots if the paths go on beyond its range as in the emptiest quarter of it."""
+        """The error between a comb's pilots from the paths that really lie a range later.
+
+        The profile may go on as in its emptiest quarter, or as an exponential with its mean delay would.
+        And a weak path well before both zero and the strong ones is as likely to be a late one.
+        """
         quarters = ndimage.uniform_filter1d(profile, max(1, self.cells // 4), mode="wrap")
-        return 2 * self.cells * max(quarters.min(), 0)
+        order, total = self.delays.argsort(), profile.sum()
+        onset = self.delays[order[profile[order].cumsum().searchsorted(BEFORE_ONSET * total)]]
+        early = self.delays < min(onset, 0) - RISE_BINS / self.span
+        mean_delay = profile @ (self.delays - onset).clip(0) / total + 1e-3
+        going_on = max(self.cells * quarters.min(), total * math.exp(-FOLDED / mean_delay))
+        return 2 * (going_on + profile[early].sum() / 2)
 
     def _inverse(self, pattern: Pattern, profile: np.ndarray, scale: float) -> np.ndarray:
         """K⁻¹ [n,n]."""

@@ -33,7 +33,7 @@ PROJECTION_ITERATIONS = 12
 
 @stored("coverage")
 class Coverage(NamedTuple):
-    """Energies are in the user's units. All is zero for a link whose pilots have no pattern."""
+    """Energies are in the user's units. Where pilots have no pattern, all is zero but an error that they showed."""
 
     patterned: Tensor  # [B]
     unsounded: Tensor  # [B, N] what no pilots have seen of the probe
@@ -52,16 +52,29 @@ class Coverage(NamedTuple):
         """The same, but adding nothing to any variance."""
         return self._replace(bin_error=0 * self.bin_error, entry_error=0 * self.entry_error)
 
+    def widened(self, shown: Tensor, judged: Tensor) -> "Coverage":
+        """With at least the error energy [B] that held-out pilots have `shown`, on the links that they `judged` [B]."""
+        least = (shown / self.bin_error.shape[-1]).unsqueeze(-1)
+        bins, entries = (
+            pick(judged, (error * self.patterned.unsqueeze(-1)).maximum(least), error)
+            for error in (self.bin_error, self.entry_error)
+        )
+        return self._replace(bin_error=bins, entry_error=entries)
+
+    def is_widened(self) -> Tensor:
+        """[B], by that alone."""
+        return ~self.patterned & self.bin_error[:, 0].bool()
+
     def bin_variance(self, claimed: Tensor) -> Tensor:
         """`claimed` [B,N], with what its sum lacks of the unresolved error."""
-        if not may_be_set(self.patterned):
-            return claimed
         total = self.bin_error.sum(-1, keepdim=True)
+        if not may_be_set(total[:, 0] > 0):
+            return claimed
         return claimed + self.bin_error * ((total - claimed.sum(-1, keepdim=True)).relu() / total.where(total > 0, 1))
 
     def entry_variance(self, claimed: Tensor, grid: Grid) -> Tensor:
         """`claimed` [B,A,K], raised to the unresolved error of each entry."""
-        return claimed.maximum(self.entry_error.unflatten(-1, grid)) if may_be_set(self.patterned) else claimed
+        return claimed.maximum(self.entry_error.unflatten(-1, grid))
 
 
 class Survey(NamedTuple):
@@ -71,6 +84,11 @@ class Survey(NamedTuple):
     moved: Tensor  # patterned, and not where the last ones were
     novel: Tensor  # and on a part of the channel that is not known yet
     uneven: Tensor  # moved, and on a comb across the whole grid that is too uneven for strong aliases
+
+    @property
+    def misleading(self) -> Tensor:
+        """Whether the prediction is stale or a guess at these pilots, so that its phase says little of the rest."""
+        return self.novel | (self.moved & ~self.uneven)
 
 
 def survey(coverage: Coverage | None, phi: PilotOperator, grid: Grid | None) -> Survey:

@@ -20,12 +20,13 @@ from unfolded_et.priors.smoother import Smoother, SmootherSettings
 from unfolded_et.priors.spectral.inference import SpectralSettings
 from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import may_be_set
+from unfolded_et.sensing.tensors import energy, may_be_set
 from unfolded_et.settings import require
 from unfolded_et.tracking.align import AlignSettings
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.join import apart
+from unfolded_et.tracking.misses import unexplained
 from unfolded_et.tracking.pilots import Pilots, SplitPilots
 from unfolded_et.tracking.receiver.front_end import front_end
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
@@ -121,14 +122,18 @@ class Twin(BaseTwin):
         measured = prior.measure(state, forecast, first.pilots, self.follows, radio.phase_steps(first))
         decision = torch.full_like(state.decision, UPDATE)
         unopposed = radio.calm & (self.settings.gate.incumbent == "update")
-        if self._gated and may_be_set(state.started & ~unopposed):
-            decision = self._choose(prior, measured, radio.unseen_noise(first)).masked_fill(unopposed, UPDATE)
+        judged = state.started & (~unopposed if state.coverage is None else ~unopposed | state.coverage.is_widened())
+        noise, missed = 1 + radio.unseen_noise(first), None
+        if self._gated and may_be_set(judged):
+            decision, missed = self._choose(prior, measured, noise, unopposed)
 
         # Store the choice, refitted on all pilots
         final = radio.from_all(first, prior.frames_needed(forecast) > 0)
         decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~final.pilots.all.heard, HOLD)
         state = radio.recorded(final, max(lag + 1, prior.frames_needed(forecast)))
         state = prior.store(state, measured, pilots.after_gate(final.pilots), decision, lag, radio.calm)
+        if missed is not None and self.settings.gate.margin == "predictive":
+            state = _widened(state, first.pilots.held_out, missed, noise, judged)
         return state if lag or state.smoothed is None else replace(state, smoothed=None)
 
     def coasted(self, state: TwinState, observation: Observation, lag: int) -> TwinState | None:
@@ -185,7 +190,23 @@ class Twin(BaseTwin):
         return (self.prior, self.update, self.refresh, self.smoother) if stays else (self,)
 
     @torch.no_grad()
-    def _choose(self, prior: Prior[Any, Any], measured: object, interference: Tensor | float) -> Tensor:
-        gate, noise = self.settings.gate, 1 + interference
+    def _choose(
+        self, prior: Prior[Any, Any], measured: object, noise: Tensor | float, unopposed: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The decision [B], and the energy [B] by which that candidate has missed the held-out pilots."""
+        gate, residuals = self.settings.gate, prior.residuals(measured)
         noise = noise if gate.margin == "noise" else prior.predicted_error(measured) + noise
-        return prior.carried_out(measured, decide(gate, prior.residuals(measured), noise))
+        decision = prior.carried_out(measured, decide(gate, residuals, noise)).masked_fill(unopposed, UPDATE)
+        return decision, energy(residuals).gather(-1, decision.unsqueeze(-1)).squeeze(-1)
+
+
+@torch.no_grad()
+def _widened(state: TwinState, held_out: Pilots, missed: Tensor, noise: Tensor | float, judged: Tensor) -> TwinState:
+    """A model on the bins reports the error that the `held_out` pilots show, if its own variance cannot explain it."""
+    if state.coverage is None:
+        return state
+    count, seen = held_out.count, held_out.column_level
+    claimed = state.belief.variance.sum(-1, keepdim=True) * seen / count
+    missed = missed.unsqueeze(-1)
+    shown = (missed - noise * count) / seen * (unexplained(missed, count, claimed, noise) > 0)
+    return replace(state, coverage=state.coverage.widened(shown[:, 0] * state.unit.square(), judged & held_out.heard))

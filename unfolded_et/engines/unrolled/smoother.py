@@ -17,7 +17,7 @@ from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.sensing.operators import LinearOperator
 from unfolded_et.sensing.planes import Planes
-from unfolded_et.sensing.tensors import phasor, pick, power
+from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.window import Window
 from unfolded_et.tracking.parts import stored

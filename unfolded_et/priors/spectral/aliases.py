@@ -25,13 +25,14 @@ DECAYS = 0.01, 0.03, 0.1, 0.3, 1.0
 PATHS = 8.0  # a profile counts as so many independent draws
 ON_TIME, JITTER, OFFSET = 0.9, 0.02, 0.07  # the chance of good timing, its spread, and that of any other
 LATENESS = 0.17  # receivers open their window early, so a late onset is the likelier
-EARLIEST, LATEST = -0.035, 0.42  # how far an onset may stray; moving to a late one cuts off weak paths before it
+EARLIEST, LATEST = -0.02, 0.42  # how far an onset may stray; moving to a late one cuts off weak paths before it
 RISE, LONGEST_LEAD = 4.0, 0.35  # in delays, and as a share
 SURE = 0.7  # the chance that it does not, at which the window moves
 OUT_OF_RANGE = 100.0  # the log-likelihood that a whole profile loses outside the user's `delay_range`
 # The share of the power beyond the range, as fitted on Sionna's links. A weak tail is about as strong there as it is
 # well after LATE, up to TAIL. A profile that fills the range adds (rms delay / FULL) ** STEEPNESS.
 LATE, TAIL, FULL, STEEPNESS = 0.5, 0.005, 0.55, 6
+PARTS = 8  # of the range; the emptiest shows what is white
 BLIND, MOST_BEYOND = 3.0, 0.4  # a range of so few delays shows nothing of how its profile goes on
 
 
@@ -66,7 +67,9 @@ class Onsets(NamedTuple):
         lateness = ((after - LATE) / (1 - LATE)).relu() * 2
         late = (self.profile.unsqueeze(1) @ lateness - error[:, None, None] * lateness.mean(1, True) / 2).relu()
         share = late / (1 + late / TAIL) + (mean_square / FULL**2).pow(STEEPNESS / 2)
-        return share.clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
+        # What lies at every delay has no onset, and is as likely to lie in any other range.
+        white = (PARTS * self.profile.unflatten(-1, (PARTS, -1)).sum(-1).amin(-1) - error).view(-1, 1, 1)
+        return share.maximum(white).clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
 
     def by_range(self, ranges: int) -> Tensor:
         """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""
@@ -82,7 +85,8 @@ class Onsets(NamedTuple):
     def coherence(self, turn: Tensor, error: Tensor) -> Tensor:
         """[B,L]: what is left of the channel on average, on tones that an image one range later would `turn` [L]."""
         cut = self.place - self._lead
-        passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, (cut.nan_to_num() % 1 * PLACES).long().flatten(1)).view_as(cut)
+        index = (cut.nan_to_num() % 1 * PLACES).long().flatten(1)
+        passed = pad(self.profile.cumsum(-1), (1, 0)).gather(-1, index).view_as(cut)
         beyond = self.beyond(error)
         shares = torch.cat([(1 - passed) * (1 - beyond), passed + beyond - 2 * passed * beyond, passed * beyond], 1)
         images = torch.cat([cut.floor() + later for later in range(3)], 1)

@@ -13,6 +13,7 @@ from unfolded_et.priors.spectral.system import WindowSystem
 from unfolded_et.priors.spectral.window import PilotWindow
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
+from unfolded_et.tracking.misses import unexplained
 from unfolded_et.tracking.pilots import SplitPilots
 from unfolded_et.tracking.receiver.matching import Spread, freedom_of
 from unfolded_et.tracking.receiver.noise import Looks, sounding_level
@@ -22,7 +23,6 @@ YOUNG = 3  # epochs before a forecast can be called wrong
 VISITS = 3
 IMPUTATIONS = 2
 HELD_OUT = 0.25  # about that share of the pilots
-FORESEEN = 3.0  # times the forecast's error and the noise
 WHITE = 0.5  # of a miss; the gaps of the held-out pilots alone spread a quarter of it over the empty delays
 BURST = 4.0  # times the usual noise
 SURPRISE_RATE = 0.3
@@ -173,7 +173,7 @@ class Candidates:
     @cached_property
     def _foreseen(self) -> Tensor:
         _, missed, count = self._missed
-        return missed <= FORESEEN * (self.slot.forecast.error + self._usual_noise.mean((1, 2))) * count
+        return unexplained(missed, count, self.slot.forecast.error, self._usual_noise.mean((1, 2))) <= 0
 
     @cached_property
     def _noise(self) -> Tensor:
@@ -197,8 +197,8 @@ class Candidates:
         if may_be_set(wrong | ~self._foreseen):
             # FISTA explains either the pilots afresh, or what the update has left of them.
             sounding = newest_sounding(forecast.system, forecast.belief.link.spectra.reach, self.fitting.to(noise))
-            unexplained = pick(wrong, self._seen, self._seen - update * self.fitting)
-            found = sparse_fit(sparse, unexplained, sounding, forecast.error * ~wrong + noise)
+            left = pick(wrong, self._seen, self._seen - update * self.fitting)
+            found = sparse_fit(sparse, left, sounding, forecast.error * ~wrong + noise)
             update = pick(wrong | self._foreseen, update, update + found)
             refresh = pick(wrong, found, update)
         residuals = self.slot.pilots.unsqueeze(1) - torch.stack([update, refresh, forecast.rows], 1)
@@ -207,7 +207,7 @@ class Candidates:
     def _contradicted(self, noise: Tensor) -> Tensor:
         """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
         (_, missed, count), forecast = self._missed, self.slot.forecast
-        allowed = (3 * forecast.error * forecast.belief.surprise.relu().exp() + noise) * (count + 3 * count.sqrt())
+        excess = unexplained(missed, count, forecast.error * forecast.belief.surprise.relu().exp(), noise)
         signal, trusted = (energy(self._seen.flatten(1)) - noise * count).relu(), self.age >= YOUNG
         if self.slot.window.has_beams:
             # A few beams may hold little of the link, and a beam's power is known only once it has come round.
@@ -215,7 +215,7 @@ class Candidates:
             signal = signal.maximum(0.5 * forecast.system.mode_power.sum(-1) * count / beams)
             trusted = self.age * beams >= 2 * forecast.system.shape[2]
         # A burst's own power is too unsure to tell, and would spoil the new spectra.
-        return (missed - allowed > 0.5 * signal) & trusted & (noise < BURST * self._usual_noise.mean((1, 2)))
+        return (excess > 0.5 * signal) & trusted & (noise < BURST * self._usual_noise.mean((1, 2)))
 
     def predicted_error(self) -> Tensor:
         """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a slot."""

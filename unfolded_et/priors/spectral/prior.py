@@ -223,7 +223,7 @@ class SpectralPrior(Prior[Forecast, Candidates]):
         due = epoch.is_due(belief, system, born)
         belief, receiver, fit = epoch.solved(belief, receiver, system, z, due)  # θ = argmin zᴴK⁻¹z; ĥ = S Φᴴ K⁻¹ z
         belief = epoch.learned(belief, fit, due, onsets)  # S ← S · |ΦᴴK⁻¹z|² / diag ΦᴴK⁻¹Φ, as far as learned
-        belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, fit)
+        belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, receiver, fit)
 
         may_coast = receiver is not None and can_coast(belief, system) and not may_be_set(receiver.is_restless())
         belief = replace(belief, epochs=belief.epochs + 1, lag=lag, may_coast=may_coast, coasting=None)

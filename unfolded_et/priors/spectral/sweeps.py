@@ -15,7 +15,9 @@ from unfolded_et.priors.spectral.aliases import Onsets, evidence_of
 from unfolded_et.priors.spectral.axes import doppler_lines
 from unfolded_et.priors.spectral.spectra import Spectra, factored
 from unfolded_et.priors.spectral.system import WindowSystem
-from unfolded_et.sensing.tensors import positive, wrapped
+from unfolded_et.sensing.tensors import phasor, positive, power, wrapped
+from unfolded_et.tracking.receiver.frames import PHASE
+from unfolded_et.tracking.receiver.record import Receiver
 
 WIDTHS = 0.005, 0.01, 0.02, 0.04, 0.06, 0.09, 0.14, 0.22, 0.35, 0.5  # the largest shift, in cycles per epoch
 PATHS = 10.0  # a spectrum counts as so many independent draws
@@ -53,6 +55,22 @@ def beam_coherence(system: WindowSystem) -> Tensor | None:
     chances = image_chances(power.sum(-1, keepdim=True), power.new_ones(len(power), 1, period))[:, :, 0]
     shares = power.mT @ chances / positive(power.sum(1)).unsqueeze(-1)
     return (shares * (turn * (2 * math.pi / period)).cos()).sum(-1)
+
+
+@torch.no_grad()
+def radio_doubt(system: WindowSystem, receiver: Receiver, channel: Tensor) -> Tensor:
+    """The variance [B,A,L] of a `channel` [B,A,L], where a radio that is taken to keep its phase may not.
+
+    Only the newest beams would then be right. It may have a new phase in each sounding, or a CFO, which a sweep takes
+    for a Doppler shift. That is the likelier, the further the whole spectrum lies from zero.
+    """
+    chances, power_by_line = receiver.chances[PHASE], system.cells.sum((2, 3))
+    turns = phasor(math.tau * system.soundings * doppler_lines(chances.dtype, chances.device).shift)
+    centre = (power_by_line * turns).sum(-1) / positive(power_by_line.sum(-1))
+    off_centre = ((centre.abs() - centre.real) / 2).square()
+    moves = (1 - chances[:, 0] * (1 - off_centre)) * (chances.argmax(-1) == 0)
+    stale = (1 - system.shares[:, 0]).clamp(0, 1) * moves.unsqueeze(-1)
+    return power(system.modes) @ (2 * stale.unsqueeze(-1) * power(system.modes.mH @ channel))
 
 
 @torch.no_grad()

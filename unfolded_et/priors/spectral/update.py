@@ -20,6 +20,7 @@ from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.tracking.receiver.record import Receiver
 from unfolded_et.tracking.receiver.revision import unsteady
 from unfolded_et.tracking.receiver.synchroniser import Follows
+from unfolded_et.tracking.receiver.wander import View
 from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
 
 NEW_BASIS = 8  # the basis is made anew in every epoch up to that age, and then at each look
@@ -215,12 +216,16 @@ class Update:
         audit, slack = map_tensors(partial(pick, self.attended), (audit, slack), (before.audit, before.slack))
         return replace(belief, audit=audit, slack=slack)
 
-    def with_variance(self, belief: SpectralBelief, system: WindowSystem, fit: Fit | None) -> SpectralBelief:
+    def with_variance(
+        self, belief: SpectralBelief, system: WindowSystem, receiver: Receiver | None, fit: Fit | None
+    ) -> SpectralBelief:
         """And with the system, where it may serve again."""
         if fit is None and system is belief.system and not may_be_set(self.attended):
             return belief
         variance, unresolved = system.variance if fit is None else (fit.variance, fit.unresolved)
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
+        if receiver is not None and self.follows.phase and radio.view_of(system) == View.BEAMS:
+            error = error + sweeps.radio_doubt(system, receiver, belief.estimate)
         repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
         return replace(belief, error=error * belief.knows, system=system if repeats else None)
 
