@@ -32,6 +32,7 @@ def load(
     changes: Mapping[str, Any] | None = None,
     predictor: Callable[[Tensor], Tensor] | None = None,
     prox: TwinProx | None = None,
+    compile: bool = False,
 ) -> Tracker: ...
 
 
@@ -46,6 +47,7 @@ def load(
     predictor: Callable[[Tensor], Tensor] | None = None,
     prox: TwinProx | None = None,
     network: nn.Module | None = None,
+    compile: bool = False,
 ) -> nn.Module:
     """A tracker, as an `nn.Module` with frozen parameters. It imports no code.
 
@@ -56,9 +58,11 @@ def load(
         prox: For a twin, your own shrinkage, in every solver or by the solver's name. If the checkpoint was
             trained with one, a copy of this takes its weights.
         network: For the checkpoint of your own estimator, an instance of it. A trained copy is returned.
+        compile: Run each epoch compiled on a CPU, which takes minutes for each new shape, or as a CUDA graph.
     """
     if network is not None:
-        require(not changes and predictor is None and prox is None, "a network takes no changes, predictor or prox")
+        is_plain = not changes and predictor is None and prox is None and not compile
+        require(is_plain, "a network takes no changes, predictor, prox or compile")
         return _frozen(read_network(_path_of(model), network)).get_submodule("estimator")
     tracker = _frozen(_built(model, changes, prox))
     if prox is not None:
@@ -67,6 +71,9 @@ def load(
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
         tracker.predictor = predictor
+    if compile:
+        tracker.check_compiles()
+        tracker.compiled = True
     return tracker
 
 

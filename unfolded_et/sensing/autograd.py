@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,17 @@ def is_transformed() -> bool:
         or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
     )
+
+
+def constant(table: Tensor, like: Tensor) -> Tensor:
+    """A `table` that never changes, in the precision and on the device of the real `like`. It is copied only once."""
+    return table.to(like) if is_transformed() else _copied(table, like.dtype, like.device)
+
+
+@lru_cache(64)  # tensors hash by identity
+def _copied(table: Tensor, dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return table.to(device, dtype, copy=True)
 
 
 def autograd_if_needed(modules: Iterable[nn.Module], inputs: Iterable[object]) -> AbstractContextManager[object]:

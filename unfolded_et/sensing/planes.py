@@ -59,7 +59,16 @@ class Planes:
             return Planes(self.re * other, self.im * other)
         return Planes(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
 
-    def __matmul__(self, other: "Planes") -> "Planes":
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, arguments: Any = (), keywords: Any = None) -> "Planes":
+        """`torch.compile` hands `planes * tensor` to the tensor, which hands it back to here."""
+        if function.__name__ not in ("__rmul__", "__mul__", "mul"):
+            return NotImplemented
+        tensor, planes = arguments
+        return Planes(planes.re * tensor, planes.im * tensor)
+
+    def mm(self, other: "Planes") -> "Planes":
+        """The matrix product. `torch.compile` would not follow an `@`."""
         return Planes(self.re @ other.re - self.im @ other.im, self.re @ other.im + self.im @ other.re)
 
     def conj(self) -> "Planes":

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import choose_threads, own_settings
+from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick
@@ -87,7 +88,7 @@ class ETADMM(nn.Module):
     def schedule(self, like: Tensor) -> Tensor:
         """The values in use, [5, layer], in the real precision and on the device of `like`."""
         factors = self.factors.table(like)
-        return factors * self._analytic.to(factors, non_blocking=True)
+        return factors * constant(self._analytic, factors)
 
     @own_settings
     def forward(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.host import choose_threads, own_settings
+from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, is_finite, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.planes import Planes
@@ -93,7 +94,7 @@ class UETFISTA(nn.Module):
     def schedule(self, like: Tensor) -> Tensor:
         """The values in use, [5, layer], in the real precision and on the device of `like`."""
         factors = self.factors.table(like)
-        return (factors * self._analytic.to(factors, non_blocking=True))[:, : self.layers]
+        return (factors * constant(self._analytic, factors))[:, : self.layers]
 
     @own_settings
     def forward(

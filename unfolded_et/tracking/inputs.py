@@ -22,6 +22,7 @@ from unfolded_et.tracking.ports.symbols import check_symbols
 BY_ANTENNA = "if y is [epoch, antenna, pilot], give the sounded columns as tones in place of pilot_index"
 # In cycles per tone, this is 7 ns at 15 kHz: less than any radio's timing is known. In seconds it is 30 km.
 LEAST_DELAY_RANGE = 1e-4
+LinkLayout = tuple[Grid | None, tuple[int, ...] | None, Tones, tuple[float, float] | None]  # as `check_layout` takes
 
 
 class Observation(NamedTuple):
@@ -53,7 +54,7 @@ class Observation(NamedTuple):
         return self.grid[0] * self.grid[1]
 
     @property
-    def layout(self) -> tuple[Grid | None, tuple[int, ...] | None, Tones, tuple[float, float] | None]:
+    def layout(self) -> LinkLayout:
         """What a state remembers, in the order in which it takes it."""
         return self.grid, self.array, self.subcarrier_index, self.delay_range
 
@@ -157,9 +158,7 @@ def check_observation(
         if mask is not None:
             noise_var = torch.where(mask.any(-1), noise_var, 1)
     time = None if given.time is None else _shared(leading, sizes, None, "time", as_time(given.time, y.device), "")
-    numbers = _check_tones(given.subcarrier_index, grid)
-    delay_range = None if given.delay_range is None else check_delay_range(given.delay_range, grid, numbers)
-    array = _check_array(given.array, grid)
+    _, array, numbers, delay_range = check_layout(grid, given.array, given.subcarrier_index, given.delay_range)
     checked = Observation(y, phi, noise_var, index, mask, grid, array, numbers, beams, time, delay_range)
     # One wait for an accelerator shows that no pilot is NaN, Inf or zero.
     is_plain = is_finite(power(y.detach()).log())
@@ -171,6 +170,13 @@ def check_observation(
             check_not_by_antenna(as_tensor("pilot_index", given.pilot_index), y.shape, grid)
     checked = checked if is_plain else without_nulls(checked)
     return checked if symbols is None else with_ports(checked, symbols, count[0], check_values)
+
+
+def check_layout(grid: Any, array: Any, subcarrier_index: Any, delay_range: Any) -> LinkLayout:
+    grid = _check_grid(grid, None)
+    tones = _check_tones(subcarrier_index, grid)
+    delays = None if delay_range is None else check_delay_range(delay_range, grid, tones)
+    return grid, _check_array(array, grid), tones, delays
 
 
 def without_nulls(observation: Observation) -> Observation:

@@ -26,7 +26,7 @@ from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.clock import check_later, check_unit, ticked
-from unfolded_et.tracking.inputs import Observation, as_tensor, check_codebook, check_observation
+from unfolded_et.tracking.inputs import LinkLayout, Observation, as_tensor, check_codebook, check_layout, check_observation
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
@@ -99,6 +99,8 @@ class Tracker(nn.Module, ABC):
     smooths = False
     learns_ports = False  # it separates ports by their own delay profiles, and does not just despread them
     trained = False  # its weights came from a checkpoint
+    compiles = False  # its epoch is one pure function with fixed shapes
+    compiled = False  # and runs as such
 
     def __init__(self, settings: Any) -> None:
         super().__init__()
@@ -158,6 +160,10 @@ class Tracker(nn.Module, ABC):
     def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
         """`next_beams` on checked input."""
         raise InputError(f"{self.name} cannot choose beams; sweep the codebook, or use 'learned' without a predictor")
+
+    def pure_step(self, layout: LinkLayout) -> nn.Module:
+        """`as_step` on checked input."""
+        raise NotImplementedError(f"{type(self).__name__} compiles, so it must define `pure_step`")
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         """A generous bound on one epoch's working memory in single precision."""
@@ -335,6 +341,29 @@ class Tracker(nn.Module, ABC):
             raise InputError(f"beams are chosen from pilots on a grid, and this state has had none; {way_out}")
         assert state.grid is not None
         return self.choose_beams(state, count, check_codebook(codebook, count, state.grid[0], state.unit))
+
+    @own_settings
+    def as_step(
+        self,
+        grid: Grid,
+        *,
+        array: Sequence[int] | None = None,
+        subcarrier_index: Sequence[int] | Tensor | None = None,
+        delay_range: Sequence[float] | Tensor | None = None,
+    ) -> nn.Module:
+        """One epoch as a module of real tensors: `memory, H, variance = step(memory, y, mask, noise_var)`."""
+        self.check_compiles()
+        require(grid is not None, "as_step needs grid=(antennas, subcarriers)")
+        layout = check_layout(grid, array, subcarrier_index, delay_range)
+        assert layout[0] is not None
+        size = self.bytes_per_trajectory(0, math.prod(layout[0]), False)
+        require_room_for_link(self.name, size, layout[0], layout[2], self._place.device)
+        return self.pure_step(layout)
+
+    def check_compiles(self) -> None:
+        require(
+            self.compiles, f"{self.name} branches on its data, so it cannot be compiled or exported; use 'unrolled'"
+        )
 
     @own_settings
     def save_state(self, state: TwinState, path: str | os.PathLike[str]) -> None:

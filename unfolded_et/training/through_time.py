@@ -37,4 +37,4 @@ def clipped(state: TwinState) -> TwinState:
     """The same state. Of an unrolled twin's, each link's gradient is limited."""
     if not isinstance(belief := state.belief, UnrolledBelief):
         return state
-    return replace(state, belief=replace(belief, memory=Memory(*_Clipped.apply(*belief.memory))))
+    return replace(state, belief=replace(belief, memory=Memory(*_Clipped.apply(*belief.memory)), answered=None))

@@ -33,6 +33,11 @@ class GateSettings:
         require_within(self, 0, 0.5, "held_out_share", strict=True)
 
 
+@torch.compiler.assume_constant_result
+def _quantile(risk: float) -> float:
+    return NormalDist().inv_cdf(1 - risk / 2)
+
+
 def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:
     """The decision [B] of eq:gate-decision, from the held-out residuals [B,3,M_v] of update, refresh and hold.
 
@@ -40,11 +45,10 @@ def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float 
     See eq:three-errors, eq:validation-difference, eq:eligible-candidate.
     """
     incumbent = DECISION_NAMES.index(settings.incumbent)
-    quantile = NormalDist().inv_cdf(1 - settings.risk / 2)
     errors = energy(residuals)
     deviations = (noise_var * energy(residuals - residuals.narrow(1, incumbent, 1))).sqrt()
-    eligible = errors.add(deviations, alpha=math.sqrt(2) * quantile) < errors.narrow(1, incumbent, 1)
+    eligible = errors.add(deviations, alpha=math.sqrt(2) * _quantile(settings.risk)) < errors.narrow(1, incumbent, 1)
     # Two candidates can be the same channel. The first then wins, whichever way rounding falls.
     errors = torch.where(eligible, errors, math.inf)
-    winner = (errors <= errors.amin(-1, keepdim=True) * (1 + TIE)).byte().argmax(-1)
+    winner = (errors <= errors.amin(-1, keepdim=True) * (1 + TIE)).int().argmax(-1)
     return torch.where(eligible.any(-1), winner, incumbent)

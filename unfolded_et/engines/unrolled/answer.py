@@ -12,18 +12,24 @@ from unfolded_et.sensing.planes import Planes
 AGES = 3  # at which the variance is worked out; each tone's lies between two of them
 
 
+def _powers(memory: Memory) -> Tensor:
+    """[B,M,D]. The levels are what suits the filter, so they only share out the power that the estimates have had."""
+    total, floor = memory.level.sum((1, 2), keepdim=True) / memory.known.shape[-1], 0.01
+    return memory.level * (memory.power + floor) / (total + floor)
+
+
 def bin_variances(memory: Memory, ages: Tensor) -> Tensor:
     """[B,J,M,D] on tones of these `ages` [B,J,1,1]."""
     notes = Notes(*memory.notes[:, :, None].exp().unbind(1))
     carried, faded = dynamics.aged_variance(memory, ages * notes.age**0.25)
     # Far ahead nothing is known, and that needs no correction.
-    level = memory.level[:, None]
-    faded = faded * notes.faded * level / (level - faded + faded * notes.faded + 1e-9)
-    return notes.carried * carried + faded + notes.aliased * level
+    level, power = memory.level[:, None], _powers(memory)[:, None]
+    faded = faded * notes.faded / (level - faded + faded * notes.faded + 1e-9)
+    return notes.carried * carried + (faded + notes.aliased) * power
 
 
 def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
-    """Both [B,A,F], in working units."""
+    """Both [B,A,K], in working units."""
     youngest, modes = memory.interval, modes_of(memory, layout)
     older = (memory.age - youngest) * memory.known
     # A few tones that were heard long ago must not leave the rest between two knots.
@@ -33,11 +39,12 @@ def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     share = older / (span + 1e-3)
     hats = (1 - (share.clamp_max(1) - knots).abs() * (AGES - 1)).relu()
     variance = ((at_knots + 1e-9).sqrt().mT @ hats).square()
-    whole = memory.level.sum(-1, keepdim=True) / layout.tones
+    whole = _powers(memory).sum(-1, keepdim=True) / layout.tones
     variance = torch.lerp(variance.maximum(whole), variance, memory.known * (-(share - 1).relu() / 4).exp())
 
     factor, phase_doubt = memory.tone_doubt.split(1, 1)
-    own = modes @ layout.to_tones(Planes.unpacked(memory.mean[:, :, 0]))
+    own = modes.mm(layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])))
     kept = (-phase_doubt / 2).exp()
     variance = (modes.power() @ variance) * factor.exp() + own.power() * (1 - kept.square())
-    return own * (layout.turn(memory.frame) * kept), variance * (2 * memory.frame[:, 2:]).exp()
+    channel, variance = own * (layout.turn(memory.frame) * kept), variance * (2 * memory.frame[:, 2:]).exp()
+    return channel.each(layout.columns), layout.columns(variance)

@@ -1,6 +1,6 @@
 """The memory as a state's belief: the paper's mean, variance and confidence, worked out when asked for."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import torch
@@ -15,7 +15,7 @@ from unfolded_et.engines.unrolled.smoother import Epoch
 from unfolded_et.sensing.grid import Grid, Tones, to_bins
 from unfolded_et.sensing.tensors import lifted, power
 from unfolded_et.tracking.belief import Belief, PlainBelief
-from unfolded_et.tracking.parts import stored
+from unfolded_et.tracking.parts import DERIVED, stored
 
 EVEN_SHARE = 0.1  # of the variance, spread over all bins: the band's edges leak, and a sub-band's more
 
@@ -29,6 +29,7 @@ class UnrolledBelief(Belief):
     subcarrier_index: Tones
     delay_range: tuple[float, float] | None
     window: tuple[Epoch, ...] = ()  # for the smoother, oldest first
+    answered: tuple[Tensor, Tensor] | None = field(default=None, metadata=DERIVED)  # by the step
 
     @property
     def layout(self) -> Layout:
@@ -41,8 +42,10 @@ class UnrolledBelief(Belief):
 
     @cached_property
     def _answer(self) -> tuple[Tensor, Tensor]:
+        if self.answered is not None:
+            return self.answered
         channel, variance = answer(self.memory, self.layout)
-        return channel[..., self.layout.places].complex(), variance[..., self.layout.places]
+        return channel.complex(), variance
 
     def channel(self, grid: Grid) -> Tensor:
         return self._answer[0]

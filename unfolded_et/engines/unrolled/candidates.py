@@ -48,7 +48,7 @@ def choice(
     layout, kept, held = pattern.layout, slice(pattern.layout.delays), held_out(pattern, gate.held_out_share)
     fitting = pattern.thinned(pattern.mask - held)
     memory, y, loudness = in_working_units(memory, y, fitting, noise_var)
-    y = modes_of(memory, layout).mH @ y
+    y = modes_of(memory, layout).mH.mm(y)
     forecast = Forecast.of(memory, fitting, loudness, c)
     frame = radio.synchronised(memory, forecast, y * fitting.mask, controller, c).memory.frame
     gain = frame[:, 2:].exp()
@@ -65,7 +65,9 @@ def choice(
     solved = Correction.of(twice, Planes.cat([miss, alone]), prior + 1e-6 * powers, powers, weights).solved(solver)
     fitted = layout.to_tones(solved).each(lambda plane: plane.unflatten(0, (2, -1)))
 
-    candidates = forecast.tones + fitted[0], fitted[1], forecast.tones
+    # A map has yet to earn any trust: it gets no margin, and cannot be held.
+    trusted = (memory.heard >= 1).to(power)
+    candidates = forecast.tones + fitted[0], fitted[1], forecast.tones + fitted[0] * (1 - trusted)
     residuals = torch.stack([((z - each) * (held * power.rsqrt())).packed().flatten(1) for each in candidates], 1)
     predicted = (forecast.missed.mean(-1, keepdim=True) * pattern.spacing / power).mean(1)
-    return decide(gate, residuals, 1 + predicted if gate.margin == "predictive" else 1.0)
+    return decide(gate, residuals, trusted[:, 0] * (1 + predicted * (gate.margin == "predictive")))

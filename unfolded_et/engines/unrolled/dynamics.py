@@ -9,6 +9,7 @@ from torch import Tensor
 
 from unfolded_et.engines.unrolled import doppler
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
+from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
 
 FIRST_SPREAD = 0.15  # radians an epoch
@@ -38,7 +39,7 @@ EXPANSION = _expansion()
 
 def transition(time: Tensor, rows: int = ORDER) -> Tensor:
     """The first `rows` of exp(A t), [..., rows, R, M, D], for `time` [..., M, D] = spread × epochs."""
-    decay, turn, weight = (part.to(time, non_blocking=True) for part in EXPANSION)
+    decay, turn, weight = (constant(part, time) for part in EXPANSION)
     flat = time.flatten(-2).unsqueeze(-2)
     size, angle = (decay * flat).exp(), turn * flat
     change = weight[: rows * ORDER] @ torch.cat([size * angle.cos() - 1, size * angle.sin()], -2)

@@ -16,7 +16,8 @@ from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.learning import beside
 from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.engines.unrolled.radio import WANDER, Synchronised, expected, odds_of, student, table
+from unfolded_et.engines.unrolled.radio import ANY_PHASE, WANDER, Synchronised, expected, odds_of, student
+from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
 
 
@@ -70,7 +71,7 @@ def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp
 
 def _tilt(found: Synchronised, forecast: Forecast, m: _Measured, trust: Tensor, c: Constants) -> tuple[Tensor, Tensor]:
     """By how many bins the sounded sub-band lies too early, and the variance [B,1,H] that is left of that."""
-    wander, timing = table(WANDER, trust)[1], found.measured
+    wander, timing = constant(WANDER, trust)[1], found.measured
     variance = forecast.pattern.mean(found.memory.tilts * found.memory.known).mT
     # The timing scatters about its line, so a sub-band whose soundings all come late lies early itself.
     share = variance / (variance + wander + c.frame_doubt * timing.timing_variance)
@@ -91,7 +92,7 @@ def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Contr
     # Under each hypothesis about the phase, a joint has slipped by what the synchroniser left unresolved.
     unresolved = expected(found.chances, found.unresolved)
     slipped = found.unresolved[:, :1] + 3 * pattern.mean(ramp.square()) * unresolved[:, 1:2]
-    loose = (marks @ memory.joints.mT + c.slip * slipped).clamp_max(WANDER[0][-1])
+    loose = (marks @ memory.joints.mT + c.slip * slipped).clamp_max(ANY_PHASE)
     by_side = m.strength, m.steps.square(), expected(found.chances[:, :1], loose), m.strength.flip(1)
     corrections = controller.joints(
         found.clues, log(m.stiffness), m.pull.abs().log1p() / 2, *(log(each, 1e-3).mT for each in by_side)

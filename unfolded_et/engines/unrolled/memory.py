@@ -65,6 +65,7 @@ class Memory(NamedTuple):
     gauge: Tensor  # [B,1,F] the radians by which each tone has been turned to mend those
     # The link
     unit: Tensor  # [B,1,1] in the user's units
+    power: Tensor  # [B,1,1] the channel's on one tone, over all modes
     told: Tensor  # [B,1,1] the last noise_var, in working units; zero if none
     heard: Tensor  # [B,1,1] soundings since the cold start; a map counts as half of one
     interval: Tensor  # [B,1,1] epochs since the last of them
@@ -81,7 +82,7 @@ class Memory(NamedTuple):
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
             *(zeros(3, last) for last in (1, 1, 1, HYPOTHESES)),
             *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 1)),
-            *(zeros(1, 1) for _ in range(4)),
+            *(zeros(1, 1) for _ in range(5)),
         )
 
     def where(self, chosen: Tensor, other: "Memory") -> "Memory":
@@ -99,4 +100,6 @@ class Memory(NamedTuple):
         return torch.stack([part.flatten(1).sum(1) for part in parts]).sum(0).isfinite()
 
     def cleared(self, chosen: Tensor) -> "Memory":
-        return Memory._make(pick(~chosen, part, torch.zeros_like(part)) for part in self)
+        """With a cold start, one epoch on, for the `chosen` links [B]."""
+        cold = Memory._make(torch.zeros_like(part) for part in self)
+        return cold._replace(age=cold.age + 1, interval=cold.interval + 1).where(chosen, self)

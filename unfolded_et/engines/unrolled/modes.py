@@ -1,5 +1,7 @@
 """Each link's spatial modes: the eigenvectors of its pilots' covariance, followed by Jacobi rotations."""
 
+from functools import reduce
+
 import torch
 from torch import Tensor
 
@@ -14,7 +16,7 @@ TIED = 0.01  # eigenvalues this close, relative to their sum, are not told apart
 
 def modes_of(memory: Memory, layout: Layout) -> Planes:
     """U [B,A,M]: the channel is U times the bins."""
-    return Planes.unpacked(memory.modes) + layout.dft
+    return Planes.unpacked(memory.modes + layout.dft)
 
 
 def _rotation(scatter: Planes) -> Planes:
@@ -25,7 +27,7 @@ def _rotation(scatter: Planes) -> Planes:
     gap, pair = gap / both, scatter * both.reciprocal()
     width = (gap.square() + TIED**2).sqrt()
     skew = pair * (gap / width / (width + (width.square() + 4 * pair.power()).sqrt()))
-    square = skew @ skew
+    square = skew.mm(skew)
     # Newton's steps towards a unitary matrix converge only from nearby.
     scale = (square.power().sum((1, 2), keepdim=True) / 0.6).clamp_min(1) ** -0.25
     eye = Planes(ones, torch.zeros_like(ones))
@@ -34,7 +36,7 @@ def _rotation(scatter: Planes) -> Planes:
 
 
 def _more_unitary(matrix: Planes) -> Planes:
-    return matrix * 1.5 - matrix @ (matrix.mH @ matrix) * 0.5
+    return matrix * 1.5 - matrix.mm(matrix.mH.mm(matrix)) * 0.5
 
 
 def _paths(layout: Layout, z: Planes) -> Planes:
@@ -47,15 +49,13 @@ def _paths(layout: Layout, z: Planes) -> Planes:
 
 def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
     """The memory in modes that have also seen the pilots y [B,A,F]."""
-    paths = _paths(layout, modes_of(memory, layout).mH @ y)
-    scatter, turns = Planes.unpacked(memory.scatter) * FORGETTING + paths @ paths.mH, []
+    paths = _paths(layout, modes_of(memory, layout).mH.mm(y))
+    scatter, turns = Planes.unpacked(memory.scatter) * FORGETTING + paths.mm(paths.mH), []
     for _ in range(SWEEPS):
         turns.append(_rotation(scatter))
-        scatter = turns[-1].mH @ scatter @ turns[-1]
-    turn = turns[0]
-    for later in turns[1:]:
-        turn = turn @ later
-    modes, into = _more_unitary(modes_of(memory, layout) @ turn), turn.mH
+        scatter = turns[-1].mH.mm(scatter).mm(turns[-1])
+    turn = reduce(Planes.mm, turns)
+    modes, into = _more_unitary(modes_of(memory, layout).mm(turn)), turn.mH
     moved = into.power()
     level = moved @ memory.level
 
@@ -63,11 +63,11 @@ def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
         return moved @ (values * (memory.level + 1e-3)) / (level + 1e-3)
 
     return memory._replace(
-        modes=(modes - layout.dft).packed(),
+        modes=modes.packed() - layout.dft,
         scatter=scatter.packed(),
-        mean=(into[:, None] @ Planes.unpacked(memory.mean)).packed(),
-        residual=(into @ Planes.unpacked(memory.residual)).packed(),
-        bank=(into[:, None] @ Planes.unpacked(memory.bank)).packed(),
+        mean=into[:, None].mm(Planes.unpacked(memory.mean)).packed(),
+        residual=into.mm(Planes.unpacked(memory.residual)).packed(),
+        bank=into[:, None].mm(Planes.unpacked(memory.bank)).packed(),
         covariance=moved[:, None, None] @ memory.covariance,
         level=level,
         shift=by_power(memory.shift),

@@ -5,7 +5,7 @@ believed by the share w / (w + r) under the hypothesis w, and the link keeps the
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,11 +15,20 @@ from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.tensors import wrapped
 
 # Variances of the phase in radians, the timing in bins and the log gain, and their chances on a new link.
-WANDER = ((0.0, 0.004, 0.12, 6.0), (0.0, 0.002, 0.03, 0.3), (0.0, 0.001, 0.015, 1.0))
-CHANCES = ((0.5, 0.08, 0.07, 0.35), (0.5, 0.15, 0.2, 0.15), (0.55, 0.25, 0.15, 0.05))
+ANY_PHASE = 6.0
+WANDER, CHANCES = torch.tensor(
+    [
+        [(0.0, 0.004, 0.12, ANY_PHASE), (0.0, 0.002, 0.03, 0.3), (0.0, 0.001, 0.015, 1.0)],
+        [(0.5, 0.08, 0.07, 0.35), (0.5, 0.15, 0.2, 0.15), (0.55, 0.25, 0.15, 0.05)],
+    ],
+    dtype=torch.float64,
+    device="cpu",
+).unbind(0)
 SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
 LONGEST_DRIFT = 40.0  # epochs
 MOST_GAIN = 4.0  # in nepers, from one sounding to the next
@@ -45,16 +54,8 @@ class Synchronised(NamedTuple):
     clues: Tensor  # [B,C,1]
 
 
-def table(values: Any, like: Tensor) -> Tensor:
-    return torch.tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
-
-
-def _wrapped(angle: Tensor) -> Tensor:
-    return angle - 2 * math.pi * (angle / (2 * math.pi)).round()
-
-
 def _phase_wrapped(frame: Tensor) -> Tensor:
-    return torch.cat([_wrapped(frame[:, :1]), frame[:, 1:]], 1)
+    return torch.cat([wrapped(frame[:, :1]), frame[:, 1:]], 1)
 
 
 def student(miss: Tensor, variance: Tensor) -> Tensor:
@@ -68,18 +69,18 @@ def expected(chances: Tensor, values: Tensor) -> Tensor:
 
 def chances_of(memory: Memory) -> Tensor:
     """[B,3,H] for the next sounding."""
-    first = table(CHANCES, memory.odds)
+    first = constant(CHANCES, memory.odds)
     return torch.lerp((memory.odds + first.log()).softmax(-1), first, SWITCHING)
 
 
 def odds_of(chances: Tensor) -> Tensor:
     """`chances` [B,3,H] as the memory keeps them."""
-    return (chances + 1e-6).log() - table(CHANCES, chances).log()
+    return (chances + 1e-6).log() - constant(CHANCES, chances).log()
 
 
 def coherence(memory: Memory) -> Tensor:
     """[B]: the mean of exp(j step) over the band, for the next sounding's random steps."""
-    chances, wander = chances_of(memory), table(WANDER, memory.odds)
+    chances, wander = chances_of(memory), constant(WANDER, memory.odds)
     kept = (-wander[0] / 2).exp(), (1 + wander[1] * math.pi**2 / 3).rsqrt()
     return (chances[:, 0] * kept[0]).sum(-1) * (chances[:, 1] * kept[1]).sum(-1)
 
@@ -140,11 +141,11 @@ def _weighed(before: Tensor, wander: Tensor, value: Tensor, variance: Tensor, ev
 
 def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Controller, c: Constants) -> Synchronised:
     """The memory with the frame of the pilots y [B,M,F]."""
-    pattern, young, wander, before = forecast.pattern, forecast.young, table(WANDER, y.re), chances_of(memory)
+    pattern, young, wander, before = forecast.pattern, forecast.young, constant(WANDER, y.re), chances_of(memory)
     # A forecast that is too bold always seems louder than the sounding. So the gain's centre is that bias.
     start, bias = pad(memory.centre[:, :2], (0, 0, 0, 1)), memory.centre[:, 2:]
     m = measure(memory, forecast, y * pattern.layout.turn(start).conj(), 0.05 + expected(before, wander)[:, 1:2])
-    values = torch.cat([_wrapped(m.phase), m.timing, m.gain - bias], 1)
+    values = torch.cat([wrapped(m.phase), m.timing, m.gain - bias], 1)
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
     levels = values.square(), variances, values.square() / variances
     clues = torch.cat([forecast.clues(memory), *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
@@ -156,7 +157,7 @@ def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Cont
     tilts = pattern.mean(memory.tilts * memory.known).mT
     timing = _weighed(before[:, 1:2], wander[1] + tilts, m.timing, variances[1], evidence[:, 1:2])
     lever = m.pivot.square() * expected(timing.chances, timing.unresolved)
-    at_centre = _wrapped(m.phase + timing.step * m.pivot)
+    at_centre = wrapped(m.phase + timing.step * m.pivot)
     phase = _weighed(before[:, :1], wander[0], at_centre, variances[0] + lever, evidence[:, :1])
     phase = phase._replace(unresolved=wander[0] * variances[0] / (wander[0] + variances[0]))  # on the sounded tones
     gain = _weighed(before[:, 2:], wander[2], values[:, 2:], variances[2], evidence[:, 2:])

@@ -102,7 +102,7 @@ def _chain(anchor: Memory, layout: Layout, steps: Tensor, levels: Tensor) -> _Ch
 
 
 def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
-    """The channel [B,L,A,F] in each epoch of the `window`, as it is known now, in the user's units.
+    """The channel [B,L,A,K] in each epoch of the `window`, as it is known now, in the user's units.
 
     A refresh ends the first epoch's segment. Later epochs, and the newest in any case, keep their online estimates.
     """
@@ -146,4 +146,4 @@ def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
     followed = pattern.mean(turn) + slope * pattern.mean(turn * slope) / (pattern.mean(slope.square()) + 1e-6)
     frames = layout.turn(stacked("frame").flatten(0, 1)).complex() * phasor(-followed)
     revised = own * frames.view_as(turns) * stacked("unit") * (-stacked("tone_doubt")[:, :, 1:] / 4).exp()
-    return torch.where(pad(inside[:, 1:], (0, 0, 0, 0, 0, 1)), revised, online)
+    return torch.where(pad(inside[:, 1:], (0, 0, 0, 0, 0, 1)), layout.columns(revised), online)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.engines.unrolled import doppler, dynamics, inputs, modes, noise, radio
+from unfolded_et.engines.unrolled.answer import answer
 from unfolded_et.engines.unrolled.candidates import choice
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import BinValues, Controller, log
@@ -19,18 +20,27 @@ from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.learning import learned
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.engines.unrolled.units import in_working_units
+from unfolded_et.engines.unrolled.units import in_working_units, is_out_of_range
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings
 
+POWER_RATE = 0.15
+
 
 class Sounding(NamedTuple):
-    y: Planes  # [B,A,F] zero beside the pilots
-    mask: Tensor  # [B,1,F] one on a pilot; all zeros is a lost packet
-    noise_var: Tensor  # zero if unknown
-    interval: Tensor  # epochs since the last step
+    y: Tensor  # [B,A,K,2] real and imaginary part
+    mask: Tensor  # [B,K] true on a pilot; a tone that is zero on all antennas has none
+    noise_var: Tensor  # [B] zero if unknown
+    interval: Tensor  # [B] epochs since the last step
+
+
+class Outcome(NamedTuple):
+    memory: Memory
+    decision: Tensor  # [B]
+    channel: Tensor  # [B,A,K,2] in the memory's unit
+    variance: Tensor  # [B,A,K]
 
 
 def later(memory: Memory, epochs: Tensor) -> Memory:
@@ -46,24 +56,29 @@ def step(
     controller: Controller,
     solver: UETFISTA,
     gate: GateSettings | None,
-) -> tuple[Memory, Tensor]:
-    """The next memory, and the decision [B]. Without a `gate` every update stands."""
-    y, mask, noise_var, interval = sounding
+) -> Outcome:
+    """Without a `gate` every update stands."""
+    pilots = torch.where(sounding.mask[:, None, :, None], sounding.y, 0)
+    y, noise_var = Planes(*pilots.unbind(-1)).each(layout.padded), sounding.noise_var[:, None, None]
+    mask = ((y.re.abs() + y.im.abs()).sum(1, keepdim=True) > 0).to(noise_var)
     pattern, c = Pattern.of(layout, mask), controller.values(mask)
     arrived, started = mask.sum((1, 2)) > 0, memory.heard.flatten() > 0
-    memory = predicted = later(memory, interval)
+    was_taken = (memory.interval == 0) & (memory.heard >= 1)
+    memory = predicted = later(memory, sounding.interval[:, None, None])
 
-    decision = torch.full_like(started, UPDATE, dtype=torch.int64)
+    decision = torch.where(started, UPDATE, REFRESH)
     if gate is not None:
         with torch.no_grad():
-            decision = choice(memory, y, pattern, noise_var, controller, solver, gate, c)
-    decision = torch.where(started, decision, REFRESH)
-    if gate is not None:
+            chosen = choice(memory, y, pattern, noise_var, controller, solver, gate, c)
+            astray = is_out_of_range(memory, y, pattern)
+        # One such packet is corrupt, and a second is a change of units.
+        arrived = arrived & ~(astray & was_taken.flatten())
+        decision = torch.where(started & ~astray, chosen, REFRESH)
         memory = memory.cleared(started & (decision == REFRESH))
 
     memory, y, loudness = in_working_units(memory, y, pattern, noise_var)
     memory = modes.followed(memory, layout, y)
-    y = modes.modes_of(memory, layout).mH @ y
+    y = modes.modes_of(memory, layout).mH.mm(y)
     forecast = Forecast.of(memory, pattern, loudness, c)
     found = radio.synchronised(memory, forecast, y, controller, c)
     updated = corrected(found, forecast, y, controller, solver, c)
@@ -71,7 +86,9 @@ def step(
     decision = torch.where(is_sound, decision, HOLD)
     # A sounding that the gate does not believe still says in which frame it came.
     held = predicted if gate is None else found.memory.where(is_sound, predicted)
-    return updated.where(decision != HOLD, held), decision
+    memory = updated.where(decision != HOLD, held)
+    channel, variance = answer(memory, layout)
+    return Outcome(memory, decision, torch.stack([channel.re, channel.im], -1), variance)
 
 
 def corrected(
@@ -130,6 +147,7 @@ def corrected(
     own = 1 / (1 / problem.seen + pattern.spacing / (c.resolved * prior))
     learnt = (1 - 1e-5) * (v.learnt / 2 + (own / news.noise).log()).sigmoid()
     covariance = covariance - (column * (learnt / prior)[:, None])[:, None] * column[:, :, None]
+    power = pattern.mean((tones[:, 0] + change[:, 0]).power()) + covariance[:, 0, 0].sum(-1, True) / layout.tones
     memory = memory._replace(
         mean=(mean + layout.to_delays(change)).packed(),
         covariance=torch.lerp(memory.covariance + dynamics.diagonal(born), covariance, _turnover(memory, forecast)),
@@ -145,6 +163,7 @@ def corrected(
         residual=(residual * (1 - pattern.near) + miss - change[:, 0] * pattern.mask).packed(),
         bank=bank,
         tone_doubt=torch.cat([variance_factor / 2, phase_doubt * (doubt_factor / 2).exp()], 1),
+        power=torch.lerp(memory.power, power.sum(1, keepdim=True), (1 / (1 + memory.heard)).clamp_min(POWER_RATE)),
         heard=(memory.heard + 1).clamp_max(1e6),
         interval=0 * memory.interval,
     )

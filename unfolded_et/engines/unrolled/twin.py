@@ -6,22 +6,23 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from unfolded_et.engines.compiled import run_compiled
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.controller import Controller
 from unfolded_et.engines.unrolled.layout import Layout, layout_of
 from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.module import Step
 from unfolded_et.engines.unrolled.smoother import Epoch, smoothed
-from unfolded_et.engines.unrolled.step import Sounding, later, step
+from unfolded_et.engines.unrolled.step import Outcome, Sounding, later, step
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
 from unfolded_et.sensing.grid import to_bins
-from unfolded_et.sensing.planes import Planes
-from unfolded_et.sensing.tensors import may_be_set
+from unfolded_et.sensing.tensors import may_be_set, positive
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.tracking.inputs import LinkLayout, Observation
 from unfolded_et.tracking.ports.separation import divided
 from unfolded_et.tracking.state import REFRESH, TwinState
 from unfolded_et.twin.base import BaseTwin, Solver
@@ -85,6 +86,7 @@ class UnrolledTwin(BaseTwin):
     """An electromagnetic twin for pilots that all antennas hear on the same tones."""
 
     kind = "unrolled"
+    compiles = True
     settings: UnrolledSettings
     smoother: ETADMM
 
@@ -107,7 +109,11 @@ class UnrolledTwin(BaseTwin):
     def solvers(self) -> dict[str, Solver]:
         return {"update": self.update, "smoother": self.smoother}
 
-    def take(self, memory: Memory, layout: Layout, sounding: Sounding, gated: bool) -> tuple[Memory, Tensor]:
+    def pure_step(self, layout: LinkLayout) -> Step:
+        placed = layout_of(*layout, self._place.dtype, self._place.device)
+        return Step(self, UnrolledTwin._take, placed, self.controller.hidden).train(self.training)
+
+    def _take(self, layout: Layout, gated: bool, memory: Memory, sounding: Sounding) -> Outcome:
         """The step, with this twin's parts."""
         return step(memory, layout, sounding, self.controller, self.update, self.settings.gate if gated else None)
 
@@ -116,17 +122,21 @@ class UnrolledTwin(BaseTwin):
         assert state.grid is not None
         place = state.grid, state.array, state.subcarrier_index, state.delay_range
         layout = layout_of(*place, state.unit.dtype, state.unit.device)
-        sounding, belief = self._on_tones(observation, layout, state.gap), state.belief
+        sounding, belief = self._on_tones(observation, state.gap), state.belief
         if isinstance(belief, UnrolledBelief) and belief.layout is layout:
             memory, window = belief.memory, belief.window
         else:
             memory, window = self._from_map(state, layout), ()
-        memory, decision = self.take(memory, layout, sounding, self._gated)
-        window = (*window[-lag:], Epoch(memory, sounding.interval)) if lag else ()
+        if self.compiled:
+            outcome = run_compiled(UnrolledTwin._take, self, (layout, self._gated), (memory, sounding))
+        else:
+            outcome = self._take(layout, self._gated, memory, sounding)
+        memory, decision, channel, variance = outcome
+        window = (*window[-lag:], Epoch(memory, sounding.interval[:, None, None])) if lag else ()
         started = memory.heard.flatten() > 0
         return replace(
             state,
-            belief=UnrolledBelief(memory, *place, window),
+            belief=UnrolledBelief(memory, *place, window, (torch.view_as_complex(channel), variance)),
             unit=torch.where(started, memory.unit.flatten(), 1),
             age=(state.age + 1).masked_fill(decision == REFRESH, 0),
             decision=decision,
@@ -141,8 +151,8 @@ class UnrolledTwin(BaseTwin):
         for name, given in unread.items():
             require(given is None, f"{self.name} reads pilots on tones, and not {name}; use the model 'learned'")
 
-    def _on_tones(self, observation: Observation, layout: Layout, interval: Tensor) -> Sounding:
-        """A tone that is named twice gets its pilots' mean, and one that is zero on all antennas was not sounded."""
+    def _on_tones(self, observation: Observation, interval: Tensor) -> Sounding:
+        """A tone that is named twice gets its pilots' mean."""
         observation = divided(observation)
         y, index, grid = observation.y, observation.pilot_index, observation.grid
         assert index is not None and grid is not None
@@ -152,17 +162,12 @@ class UnrolledTwin(BaseTwin):
             return values.new_zeros(len(y), observation.bins).scatter_add(1, index, values).unflatten(1, grid)
 
         counts = on_grid(present)
-        values = (Planes.of(y) * present).each(on_grid) * counts.clamp_min(1).reciprocal()
-        mask = ((values.re != 0) | (values.im != 0)).any(1, keepdim=True)
-        if not y.is_meta and may_be_set(mask & (counts == 0)):
+        values = on_grid(y * present) / counts.clamp_min(1)
+        mask = values.any(1)
+        if not y.is_meta and may_be_set(mask[:, None] & (counts == 0)):
             raise InputError(f"{self.name} needs all antennas to hear the same tones; use the model 'learned'")
         noise_var = torch.zeros_like(interval) if observation.noise_var is None else observation.noise_var
-        return Sounding(
-            values.each(layout.padded),
-            layout.padded(mask.to(interval)),
-            noise_var[:, None, None],
-            interval[:, None, None],
-        )
+        return Sounding(torch.view_as_real(values), mask, noise_var, interval)
 
     def _from_map(self, state: TwinState, layout: Layout) -> Memory:
         """Any other belief counts as a sounding of every tone, with its variance for noise."""
@@ -171,10 +176,9 @@ class UnrolledTwin(BaseTwin):
             return memory
         channel, variance = state.H_hat, state.H_variance
         assert channel is not None and variance is not None
-        mask = layout.padded(channel.any(1, keepdim=True).to(variance))
-        noise_var = variance.mean((1, 2), keepdim=True).clamp_min(torch.finfo(variance.dtype).tiny)
-        mapped = Sounding(Planes.of(channel).each(layout.padded), mask, noise_var, torch.ones_like(noise_var))
-        memory, _ = self.take(memory, layout, mapped, gated=False)
+        noise_var = positive(variance.mean((1, 2)))
+        mapped = Sounding(torch.view_as_real(channel), channel.any(1), noise_var, torch.ones_like(noise_var))
+        memory = self._take(layout, False, memory, mapped).memory
         return memory._replace(heard=memory.heard / 2)
 
     @own_settings
@@ -182,14 +186,13 @@ class UnrolledTwin(BaseTwin):
         belief = state.belief
         if not isinstance(belief, UnrolledBelief) or not belief.window:
             return replace(state, smoothed=state.x_hat.unsqueeze(1))
-        channels = smoothed(belief.window, belief.layout, self.smoother)
-        return replace(state, smoothed=to_bins(channels[..., belief.layout.places]))
+        return replace(state, smoothed=to_bins(smoothed(belief.window, belief.layout, self.smoother)))
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         belief = state.belief
         if not isinstance(belief, UnrolledBelief):
             return super().extrapolate(state, epochs)
-        return replace(belief, memory=later(belief.memory, torch.full_like(belief.memory.unit, epochs)))
+        return replace(belief, memory=later(belief.memory, torch.full_like(belief.memory.unit, epochs)), answered=None)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return 4 * 3 * bins * (600 + 200 * lag)

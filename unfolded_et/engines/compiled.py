@@ -1,0 +1,66 @@
+"""Run a pure function of tensors without Python's overhead: as a CUDA graph on a GPU, and else compiled."""
+
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor, nn
+
+from unfolded_et.tracking.parts import contents, map_tensors
+
+Result = TypeVar("Result")
+MOST_SHAPES = 64  # torch's own limit is 8
+
+_graphs: WeakKeyDictionary[nn.Module, dict[object, "_Graph"]] = WeakKeyDictionary()
+_uncompiled: set[Callable[..., Any]] = set()
+
+
+def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tuple[Any, ...], inputs: Any) -> Result:
+    """function(module, *fixed, *inputs). Each value of `fixed`, and each shape of the `inputs`, is prepared once."""
+    tensors, weights = [part for part in contents(inputs) if isinstance(part, Tensor)], list(module.parameters())
+    needs_graph = torch.is_grad_enabled() and any(part.requires_grad for part in (*tensors, *weights))
+    if tensors[0].is_cuda and not needs_graph:
+        # A graph reads the weights where they lay when it was recorded.
+        key = fixed, *((part.shape, part.dtype) for part in tensors), *(part.data_ptr() for part in weights)
+        graphs = _graphs.setdefault(module, {})
+        if key not in graphs:
+            graphs[key] = _Graph(lambda *parts: function(module, *fixed, *parts), inputs, tensors[0].device)
+        return graphs[key](inputs)
+    if function not in _uncompiled:
+        try:
+            with torch.compiler.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(needs_graph):
+                # Other strides would count as another shape.
+                return _compiled(function)(module, *fixed, *map_tensors(Tensor.contiguous, inputs))
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _uncompiled.add(function)
+            cause = str(error).splitlines()[0]
+            warnings.warn(f"the step runs eagerly, as it did not compile ({cause})", RuntimeWarning, stacklevel=2)
+    return function(module, *fixed, *inputs)
+
+
+@cache
+def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
+    return torch.compile(function, fullgraph=True, dynamic=False)
+
+
+class _Graph:
+    """A replay reads and writes the same tensors each time, so values are copied in and out."""
+
+    def __init__(self, function: Callable[..., Any], inputs: Any, device: torch.device) -> None:
+        self._inputs, self._graph = map_tensors(Tensor.clone, inputs), torch.cuda.CUDAGraph()
+        with torch.cuda.device(device), torch.no_grad():
+            side = torch.cuda.Stream()
+            side.wait_stream(torch.cuda.current_stream())
+            with torch.cuda.stream(side):  # FFT plans and workspaces cannot be made while recording
+                function(*self._inputs)
+            torch.cuda.current_stream().wait_stream(side)
+            with torch.cuda.graph(self._graph, stream=side):
+                self._outputs = function(*self._inputs)
+
+    def __call__(self, inputs: Any) -> Any:
+        map_tensors(Tensor.copy_, self._inputs, inputs)
+        self._graph.replay()
+        return map_tensors(Tensor.clone, self._outputs)
