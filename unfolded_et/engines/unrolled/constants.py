@@ -9,37 +9,37 @@ class Constants(NamedTuple):
     # New paths
     birth_threshold: Value = 11.0  # the miss, over its expected power, that is a new path by even odds
     first_threshold: Value = 3.3  # the same at a cold start
-    birth_slope: Value = 3.5  # of those odds
+    birth_slope: Value = 2.5  # of those odds
     birth_gain: Value = 0.09  # the share of the miss that becomes variance
     stray_births: Value = 0.002  # of the noise, in every bin, so that one that was empty can be found
     alias_share: Value = 0.0001  # of that, for delays beyond a fixed comb's range
     # The filter
-    padding_fade: Value = 0.012  # nepers an epoch, far from the band, where nothing holds the estimate
-    resolved: Value = 0.35  # a bin learns from at most so many times its own power
+    padding_fade: Value = 0.016  # nepers an epoch, far from the band, where nothing holds the estimate
+    resolved: Value = 0.5  # a bin learns from at most so many times its own power
     sparse_age: Value = 0.17  # how much younger a path is that stands alone
     age_exponent: Value = 0.12  # with which a tone's share of the correction grows
     # Each bin's power
-    reach: Value = 2.3  # of an estimate, over the tones that have been heard
+    reach: Value = 1.8  # of an estimate, over the tones that have been heard
     level_rate: Value = 1.5  # as odds, like all rates
     level_floor: Value = 0.025
-    level_pooling: Value = 0.34  # with the delays beside
+    level_pooling: Value = 0.28  # with the delays beside
     # Its Doppler spread, from the size and the persistence of the misses
     hurry: Value = 2.4  # of a young link
     expected_miss: Value = 0.5
     whiteness: Value = 0.22
-    spread_own: Value = 0.2
-    spread_delay: Value = 0.23
-    spread_link: Value = 0.33
+    spread_own: Value = 0.14
+    spread_delay: Value = 0.15
+    spread_link: Value = 0.2
     # Its shift, from the estimate's turn
-    shift_own: Value = 0.12
-    shift_delay: Value = 0.23
+    shift_own: Value = 0.14
+    shift_delay: Value = 0.35
     carry_over: Value = 0.17
-    pull: Value = 0.14  # of both, towards those of the strong bins
+    pull: Value = 0.09  # of both, towards those of the strong bins
     # Both, from the periodogram
-    to_own: Value = 0.056
-    to_delay: Value = 0.021
-    to_width: Value = 0.038
-    width: Value = 0.25
+    to_own: Value = 0.45
+    to_delay: Value = 0.02
+    to_width: Value = 0.12
+    width: Value = 0.33
     # The radio. Doubts multiply a measurement's variance.
     noise_rate: Value = 0.4
     frame_doubt: Value = 3.6
@@ -49,7 +49,7 @@ class Constants(NamedTuple):
     slip: Value = 0.78  # of a joint in each sounding, over the variance of its phase
     staleness: Value = 0.34  # of the sub-bands beside a sounding
     # The terms of the variance
-    phase_doubt: Value = 0.15
+    phase_doubt: Value = 0.12
     carried: Value = 1.0
-    faded: Value = 8.0
-    aliased: Value = 0.00065
+    faded: Value = 4.0
+    aliased: Value = 0.0004

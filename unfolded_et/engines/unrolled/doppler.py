@@ -13,6 +13,8 @@ from unfolded_et.sensing.planes import Planes
 
 FASTEST = 0.26  # cycles an epoch; beyond, a shift is followed from there
 MEMORY = 0.86  # what a line keeps of its past in each epoch
+STANDS_OUT, SKIRT = 2.5, 0.08  # of a line's noise, and of the peak
+POOLED = 0.15  # the say of a delay's spectrum in each of its bins', and of the link's in that
 
 
 def lines(like: Tensor) -> Tensor:
@@ -52,22 +54,26 @@ def _moments(weights: Tensor) -> Moments:
 def heard(
     bank: Tensor, pattern: Pattern, turn: Planes, forecast: Planes, miss: Planes, noise: Tensor, cut: bool
 ) -> tuple[Tensor, Spectra]:
-    """The `bank` with one more sounding, in which the `forecast` stands in for the tones that had no pilot."""
+    """The `bank` with one more sounding, in which the `forecast` stands in for the tones that had no pilot.
+
+    The `noise` [B,M,D] of a bin includes what it sees of its neighbours' errors.
+    """
     layout, boost = pattern.layout, pattern.layout.width / pattern.count
     filled = forecast * layout.inside + miss * boost
     if cut:
         filled, turn, noise = filled.each(Tensor.detach), turn.each(Tensor.detach), noise.detach()
     summed = Planes.unpacked(bank) * turn[:, None] + filled[:, None] * (1 - MEMORY)
-    return summed.packed(), _spectra(summed, layout, 0.1 * noise * boost)
+    return summed.packed(), _spectra(summed, layout, noise * boost * (1 - MEMORY) / (1 + MEMORY))
 
 
 def _spectra(bank: Planes, layout: Layout, noise: Tensor) -> Spectra:
-    """From the `bank` [B,V,M,F]. Squaring the lines keeps their skirts and the noise from ruling the moments."""
-    lined = layout.to_delays(bank).power() / noise[:, None]
+    """From the `bank` [B,V,M,F]. Only what stands out of the `noise` of a line, and of its skirts, counts."""
+    lined = layout.to_delays(bank).power() / (noise * layout.width / layout.tones)[:, None]
     floor, peak = lined.amin(1), lined.amax(1)
     # Every bin that stands out has about the same say.
-    shape = ((lined - floor[:, None]) / (peak + 2 * floor + 1)[:, None]).square() * peak.log1p()[:, None] + 1e-4
-    nearby = shape + 0.25 * (shape.roll(1, -1) + shape.roll(-1, -1))
-    of_delay = nearby.sum(2, keepdim=True)
-    of_delay, of_link = (each - 0.9 * each.amin(1, keepdim=True) for each in (of_delay, of_delay.sum(3, keepdim=True)))
-    return Spectra(_moments(nearby), _moments(of_delay), _moments(of_link), peak, floor)
+    shape = ((lined - (STANDS_OUT + SKIRT * peak)[:, None]).relu() / (peak + 1.4)[:, None]).square()
+    shape = shape * peak.log1p()[:, None]
+    nearby = shape + 0.4 * (shape.roll(1, -1) + shape.roll(-1, -1))
+    of_link = nearby.sum((2, 3), keepdim=True) + (-8 * lines(noise).square()).exp()[:, None, None] / 10
+    of_delay = nearby.sum(2, keepdim=True) + POOLED * of_link / of_link.sum(1, keepdim=True)
+    return Spectra(_moments(nearby + POOLED * of_delay), _moments(of_delay), _moments(of_link), peak, floor)

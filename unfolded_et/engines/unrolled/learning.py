@@ -61,15 +61,13 @@ def _by_periodogram(
     shift: Tensor, spread: Tensor, before: Tensor, spectra: Spectra, hurry: Tensor, v: BinValues, c: Constants
 ) -> tuple[Tensor, Tensor]:
     """It is coarse, so it has a say only where the spread was wide `before`, or the filter is far off."""
-    clear = spectra.peak / (spectra.peak + 3 * spectra.floor + 5)
-    sources = (spectra.of_delay, c.to_delay, v.to_delay), (spectra.own, c.to_own * clear, v.to_own)
+    sources = (spectra.of_delay, c.to_delay, v.to_delay), (spectra.own, c.to_own, v.to_own)
     for found, odds, correction in sources:
         off = (found.centre - shift).square() + before.square()
         shift = _towards(shift, found.centre, hurry * odds * off / (off + 0.01), correction)
-    width = spectra.of_delay.width + clear * (spectra.own.width - spectra.of_delay.width)
-    wide = c.width * (width.square() - LINE_WIDTH**2).relu()
+    wide = c.width * (spectra.own.width.square() - LINE_WIDTH**2).relu()
     target = (wide + 1e-3).log() / 2 - math.log(FIRST_SPREAD)
-    return shift, _towards(spread, target, hurry * c.to_width * wide / (wide + 0.02), v.to_width)
+    return shift, _towards(spread, target, hurry * c.to_width * (wide + before.square()) / (wide + before.square() + 0.005), v.to_width)
 
 
 def learned(

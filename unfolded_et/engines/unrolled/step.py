@@ -108,7 +108,7 @@ def corrected(
     heard = noise.estimated(memory, forecast, miss * gain, controller, c)
     news = Innovation.of(forecast, miss, residual, heard.now / gain.square())
     # Training spares itself the gradient through the periodogram.
-    bank, spectra = doppler.heard(memory.bank, pattern, turn, tones[:, 0], miss, news.noise, cut=controller.training)
+    bank, spectra = doppler.heard(memory.bank, pattern, turn, tones[:, 0], miss, news.expected, cut=controller.training)
 
     # The controller sets this epoch's values
     plausible = forecast.plausible(c)
