@@ -54,5 +54,5 @@ $(VENV)/.sionna: $(VENV)/.run
 	touch $@
 
 $(VENV)/.test: $(VENV)/.run
-	$(PIP) --editable '.[fast,sionna,test]'
+	$(PIP) --editable '.[fast,sionna,onnx,test]'
 	touch $@

@@ -17,7 +17,8 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=2.0, help="spent on each row (default: %(default)s)")
     wideband = parser.add_argument_group("wideband")
     wideband.add_argument("--cases", choices=CASES, nargs="+", default=CASES)
-    wideband.add_argument("--models", nargs="+", default=["learned", "wiener"], help="default: learned wiener")
+    wideband.add_argument("--models", nargs="+", default=["unrolled", "learned", "wiener"], help="default: %(default)s")
+    wideband.add_argument("--compile", action="store_true", help="the models that can be; each case takes minutes")
     wideband.add_argument("--data", type=Path, help="the folder with uma_4x288_test.mat; without it Sionna draws all")
     arguments = parser.parse_args()
     # The numerical libraries read these when they are first imported.
@@ -34,7 +35,11 @@ def main() -> None:
             raise SystemExit(f"{watch.device} and the CPU disagree, so their times cannot be compared")
         for part in arguments.only:
             if part == "wideband":
-                print_table(rows := list(speed.run(watch.device, arguments.cases, arguments.models, arguments.data)))
+                print_table(
+                    rows := list(
+                        speed.run(watch.device, arguments.cases, arguments.models, arguments.data, arguments.compile)
+                    )
+                )
                 write_csv(arguments.out / "wideband.csv", rows)
                 continue
             # Only `solvers` needs the `bench` extra.

@@ -134,6 +134,13 @@ def trained(model: str, kind: str, device: torch.device) -> list[Tensor]:
     return [loss.detach(), torch.nn.utils.parameters_to_vector(twin.parameters()).detach() - before]
 
 
+def as_a_graph(device: torch.device) -> list[Tensor]:
+    """A CUDA graph's replays, where there are any, against the CPU's eager steps."""
+    twin = et.load("unrolled", compile=device.type == "cuda").to(device)
+    track = twin(**sounded(device, "hops", 5, "handset")[1], lag=1)
+    return [track.H_hat, track.H_variance, track.x_smoothed]
+
+
 def solved(device: torch.device) -> list[Tensor]:
     pilots = sounded(device, "matrix", 3)[1]
     y, phi, noise_var = pilots["y"], pilots["phi"], pilots["noise_var"]
@@ -163,6 +170,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "learned, comb, some pilots masked", partial(on_comb, mask=heard & (torch.arange(32) % 7 > 0))
     yield "learned, beams after chain gains", beams_after_chain_gains
     yield "unrolled, hops, handset", partial(tracked, "unrolled", "hops", radio="handset")
+    yield "unrolled, compiled", as_a_graph
     yield "learned, a pilot that is NaN", not_a_number
     yield "paper, a solve that fails", with_a_failure
     trainable = ("learned", "matrix"), ("learned", "hops"), ("learned-scalars", "scattered"), ("unrolled", "hops")

@@ -38,6 +38,7 @@ class Case(NamedTuple):
     batch: int = 1
     runs: int = 3  # each on other links
     young: int = 16  # epochs
+    delay_range: tuple[float, float] | None = None
 
 
 CASES = {
@@ -46,21 +47,22 @@ CASES = {
     "hops": Case((2, 8, 2), 64, replace(COMB, comb=1, hops=4), "nr", "uma_32x64"),
     "swept": Case((1, 8, 8), 24, SWEEP, "nr", "mmw_64x24"),
     "chosen": Case((1, 8, 8), 24, replace(SWEEP, kind="chosen-beams"), "nr", "mmw_64x24"),
-    "wide": Case((2, 2, 1), 3276, COMB, "comb", runs=1),
+    "wide": Case((2, 2, 1), 3276, COMB, "comb", runs=1, delay_range=(0, 0.07)),
     "nr": Case((2, 8, 2), 816, replace(COMB, comb=1, hops=17), "nr", runs=1, young=43),
 }
 
 
-def run(device: torch.device, names: list[str], models: list[str], data: Path | None) -> Iterator[Row]:
+def run(device: torch.device, names: list[str], models: list[str], data: Path | None, compiled: bool) -> Iterator[Row]:
     for name in names:
         case = CASES[name]
         links = _links(case, data)
         for model in models:
-            if case.sounding.kind == "chosen-beams" and not et.load(model).chooses_beams:
+            tracker = et.load(model)
+            if case.sounding.through_beams and (tracker.compiles or name == "chosen" and not tracker.chooses_beams):
                 continue
             # A process of its own, since peak memory never falls.
             with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                for row in pool.submit(_timed, case, links, model, device).result():
+                for row in pool.submit(_timed, case, links, model, device, compiled and tracker.compiles).result():
                     yield {"case": f"{name}, {links.grid[0]} x {links.grid[1]}", "model": model, **row}
 
 
@@ -77,10 +79,12 @@ def _links(case: Case, data: Path | None) -> Trajectories:
     return replace(links, x=links.x[torch.arange(count) % len(links.x)])
 
 
-def _timed(case: Case, links: Trajectories, model: str, device: torch.device) -> list[Row]:
+def _timed(case: Case, links: Trajectories, model: str, device: torch.device, compiled: bool) -> list[Row]:
     torch.set_num_threads(1)
-    tracker, watch, rows = et.load(model).to(device), Stopwatch(device, 0.0), []
-    if case.runs > 1:  # to load the kernels, and to leave `wiener` its factors
+    tracker, watch, rows = et.load(model, compile=compiled).to(device), Stopwatch(device, 0.0), []
+    if compiled:
+        _epochs(tracker, replace(links, x=links.x[:, :2]), case, "ideal", 0, watch)
+    elif case.runs > 1:  # to load the kernels, and to leave `wiener` its factors
         _epochs(tracker, links, case, "ideal", 0, watch)
     else:
         _epochs(et.load(model).to(device), replace(links, x=links.x[:, :2]), case._replace(batch=1), "ideal", 0, watch)
@@ -97,7 +101,9 @@ def _timed(case: Case, links: Trajectories, model: str, device: torch.device) ->
 def _epochs(tracker: Tracker, links: Trajectories, case: Case, radio: str, run: int, watch: Stopwatch) -> np.ndarray:
     """[T,2]: each step's units and milliseconds, per link."""
     truth, pilots = links.through(read_radio(radio), case.sounding, 0, slice(run * case.batch, (run + 1) * case.batch))
-    x, pilots = map_tensors(lambda part: part.to(watch.device), (truth.x, pilots))
+    x, pilots = map_tensors(
+        lambda part: part.to(watch.device), (truth.x, pilots._replace(delay_range=case.delay_range))
+    )
     channel, book = to_channel(x, truth.grid), dft_codebook(truth.array or truth.grid[:1], x)
     state, seconds, unit = None, [], watch.unit()
     for t in range(x.shape[1]):

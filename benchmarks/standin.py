@@ -10,7 +10,6 @@ registers the device with torch for good, so the tests do that in a process of t
 
 import sys
 from collections import Counter
-from functools import cache
 from types import FrameType
 from typing import Any, Self
 
@@ -26,7 +25,6 @@ DEVICE, CPU = torch.device("standin", 0), torch.device("cpu")
 
 PACKAGE = "/unfolded_et/"
 HELPERS = ("sensing/tensors.py", "sensing/checks.py", "tracking/parts.py")  # their callers get the blame
-COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd
 COPIES = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_CPU_SCALARS = {"fill_", "masked_fill", "masked_fill_", "index_fill", "index_fill_", *INDEXING}  # and pointwise ops
@@ -82,11 +80,9 @@ class StandIn(TorchDispatchMode):
         self._cause = _caller if by_function else str
         self.ops: Counter[str] = Counter()
         self.waits: Counter[str] = Counter()
+        self.copies = 0  # to or from the host
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if _is_composite(op):  # these arrive whole where autograd is bypassed
-            with self, torch.overrides.enable_reentrant_dispatch():
-                return op._op_dk(COMPOSITE, *args, **(kwargs or {}))
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         there: dict[int, OnDevice] = {}
         here: list[Tensor] = []
@@ -113,8 +109,9 @@ class StandIn(TorchDispatchMode):
 
         if name not in COPIES:
             _check_devices(op, name, args, kwargs, here)
-        elif (here or not lands_there) and not (kwargs.get("non_blocking") or args[2:] == (True,)):
-            self.waits[self._cause()] += 1
+        elif here or not lands_there:
+            self.copies += 1
+            self.waits[self._cause()] += not (kwargs.get("non_blocking") or args[2:] == (True,))
         if name in WAITING and "output_size" not in kwargs:
             self.waits[self._cause()] += 1
         if name in INDEXING and any(i is not None and (i.is_cpu or i.dtype == torch.bool) for i in args[1]):
@@ -138,11 +135,6 @@ def _caller() -> str:
             return f"{file} {frame.f_code.co_qualname.partition('.<locals>')[0]}"
         frame = frame.f_back
     return "the caller"
-
-
-@cache
-def _is_composite(op: Any) -> bool:
-    return op.has_kernel_for_dispatch_key(COMPOSITE)
 
 
 def _check_devices(op: Any, name: str, args: Any, kwargs: dict[str, Any], on_cpu: list[Tensor]) -> None:

@@ -33,7 +33,9 @@ def test_the_layers_reach_the_minimum_that_cvxpy_finds(delay_range):
     lam, mu, noise, u = 0.7, 1.5, 0.6, cp.Variable(phi.shape[1], complex=True)
     ridge, sparse = cp.sum_squares(cp.multiply(prior**-0.5, u)), weights @ cp.abs(u)
     scale = np.sqrt(float(pattern.share) * noise)
-    cp.Problem(cp.Minimize(cp.sum_squares(r - phi @ u) / 2 + mu * noise * ridge / 2 + lam * scale * sparse)).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(cp.sum_squares(r - phi @ u) / 2 + mu * noise * ridge / 2 + lam * scale * sparse)).solve(
+        cp.CLARABEL
+    )
 
     on_tones = torch.zeros_like(pattern.mask, dtype=torch.cdouble).masked_scatter(pattern.mask > 0, torch.tensor(r))
     values = (torch.tensor(each).view(1, 1, -1) for each in (prior, np.array(noise), weights))
@@ -75,7 +77,9 @@ def test_a_bin_ages_as_its_differential_equation_says():
     cold = Memory.cold(1, sounded([0])[0].layout, 1)
     memory = cold._replace(covariance=cold.covariance + covariance[..., None, None], level=cold.level + level)
     carried = torch.matrix_exp(generator * dynamics.FIRST_SPREAD * epochs)
-    expected = carried @ covariance @ carried.T + level * ((1 + dynamics.LEAST_NEWS) * torch.eye(ORDER).double() - carried @ carried.T)
+    expected = carried @ covariance @ carried.T + level * (
+        (1 + dynamics.LEAST_NEWS) * torch.eye(ORDER).double() - carried @ carried.T
+    )
     age = cold.unit + epochs
     assert_close(dynamics.aged(memory, age)[0, ..., 0, 0], expected, 1e-5)
     assert_close(dynamics.aged_column(memory, age)[0, :, 0, 0], expected[0], 1e-5)

@@ -7,9 +7,10 @@ from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 import unfolded_et as et
-from benchmarks import devices
+from benchmarks import devices, gpu
 from unfolded_et.cli.commands import pick_device
 from unfolded_et.memory import chunks
 
@@ -91,6 +92,41 @@ def test_a_settled_epoch_launches_few_operations(apart):
     ops, waits = apart(costs_when_settled, "comb")
     assert statistics.median(ops) <= 400 and statistics.median(waits) <= 6
     assert statistics.median(apart(costs_when_settled, "hops")[0]) <= 1500
+
+
+def cost_of_the_pure_step(standin):
+    with standin.StandIn():
+        step = et.load("unrolled").to(standin.DEVICE).as_step((2, 12))
+        given = [part.to(standin.DEVICE) for part in (torch.ones(2, 2, 12, 2), torch.ones(2, 12).bool(), torch.ones(2))]
+        memory = step(step.initial(2), *given)[0]
+    with standin.StandIn() as counts:
+        step(memory, *given)
+    return counts.ops.total() > 0, counts.waits.total(), counts.copies
+
+
+def test_the_pure_step_waits_for_nothing_and_copies_nothing(apart):
+    assert apart(cost_of_the_pure_step) == (True, 0, 0)
+
+
+def test_the_gpu_command_prints_a_row_for_each_batch(monkeypatch):
+    monkeypatch.setattr(gpu, "GRID", (2, 16))
+    monkeypatch.setattr(gpu, "EPOCHS", 4)
+    monkeypatch.setattr(gpu, "SLOWEST_MS", 0)
+    heading, _, first, second = gpu.table(torch.device("cpu"), (1, 5))
+    assert heading.count("|") == 4 and min(map(float, first.split("|")[1:-1])) > 0 and second == "| 5 |  |  |"
+
+
+@pytest.mark.parametrize("kind", ["comb", "matrix"])
+def test_a_flop_counter_sees_the_work_and_changes_no_answer(kind):
+    twin, pilots = et.load("learned"), devices.sounded(devices.CPU, kind, 3)[1]
+    with FlopCounterMode(display=False) as counter:
+        counted = twin(**pilots)
+    torch.testing.assert_close(counted.x_hat, twin(**pilots).x_hat)
+    with FlopCounterMode(display=False) as of_fista:
+        et.UETFISTA(10)(
+            torch.ones(1, 4, dtype=torch.cfloat), torch.ones(1, 4, 8, dtype=torch.cfloat), 1, torch.ones(1, 8)
+        )
+    assert counter.get_total_flops() > 0 and of_fista.get_total_flops() >= 10 * 2 * (2 * 4 * 8)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")

@@ -49,6 +49,10 @@ FORMAT = {
     "wideband-link": "window spectra modes profile",
     "pilot-window": "values heard beams noise age frame level",
     "spectra": "power delay doppler mode_delay doppler_delay doppler_mode cell reach extent",
+    "unrolled": "memory grid array subcarrier_index delay_range window",
+    "unrolled-epoch": "memory interval",
+    "unrolled-memory": "mean covariance level shift spread hidden notes modes scatter noise sounding_noise known "
+    "age pilots residual bank tone_doubt frame centre rate odds joints tilts gauge unit power told heard interval",
 }
 
 

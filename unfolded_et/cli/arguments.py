@@ -3,7 +3,7 @@
 import argparse
 import re
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from unfolded_et.errors import InputError
 
@@ -12,6 +12,11 @@ PILOT_KINDS = ("gaussian", "random", "comb", "srs", "beams", "chosen-beams")
 
 
 class Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Before Python 3.13, a list such as -0.01,0.07 would pass for a flag.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -66,6 +71,14 @@ def build_parser() -> Parser:
     tune.add_argument("--evaluations", type=int, default=80, metavar="N", help="at most (default: %(default)s)")
     tune.add_argument("--keys", metavar="A,B", help="dotted settings to fit (default: all that suit the model)")
 
+    export = command("export", "write one epoch of a twin as an ONNX graph", "It needs the onnx extra.")
+    export.add_argument("--model", default="unrolled", help="a name, YAML config or checkpoint (default: %(default)s)")
+    export.add_argument("--grid", type=_sizes, required=True, metavar="A,K", help="antennas and subcarriers")
+    export.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .onnx file")
+    export.add_argument("--array", type=_sizes, metavar="A,B", help="the antenna axis's shape, last fastest")
+    export.add_argument("--subcarrier-index", type=_sizes, metavar="K,L", help="each column's tone number")
+    export.add_argument("--delay-range", type=_numbers, metavar="EARLIEST,LATEST", help="in cycles per tone")
+
     command(
         "train",
         "train a twin with Lightning, as train.py does",
@@ -93,6 +106,13 @@ def _sizes(text: str) -> tuple[int, ...]:
         return tuple(int(size) for size in text.split(","))
     except ValueError:
         raise argparse.ArgumentTypeError(f"'{text}' is no list of whole numbers, such as 2,4,4") from None
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(number) for number in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"'{text}' is no list of numbers, such as 0,0.07") from None
 
 
 def _columns(text: str) -> tuple[int, ...]:
@@ -153,3 +173,6 @@ def _add_turns(parser: argparse._ActionsContainer) -> None:
 def _add_running(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--lag", type=int, default=0, metavar="K", help="also smooth each epoch with K later ones")
     parser.add_argument("--device", help="cpu, cuda or cuda:1 (default: cuda where present)")
+    parser.add_argument(
+        "--compile", action="store_true", help="run unrolled compiled, after minutes, or as a CUDA graph"
+    )

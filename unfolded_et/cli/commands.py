@@ -38,6 +38,12 @@ def _tune(
         tune_to_file(source_of(channels, flags, tuning=True), model, out, evaluations, chosen)
 
 
+def _export(**arguments: Any) -> None:
+    from unfolded_et.experiments.commands.export import export
+
+    export(**arguments)
+
+
 def _reproduce(**arguments: Any) -> None:
     from unfolded_et.experiments.reproduce.runner import reproduce
 
@@ -50,6 +56,7 @@ def run(command: str, **arguments: Any) -> None:
         "estimate": _estimate,
         "simulate": _simulate,
         "tune": _tune,
+        "export": _export,
         "reproduce": _reproduce,
     }
     commands[command](**arguments)

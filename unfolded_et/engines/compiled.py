@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
@@ -32,13 +32,20 @@ def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tupl
     if function not in _uncompiled:
         try:
             with torch.compiler.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(needs_graph):
-                # Other strides would count as another shape.
-                return _compiled(function)(module, *fixed, *map_tensors(Tensor.contiguous, inputs))
+                return _compiled(function)(module, *fixed, *map_tensors(partial(_alike, needs_graph), inputs))
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _uncompiled.add(function)
             cause = str(error).splitlines()[0]
             warnings.warn(f"the step runs eagerly, as it did not compile ({cause})", RuntimeWarning, stacklevel=2)
     return function(module, *fixed, *inputs)
+
+
+def _alike(needs_graph: bool, part: Tensor) -> Tensor:
+    """Other strides, or an input that needs no gradient for once, would be compiled anew."""
+    part = part.contiguous()
+    return (
+        part.detach().requires_grad_() if needs_graph and part.is_floating_point() and not part.requires_grad else part
+    )
 
 
 @cache

@@ -71,10 +71,7 @@ def load(
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
         tracker.predictor = predictor
-    if compile:
-        tracker.check_compiles()
-        tracker.compiled = True
-    return tracker
+    return tracker.use_compiled() if compile else tracker
 
 
 def open_model(typed: str) -> Model:

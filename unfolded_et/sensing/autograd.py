@@ -7,6 +7,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 # As quick as `torch.inference_mode`, whose results could be neither edited in place nor used in a later graph.
 _below_autograd = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
@@ -20,6 +21,16 @@ def is_transformed() -> bool:
         or torch._C._are_functorch_transforms_active()
         or forward_ad._current_level >= 0
     )
+
+
+def is_watched() -> bool:
+    """So does a dispatch mode, such as the FLOP counter. Below autograd it would also lose lazy conjugates."""
+    return is_transformed() or is_in_torch_dispatch_mode()
+
+
+def has_values(tensor: Tensor) -> bool:
+    """Whether Python may look at them."""
+    return not (tensor.is_meta or is_transformed())
 
 
 def constant(table: Tensor, like: Tensor) -> Tensor:
@@ -38,7 +49,7 @@ def autograd_if_needed(modules: Iterable[nn.Module], inputs: Iterable[object]) -
 
     If none of them needs a gradient, operations bypass autograd, which is a good part of their cost on one link.
     """
-    if is_transformed() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(modules))):
+    if is_watched() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(modules))):
         return nullcontext()
     return _below_autograd()
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.sensing.autograd import has_values
 
 FEW = 16  # Python goes through so many numbers sooner than torch starts on them
 
@@ -31,7 +32,7 @@ def check_complex(name: str, value: Tensor) -> None:
 
 def is_finite(value: Tensor) -> bool:
     """A finite sum proves every term finite, and costs far less than testing each."""
-    return value.is_meta or cmath.isfinite(value.sum().item()) or bool(torch.isfinite(value).all())
+    return not has_values(value) or cmath.isfinite(value.sum().item()) or bool(torch.isfinite(value).all())
 
 
 def check_finite(name: str, value: Tensor) -> None:
@@ -43,7 +44,7 @@ def check_finite(name: str, value: Tensor) -> None:
 def check_positive(name: str, value: Tensor, or_zero: bool = False) -> None:
     if value.is_complex():
         raise InputError(f"{name} is complex; give real values")
-    if value.is_meta:
+    if not has_values(value):
         return
     low, high = extremes(value)
     if not ((low >= 0 if or_zero else low > 0) and high < float("inf")):

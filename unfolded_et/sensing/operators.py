@@ -108,8 +108,13 @@ class DenseOperator(PilotOperator):
         # Conjugating the vectors spares a conjugated copy of the matrix.
         return product(r.conj_physical().unsqueeze(-2), self.matrix).squeeze(-2).conj_physical()
 
-    @cached_property
+    @property
     def column_energy(self) -> Tensor:
+        # The compiler cannot follow a cached property.
+        return column_energy(self.matrix) if torch.compiler.is_compiling() else self._column_energy
+
+    @cached_property
+    def _column_energy(self) -> Tensor:
         return column_energy(self.matrix)
 
     def spectral_norm_squared(self) -> Tensor:

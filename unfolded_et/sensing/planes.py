@@ -68,8 +68,9 @@ class Planes:
         return Planes(planes.re * tensor, planes.im * tensor)
 
     def mm(self, other: "Planes") -> "Planes":
-        """The matrix product. `torch.compile` would not follow an `@`."""
-        return Planes(self.re @ other.re - self.im @ other.im, self.re @ other.im + self.im @ other.re)
+        """The matrix product, as one real one. `torch.compile` would not follow an `@`."""
+        blocks = torch.cat([torch.cat([self.re, -self.im], -1), torch.cat([self.im, self.re], -1)], -2)
+        return Planes(*(blocks @ torch.cat([other.re, other.im], -2)).chunk(2, -2))
 
     def conj(self) -> "Planes":
         return Planes(self.re, -self.im)

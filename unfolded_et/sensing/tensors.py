@@ -83,7 +83,7 @@ def phasor(angle: Tensor) -> Tensor:
 
 def plus_diagonal(matrix: Tensor | None, diagonal: Tensor) -> Tensor:
     """matrix [B,N,N] + diag(diagonal [B,N]); None stands for zeros."""
-    diagonal = diagonal.to(diagonal.dtype.to_complex())
+    diagonal = diagonal.to(torch.promote_types(diagonal.dtype, torch.complex64))
     return diagonal.diag_embed() if matrix is None else matrix + diagonal.expand(matrix.shape[:-1]).diag_embed()
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import choose_threads, own_settings
-from unfolded_et.sensing.autograd import constant
+from unfolded_et.sensing.autograd import constant, has_values
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick
@@ -133,7 +133,7 @@ class ETADMM(nn.Module):
             if value is not None:
                 check_positive(name, tensor, name != "noise_var") if real else check_finite(name, tensor)
             try:
-                return (tensor.real.to(dtype=y.dtype.to_real()) if real else tensor.to(dtype=y.dtype)).expand(shape)
+                return (tensor.real.to(dtype=y.real.dtype) if real else tensor.to(dtype=y.dtype)).expand(shape)
             except RuntimeError:
                 raise InputError(f"{name} has shape {list(tensor.shape)}; it must broadcast to {list(shape)}") from None
 
@@ -161,7 +161,7 @@ class ETADMM(nn.Module):
         failed = not_finite(result.solution)
         # A user's module may work in one precision only.
         can_widen = window.y.dtype == torch.complex64 and self.solves_directly(window) and self.prox is None
-        if can_widen and not failed.is_meta and may_be_set(failed):
+        if can_widen and has_values(failed) and may_be_set(failed):
             wider = None if warm_start is None else warm_start.to(torch.cdouble)
             again = self._iterate_apart(window.in_double(), wider)
             result = WindowResult(*(pick(failed, new.to(old), old) for new, old in zip(again, result, strict=True)))
@@ -177,7 +177,7 @@ class ETADMM(nn.Module):
         solution = result.solution
         if not (solution.requires_grad and self.solves_directly(window)):
             return result
-        if solution.is_meta or not may_be_set(failed := not_finite(solution)):
+        if not has_values(solution) or not may_be_set(failed := not_finite(solution)):
             return result
         # The last term leaves a graph to go back through, even if no problem is left.
         solution = solution.detach() + 0 * self.schedule(solution).sum()
@@ -222,7 +222,7 @@ class ETADMM(nn.Module):
                     iterations = torch.where(converged, iterations, layer)
                     primal_met = primal <= math.sqrt(2) * floor + self.tol * primal_scale
                     converged = converged | (primal_met & (dual <= floor + self.tol * dual_scale))
-                if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
+                if self.tol > 0 and layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return WindowResult(solution, iterations, converged, *residuals.unbind(-1))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from unfolded_et.sensing.autograd import has_values
 from unfolded_et.sensing.tensors import may_be_set, real_product
 from unfolded_et.solvers.quotient import quotient
 
@@ -73,7 +74,7 @@ def conjugate_gradient(
         suggested = preconditioned(residual)
         previous, size = size, inner(residual, suggested[0])
         running = running & (size > floor)
-        if measure is None and not may_be_set(running):
+        if measure is None and has_values(running) and not may_be_set(running):
             break
         kept = quotient(size * running, torch.where(running, previous, 1))
         direction = tuple(_plus(new, kept, old) for new, old in zip(suggested, direction, strict=True))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
+from unfolded_et.sensing.autograd import is_transformed
 
 
 class Factors(nn.Module):
@@ -34,9 +35,9 @@ class Factors(nn.Module):
         return [parameter for parameter in self._parameters.values() if parameter is not None]
 
     def is_uniform(self, name: str) -> bool:
-        """Whether all layers have the same factor."""
-        values = self.get_parameter(name)
-        return values.is_meta or bool((values == values[0]).all())
+        """Whether all layers are known to have the same factor. In a traced graph they may change."""
+        values = getattr(self, name)
+        return values.is_meta or (not is_transformed() and bool((values == values[0]).all()))
 
     def table(self, like: Tensor) -> Tensor:
         """All factors, [name, layer], in the real precision and on the device of `like`."""

@@ -6,6 +6,7 @@ import warnings
 import torch
 from torch import Tensor
 
+from unfolded_et.sensing.autograd import has_values
 from unfolded_et.sensing.tensors import may_be_set
 
 WARNING = (
@@ -21,9 +22,9 @@ def warn_of_failure() -> None:
 
 def any_failed(failed: Tensor) -> bool:
     """`may_be_set`, with a warning where a failure can be seen."""
-    if not may_be_set(failed):
-        return False
-    if not failed.is_meta:
+    if has_values(failed):
+        if not may_be_set(failed):
+            return False
         warn_of_failure()
     return True
 
@@ -44,7 +45,11 @@ def cholesky_or_nan(matrices: Tensor) -> Tensor:
     """Factors [..., W, W]. torch leaves a failed one half done, with values that look like any others."""
     factor, info = torch.linalg.cholesky_ex(matrices)
     failed = info != 0
-    return factor.masked_fill(failed[..., None, None], torch.nan) if may_be_set(failed) else factor
+    return (
+        factor.masked_fill(failed[..., None, None], torch.nan)
+        if not has_values(failed) or may_be_set(failed)
+        else factor
+    )
 
 
 def cautious_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -116,7 +116,7 @@ class UETFISTA(nn.Module):
         check_positive("noise_var", noise_var)
         check_positive("weights", weights, or_zero=True)
         choose_threads(weights.numel())
-        real = r.dtype.to_real()
+        real = r.real.dtype
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
         if is_finite(result.solution) or not any_failed(failed := not_finite(result.solution)):
             return result
@@ -138,7 +138,7 @@ class UETFISTA(nn.Module):
             if self.tol > 0 or layer == self.layers:
                 iterations = torch.where(converged, iterations, layer)
                 converged = energy((current - previous).detach()) <= self.tol**2 * energy(current.detach())
-                if layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
+                if self.tol > 0 and layer % LAYERS_PER_LOOK == 0 and not may_be_clear(converged):
                     break
         return SolverResult(current, iterations, converged)
 

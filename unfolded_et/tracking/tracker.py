@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,14 @@ from unfolded_et.solvers.failure import warn_of_failure
 from unfolded_et.tracking.ahead import held
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.clock import check_later, check_unit, ticked
-from unfolded_et.tracking.inputs import LinkLayout, Observation, as_tensor, check_codebook, check_layout, check_observation
+from unfolded_et.tracking.inputs import (
+    LinkLayout,
+    Observation,
+    as_tensor,
+    check_codebook,
+    check_layout,
+    check_observation,
+)
 from unfolded_et.tracking.noise import estimate_noise
 from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.pilots import Pilots, SplitPilots, split_pilots
@@ -352,7 +359,7 @@ class Tracker(nn.Module, ABC):
         delay_range: Sequence[float] | Tensor | None = None,
     ) -> nn.Module:
         """One epoch as a module of real tensors: `memory, H, variance = step(memory, y, mask, noise_var)`."""
-        self.check_compiles()
+        self._check_compiles()
         require(grid is not None, "as_step needs grid=(antennas, subcarriers)")
         layout = check_layout(grid, array, subcarrier_index, delay_range)
         assert layout[0] is not None
@@ -360,7 +367,13 @@ class Tracker(nn.Module, ABC):
         require_room_for_link(self.name, size, layout[0], layout[2], self._place.device)
         return self.pure_step(layout)
 
-    def check_compiles(self) -> None:
+    def use_compiled(self) -> Self:
+        """From now on, run each epoch compiled, or as a CUDA graph."""
+        self._check_compiles()
+        self.compiled = True
+        return self
+
+    def _check_compiles(self) -> None:
         require(
             self.compiles, f"{self.name} branches on its data, so it cannot be compiled or exported; use 'unrolled'"
         )

@@ -39,6 +39,7 @@ from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
 from unfolded_et.training.through_time import clipped
+from unfolded_et.training.wideband import WidebandSource
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
@@ -109,6 +110,7 @@ class TwinTraining(LightningModule):
         ahead: int = 0,
         calibration_limit: float | None = None,
         site: bool = False,
+        compile: bool = False,
     ) -> None:
         """
         Args:
@@ -127,6 +129,7 @@ class TwinTraining(LightningModule):
             calibration_limit: An error counts as at most this many times its variance, so that a few links
                 whose errors nothing could foresee do not raise the variance of all.
             site: Also learn the modes and spectra that a new link starts from, on the channel files.
+            compile: Compile the training steps of `unrolled`, which takes a quarter of an hour for each grid.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -138,6 +141,9 @@ class TwinTraining(LightningModule):
         require(calibration_limit is None or calibration_limit > 1, "calibration_limit must be above 1, or null")
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
         self.twin = _trainable(twin, flattened(changes or {})).train()
+        self.compiles = compile
+        can_compile = isinstance(self.twin, BaseTwin) and self.twin.compiles
+        require(can_compile or not compile, f"{twin} cannot be compiled; train 'unrolled', or drop --model.compile")
         self.earlier = training_runs(twin)
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
@@ -160,6 +166,8 @@ class TwinTraining(LightningModule):
         precision = self.trainer.precision
         reason = "complex tensors have no half-precision solves, and the data are single precision"
         require(precision == "32-true", f"precision {precision} is refused: {reason}; use --trainer.precision 32")
+        refusal = "a wideband source has a new grid in each batch, and each would be compiled; drop --model.compile"
+        require(not (self.compiles and any(isinstance(s, WidebandSource) for s, _ in self.data.sources)), refusal)
         if self._site_files() and self._site() is None:
             self._set_site(self._site_files()[0].grid[0])
         if stage == "fit":
@@ -229,7 +237,7 @@ class TwinTraining(LightningModule):
         smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
         state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
         is_bad = False
-        with twin.ungated(), self._covariance_for(twin, index):
+        with twin.ungated(), self._in_training(twin, index):
             for step in range(steps):
                 loss, error, broke_off = torch.zeros((), device=self.device), None, False
                 if step < len(starts):
@@ -317,13 +325,16 @@ class TwinTraining(LightningModule):
         return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
-    def _covariance_for(self, twin: BaseTwin, index: int) -> Iterator[None]:
+    def _in_training(self, twin: BaseTwin, index: int) -> Iterator[None]:
+        """Validation has other shapes, and is not worth compiling."""
+        twin.compiled = self.compiles
         prior = twin.prior if isinstance(twin, Twin) else None
         if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
             prior.full_covariance_bins = 0
         try:
             yield
         finally:
+            twin.compiled = False
             if isinstance(prior, LearnedPrior):
                 prior.full_covariance_bins = prior.settings.full_covariance_bins
 

@@ -1,4 +1,4 @@
-"""The analytic rules' constants, fitted without any network: `train.py fit --config unrolled-analytic`."""
+"""The analytic rules' constants. Training learns a factor on each: `controller.constants`."""
 
 from typing import Any, NamedTuple
 

@@ -67,7 +67,9 @@ def _by_periodogram(
         shift = _towards(shift, found.centre, hurry * odds * off / (off + 0.01), correction)
     wide = c.width * (spectra.own.width.square() - LINE_WIDTH**2).relu()
     target = (wide + 1e-3).log() / 2 - math.log(FIRST_SPREAD)
-    return shift, _towards(spread, target, hurry * c.to_width * (wide + before.square()) / (wide + before.square() + 0.005), v.to_width)
+    return shift, _towards(
+        spread, target, hurry * c.to_width * (wide + before.square()) / (wide + before.square() + 0.005), v.to_width
+    )
 
 
 def learned(
@@ -77,7 +79,7 @@ def learned(
     layout, hurry = forecast.pattern.layout, 1 + c.hurry * forecast.young
     mean, level = Planes.unpacked(memory.mean), memory.level + 1e-6 * news.noise
     value, speed = mean[:, 0], mean[:, 1]
-    unexplained = (memory.covariance.diagonal(0, 1, 2).movedim(-1, 1) / level[:, None]).clamp(0, 1 - 1e-4)
+    unexplained = (memory.covariance.diagonal(0, 1, 2).movedim(-1, 1) / level[:, None]).clamp(0.0, 1 - 1e-4)
     # An estimate holds a bin's power only on the tones that have been heard, and a little beyond.
     fullest = level * c.reach * (memory.known * layout.inside).sum(-1, keepdim=True).clamp_min(1) / layout.tones
     size, turning = value.power() / fullest, (value.conj() * speed).im / fullest

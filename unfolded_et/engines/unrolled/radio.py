@@ -5,6 +5,7 @@ believed by the share w / (w + r) under the hypothesis w, and the link keeps the
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -91,7 +92,7 @@ def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor) -> Ten
     doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + forecast.noise
     product = (layout.to_tones(mean * doubt.reciprocal()).conj() * z).sum(1)
     steps = 2 * layout.tones
-    height = 2 * Planes.of(torch.fft.ifft(product.complex(), steps, norm="forward")).power().sqrt()
+    height = 2 * steps**0.5 * layout.to_every_delay(product.each(partial(pad, pad=(0, layout.tones)))).power().sqrt()
     signed = (torch.arange(steps, device=reach.device) + layout.tones) % steps - layout.tones
     bins = signed * layout.width / steps
     score = height / (1 + height.amax(-1, keepdim=True) / 100) - 2.5 * (bins.square() / (4 * reach)).log1p()

@@ -138,7 +138,7 @@ def corrected(
     around = inputs.of_tones(memory, forecast, level)
     by_tone = controller.tones(*around.inputs, log(phase_doubt, 1e-3), found.clues)
     of_fresh, of_stale, of_moving, variance_factor, doubt_factor = by_tone.split(1, 1)
-    younger = around.older.clamp(1e-3, 1) ** c.age_exponent - 1
+    younger = around.older.clamp(1e-3, 1.0) ** c.age_exponent - 1
     fresh_share = 1 + around.away * of_fresh / 4
     stale_share = 1 + _by_state(around.away * (younger + of_stale / 4), around.away * younger + of_moving / 4)
     change = layout.to_tones(dual * fresh) * fresh_share[:, None] + layout.to_tones(dual * stale) * stale_share

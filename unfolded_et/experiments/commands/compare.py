@@ -45,6 +45,7 @@ def compare(
     lag: int = 0,
     ahead: int = 0,
     device: str | torch.device | None = None,
+    compile: bool = False,
     pilots_only: bool = False,
     keep_earlier: bool = False,
     verbose: bool = False,
@@ -67,7 +68,7 @@ def compare(
     if out is not None:
         check_writable(Path(out) / "summary.csv")
     say: Callable[[str], None] = (lambda text: print(text, flush=True)) if verbose else lambda text: None
-    run, flags = _Run(models, settings, not estimate_noise, pick_device(device), say), given_flags(flags)
+    run, flags = _Run(models, settings, not estimate_noise, pick_device(device), say, compile), given_flags(flags)
     if (recording := recording_of(channels, flags, pilots_only, lag=lag, ahead=ahead)) is not None:
         origin = {"pilots": str(channels), "variable": flags.get("variable"), "array": as_mapping(flags.get("array"))}
         result = run.on_pilots(recording, origin, flags.get("score_from", 0))
@@ -89,6 +90,7 @@ class _Run:
     known_noise: bool
     device: torch.device
     say: Callable[[str], None]
+    compile: bool
 
     def against_truth(self, source: Source, lag: int, ahead: int) -> Comparison:
         furthest = len(source.scored_epochs) - 1
@@ -139,7 +141,7 @@ class _Run:
                 with_suited_paper_mode(defaults, off_grid) if self.models is None else self.models, off_grid
             )
         require(len(lineup.trackers) > 0, "--models is empty; give names such as learned,paper")
-        return lineup
+        return lineup.compiled() if self.compile else lineup
 
     def _config(self, data: dict[str, Any], lineup: Lineup) -> dict[str, Any]:
         models = {label: {"name": model.name, **describe(model)} for label, model in lineup.trackers.items()}

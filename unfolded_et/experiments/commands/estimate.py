@@ -47,6 +47,7 @@ def estimate(
     variable: str | None = None,
     device: torch.device = CPU,
     wifi_turns: int | None = None,
+    compile: bool = False,
 ) -> None:
     """Write the estimates to `out`. `state_file` is read if it exists, and written afterwards."""
     check_output(out)
@@ -58,6 +59,7 @@ def estimate(
     tracker = open_model(model).to(device)
     if isinstance(tracker, OwnModel):
         raise InputError(f"{model} is your own estimator, which keeps no state; call it in Python, or use `compare`")
+    tracker = tracker.use_compiled() if compile else tracker
     logged, state, notes = read_as_logged(pilots, variable), None, {}
     if state_file is not None and state_file.exists():
         state, notes = tracker.load_state(state_file), read_notes(state_file)

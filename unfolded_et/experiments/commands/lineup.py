@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from unfolded_et.models.loading import open_model, own_random_numbers
 from unfolded_et.models.own import Model, OwnModel, code_name
 from unfolded_et.models.user_code import instance_of, named_code
 from unfolded_et.sensing.grid import Grid
-from unfolded_et.settings import shipped_models
+from unfolded_et.settings import require, shipped_models
 from unfolded_et.tracking.tracker import Tracker
 
 Given = str | os.PathLike[str] | Callable[..., Any]
@@ -30,6 +31,12 @@ WIDE_COMB = 32  # tones
 class Lineup(NamedTuple):
     trackers: dict[str, Model]
     settings: dict[str, str]  # which variant each label stands for
+
+    def compiled(self) -> "Lineup":
+        """With compiled copies of the models that can be."""
+        able = {name: copy(each) for name, each in self.trackers.items() if isinstance(each, Tracker) and each.compiles}
+        require(len(able) > 0, "none of these models can be compiled; add unrolled to --models, or drop --compile")
+        return self._replace(trackers=self.trackers | {name: each.use_compiled() for name, each in able.items()})
 
 
 def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:

@@ -15,7 +15,7 @@ from numpy import ndarray as Array
 from torch import Tensor
 
 from unfolded_et.host import hosts_threads
-from unfolded_et.sensing.autograd import is_transformed
+from unfolded_et.sensing.autograd import is_watched
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import DenseOperator, LinearOperator, PilotOperator, SubsampledDFT
 from unfolded_et.solvers.compiled.fallback import warn_once
@@ -203,7 +203,7 @@ def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Ten
 
 def _is_plain(first: Tensor, *others: Tensor | None) -> bool:
     """Whether kernels are on, and these are CPU tensors in the precision of the complex `first` that need no graph."""
-    if is_transformed() or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or first.dtype not in PRECISIONS:
+    if is_watched() or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or first.dtype not in PRECISIONS:
         return False
     dtypes, needs_graph = (first.dtype, first.dtype.to_real()), torch.is_grad_enabled()
     for tensor in first, *others:

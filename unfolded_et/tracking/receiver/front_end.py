@@ -19,6 +19,7 @@ from unfolded_et.tracking.receiver.synchroniser import Follows, Found, Synchroni
 from unfolded_et.tracking.state import TwinState
 
 CALM, MISFIT_RATE, EXAMINED_EVERY = 1.15, 0.25, 12
+YOUNG_MISS = 0.02  # of the pilots' power
 
 
 class Reception(NamedTuple):
@@ -206,11 +207,18 @@ class Synchronising(FrontEnd):
 
     @cached_property
     def calm(self) -> Tensor:
-        """To save time, a settled link with a steady radio is examined only now and then, or on a larger miss."""
-        receiver, fitting = self._receiver, self.pilots.fitting
-        rests = may_rest(self.state.age, self.expected.due) & ~receiver.is_restless() & fitting.heard
+        """To save time, a link with a steady radio is examined only now and then, or on a larger miss."""
+        receiver, fitting, age = self._receiver, self.pilots.fitting, self.state.age
+        rests = may_rest(age, self.expected.due)
         size = energy(fitting.y.detach()) / (fitting.count[:, 0] * self.expected.noise)
-        return rests & is_calm(receiver, self._misfit, size, fitting.count[:, 0])
+        if self.expected.due is None:
+            # A young link's usual miss may be its radio's doing, so little more than the noise counts as usual.
+            usual = 1 + YOUNG_MISS * size
+            young = self.state.started & (age + 1 < TREND_SOUNDINGS) & (receiver.misfit < CALM * usual)
+            rests, receiver = rests | young, receiver._replace(misfit=pick(young, usual, receiver.misfit))
+        return (
+            rests & ~receiver.is_restless() & fitting.heard & is_calm(receiver, self._misfit, size, fitting.count[:, 0])
+        )
 
     @cached_property
     def _synchroniser(self) -> Synchroniser:
