@@ -31,7 +31,7 @@ def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tupl
         return graphs[key](inputs)
     if function not in _uncompiled:
         try:
-            with torch.compiler.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(needs_graph):
+            with torch._dynamo.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(needs_graph):
                 return _compiled(function)(module, *fixed, *map_tensors(partial(_alike, needs_graph), inputs))
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _uncompiled.add(function)

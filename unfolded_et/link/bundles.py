@@ -37,8 +37,8 @@ def in_bundles(track: SlotTracker, soundings: list[Sounding], blocks: int | None
     alike: dict[tuple[tuple[int, ...], ...], list[int]] = {}
     for first in range(0, len(index), width):
         own = tuple(tone - index[first] for tone in index[first : first + width])
-        pilots = (tuple((each[(first <= each) & (each < first + width)] - first).tolist()) for each in tones)
-        alike.setdefault((own, *pilots), []).append(first)
+        heard = (tuple((each[(first <= each) & (each < first + width)] - first).tolist()) for each in tones)
+        alike.setdefault((own, *heard), []).append(first)
     found = []
     for (own, *pilots), firsts in alike.items():
         columns = torch.tensor(firsts, device=device).unsqueeze(-1) + torch.arange(len(own), device=device)

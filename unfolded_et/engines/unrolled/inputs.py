@@ -20,8 +20,8 @@ def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spect
     pattern, level, white = forecast.pattern, memory.level, news.noise.reciprocal()
     mean = Planes.unpacked(memory.mean)[:, :3]
     sizes, signal = mean.power(), forecast.signal[..., : pattern.layout.delays]
-    powers = level, forecast.covariance[:, 0, 0], forecast.covariance[:, 1, 1], news.raw, news.expected, signal
-    powers = log(torch.cat([sizes, torch.stack(powers, 1)], 1) * white[:, None])
+    others = level, forecast.covariance[:, 0, 0], forecast.covariance[:, 1, 1], news.raw, news.expected, signal
+    powers = log(torch.cat([sizes, torch.stack(others, 1)], 1) * white[:, None])
 
     headings = mean * (sizes + (level + 0.1 * news.noise)[:, None]).rsqrt()
     against = Planes.cat([headings, news.before[:, None]], 1).conj() * news.surprise[:, None]
@@ -55,8 +55,8 @@ def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spect
         log(plausible, 1e-3) + 1,
         log(level / (usual + 1e-3 * news.noise)),
     )
-    others = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places), 1)
-    return torch.cat([powers, against.re, against.im, moving.re, moving.im, others], 1)
+    rest = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places), 1)
+    return torch.cat([powers, against.re, against.im, moving.re, moving.im, rest], 1)
 
 
 class Surroundings(NamedTuple):

@@ -49,10 +49,10 @@ def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Cont
     change, freedom = found.log(), pattern.count * weight.mean(-1, keepdim=True) / 2
     common = change.mean(1, keepdim=True)
     own, told = change - common, (memory.told > 0).to(change)
-    by_mode = own / 2, log(freedom), (first / found).log(), log(spectrum.mean(-1, keepdim=True) / found)
-    by_mode = *by_mode, (memory.noise - memory.noise.mean(1, keepdim=True)) / 2
-    of_link = common / 2, own.square().mean(1, keepdim=True).log1p(), by_mode[3].mean(1, keepdim=True), told
-    of_link = *of_link, told * (memory.noise.mean(1, keepdim=True) - (memory.told + 1e-9).log()) / 2
+    excess, level = log(spectrum.mean(-1, keepdim=True) / found), memory.noise.mean(1, keepdim=True)
+    by_mode = own / 2, log(freedom), (first / found).log(), excess, (memory.noise - level) / 2
+    misinformed = told * (level - (memory.told + 1e-9).log()) / 2
+    of_link = common / 2, own.square().mean(1, keepdim=True).log1p(), excess.mean(1, keepdim=True), told, misinformed
     values = controller.noise(*(each.mT for each in by_mode), *of_link, forecast.clues(memory))
     trust_common, trust_own, bias, rate = (each.mT for each in values.split(1, 1))
 

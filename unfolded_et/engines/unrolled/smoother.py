@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +15,7 @@ from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.sensing.operators import LinearOperator
+from unfolded_et.sensing.operators import LinearOperator, PilotOperator
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.solvers.admm import ETADMM
@@ -131,7 +131,7 @@ def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
     ones = torch.ones_like(chain.variance).flatten(2)
     problem = Window(
         y=((z - forecast) * white).flatten(2),
-        phi=phi,
+        phi=cast(PilotOperator, phi),  # conjugate gradients need no more of one
         noise_var=ones[..., 0],
         offset=torch.zeros_like(ones, dtype=z.dtype),
         weights=ones,

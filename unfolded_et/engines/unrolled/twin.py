@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -134,6 +135,9 @@ class UnrolledTwin(BaseTwin):
         memory, decision, channel, variance = outcome
         window = (*window[-lag:], Epoch(memory, sounding.interval[:, None, None])) if lag else ()
         started = memory.heard.flatten() > 0
+        others: dict[str, Any] = dict.fromkeys(
+            ("prediction", "smoothed", "receiver", "coverage", "port", "phase_jitter")
+        )
         return replace(
             state,
             belief=UnrolledBelief(memory, *place, window, (torch.view_as_complex(channel), variance)),
@@ -141,8 +145,8 @@ class UnrolledTwin(BaseTwin):
             age=(state.age + 1).masked_fill(decision == REFRESH, 0),
             decision=decision,
             started=started,
-            **dict.fromkeys(("prediction", "smoothed", "receiver", "coverage", "port", "phase_jitter")),
             window=(),
+            **others,
         )
 
     def _check_reads(self, observation: Observation) -> None:
