@@ -52,5 +52,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 22
+  max_epochs: 20
   default_root_dir: runs/unrolled

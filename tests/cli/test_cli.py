@@ -232,7 +232,9 @@ def test_a_state_moves_on_only_with_its_own_model_grid_and_a_written_output(tmp_
     file, rest = save(tmp_path / "in.npz", link()[2]), ("--state", tmp_path / "s", "--out", tmp_path / "o.mat")
     run("estimate", file, "--model", "paper", *rest)
     refused("estimate", file, "--model", "sbl", *rest, saying="'paper'")
-    refused("estimate", save(tmp_path / "other.npz", link(grid=(8, 4))[2]), "--model", "paper", *rest, saying="4 x 8")
+    refused(
+        "estimate", save(tmp_path / "other.npz", link(2, grid=(8, 4))[2]), "--model", "paper", *rest, saying="4 x 8"
+    )
 
     def full_disk(*arguments, **options):
         raise OSError(errno.ENOSPC, "No space left on device")

@@ -83,7 +83,11 @@ def test_a_bin_ages_as_its_differential_equation_says():
     age = cold.unit + epochs
     assert_close(dynamics.aged(memory, age)[0, ..., 0, 0], expected, 1e-5)
     assert_close(dynamics.aged_column(memory, age)[0, :, 0, 0], expected[0], 1e-5)
-    assert_close(sum(dynamics.aged_variance(memory, age[..., None]))[0, 0, 0, 0], expected[0, 0], 1e-5)
+    assert_close(
+        sum(dynamics.aged_variance(memory, age[..., None]))[0, 0, 0, 0] + level * dynamics.LEAST_NEWS,
+        expected[0, 0],
+        1e-5,
+    )
 
 
 def test_the_modes_become_the_pilots_eigenvectors():

@@ -49,9 +49,9 @@ def test_jumps_are_a_cause_only_for_a_model_that_misses_them(health):
 
 
 def test_a_short_file_is_judged_only_where_it_goes_on_from_a_state(health, tmp_path):
-    pilots, state = sounded(paths(epochs=4)), ("--state", str(tmp_path / "link.state"))
-    assert "not judged" in health(pilots, *state)
-    assert "miss the forecast" in health(pilots, *state)
+    channel, state = paths(epochs=8), ("--state", str(tmp_path / "link.state"))
+    assert "not judged" in health(sounded(channel[:, :4]), *state)
+    assert "miss the forecast" in health(sounded(channel[:, 4:]), *state)
 
 
 def test_a_few_sure_and_wrong_epochs_are_not_averaged_away(health, monkeypatch):

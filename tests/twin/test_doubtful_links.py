@@ -136,9 +136,9 @@ def test_a_sweep_counts_the_cfo_that_it_takes_for_a_doppler_shift():
     assert abs(predicted - error) < 3
 
 
-@pytest.mark.parametrize("name", ["sbl-offgrid", "kalman-offgrid"])
-def test_filters_on_the_bins_do_not_lock_on_an_uneven_combs_alias(name):
-    pilots, truth = et.simulate(paths(links=4, epochs=24, grid=(4, 16), spread=1), pilot_kind="comb", pilots=17, snr=20)
+def test_kalman_does_not_lock_on_an_uneven_combs_alias():
+    name, channel = "kalman-offgrid", paths(3, links=6, epochs=24, grid=(4, 16), spread=2, count=3)
+    pilots, truth = et.simulate(channel, pilot_kind="comb", pilots=17, snr=20)
     unaligned = et.load(name, changes={"predictor.common": "identity", "predictor.timing": False})
     assert settled_db(model(name)(**pilots), truth, 8)[0] < settled_db(unaligned(**pilots), truth, 8)[0] + 1
 

@@ -40,6 +40,8 @@ class CorrelatedFilterBelief(Correlated, FilterBelief):
 class Filter(Tracker):
     """A tracker that aligns its last estimate to the pilots and corrects it with all of them."""
 
+    is_sparse = True  # so that its guess at entries that were never sounded says something of their phase
+
     def __init__(self, settings: object, predictor: AlignSettings, decay: float) -> None:
         super().__init__(settings)
         self._predictor, self._decay, self.follows = predictor, decay, predictor.follows()
@@ -65,7 +67,8 @@ class Filter(Tracker):
         found = survey(state.coverage, pilots.all.phi, state.grid)
         expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, found=found)
         state, pilots = front_end(state, pilots, self.follows, expect).received()
-        aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, found.misleading)
+        misleading = found.moved & ~found.uneven | found.novel & (not self.is_sparse)
+        aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, misleading)
         transition, everything = self._decay * aligned.gain, aligned.pilots.all
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]

@@ -28,7 +28,8 @@ EMPTY_SHARE = 0.15  # at least so many of the delays are taken to hold noise alo
 ALIAS_WEIGHT = 0.03  # at the start, of a delay beyond what the usual gap between scattered pilots resolves
 OVERSTEP = 1.4  # the power of each step's factor; at one, twice as many steps are needed
 BEFORE_ONSET, RISE_BINS = 0.2, 1.0  # the share of the power before the strong paths, and how early a path may show
-FOLDED = 0.6  # a profile that has been folded into the range seems so much shorter than it is
+FOLDED = 0.55  # a profile that has been folded into the range seems so much shorter than it is
+EMPTY, TELLING_BINS = 0.05, 7.0  # of the mean power; so many such bins in all make an end likely
 LEAST_PROFILE = 1e-3  # of the noise, spread over all delays
 
 
@@ -175,16 +176,18 @@ class DelayFilter:
     def _aliased(self, profile: np.ndarray) -> float:
         """The error between a comb's pilots from the paths that really lie a range later.
 
-        The profile may go on as in its emptiest quarter, or as an exponential with its mean delay would.
-        And a weak path well before both zero and the strong ones is as likely to be a late one.
+        The profile may go on as in its emptiest quarter. Unless enough empty delays show that it has ended, it may
+        also go on as an exponential with its mean delay, and a weak path before the onset may be a late one.
         """
         quarters = ndimage.uniform_filter1d(profile, max(1, self.cells // 4), mode="wrap")
         order, total = self.delays.argsort(), profile.sum()
         onset = self.delays[order[profile[order].cumsum().searchsorted(BEFORE_ONSET * total)]]
         early = self.delays < min(onset, 0) - RISE_BINS / self.span
         mean_delay = profile @ (self.delays - onset).clip(0) / total + 1e-3
-        going_on = max(self.cells * quarters.min(), total * math.exp(-FOLDED / mean_delay))
-        return 2 * (going_on + profile[early].sum() / 2)
+        by_bin = ndimage.uniform_filter1d(profile, max(1, round(self.cells / self.span)), mode="wrap")
+        open_ended = math.exp(-self.span * np.mean(self.cells * by_bin < EMPTY * total) / TELLING_BINS)
+        unseen = open_ended * (2 * total * math.exp(-FOLDED / mean_delay) + profile[early].sum())
+        return max(2 * self.cells * quarters.min(), unseen)
 
     def _inverse(self, pattern: Pattern, profile: np.ndarray, scale: float) -> np.ndarray:
         """K⁻¹ [n,n]."""

@@ -30,6 +30,7 @@ class KalmanSettings:
 
 class Kalman(CovarianceFilter):
     kind = "kalman"
+    is_sparse = False
     settings: KalmanSettings
 
     def __init__(self, settings: KalmanSettings) -> None:

@@ -146,7 +146,7 @@ class BinPrior(Prior[Carried, Epoch], Generic[Known, Expected, Found]):
             if may_be_set(off := pilots.fitting.heard & ((level - 1).abs() > 1e-4)):
                 size = torch.where(off, level, 1)
                 belief, mean, pilots = belief.rescaled(size), mean * size.unsqueeze(-1), at_unit_gain(pilots, size)
-        aligned = align(self.alignment, mean, pilots, state.phase_jitter, carried.survey.misleading)
+        aligned = align(self.alignment, mean, pilots, state.phase_jitter, carried.survey.moved & ~carried.survey.uneven)
         aligned = aligned._replace(taken_out=steps)
         forecast = self.expect(belief, mean, aligned, state.age, state.interval)
         return Epoch(belief, size, aligned, forecast, carried.predicted, carried.survey)

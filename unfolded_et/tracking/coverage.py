@@ -85,11 +85,6 @@ class Survey(NamedTuple):
     novel: Tensor  # and on a part of the channel that is not known yet
     uneven: Tensor  # moved, and on a comb across the whole grid that is too uneven for strong aliases
 
-    @property
-    def misleading(self) -> Tensor:
-        """Whether the prediction is stale or a guess at these pilots, so that its phase says little of the rest."""
-        return self.novel | (self.moved & ~self.uneven)
-
 
 def survey(coverage: Coverage | None, phi: PilotOperator, grid: Grid | None) -> Survey:
     patterned = is_patterned(phi)
