@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
+from unfolded_et.sensing.autograd import needs_graph
 from unfolded_et.tracking.parts import contents, map_tensors
 
 Result = TypeVar("Result")
@@ -20,19 +21,19 @@ _uncompiled: set[Callable[..., Any]] = set()
 
 def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tuple[Any, ...], inputs: Any) -> Result:
     """function(module, *fixed, *inputs). Each value of `fixed`, and each shape of the `inputs`, is prepared once."""
-    tensors, weights = [part for part in contents(inputs) if isinstance(part, Tensor)], list(module.parameters())
-    needs_graph = torch.is_grad_enabled() and any(part.requires_grad for part in (*tensors, *weights))
-    if tensors[0].is_cuda and not needs_graph:
+    tensors = [part for part in contents(inputs) if isinstance(part, Tensor)]
+    trains = needs_graph([module], tensors)
+    if tensors[0].is_cuda and not trains:
         # A graph reads the weights where they lay when it was recorded.
-        key = fixed, *((part.shape, part.dtype) for part in tensors), *(part.data_ptr() for part in weights)
+        key = fixed, *((part.shape, part.dtype) for part in tensors), *(part.data_ptr() for part in module.parameters())
         graphs = _graphs.setdefault(module, {})
         if key not in graphs:
             graphs[key] = _Graph(lambda *parts: function(module, *fixed, *parts), inputs, tensors[0].device)
         return graphs[key](inputs)
     if function not in _uncompiled:
         try:
-            with torch._dynamo.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(needs_graph):
-                return _compiled(function)(module, *fixed, *map_tensors(partial(_alike, needs_graph), inputs))
+            with torch._dynamo.config.patch(recompile_limit=MOST_SHAPES), torch.set_grad_enabled(trains):
+                return _compiled(function)(module, *fixed, *map_tensors(partial(_alike, trains), inputs))
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _uncompiled.add(function)
             cause = str(error).splitlines()[0]
@@ -40,17 +41,18 @@ def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tupl
     return function(module, *fixed, *inputs)
 
 
-def _alike(needs_graph: bool, part: Tensor) -> Tensor:
-    """Other strides, or an input that needs no gradient for once, would be compiled anew."""
-    part = part.contiguous()
-    return (
-        part.detach().requires_grad_() if needs_graph and part.is_floating_point() and not part.requires_grad else part
-    )
+def _alike(trains: bool, part: Tensor) -> Tensor:
+    """Other strides, even on an axis of one, or an input that needs no gradient for once, would be compiled anew."""
+    if not part.is_contiguous() or part.stride(0) * len(part) != part.numel():
+        part = part.clone(memory_format=torch.contiguous_format)
+    return part.detach().requires_grad_() if trains and part.is_floating_point() and not part.requires_grad else part
 
 
 @cache
 def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
-    return torch.compile(function, fullgraph=True, dynamic=False)
+    """With hundreds of small kernels, calling them from Python would take as long as they do."""
+    warnings.filterwarnings("ignore", module="torch._inductor")  # of the FFTs, which it leaves to torch
+    return torch.compile(function, fullgraph=True, dynamic=False, options={"cpp_wrapper": True})
 
 
 class _Graph:

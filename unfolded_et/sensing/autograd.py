@@ -49,9 +49,11 @@ def autograd_if_needed(modules: Iterable[nn.Module], inputs: Iterable[object]) -
 
     If none of them needs a gradient, operations bypass autograd, which is a good part of their cost on one link.
     """
-    if is_watched() or (torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(modules))):
-        return nullcontext()
-    return _below_autograd()
+    return nullcontext() if is_watched() or needs_graph(modules, inputs) else _below_autograd()
+
+
+def needs_graph(modules: Iterable[nn.Module], inputs: Iterable[object]) -> bool:
+    return torch.is_grad_enabled() and (_any_needs_grad(inputs) or _is_trainable(modules))
 
 
 def _any_needs_grad(values: Iterable[object]) -> bool:

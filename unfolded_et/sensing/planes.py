@@ -93,3 +93,9 @@ class Planes:
     def angle(self) -> Tensor:
         """Zero at zero, with a finite gradient. That takes values of about one, as in units of the noise."""
         return torch.atan2(self.im, self.re + 1e-6)
+
+
+def on_each(transform: Callable[[Planes], Planes], *parts: Planes) -> list[Planes]:
+    """A `transform` of the last axis for `parts` of one shape, in one call: a small FFT costs mostly its call."""
+    found = transform(Planes.cat([part[None] for part in parts]))
+    return [Planes(re, im) for re, im in zip(found.re.unbind(0), found.im.unbind(0), strict=True)]

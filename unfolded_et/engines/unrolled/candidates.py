@@ -1,5 +1,7 @@
 """The gate's three candidates, from the fitting pilots alone, and its choice among them."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -12,7 +14,7 @@ from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.engines.unrolled.units import in_working_units
-from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.planes import Planes, on_each
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.pilots import is_held
 from unfolded_et.twin.gate import GateSettings, decide
@@ -27,11 +29,19 @@ def held_out(pattern: Pattern, share: float) -> Tensor:
     return is_held(pattern.mask.cumsum(-1).long() - 1, (pattern.count * share + 0.5).long(), count) * pattern.mask
 
 
-def _paths(pattern: Pattern, z: Planes, usual: Tensor) -> Tensor:
-    """The power [B,M,D] in z beyond the `usual`. The held-out tones' gaps give each path ghosts, which must not."""
-    raw = pattern.layout.to_delays(z).power() / pattern.share
-    around = pattern.blurred(raw, raw)[0][..., : pattern.layout.delays] * (pattern.layout.tones / pattern.layout.width)
-    return (raw - usual).relu() * (raw / (around + 1e-9)).clamp_max(1).square()
+class _Periodogram(NamedTuple):
+    raw: Tensor  # [B,M,D]
+    real: Tensor  # about zero on the ghosts that the held-out tones' gaps give each path
+
+    def beyond(self, usual: Tensor) -> Tensor:
+        return (self.raw - usual).relu() * self.real
+
+
+def _periodograms(pattern: Pattern, first: Planes, second: Planes) -> list[_Periodogram]:
+    layout = pattern.layout
+    raws = [each.power() / pattern.share for each in on_each(layout.to_delays, first, second)]
+    around = (each[..., : layout.delays] * (layout.tones / layout.width) + 1e-9 for each in pattern.blurred(*raws))
+    return [_Periodogram(raw, (raw / near).clamp_max(1).square()) for raw, near in zip(raws, around, strict=True)]
 
 
 def choice(
@@ -57,9 +67,10 @@ def choice(
     power = noise.estimated(memory, forecast, miss * gain, controller, c).now / gain.square()
 
     alone, window = miss + forecast.tones * fitting.mask, forecast.plausible(c) * pattern.spacing
-    born = _paths(fitting, miss, NEW_PATH * (forecast.missed[..., kept] + power))
-    born = born.minimum(_paths(fitting, alone, PATH * (forecast.signal[..., kept] + power)))
-    priors = forecast.covariance[:, 0, 0] + born * window, _paths(fitting, alone, PATH * power) * window
+    of_miss, of_pilots = _periodograms(fitting, miss, alone)
+    born = of_miss.beyond(NEW_PATH * (forecast.missed[..., kept] + power))
+    born = born.minimum(of_pilots.beyond(PATH * (forecast.signal[..., kept] + power)))
+    priors = forecast.covariance[:, 0, 0] + born * window, of_pilots.beyond(PATH * power) * window
     twice, prior, powers = fitting.doubled(), torch.cat(priors), torch.cat([power, power])
     weights = powers / (powers + twice.share * prior)
     solved = Correction.of(twice, Planes.cat([miss, alone]), prior + 1e-6 * powers, powers, weights).solved(solver)

@@ -44,11 +44,15 @@ class Correction:
         return last
 
     def descents(self, schedule: Tensor) -> Iterator[Descent[Planes]]:
-        for lam, mu, exponent, step in schedule.unbind(1):
-            yield partial(self._descend, lam * self.scale * raised(self.weights, exponent), mu * self.ridge, step)
+        for layer, (lam, mu, exponent, step) in enumerate(schedule.unbind(1)):
+            threshold = lam * self.scale * raised(self.weights, exponent)
+            yield partial(self._descend, threshold, mu * self.ridge, step, layer == 0)
 
-    def _descend(self, threshold: Tensor, ridge: Tensor, step: Tensor, z: Planes) -> tuple[Planes, Tensor]:
-        downhill = self.layout.to_delays(self.r - self.layout.to_tones(z) * self.mask) - z * ridge
+    def _descend(
+        self, threshold: Tensor, ridge: Tensor, step: Tensor, at_zero: bool, z: Planes
+    ) -> tuple[Planes, Tensor]:
+        missed = self.r if at_zero else self.r - self.layout.to_tones(z) * self.mask
+        downhill = self.layout.to_delays(missed) - z * ridge
         move = downhill * self.metric
         fitted = (self.layout.to_tones(move).power() * self.mask).sum(-1, keepdim=True)
         curvature = fitted + (move.power() * ridge).sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import log
 from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.planes import Planes, on_each
 
 LEAST_NOISE = 3e-6  # of the pilots' power; single precision tells no less apart
 
@@ -81,7 +81,7 @@ class Innovation(NamedTuple):
     def of(forecast: Forecast, miss: Planes, residual: Planes, noise: Tensor) -> "Innovation":
         """From the `miss` and the last `residual`, [B,M,F]."""
         pattern, layout = forecast.pattern, forecast.pattern.layout
-        by_bin, before = layout.to_delays(miss), layout.to_delays(residual * pattern.near)
+        by_bin, before = on_each(layout.to_delays, miss, residual * pattern.near)
         raw, expected = by_bin.power() / pattern.share, forecast.missed[..., : layout.delays] + noise
         surprise = by_bin * (pattern.share * (expected + raw / 4)).rsqrt()
         before = before * (before.power() + pattern.share * noise / 4).rsqrt()

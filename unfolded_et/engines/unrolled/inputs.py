@@ -1,5 +1,6 @@
 """What the controller is shown: of each bin, and of each tone."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,7 +13,7 @@ from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.learning import beside, by_delay, by_link
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.pattern import autocorrelation, circular
-from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.planes import Planes, on_each
 
 
 def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor) -> Tensor:
@@ -70,21 +71,16 @@ class Surroundings(NamedTuple):
 def of_tones(memory: Memory, forecast: Forecast, level: Tensor) -> Surroundings:
     layout, near = forecast.pattern.layout, forecast.pattern.near
 
-    def kernel(floor: Tensor) -> Tensor:
-        """The squared correlation between tones of the paths above that `floor`, as a spectrum."""
-        spectrum = autocorrelation(layout.on_every_delay((level / (level + floor)).sum(1, keepdim=True) + 1e-4))
-        return spectrum / spectrum[..., :1]
-
-    of_all, of_strong = kernel(forecast.noise), kernel(forecast.noise + 0.1 * level.amax(-1, keepdim=True))
+    # The squared correlation between tones, as a spectrum: of all paths, and of the strong ones
+    floors = torch.stack([forecast.noise, forecast.noise + 0.1 * level.amax(-1, keepdim=True)])
+    kernels = autocorrelation(layout.on_every_delay((level / (level + floors)).sum(2, keepdim=True) + 1e-4))
+    of_all, of_strong = (kernels / kernels[..., :1]).unbind(0)
     older = ((memory.age - memory.interval).relu() + 1e-3) / ((forecast.age - memory.interval).relu() + 1e-3)
     older = torch.lerp(torch.ones_like(near), older.clamp_max(2), memory.known)
     known = torch.maximum(memory.known, near) * layout.inside
     sounded, last = Planes(near * layout.inside, known), memory.age <= 1.01 * memory.interval
-    smooth = (
-        circular(sounded, of_all),
-        circular(sounded, of_strong),
-        circular(Planes(older * known, last * known), of_all),
-    )
+    blur = partial(circular, spectrum=torch.stack([of_all, of_strong, of_all]))
+    smooth = on_each(blur, sounded, sounded, Planes(older * known, last * known))
     planes = (plane for each in smooth for plane in (each.re, each.im))
     return Surroundings(
         older, (1 - near) * (1 - (2 * smooth[0].re).clamp(0, 1).square()), (near, known, older, *planes)

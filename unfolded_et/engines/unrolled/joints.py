@@ -18,7 +18,7 @@ from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.engines.unrolled.radio import ANY_PHASE, WANDER, Synchronised, expected, odds_of, student
 from unfolded_et.sensing.autograd import constant
-from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.planes import Planes, on_each
 
 
 class Joined(NamedTuple):
@@ -63,7 +63,7 @@ def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp
     steps = match.angle()
 
     whole = whole * Planes.phasor((steps * pattern.sides).sum(1, keepdim=True))
-    value, first, second = (layout.to_delays(whole * ramp**order) for order in range(3))
+    value, first, second = on_each(layout.to_delays, whole, whole * ramp, whole * ramp.square())
     pull = 2 * (weight * (value.conj() * first).im).sum((1, 2), keepdim=True)
     stiffness = 2 * (weight * (value.dot(second) - first.power())).sum((1, 2), keepdim=True)
     return _Measured(steps, 2 * (match.power() + 1e-8).sqrt(), pull, stiffness.abs())

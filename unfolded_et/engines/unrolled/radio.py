@@ -17,7 +17,7 @@ from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.sensing.autograd import constant
-from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.planes import Planes, on_each
 from unfolded_et.sensing.tensors import wrapped
 
 # Variances of the phase in radians, the timing in bins and the log gain, and their chances on a new link.
@@ -107,8 +107,8 @@ def measure(memory: Memory, forecast: Forecast, z: Planes, reach: Tensor) -> Mea
     found = _searched(forecast, mean.each(Tensor.detach), z.each(Tensor.detach), reach.detach())
     weight = (forecast.missed + forecast.noise).reciprocal()[..., : layout.delays]
     foreseen = forecast.tones * pattern.mask
-    heard = layout.to_delays(z * Planes.phasor(found * layout.slope))
-    own, tilted = layout.to_delays(foreseen), layout.to_delays(foreseen * layout.slope)
+    timed = z * Planes.phasor(found * layout.slope)
+    heard, own, tilted = on_each(layout.to_delays, timed, foreseen, foreseen * layout.slope)
 
     def total(values: Tensor) -> Tensor:
         return (values * weight).sum((1, 2), keepdim=True)
