@@ -9,16 +9,17 @@ if TYPE_CHECKING:
     from unfolded_et.experiments.commands.compare import compare
     from unfolded_et.experiments.commands.simulate import simulate
     from unfolded_et.link.estimator import SionnaEstimator as SionnaEstimator
-    from unfolded_et.models.loading import load
+    from unfolded_et.models.loading import load, save
     from unfolded_et.solvers.admm import ETADMM
     from unfolded_et.solvers.fista import UETFISTA
 
 # Without SionnaEstimator, so that `import *` and help() need no Sionna.
-__all__ = ["ETADMM", "UETFISTA", "InputError", "compare", "load", "simulate"]
+__all__ = ["ETADMM", "UETFISTA", "InputError", "compare", "load", "save", "simulate"]
 
 # Imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
     "load": "models.loading",
+    "save": "models.loading",
     "compare": "experiments.commands.compare",
     "simulate": "experiments.commands.simulate",
     "ETADMM": "solvers.admm",

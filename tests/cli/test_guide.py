@@ -81,6 +81,14 @@ def test_the_beams_example_tracks_its_channel():
     assert (names["by_port"][:, 1, -1] - names["H"].flip(1)).norm() < 0.1 * names["H"].norm()
 
 
+def test_the_unrolled_examples_track_their_channel():
+    names = {}
+    with torch.random.fork_rng(devices=[]):
+        exec("\n".join(blocks("docs/unrolled.md", "python")), names)
+    for found, t in ((names["track"].H_hat[:, -1], -1), (torch.view_as_complex(names["H_hat"]), 0)):
+        assert (found - names["H"][:, t]).norm() < 0.15 * names["H"][:, t].norm()
+
+
 def test_the_own_model_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     example, shrinkage = blocks("docs/your-model.md", "python")
@@ -100,7 +108,7 @@ def test_links_between_pages_lead_somewhere():
         headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
         return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
-    pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    pages = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]
     links = [(page, link) for page in pages for link in re.findall(r"\]\(([^)]+)", page.read_text(encoding="utf-8"))]
     assert len(links) > 10
     assert not [(page.name, link) for page, link in links if "://" not in link and not leads(page, link)]

@@ -26,10 +26,12 @@ LAYOUT = {"delay_range": (-0.05, 0.1)}
 
 @cache
 def link():
-    """A tracker's arguments, and the step's for each epoch. A link is replaced, one loses a packet, one is untold."""
+    """A tracker's arguments, and the step's for each epoch. One link changes its units, and one loses a packet."""
     hops = Sounding(kind="srs", hops=2, noise="fixed")
     pilots = single(fading(LINKS, EPOCHS, GRID).through(read_radio("handset"), hops, 0)[1].arguments())
-    pilots["y"][0, 8:], pilots["y"][1, 3] = pilots["y"][2, 8:], 0
+    pilots["y"][0, 7:] *= 1e-3
+    pilots["noise_var"][0, 7:] *= 1e-6
+    pilots["y"][1, 3] = 0
     y = torch.full((LINKS, EPOCHS, GRID[0] * GRID[1]), torch.nan + 0j).scatter(-1, pilots["pilot_index"], pilots["y"])
     y = y.unflatten(-1, GRID)
     epochs = torch.view_as_real(y).unbind(1), y[:, :, 0].isfinite().unbind(1), pilots["noise_var"].unbind(1)
@@ -125,6 +127,15 @@ def test_a_compiled_twin_sends_every_epoch_to_the_compiler(compiler):
     flags = {"pilot_kind": "srs", "comb": 2, "trajectories": 1}
     et.compare(expected().H_hat[:, :2], [model("unrolled"), "denoise"], compile=True, **flags)
     assert compiler.call_count > EPOCHS and not model("unrolled").compiled
+
+
+def test_training_compiles_its_own_steps_only(compiler, tmp_path):
+    torch.save({"H": expected().H_hat[:, :3]}, tmp_path / "links.pt")
+    options = {"model.twin": "unrolled", "model.compile": True, "data.files": f"[{tmp_path / 'links.pt'}]"}
+    options |= {"data.conditions.pilot_kinds": "[srs]", "data.batch_size": 2, "data.batches": 1, "charts.baselines": []}
+    options |= {"trainer.max_epochs": 1, "trainer.logger": False, "trainer.default_root_dir": tmp_path / "run"}
+    assert main(["train", "fit", *(f"--{name}={value}" for name, value in options.items())]) == 0
+    assert compiler.call_count == 3
 
 
 def test_without_a_compiler_it_runs_eagerly(compiler):

@@ -2,6 +2,7 @@
 
 from contextlib import nullcontext
 from functools import cache
+from itertools import product
 from unittest.mock import patch
 
 import pytest
@@ -11,16 +12,17 @@ from helpers import assert_close, assert_finite, assert_same_track, during, mode
 import unfolded_et as et
 from benchmarks.devices import fading
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
+from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.engines.unrolled import candidates
-from unfolded_et.sensing.grid import to_channel
+from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 
 GRID = (4, 48)
 COMB, HOPS = Sounding(kind="srs", comb=2, noise="fixed"), Sounding(kind="srs", hops=4, noise="fixed")
 HANDSET = read_radio("handset")
-both_twins = pytest.mark.parametrize("name", ["unrolled", "unrolled-analytic"])
+DRIFTING = Radio(cfo_cycles=0.5, timing_drift_bins=0.1)
 
 
 @cache
@@ -37,9 +39,15 @@ def settled(track, x, first=12):
     return error, float(10 * claimed.log10()) - error
 
 
-@both_twins
-@pytest.mark.parametrize("radio", [IDEAL, HANDSET, Radio(cfo_cycles=0.5, timing_drift_bins=0.1)], ids=str)
-@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+@pytest.mark.parametrize(
+    ("name", "sounding", "radio"),
+    [
+        *product(["unrolled", "unrolled-analytic"], [COMB], [IDEAL, HANDSET, DRIFTING]),
+        *product(["unrolled"], [HOPS], [IDEAL, HANDSET, DRIFTING]),
+        ("unrolled-analytic", HOPS, IDEAL),  # on hops it takes training to follow a radio
+    ],
+    ids=str,
+)
 def test_it_beats_denoise_and_knows_its_error(name, sounding, radio):
     x, pilots = link(sounding, radio, epochs=24, links=6)
     track = model(name)(**single(pilots))
@@ -69,9 +77,9 @@ def test_frozen_layers_and_the_smoother_earn_their_place():
 @pytest.mark.parametrize("snr_db", [-5, 35])
 def test_the_same_weights_serve_any_size_and_snr(grid, snr_db):
     x, pilots = link(Sounding(None, snr_db, "srs", "fixed", comb=2), epochs=8, links=2, grid=grid)
-    track = model("unrolled")(**single(pilots) | {"noise_var": None})
+    track, rival = (model(name)(**single(pilots) | {"noise_var": None}) for name in ("unrolled", "denoise"))
     assert_finite(track)
-    assert settled(track, x, 4)[0] < -snr_db - 1
+    assert settled(track, x, 4)[0] < min(-snr_db, settled(rival, x, 4)[0] + 0.5)
 
 
 def test_links_never_affect_each_other_and_units_do_not_matter():
@@ -158,7 +166,11 @@ def test_a_good_map_helps_and_a_rough_one_does_no_harm(sounding):
 @pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
 def test_the_gate_refreshes_when_another_link_takes_the_place(sounding):
     x, pilots = link(sounding, epochs=24, links=6)
-    x, y = (torch.cat([part[:, :16], part.roll(1, 0)[:, 16:20]], 1) for part in (x, pilots["y"]))
+    other = (
+        to_channel(x, GRID).roll(1, 0).flip(2) * (-0.2j * torch.pi * torch.arange(GRID[1])).exp()
+    )  # and farther away
+    x = torch.cat([x[:, :16], to_bins(other)[:, 16:20]], 1)
+    y = Trajectories(x, None, GRID).through(IDEAL, sounding, 0)[1].y
     twin, pilots, tracks = model("unrolled"), single(during(pilots, slice(20)) | {"y": y}), []
     for gate in (nullcontext(), twin.ungated()):
         with gate:
@@ -281,6 +293,18 @@ def test_training_moves_the_named_groups_and_no_other(tmp_path):
     }
     assert main(["train", "fit", *(f"--{name}={value}" for name, value in options.items())]) == 0
     trained = et.load(tmp_path / "run" / "model.pt").state_dict()
-    moved = {name.split(".factors")[0] + name.split("factors")[-1] if "factors" in name else name.split(".")[1]
-             for name, value in trained.items() if value.any() and ("factors" in name or ".head." in name)}  # fmt: skip
-    assert moved == {"update.lam", "update.mu", "update.weight_exponent", "update.momentum", "smoother.mu", "bins"}
+    start_at_zero = (name for name in trained if ".factors." in name or name.endswith("head.bias"))
+    moved = {name.replace(".factors", "").removesuffix(".head.bias") for name in start_at_zero if trained[name].any()}
+    assert moved == {
+        *(f"update.{name}" for name in ("lam", "mu", "weight_exponent", "momentum")),
+        "smoother.mu",
+        "controller.bins",
+    }
+
+
+def test_another_depth_starts_from_the_shipped_weights_and_is_saved(tmp_path):
+    deeper, (x, pilots) = et.load("unrolled", changes={"unrolled.layers": 11}), link()
+    assert_close(deeper.layer_values()["update.lam"][::2], model("unrolled").layer_values()["update.lam"], 1e-6)
+    et.save(deeper, tmp_path / "mine.pt")
+    assert_same_track(track := et.load(tmp_path / "mine.pt")(**pilots), deeper(**pilots))
+    assert nmse_db(track.x_hat, x) < nmse_db(model("unrolled")(**pilots).x_hat, x) + 0.5

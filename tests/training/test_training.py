@@ -1,6 +1,7 @@
 """Training through its command line, at the smallest sizes that still show each behaviour."""
 
 import os
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 import yaml
+from lightning import Callback
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import unfolded_et as et
@@ -246,3 +248,43 @@ def test_sionna_channels_move_at_their_speed_and_spare_the_global_generator(mode
     assert channels.shape == (3, 5, 4, 6) and torch.equal(channels, scenario.draw(3, seed=1))
     fastest_turn = 2 * np.pi * 0.1 * 28e9 / 3e8 * 1e-3
     assert 0.1 * fastest_turn < channels.diff(dim=1).norm() / channels[:, 1:].norm() < 1.2 * fastest_turn
+
+
+class Terminator(Callback):
+    """Notes each batch, and sends SIGTERM in the second."""
+
+    seen = []
+
+    def on_train_batch_start(self, trainer, module, batch, index):
+        self.seen.append(batch.x)
+        if len(self.seen) == 2:
+            signal.raise_signal(signal.SIGTERM)
+
+
+def test_a_terminated_run_resumes_with_the_batches_that_it_has_not_had(config, tmp_path, capsys):
+    options = "--data.batches", 3, f"--trainer.callbacks+={__name__}.Terminator", "--model.twin", "learned-scalars"
+    with pytest.raises(SystemExit, match="143"):
+        train(config, tmp_path, *options)
+    assert "Resume with" in capsys.readouterr().out
+    assert train(config, tmp_path, *options, "--ckpt_path", tmp_path / "last.ckpt") == 0
+    data = TrajectoryData(**TINY["data"] | {"simulator": [SimulatorSource("sparse", grid=(4, 8), paths=(3, 3))]})
+    torch.testing.assert_close(Terminator.seen, [data.batch(0, 0, index).x for index in range(3)])
+
+
+def test_a_run_leaves_its_best_model_without_a_validation_and_in_a_new_folder(config, tmp_path, monkeypatch):
+    options = "--model.twin", "learned-scalars"
+    assert train(config, tmp_path, *options, "--trainer.check_val_every_n_epoch", 5) == 0
+    assert changed(weights("learned-scalars"), weights(tmp_path / "model.pt"))
+    resumed = *options, "--ckpt_path", tmp_path / "last.ckpt"
+    assert train(config, tmp_path, *resumed, "--trainer.max_epochs", 2) == 0
+    monkeypatch.setattr(module, "_error_db", lambda _: 0.0)
+    assert train(config, tmp_path / "new", *resumed, "--trainer.max_epochs", 3) == 0
+    assert not changed(weights(tmp_path / "model.pt"), weights(tmp_path / "new" / "model.pt"))
+
+
+def test_files_of_one_name_are_both_read(tmp_path):
+    for room in "AB":
+        (tmp_path / room).mkdir()
+        np.save(tmp_path / room / "train.npy", np.ones((3, 2, 2, 4), complex))
+    data = TrajectoryData(files=[str(tmp_path / room / "train.npy") for room in "AB"])
+    assert list(data.held_back("test")) == ["A/train.npy", "B/train.npy"]

@@ -8,10 +8,11 @@ from typing import Any, TypeVar, overload
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
-from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network
+from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network, write_checkpoint
 from unfolded_et.models.kinds import from_description
 from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.models.proxes import TwinProx, proxes_of, put_prox, solvers_of
@@ -74,6 +75,14 @@ def load(
     return tracker.use_compiled() if compile else tracker
 
 
+def save(model: Tracker, path: Name) -> None:
+    """Write a tracker's settings and weights as a checkpoint that `load` reads, in one step."""
+    require(isinstance(model, Tracker), f"a {type(model).__name__} is no tracker; pass what `load` returned")
+    require(not _is_yaml(Path(path)), f"{path} would be read as a config; name a .pt file")
+    require(getattr(model, "predictor", None) is None, "a predictor is code, which no file holds; set it to None first")
+    write_checkpoint(Path(path).expanduser(), model, {})
+
+
 def open_model(typed: str) -> Model:
     """`load` for a name that the user has typed, which may also be CODE or CODE@MODEL. That code is not frozen."""
     if (named := named_code(typed)) is None:
@@ -121,6 +130,10 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     parts = tuple(f"{name}." for name, _ in result.named_children())
     learned = {name: value for name, value in tracker.state_dict().items() if value.any() and name.startswith(parts)}
     for name, value in learned.items():
+        if ".factors." in name and name in shapes:  # another depth stretches each layer's values over its own
+            learned[name] = value = interpolate(value[None, None], shapes[name], mode="linear", align_corners=True)[
+                0, 0
+            ]
         require(shapes.get(name) == value.shape, f"the change leaves no place for the learned {name}; train anew")
     result.load_state_dict(learned, strict=False)
     return result

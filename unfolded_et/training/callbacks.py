@@ -7,6 +7,7 @@ from typing import Any, cast
 import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.utilities.exceptions import SIGTERMException
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_et.experiments.commands.lineup import line_up, with_suited_paper_mode
@@ -90,6 +91,15 @@ class Charts(Callback):
         return plots.curves(depths, {name: errors}, "layers run", "NMSE (dB)", marker="o")
 
 
+class SaveOnTermination(Callback):
+    """A cluster's scheduler sends SIGTERM, on which Lightning ends the batch and stops."""
+
+    def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
+        if isinstance(exception, SIGTERMException) and trainer.state.fn == "fit":
+            trainer.save_checkpoint(path := Path(trainer.default_root_dir) / "last.ckpt")
+            pl_module.print(f"Stopped by SIGTERM. Resume with --ckpt_path {path}")
+
+
 def _validated(module: TwinTraining) -> float:
     errors = [module.error_db(module.twin.eval(), name) for name in module.data.held_back("validate")]
     module.twin.train()
@@ -108,7 +118,9 @@ class ExportBest(Callback):
         require(patience is None or patience >= 0, f"patience is {patience}; give 0 or more, or null")
         self.patience = patience
         self.best, self.before, self.stalled = math.inf, math.inf, 0
-        self._unwritten: dict[str, Any] | None = None  # a folder with a model.pt counts as an earlier run
+        self._judged_at = -1
+        self._entry: dict[str, Any] | None = None
+        self._is_written = False  # not before a validation: a folder with a model.pt counts as an earlier run
 
     def _patience(self, module: TwinTraining) -> int:
         on_files = any(isinstance(source, FileSource | PilotSource) for source, _ in module.data.sources)
@@ -116,6 +128,8 @@ class ExportBest(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module = cast(TwinTraining, pl_module)
+        if self._entry is None and not (Path(trainer.default_root_dir) / "model.pt").exists():
+            self.best = math.inf  # older runs kept their best weights only in their own folder
         if self._patience(module) and self.best == math.inf:
             self.before = _validated(module)
             self._keep(module, self.before)
@@ -130,23 +144,32 @@ class ExportBest(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking or trainer.state.fn != "fit":
             return
-        module, error = cast(TwinTraining, pl_module), float(trainer.callback_metrics["val/nmse_db"])
+        self._judge(trainer, cast(TwinTraining, pl_module), float(trainer.callback_metrics["val/nmse_db"]))
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """The last epochs may have had no validation."""
+        module = cast(TwinTraining, pl_module)
+        if trainer.enable_validation and self._judged_at != module.global_step:
+            self._judge(trainer, module, _validated(module))
+
+    def _judge(self, trainer: Trainer, module: TwinTraining, error: float) -> None:
+        self._judged_at = module.global_step
         self.stalled = 0 if error < self.best - LEAST_GAIN_DB else self.stalled + 1
         if error < min(self.best, self.before - LEAST_GAIN_DB):
             self._keep(module, error)
-        if self._unwritten is not None and trainer.is_global_zero:
-            write_entry(Path(trainer.default_root_dir) / "model.pt", self._unwritten)
-        self._unwritten = None
+        if self._entry is not None and not self._is_written and trainer.is_global_zero:
+            write_entry(Path(trainer.default_root_dir) / "model.pt", self._entry)
+        self._is_written = self._entry is not None
         if trainer.strategy.reduce_boolean_decision(0 < self._patience(module) <= self.stalled, all=False):
             trainer.should_stop = True
 
     def _keep(self, module: TwinTraining, error: float) -> None:
-        self.best = error
-        self._unwritten = checkpoint_entry(module.twin, {**module.training_record(), "validation_nmse_db": error})
+        self.best, self._is_written = error, False
+        self._entry = checkpoint_entry(module.twin, {**module.training_record(), "validation_nmse_db": error})
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module, path = cast(TwinTraining, pl_module), Path(trainer.default_root_dir) / "model.pt"
-        if not trainer.is_global_zero or self.best == math.inf or self._unwritten is not None:
+        if not trainer.is_global_zero or self.best == math.inf or not path.exists():
             return
         if 0 < self._patience(module) <= self.stalled:
             print(f"Stopped after {trainer.current_epoch} epochs: the last {self.stalled} validations brought no gain.")
@@ -165,8 +188,8 @@ class ExportBest(Callback):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        return {"best": self.best, "before": self.before, "stalled": self.stalled}
+        return {"best": self.best, "before": self.before, "stalled": self.stalled, "entry": self._entry}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.best = state_dict["best"]
+        self.best, self._entry = state_dict["best"], state_dict.get("entry")
         self.before, self.stalled = state_dict.get("before", math.inf), state_dict.get("stalled", 0)

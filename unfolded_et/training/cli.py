@@ -3,6 +3,7 @@
 import json
 import logging
 import re
+import signal
 import warnings
 from argparse import ArgumentError
 from collections.abc import Iterator
@@ -15,14 +16,14 @@ from lightning import Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.loggers import TensorBoardLogger
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from unfolded_et.atomic import check_writable
 from unfolded_et.errors import InputError
 from unfolded_et.models.checkpoint import read_entry
 from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import read_yaml, require, shipped
-from unfolded_et.training.callbacks import Charts, ExportBest
+from unfolded_et.training.callbacks import Charts, ExportBest, SaveOnTermination
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.module import TwinTraining
 
@@ -42,6 +43,8 @@ EXPECTED_WARNINGS = (
     ".*does not have many workers.*",
     ".*exists and is not empty.*",
     ".*LeafSpec.*",
+    ".*ended before the epoch ended.*",
+    ".*dirpath has changed.*",
     ".*args parameter is intended.*",
 )
 
@@ -84,7 +87,8 @@ class TwinCLI(LightningCLI):
             kwargs["logger"] = TensorBoardLogger(root, name="", default_hp_metric=False)
         callbacks = list(given.callbacks or [])
         if given.enable_checkpointing is not False and not any(isinstance(c, ModelCheckpoint) for c in callbacks):
-            callbacks.append(ModelCheckpoint(root, "last", enable_version_counter=False))
+            callbacks.append(ModelCheckpoint(root, "last", enable_version_counter=False, save_on_train_epoch_end=True))
+        callbacks += [SaveOnTermination()] * (given.enable_checkpointing is not False)
         return super().instantiate_trainer(**kwargs, callbacks=callbacks)
 
 
@@ -115,6 +119,8 @@ def train(arguments: list[str]) -> None:
                 auto_configure_optimizers=False,
                 parser_kwargs={"exit_on_error": False, "prog": "unfolded-et train"},
             )
+        except SIGTERMException:
+            raise SystemExit(128 + signal.SIGTERM) from None
         # Lightning reports a wrong option as any of these, and jsonargparse wraps our own errors in them.
         except (ArgumentError, MisconfigurationException, ValueError) as error:
             cause: BaseException | None = error

@@ -1,6 +1,7 @@
 """The Lightning data module."""
 
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -81,6 +82,7 @@ class TrajectoryData(LightningDataModule):
         ]
         require(len(self.sources) > 0, "there is no training data; add --data.files+=FILE, or a simulator source")
         require(min(weight for _, weight in self.sources) > 0, "a source has weight 0 or less; raise it or remove it")
+        _name_apart([source for source, _ in self.sources if isinstance(source, FileSource | PilotSource)])
         names = [source.name for source, _ in self.sources]
         require(len(set(names)) == len(names), f"two sources share a name ({', '.join(names)}); rename one")
         self._held: dict[Split, dict[str, Trajectories | Recording]] = {}
@@ -134,6 +136,15 @@ class TrajectoryData(LightningDataModule):
         return DataLoader(names, batch_size=None)
 
 
+def _name_apart(files: list[FileSource | PilotSource]) -> None:
+    """Files of one name go by their paths, from the folder that holds them all."""
+    for name in {file.name for file in files}:
+        if len(alike := [file for file in files if file.name == name]) > 1:
+            folder = os.path.commonpath([file.path.resolve().parent for file in alike])
+            for file in alike:
+                file.name = file.path.resolve().relative_to(folder).as_posix()
+
+
 class _FreshBatches(Dataset[Batch | PilotBatch]):
     def __init__(self, data: TrajectoryData) -> None:
         self.data = data
@@ -144,7 +155,8 @@ class _FreshBatches(Dataset[Batch | PilotBatch]):
     def __getitem__(self, index: int) -> Batch | PilotBatch:
         trainer = self.data.trainer
         assert trainer is not None
-        return self.data.batch(trainer.current_epoch, trainer.global_rank, index)
+        # A run that resumes in mid-epoch counts `index` from zero again.
+        return self.data.batch(trainer.current_epoch, trainer.global_rank, trainer.fit_loop.epoch_loop.batch_idx + 1)
 
 
 def _unchanged(batch: Any) -> Any:

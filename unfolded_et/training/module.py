@@ -25,7 +25,7 @@ from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.priors.controller import LearnedPrior
 from unfolded_et.priors.spectral.inference import Inference
 from unfolded_et.priors.spectral.site import Site
-from unfolded_et.sensing.grid import to_channel
+from unfolded_et.sensing.grid import Grid, to_channel
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within
 from unfolded_et.solvers.factors import Factors
@@ -39,7 +39,6 @@ from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
 from unfolded_et.training.through_time import clipped
-from unfolded_et.training.wideband import WidebandSource
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
@@ -129,7 +128,7 @@ class TwinTraining(LightningModule):
             calibration_limit: An error counts as at most this many times its variance, so that a few links
                 whose errors nothing could foresee do not raise the variance of all.
             site: Also learn the modes and spectra that a new link starts from, on the channel files.
-            compile: Compile the training steps of `unrolled`, which takes a quarter of an hour for each grid.
+            compile: Compile the steps of `unrolled` on sources with one grid, which takes many minutes for each.
         """
         super().__init__()
         self.save_hyperparameters(logger=False)
@@ -166,13 +165,16 @@ class TwinTraining(LightningModule):
         precision = self.trainer.precision
         reason = "complex tensors have no half-precision solves, and the data are single precision"
         require(precision == "32-true", f"precision {precision} is refused: {reason}; use --trainer.precision 32")
-        refusal = "a wideband source has a new grid in each batch, and each would be compiled; drop --model.compile"
-        require(not (self.compiles and any(isinstance(s, WidebandSource) for s, _ in self.data.sources)), refusal)
+        refusal = "only a grid that comes again is compiled; fix a wideband source's antennas and tones, or add files"
+        require(not self.compiles or len(self._fixed_grids()) > 0, refusal)
         if self._site_files() and self._site() is None:
             self._set_site(self._site_files()[0].grid[0])
         if stage == "fit":
             require(len(self._trained()) > 0, "every parameter is frozen; list some under 'trainable', or freeze fewer")
             require((self.trainer.max_epochs or 0) > 0, "the learning rate needs an end; set --trainer.max_epochs")
+
+    def _fixed_grids(self) -> set[Grid]:
+        return {grid for source, _ in self.data.sources if (grid := getattr(source, "grid", None))}
 
     def _site_files(self) -> list[FileSource]:
         """Those of the first channel file's array, if the spectral prior is to learn their site."""
@@ -237,7 +239,7 @@ class TwinTraining(LightningModule):
         smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
         state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
         is_bad = False
-        with twin.ungated(), self._in_training(twin, index):
+        with twin.ungated(), self._in_training(twin, batch.pilots, index):
             for step in range(steps):
                 loss, error, broke_off = torch.zeros((), device=self.device), None, False
                 if step < len(starts):
@@ -325,9 +327,9 @@ class TwinTraining(LightningModule):
         return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
-    def _in_training(self, twin: BaseTwin, index: int) -> Iterator[None]:
-        """Validation has other shapes, and is not worth compiling."""
-        twin.compiled = self.compiles
+    def _in_training(self, twin: BaseTwin, pilots: Observation, index: int) -> Iterator[None]:
+        """Validation, and a `delay_range` that is drawn for one batch, have shapes that are not worth compiling."""
+        twin.compiled = self.compiles and pilots.grid in self._fixed_grids() and pilots.delay_range is None
         prior = twin.prior if isinstance(twin, Twin) else None
         if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
             prior.full_covariance_bins = 0

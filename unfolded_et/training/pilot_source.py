@@ -29,6 +29,7 @@ class PilotSource:
     """A user's pilot file, split by trajectory: `held_share` each for validation and for test."""
 
     def __init__(self, path: Path, variable: str | None, held_share: float, seed: int) -> None:
+        self.path = path
         self.name, self.pilots = path.stem, open_recording(path, variable).pilots
         heard = arrived(self.pilots).any(-1)
         count, self.longest = heard.shape

@@ -141,7 +141,7 @@ class FileSource:
         x = truth.x * positive(energy(truth.x).mean(1)).rsqrt()[:, None, None]
         x = x.to(torch.complex64)[np.random.default_rng(seed).permutation(count)]
         self.parts = {"validate": x[:held], "test": x[held : 2 * held], "fit": x[2 * held :]}
-        self.name, self.grid, self.longest = path.stem, truth.grid, x.shape[1]
+        self.path, self.name, self.grid, self.longest = path, path.stem, truth.grid, x.shape[1]
         self.layout = truth.array, truth.subcarrier_index
 
     def sample(self, epochs: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

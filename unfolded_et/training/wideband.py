@@ -122,6 +122,12 @@ class WidebandSource:
                 arrays.setdefault(math.prod(shape), []).append(shape)
         return arrays
 
+    @property
+    def grid(self) -> tuple[int, int] | None:
+        """If it is the same in every batch."""
+        is_fixed = len(self._arrays) == 1 and min(self.tones) == max(self.tones)
+        return (min(self._arrays), min(self.tones)) if is_fixed else None
+
     def draw_layout(self, rng: np.random.Generator) -> Layout:
         wanted = log_uniform(rng, (min(self._arrays) / 1.3, max(self._arrays) * 1.3))
         antennas = min(self._arrays, key=lambda count: abs(math.log(count / wanted)))
