@@ -8,7 +8,7 @@ import torch
 from helpers import assert_close, channel_matrix, normal, single, tensors
 from scipy import stats
 
-from unfolded_et.analysis.metrics import effective_rate, interval, interval_db, mrt_rate, nmse, support_f1
+from unfolded_et.analysis.metrics import effective_rate, interval, interval_db, mrt_rate, nmse, paired_db, support_f1
 
 
 def squared_cosine(a, b, axis):
@@ -49,3 +49,12 @@ def test_intervals_are_students_over_trajectories_and_averaged_before_decibels()
     in_db = (10 * np.log10(means.mean()), 10 / np.log(10) * (high - low) / 2 / means.mean())
     assert interval_db(*tensors(values)) == pytest.approx(in_db)
     assert math.isnan(interval(*tensors(values[:1])).ci95)
+
+
+def test_a_paired_interval_holds_the_true_gain_and_is_far_narrower():
+    generator, gain = torch.Generator().manual_seed(0), 0.97
+    links = torch.randn(400, 24, 1, generator=generator).div(2).exp()
+    first, second = (links * scale * (1 + 0.05 * torch.randn(links.shape, generator=generator)) for scale in (1, gain))
+    found = torch.tensor([paired_db(*pair) for pair in zip(second, first, strict=True)])
+    assert 0.91 < ((found[:, 0] - 10 * math.log10(gain)).abs() < found[:, 1]).float().mean() < 0.98
+    assert found[:, 1].mean() < interval_db(first[0]).ci95 / 4

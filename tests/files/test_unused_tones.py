@@ -121,3 +121,15 @@ def test_the_esp32_capture_needs_no_flag(shared_data):
         et.compare(shared_data / "measured" / "esp32_1x1_raw.npz", "learned", **flags).summary["learned"]["nmse_db"]
         < -19
     )
+
+
+def test_python_takes_columns_as_the_command_line_does_and_snapshots_as_single_epochs():
+    snapshots = normal(np.random.default_rng(0), 3, 2, 2, 12)
+    _, truth = et.simulate(snapshots, axes="user,rx,tx,tone", skip_columns="0-3,7", pilot_kind="srs")
+    np.testing.assert_allclose(truth, snapshots.reshape(3, 1, 4, 12)[..., [4, 5, 6, 8, 9, 10, 11]], atol=1e-6)
+
+
+def test_parts_with_an_offset_are_refused():
+    parts = 0.5 + 0.05 * np.random.default_rng(0).standard_normal((3, 2, 4, 12))
+    with pytest.raises(et.InputError, match=r"a constant holds 99.\d% .* subtract 0.5 "):
+        et.simulate(parts, axes="user,complex,antenna,tone")

@@ -93,3 +93,14 @@ def interval_db(ratios: Tensor) -> Interval:
     if mean == 0:
         return Interval(-math.inf, math.nan)
     return Interval(10 * math.log10(mean), 10 / math.log(10) * width / mean)
+
+
+def paired_db(ratios: Tensor, reference: Tensor) -> Interval:
+    """The mean of `ratios` [B, ...] over that of a `reference` on the same trajectories, in dB.
+
+    What makes a trajectory hard for both drops out of the interval.
+    """
+    own, other = (part.double() / interval(part).mean for part in (ratios, reference))
+    return Interval(
+        interval_db(ratios).mean - interval_db(reference).mean, 10 / math.log(10) * interval(own - other).ci95
+    )

@@ -115,16 +115,6 @@ def _numbers(text: str) -> tuple[float, ...]:
         raise argparse.ArgumentTypeError(f"'{text}' is no list of numbers, such as 0,0.07") from None
 
 
-def _columns(text: str) -> tuple[int, ...]:
-    if text == "none":
-        return ()
-    ranges = [re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part) for part in text.split(",")]
-    spans = [range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0) for found in ranges]
-    if not all(spans):
-        raise argparse.ArgumentTypeError(f"'{text}' is no list of 0-based columns and rising ranges, such as 0,27-37")
-    return tuple(sorted(set().union(*spans)))
-
-
 def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> None:
     group = parser.add_argument_group("channels")
     group.add_argument(
@@ -136,7 +126,7 @@ def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> Non
     group.add_argument("--axes", help="its axes, or quadriga or sionna (default: trajectory,epoch,antenna,subcarrier)")
     group.add_argument("--variable", metavar="NAME", help="the array to read, such as H or run.H")
     skipping = "leave out these 0-based subcarriers, beside those that hold only zeros or constants; none keeps all"
-    group.add_argument("--skip-columns", type=_columns, metavar="A,B-C", help=skipping)
+    group.add_argument("--skip-columns", metavar="A,B-C", help=skipping)
     _add_turns(group)
     group.add_argument("--protocol", metavar="NAME", help="simulate instead: a name or YAML file (default: tracking)")
     group.add_argument("--trajectories", type=int, metavar="B", help="use this many")

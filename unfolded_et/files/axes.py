@@ -10,7 +10,7 @@ from unfolded_et.errors import InputError
 from unfolded_et.files.variable import Array, complex_from
 
 SPELLINGS = {
-    "trajectory": ("trajectory", "trajectories", "batch", "run"),
+    "trajectory": ("trajectory", "trajectories", "batch", "run", "user", "link"),
     "epoch": ("epoch", "time", "packet", "snapshot"),
     "antenna": ("antenna", "ant", "rx", "tx", "rx_ant", "tx_ant", "stream", "pol", "polarisation", "polarization"),
     "subcarrier": ("subcarrier", "tone", "frequency", "freq"),
@@ -35,10 +35,10 @@ def parse_axes(flag: str) -> tuple[str, ...]:
             )
     axes = tuple(AXIS_BY_NAME[name] for name in names)
     for axis in CHANNEL_AXES:
-        if axis not in OPTIONAL_AXES and axes.count(axis) != 1:
+        if axis not in OPTIONAL_AXES and axes.count(axis) != 1 and (axis, axes.count(axis)) != ("epoch", 0):
             raise InputError(
                 f"--axes {','.join(names)} has {axes.count(axis)} {axis} axes; name exactly one "
-                "(only trajectory and antenna may be left out or repeated)"
+                "(trajectory and antenna may be left out or repeated, and epoch left out)"
             )
     if axes.count(COMPLEX_AXIS) > 1:
         raise InputError(f"--axes {','.join(names)} has several complex axes; name one at most")

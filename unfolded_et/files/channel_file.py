@@ -11,6 +11,7 @@ from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, PRESETS, named_sh
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.geometry import read_subcarrier_index
 from unfolded_et.files.variable import Array, Unusable, Variable, shape_text
+from unfolded_et.settings import require
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,16 @@ def read_channel_file(path: Path, axes: str | None = None, variable: str | None 
     if not array.is_complex and COMPLEX_AXIS not in stored_axes:
         _warn_of_unused_parts(container, array)
     return ChannelFile(channels, subcarrier_index)
+
+
+def check_no_offset(path: Path, channels: np.ndarray) -> None:
+    """Parts that were shifted into 0 to 1, as for an autoencoder, are mostly a constant that any model finds."""
+    mean = complex(channels.mean(dtype=complex))
+    if min(channels.real.min(), channels.imag.min()) < 0 or not 0 < 0.97 * mean.real < mean.imag < 1.03 * mean.real:
+        return
+    share = abs(mean) ** 2 / np.mean(np.abs(channels) ** 2, dtype=float)
+    fix = f"subtract {mean.real:.2g} from the real and the imaginary parts"
+    require(not 0.5 < share < 1 - 1e-6, f"a constant holds {share:.1%} of the energy in {path}; {fix}")
 
 
 def _choose_array(container: Container, variable: str | None, axes: tuple[str, ...]) -> Array:

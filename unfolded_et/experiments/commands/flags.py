@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -51,7 +52,17 @@ def given_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
         near = difflib.get_close_matches(name, FLAGS, 1)
         fix = f"did you mean '{near[0]}'?" if near else f"use some of {', '.join(FLAGS)}"
         require(name in FLAGS, f"unknown keyword '{name}'; {fix}")
-    return {name: _plain(value) for name, value in flags.items() if value is not None}
+    given = {name: _plain(value) for name, value in flags.items() if value is not None}
+    return given | ({"skip_columns": _columns(text)} if isinstance(text := given.get("skip_columns"), str) else {})
+
+
+def _columns(text: str) -> tuple[int, ...]:
+    if text == "none":
+        return ()
+    ranges = [re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part) for part in text.split(",")]
+    spans = [range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0) for found in ranges]
+    require(all(spans), f"--skip-columns '{text}' is no list of 0-based columns and rising ranges, such as 0,27-37")
+    return tuple(sorted(set().union(*spans)))
 
 
 def source_of(channels: Channels, flags: Mapping[str, Any], tuning: bool = False) -> Source:

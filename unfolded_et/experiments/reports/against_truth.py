@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db
+from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db, paired_db
 from unfolded_et.experiments.reports import plots
 from unfolded_et.experiments.reports.comparison import Columns, Comparison, add_curve, write_columns
 from unfolded_et.experiments.reports.console import plus_minus
@@ -26,6 +26,7 @@ from unfolded_et.tracking.state import DECISION_NAMES
 IMAGE_EPOCHS = 5
 HEADINGS = {
     "nmse_db": "NMSE dB",
+    "paired_nmse_db": "vs first dB",
     "median_nmse_db": "median",
     "worst_link_nmse_db": "worst link",
     "claimed_nmse_db": "predicted dB",
@@ -88,6 +89,10 @@ def per_epoch(scores: Scores) -> dict[str, Tensor]:
 
 def against_truth(results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> Comparison:
     rows = {name: _row(scores, source, settings[name]) for name, scores in results.items()}
+    first = next(iter(results.values())).nmse[:, source.scored_epochs]
+    for name, scores in results.items() if len(results) > 1 else ():
+        difference = paired_db(scores.nmse[:, source.scored_epochs], first)
+        rows[name] |= {"paired_nmse_db": difference.mean, "paired_nmse_db_ci95": difference.ci95}
     horizons = {
         name: {
             key: torch.tensor([value.mean for value in column]) for key, column in per_horizon(scores, source).items()
@@ -152,6 +157,7 @@ def _notes(results: Mapping[str, Scores], source: Source) -> list[str]:
         "± is the 95% interval over trajectories; the median is over all their epochs. Rates are in bit/s/Hz.",
         "predicted: the NMSE by the model's own variance. U/R/H: update, refresh, hold. ms: per epoch and trajectory.",
     ]
+    notes += ["vs first: the NMSE less the first model's, with its interval over pairs of runs."] * (len(results) > 1)
     if source.sounding.through_beams:
         notes += [
             "beam gain is the power through the codebook beam that the estimate picks for data, over the best one's."
@@ -173,6 +179,9 @@ def plot_per_epoch(path: Path, results: Mapping[str, Scores], source: Source, ke
 
 def _per_epoch_figure(results: Mapping[str, Scores], source: Source, key: str, label: str) -> plots.Figure:
     lines = {_marked(name, s.causal) + ", chosen beams" * s.chose: per_epoch(s)[key] for name, s in results.items()}
+    if key == "nmse_db":
+        lagged = {f"{name}, smoothed": per_epoch(scores)["lagged_nmse_db"] for name, scores in results.items()}
+        lines = lines | {name: line for name, line in lagged.items() if name not in lines and not line.isnan().all()}
     events = source.scenario.event_epochs if source.scenario else []
     return plots.curves(range(1, source.truth.x.shape[1] + 1), lines, "epoch", label, events)
 

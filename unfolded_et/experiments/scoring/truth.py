@@ -206,4 +206,5 @@ def joined(parts: list[Scores]) -> Scores:
 @torch.no_grad()
 def _warm_up(tracker: Tracker, pilots: Observation, lag: int) -> None:
     """Keep one-off compilation out of the timings."""
-    tracker(**map_tensors(lambda part: part[: pilots.ports, :2], pilots).arguments(), lag=lag)
+    links = slice(None if tracker.compiled else pilots.ports)  # each size of batch is compiled apart
+    tracker(**map_tensors(lambda part: part[links, :2], pilots).arguments(), lag=lag)
