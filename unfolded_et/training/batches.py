@@ -21,7 +21,7 @@ from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.pilot_source import PilotBatch, PilotSource
-from unfolded_et.training.radios import draw_radio
+from unfolded_et.training.radios import draw_radio, wander_of
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
 from unfolded_et.training.wideband import WidebandSource
 
@@ -122,6 +122,7 @@ class Batch(NamedTuple):
     x0: Tensor  # [B, N]; zeros start cold
     pilots: Observation
     steps: Steps | None = None
+    wander: Tensor | None = None  # [B, 3] of the radios, where the channels have none of their own
 
     def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
         """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
@@ -206,7 +207,9 @@ def draw_batch(
         arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
         arrived[:, 0] = True
         pilots = pilots._replace(y=pilots.y * arrived)
-    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps)
+    is_clean = isinstance(first, WidebandSource) and jumps is None
+    wander = torch.tensor([wander_of(radio) for radio in radios]) if is_clean else None
+    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps, wander)
 
 
 def _rough_maps(x: Tensor, rng: np.random.Generator, generator: torch.Generator) -> Tensor:

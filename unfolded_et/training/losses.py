@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from unfolded_et.engines.unrolled.radio import CHANCES, WANDER
 from unfolded_et.experiments.scoring.expectation import Miss
 from unfolded_et.sensing.tensors import energy, power
 
@@ -55,3 +56,15 @@ def smoothing_loss(smoothed: Tensor, x: Tensor) -> Tensor:
     size = energy(x)
     logs = (energy(smoothed - x) / torch.where(size > 0, size, 1) + FLOOR).log() * (size > 0)
     return 0.8 * logs[:, 0].mean() + 0.2 * logs.mean()
+
+
+def radio_loss(odds: Tensor, wander: Tensor) -> Tensor:
+    """The cross entropy of the unrolled twin's `odds` [B,3,H] on its radio, against the true `wander` [B,3].
+
+    The error alone hardly teaches them: a link that believes in a wandering timing makes its own timing wander.
+    """
+    hypotheses = WANDER.to(odds)
+    floor = hypotheses[:, 1:2] / 8
+    distance = ((wander.nan_to_num()[..., None] + floor) / (hypotheses + floor)).log()
+    truth = (-distance.square()).softmax(-1) * wander.isfinite()[..., None]
+    return -(truth * (odds + CHANCES.to(odds).log()).log_softmax(-1)).sum(-1).mean()

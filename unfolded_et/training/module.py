@@ -13,6 +13,7 @@ from pytorch_optimizer import SOAP
 from torch import Tensor, nn
 
 from unfolded_et.analysis.metrics import decibels, interval_db, nmse
+from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.twin import UnrolledTwin
 from unfolded_et.errors import InputError
 from unfolded_et.experiments.recording import Recording
@@ -34,7 +35,7 @@ from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
-from unfolded_et.training.losses import forecast_loss, smoothing_loss, tracking_loss
+from unfolded_et.training.losses import forecast_loss, radio_loss, smoothing_loss, tracking_loss
 from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
@@ -44,7 +45,7 @@ from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
 HELD_BACK_SEED = 1
-PREDICTION_WEIGHT = 0.4
+PREDICTION_WEIGHT, RADIO_WEIGHT = 0.4, 0.15
 MOST_BAD_BATCHES = 5  # in a row; by then it is the weights or the data, and not bad luck
 TAGS = {"validate": "val", "test": "test"}
 
@@ -288,7 +289,7 @@ class TwinTraining(LightningModule):
         end = min(start + self.truncation, batch.pilots.y.shape[1])
         if isinstance(batch, PilotBatch):
             return self._stretch_on_pilots(state, batch.pilots, start, end)
-        twin, means, variances, truths, predictions = cast(BaseTwin, self.twin), [], [], [], []
+        twin, means, variances, truths, predictions, on_radio = cast(BaseTwin, self.twin), [], [], [], [], []
         ahead = self._horizon(step)
         # Predictions start from every age, so that those of a new link are as honest as the rest.
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
@@ -298,12 +299,15 @@ class TwinTraining(LightningModule):
             means.append(mean)
             variances.append(variance)
             truths.append(truth)
+            if isinstance(state.belief, UnrolledBelief) and batch.wander is not None:
+                on_radio.append(radio_loss(state.belief.memory.odds, batch.wander))
             if ahead and t == origin:
                 later = twin.later(state, ahead)
                 parts = _judged(twin, later, batch.later(t, ahead, later.x_hat), batch.pilots.y[:, t].any(-1))
                 predictions.append((parts[0][:, None], parts[1][:, None], parts[2][:, None]))
         x_hat, x = torch.stack(means, 1), torch.stack(truths, 1)
         loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration, self.calibration_limit)
+        loss = loss + RADIO_WEIGHT * sum(on_radio) / (end - start)
         for prediction in predictions:
             loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration, self.calibration_limit)
         if state.window or (smooth and self.lag and isinstance(twin, UnrolledTwin)):

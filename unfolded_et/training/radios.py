@@ -1,5 +1,7 @@
 """Radios drawn at random, so that a twin trains on any mix of their effects."""
 
+import math
+
 import numpy as np
 
 from unfolded_et.channels.radio import Radio
@@ -40,4 +42,15 @@ def draw_radio(resolved_bins: float, epochs: int, rng: np.random.Generator) -> R
         dim_share=size(0.12, 0.03, 0.2),
         lost_share=size(0.15, 0.03, 0.3),
         clipping_db=rng.uniform(3, 9) if happens(0.08) else None,
+    )
+
+
+def wander_of(radio: Radio) -> tuple[float, float, float]:
+    """The variances of its steps in phase, timing and log gain. A CFO may as well pass for Doppler, and gives a NaN."""
+    phase = math.nan if radio.cfo_cycles else radio.phase_noise_rad**2
+    gain_db = radio.gain_jitter_db**2 + radio.dim_share * radio.dim_db**2
+    return (
+        math.pi**2 / 3 if radio.random_phase else phase,
+        radio.timing_jitter_bins**2 / 3 + radio.timing_drift_bins**2,
+        gain_db * (math.log(10) / 20) ** 2,
     )

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from unfolded_et.engines.unrolled.constants import Constants
-from unfolded_et.engines.unrolled.memory import NOTES
+from unfolded_et.engines.unrolled.memory import HABITS, NOTES
 from unfolded_et.solvers.factors import Factors
 
 BOUND = 6.0
@@ -120,11 +120,11 @@ class Controller(nn.Module):
         super().__init__()
         self.hidden = hidden
         self.constants = Factors(dict.fromkeys(Constants._fields, 3.0), trainable=Constants._fields)
-        self.bins = BinNetwork(42, 29, width, hidden)
+        self.bins = BinNetwork(42, 29 + HABITS, width, hidden)
         self.noise = Perceptron(22, 24, 4)
-        self.radio = Perceptron(32, 32, 11)
-        self.joints = Perceptron(34, 32, 8)
-        self.tones = Perceptron(38, 24, 5)
+        self.radio = Perceptron(32 + HABITS, 48, 20 + HABITS)
+        self.joints = Perceptron(34 + HABITS, 48, 8)
+        self.tones = Perceptron(38 + HABITS, 24, 5)
         for name in self.GROUPS:
             self.get_submodule(name).requires_grad_(name in trainable)
 

@@ -12,6 +12,7 @@ from unfolded_et.tracking.parts import stored
 ORDER = 4  # states of each bin's Kalman filter
 LINES = 15  # of each bin's Doppler periodogram
 HYPOTHESES = 4  # about how much each of the radio's phase, timing and gain wanders
+HABITS = 8  # running means that the controller keeps of the radio
 
 
 class Notes(NamedTuple):
@@ -60,6 +61,7 @@ class Memory(NamedTuple):
     centre: Tensor  # [B,3,1] about which they scatter
     rate: Tensor  # [B,3,1] CFO and drift
     odds: Tensor  # [B,3,H] log, over a new link's
+    habits: Tensor  # [B,HABITS,1]
     joints: Tensor  # [B,H,F] the variance of a step in phase that the estimate may have at each tone
     tilts: Tensor  # [B,H,F] and of its sub-band's delay
     gauge: Tensor  # [B,1,F] the radians by which each tone has been turned to mend those
@@ -81,6 +83,7 @@ class Memory(NamedTuple):
             *(zeros(*shape) for shape in ((2, modes, modes), (2, modes, modes), (modes, 1), (modes, 1))),
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
             *(zeros(3, last) for last in (1, 1, 1, HYPOTHESES)),
+            zeros(HABITS, 1),
             *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 1)),
             *(zeros(1, 1) for _ in range(5)),
         )

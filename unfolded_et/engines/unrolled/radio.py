@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
-from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.memory import HABITS, Memory
 from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes, on_each
 from unfolded_et.sensing.tensors import wrapped
@@ -150,8 +150,11 @@ def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Cont
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
     levels = values.square(), variances, values.square() / variances
     clues = torch.cat([forecast.clues(memory), *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
-    corrections = controller.radio(clues, before[..., 1:].flatten(1)[..., None], m.pivot.abs() / 2)
-    doubt, follow, speed, evidence = corrections.split([3, 3, 2, 3], 1)
+    corrections = controller.radio(clues, before[..., 1:].flatten(1)[..., None], m.pivot.abs() / 2, memory.habits)
+    doubt, follow, speed, evidence, leaning, habits = corrections.split([3, 3, 2, 3, 9, HABITS], 1)
+    before = before * pad(leaning.view(-1, 3, 3), (1, 0)).exp()
+    rates = torch.logspace(-0.3, -1.1, HABITS, dtype=young.dtype, device=young.device)[:, None]
+    habits = torch.lerp(memory.habits, habits / 2, rates)
     variances = ((c.frame_doubt * variances * doubt.exp()).clamp_max(1e3) + 1e-6).split(1, 1)
 
     # The timing comes first, since on a sub-band the phase at the band's centre depends on it.
@@ -173,8 +176,10 @@ def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Cont
         centre=_phase_wrapped(memory.centre + follow * torch.cat([step[:, :2], further_bias], 1)),
         rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
         odds=odds_of(chances),
+        habits=habits,
     )
-    return Synchronised(memory, chances, unresolved, m, torch.cat([clues, chances[:, :2, 1:].flatten(1)[..., None]], 1))
+    clues = torch.cat([clues, chances[:, :2, 1:].flatten(1)[..., None], habits], 1)
+    return Synchronised(memory, chances, unresolved, m, clues)
 
 
 def later(memory: Memory, epochs: Tensor) -> Memory:
