@@ -8,13 +8,14 @@ from unfolded_et.errors import InputError
 if TYPE_CHECKING:
     from unfolded_et.experiments.commands.compare import compare
     from unfolded_et.experiments.commands.simulate import simulate
+    from unfolded_et.experiments.commands.sweep import sweep
     from unfolded_et.link.estimator import SionnaEstimator as SionnaEstimator
     from unfolded_et.models.loading import load, save
     from unfolded_et.solvers.admm import ETADMM
     from unfolded_et.solvers.fista import UETFISTA
 
 # Without SionnaEstimator, so that `import *` and help() need no Sionna.
-__all__ = ["ETADMM", "UETFISTA", "InputError", "compare", "load", "save", "simulate"]
+__all__ = ["ETADMM", "UETFISTA", "InputError", "compare", "load", "save", "simulate", "sweep"]
 
 # Imported on first use, so that the command line can answer --help without loading torch.
 _HOMES = {
@@ -22,6 +23,7 @@ _HOMES = {
     "save": "models.loading",
     "compare": "experiments.commands.compare",
     "simulate": "experiments.commands.simulate",
+    "sweep": "experiments.commands.sweep",
     "ETADMM": "solvers.admm",
     "UETFISTA": "solvers.fista",
     "SionnaEstimator": "link.estimator",

@@ -1,4 +1,4 @@
-# The architecture of `learned`, before training.
+# The untrained controller, from which the training of `learned` begins. It has no spectral prior: see learned-start.
 format_version: 1
 kind: twin
 predictor: {common: phase, timing: true}

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import math
 from pathlib import Path
 
 import pytest
@@ -9,7 +10,7 @@ import torch
 import yaml
 
 import unfolded_et as et
-from examples import learned_shrinkage, neural_estimator
+from examples import layers, learned_shrinkage, neural_estimator, sum_rate
 from unfolded_et.solvers.shrinkage import soft_threshold
 
 BRIEFLY = ["--batches=2", "--data.trajectory_epochs=5", "--trainer.logger=false"]
@@ -36,6 +37,23 @@ def test_the_neural_estimator_is_trained_and_is_causal(tmp_path, capsys):
     (tmp_path / "small.yaml").write_text(yaml.safe_dump(protocol))
     neural_estimator.main([str(tmp_path / "small.yaml"), *BRIEFLY, "--links=3", f"--out={tmp_path}"])
     assert errors(tmp_path)["neural"] < 0 and "not causal" not in capsys.readouterr().out
+
+
+def test_the_layers_figure_comes_from_twins_of_that_depth(tmp_path):
+    pytest.importorskip("sionna")
+    brief = "--data.batches=1", "--data.batch_size=2", "--data.trajectory_epochs=4", "--data.held_trajectories=1"
+    layers.main(["--depths=2", "--links=2", f"--out={tmp_path}", *brief])
+    for run in ("unrolled-2", "paper-2"):
+        assert len(et.load(tmp_path / run / "model.pt").layer_values()["update.lam"]) == 2
+    assert (tmp_path / "layers.png").exists()
+
+
+def test_the_sum_rate_is_zero_forcings_and_trains_the_twin():
+    apart = torch.eye(4, dtype=torch.cfloat)[:, None, :, None]
+    assert sum_rate.sum_rate(2j * apart, apart) == pytest.approx(4 * math.log2(1 + sum_rate.SNR / 4), abs=1e-3)
+    pytest.importorskip("sionna")
+    rates = sum_rate.main(["--steps=1", "--groups=1"])
+    assert len({float(rate) for rate in rates.values()}) == 3 and min(rates.values()) > 4
 
 
 def test_the_notebook_ends_in_the_overlaid_curves(tmp_path, monkeypatch):

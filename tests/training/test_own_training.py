@@ -14,7 +14,7 @@ import unfolded_et as et
 from unfolded_et.cli import main
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.sensing.grid import to_channel
-from unfolded_et.training import module
+from unfolded_et.training import callbacks
 
 H = to_channel(paths(6, 8), GRID)
 FULL_BAND = "--data.conditions={pilot_kinds: [srs], combs: [1], hops: [1], nominal_comb: 1, jumpy_share: 0}"
@@ -41,7 +41,26 @@ class Garrote(nn.Module):
         return v * (1 - (self.scale * threshold) ** 2 / (v.real**2 + v.imag**2 + 1e-6)).relu()
 
 
-COMPLEX = LastEpoch(torch.cfloat)
+class Predictor(LastEpoch):
+    def __init__(self):
+        super().__init__()
+        self.carry = nn.Parameter(torch.zeros(()))
+
+    def forward(self, y, grid, ahead):
+        return y.unflatten(-1, grid) * (self.carry if ahead else self.gain)
+
+
+class Pointwise(nn.Module):
+    def __init__(self, outputs=29):
+        super().__init__()
+        self.mix = nn.Conv2d(42, outputs, 1, bias=False)
+        nn.init.zeros_(self.mix.weight)
+
+    def forward(self, inputs, clues, weight, hidden):
+        return self.mix(inputs), hidden
+
+
+COMPLEX, CONTROLLER = LastEpoch(torch.cfloat), {"controller": Pointwise()}
 
 
 @pytest.fixture
@@ -99,6 +118,50 @@ def test_a_twin_with_a_prox_trains_resumes_loads_and_keeps_its_state(config, tmp
     torch.testing.assert_close(twin.load_state(tmp_path / "s").x_hat, twin(**pilots._asdict()).x_hat[:, -1])
 
 
+def test_a_network_that_takes_ahead_learns_to_predict_and_is_scored(config, tmp_path, on_file):
+    options = [f"--model.twin={__file__}:Predictor", "--model.learning_rate=0.1", "--data.batches=25", FULL_BAND]
+    assert train(config, tmp_path / "run", *options, *on_file, "--model.ahead=2") == 0
+
+    def peeking(y, grid, ahead):
+        return y.unflatten(-1, grid).roll(-ahead, 1)
+
+    models = {"trained": et.load(tmp_path / "run" / "model.pt", network=Predictor()), "peeking": peeking}
+    trained, peeked = et.compare(H, models, pilot_kind="srs", ahead=2).summary.values()
+    assert trained["ahead_nmse_db"] < -8 and trained["causal"]
+    assert peeked["ahead_nmse_db"] == pytest.approx(-10, abs=0.3) and not peeked["causal"]
+
+
+def test_a_controller_takes_the_place_of_ours(config, tmp_path, on_file):
+    pilots = sounded(paths(1, 4), "srs", comb=2).arguments()
+    ours, mine = (et.load("unrolled-analytic", prox=prox)(**pilots).H_hat for prox in (None, CONTROLLER))
+    torch.testing.assert_close(mine, ours)
+    options = f"--model.twin={__file__}:CONTROLLER@unrolled-analytic", "--data.batches=1", "--model.lag=0"
+    assert train(config, tmp_path / "run", *options, *on_file, FULL_BAND) == 0
+    twin = et.load(tmp_path / "run" / "model.pt", prox=CONTROLLER, changes={"unrolled.layers": 3})
+    assert twin.controller.bins.mix.weight.any() and not CONTROLLER["controller"].mix.weight.any()
+    with pytest.raises(et.InputError, match="controller's corrections"):
+        et.load("unrolled", prox={"controller": Pointwise(5)})(**pilots)
+
+
+def test_a_prox_that_would_idle_stops_training_and_is_remarked_in_inference(config, tmp_path, on_file, capsys):
+    (tmp_path / "mine.py").write_text("from test_own_training import Garrote\nPROX = {'update': Garrote()}")
+    options = f"--model.twin={tmp_path / 'mine.py'}:PROX@learned", "--data.batches=1", "--data.trajectory_epochs=2"
+    assert train(config, tmp_path / "run", *options, *on_file, FULL_BAND) == 2
+    assert "prox gets no gradient" in (line := capsys.readouterr().err.splitlines()[-1]) and "'unrolled'" in line
+    with pytest.warns(UserWarning, match="calls a prox only") as warned:
+        et.load("learned", prox=Garrote())(**sounded(paths(1, 3), "srs", comb=2).arguments())
+    assert len(warned) == 1
+
+
+@pytest.mark.parametrize("truth", [True, False])
+def test_unrolled_fine_tunes_on_channels_or_on_pilots(tmp_path, on_file, truth):
+    pilots = saved(tmp_path / "p.npz", sounded(paths(6, 8), "srs", comb=2))
+    data = on_file[1] if truth else f"--data.files+={pilots}"
+    brief = "--data.batches=2", "--trainer.max_epochs=1", "--trainer.logger=false"
+    assert train("finetune-unrolled", run := tmp_path / "run", data, *brief) == 0
+    assert {"update.lam", "controller.bins.head.weight"} <= changed(weights("unrolled"), weights(run / "last.ckpt"))
+
+
 def test_proxes_of_their_own_in_each_layer_are_not_merged(tmp_path):
     layers = [Garrote() for _ in range(12)]
     layers[3].scale.data.fill_(2)
@@ -133,11 +196,11 @@ def test_fine_tuning_stops_and_says_what_it_gained(
     config, tmp_path, on_file, monkeypatch, capsys, errors, epochs, best
 ):
     coming = iter(errors)
-    monkeypatch.setattr(module, "_error_db", lambda scores: next(coming))
+    monkeypatch.setattr(callbacks, "criterion", lambda levels: next(coming))
     options = ["--model.twin=learned-scalars", "--trainer.max_epochs=9", "--data.batches=1", "--model.lag=0"]
     assert train(config, run := tmp_path / "run", *options, *on_file, "--data.trajectory_epochs=4") == 0
     said, is_start = capsys.readouterr().out, best == errors[0]
-    assert f"Stopped after {epochs} epochs" in said and f"-5.00 dB before and {best:.2f} dB after" in said
+    assert f"Stopped after {epochs} epochs" in said and "vs before" in said
     assert (
         ("starting weights" in said) == is_start != bool(changed(weights("learned-scalars"), weights(run / "model.pt")))
     )

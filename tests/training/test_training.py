@@ -21,7 +21,7 @@ from unfolded_et.cli import main
 from unfolded_et.priors.analytic import SCALES, SHARES
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.solvers import admm, fista
-from unfolded_et.training import module
+from unfolded_et.training import callbacks, module
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.losses import tracking_loss
 from unfolded_et.training.sources import FileSource, SimulatorSource
@@ -36,6 +36,7 @@ TINY = {
         "batches": 2,
         "held_trajectories": 2,
     },
+    "charts": {"baselines": []},
     "trainer": {"max_epochs": 1, "enable_progress_bar": False, "accelerator": "cpu", "logger": False},
 }
 
@@ -80,13 +81,34 @@ def changed(before, after):
 def test_untrained_trainable_twin_is_paper_mode():
     names = {"update": fista.FACTOR_BOUNDS, "refresh": fista.FACTOR_BOUNDS, "smoother": admm.FACTOR_BOUNDS}
     changes = {f"{part}.trainable": list(known) for part, known in {**names, "prior": SCALES + SHARES}.items()}
-    trainable = module.TwinTraining("paper", changes).twin
+    trainable = module.TwinTraining("paper", changes).twin.eval()
     x, x0, grid = SparseScenario(epochs=6).draw(3, seed=1)
     pilots = whole(Sounding().epochs(x.cdouble(), grid, seed=1))._asdict()
     expected, found = et.load("paper")(**pilots, x0=x0, lag=2), trainable(**pilots, x0=x0, lag=2)
     assert found.x_hat.requires_grad
     for name in ("x_hat", "variance", "confidence", "decision", "x_smoothed"):
         torch.testing.assert_close(getattr(found, name).detach(), getattr(expected, name), rtol=1e-6, atol=1e-8)
+
+
+def test_the_paper_modes_own_values_all_learn(tmp_path):
+    brief = "--data.batches=2", "--data.batch_size=6", "--data.held_trajectories=2", "--data.trajectory_epochs=10"
+    options = *brief, "--trainer.max_epochs=1", "--trainer.logger=false", "--charts.baselines=[]"
+    assert train("unfold-paper", tmp_path, *options) == 0
+    twin = et.load(tmp_path / "model.pt")
+    moved = [value for value in twin.state_dict().values() if value.any()]
+    assert len(moved) == 14 and twin.update.solver.factors.lam.all() and twin.smoother.solver.factors.rho.all()
+    x, x0, grid = SparseScenario(epochs=1).draw(4, seed=1)
+    pilots = whole(Sounding().epochs(x.cdouble(), grid, seed=1))
+    with twin.ungated():
+        x_hat = twin(**pilots._asdict(), x0=x0).x_hat[:, 0]
+    left = (pilots.phi[:, 0].mH @ (pilots.y[:, 0, :, None] - pilots.phi[:, 0] @ x_hat[..., None]))[..., 0]
+    refitted = (x_hat - x0).abs() > 1e-6
+    assert refitted.sum() > 4 and left[refitted].abs().max() < 1e-6  # least squares, as in the paper
+
+
+def test_smoothing_counts_in_choosing_the_best_weights():
+    levels = {"val/nmse_db": -10.0, "val_nmse_db/a": -12.0, "val_nmse_db/b": -8.0}
+    assert callbacks.criterion(levels) == -10 and callbacks.criterion(levels | {"val_lagged_nmse_db/a": -14.0}) == -11
 
 
 def test_training_lowers_the_error(config, tmp_path):
@@ -101,15 +123,22 @@ def test_training_lowers_the_error(config, tmp_path):
 
 
 def test_a_run_leaves_checkpoints_and_charts(config, tmp_path, capsys):
-    options = ["--trainer.logger", "null", "--charts.baselines", "[kalman]"]
+    options = ["--trainer.logger", "null", "--charts.baselines", "[kalman]", "--model.freeze", "[refresh]"]
     assert train(config, tmp_path, *options) == 0
+    table = {line.split()[1]: line.split()[2:] for line in capsys.readouterr().out.splitlines() if " sparse " in line}
+    before, after, gain = float(table["before"][0]), float(table["after"][0]), float(table["after"][2])
+    assert list(table) == ["before", "after", "kalman"] and gain == pytest.approx(after - before, abs=0.02)
     assert not changed(weights(tmp_path / "model.pt"), weights(tmp_path / "last.ckpt"))
-    ours, theirs = (EventAccumulator(str(tmp_path / "version_0" / run)).Reload() for run in ("", "kalman"))
+    runs = (EventAccumulator(str(tmp_path / "version_0" / run)).Reload() for run in ("", "kalman", "start"))
+    ours, theirs, start = runs
+    assert [event.value for event in ours.Scalars("val_nmse_db/sparse")] == pytest.approx([before, after], abs=0.01)
+    assert [event.value for event in start.Scalars("val/nmse_db")] == pytest.approx([before, before], abs=0.01)
+    assert start.Scalars("val_lagged_nmse_db/sparse")[0].value == pytest.approx(float(table["before"][2]), abs=0.01)
     for tag in ("val/nmse_db", "val_nmse_db/sparse"):
         assert {event.step for event in ours.Scalars(tag)} == {event.step for event in theirs.Scalars(tag)}
     shares = [ours.Scalars(f"val_gate_{name}/sparse")[0].value for name in ("update", "refresh", "hold")]
     assert sum(shares) == pytest.approx(1)
-    assert {"layers/update", "layers/smoother", "layers/nmse"} <= set(ours.Tags()["images"])
+    assert {"layers/update", "layers/smoother", "layers/nmse"} == set(ours.Tags()["images"])
     assert ours.PluginTagToContent("hparams")
     for command, tag in (("validate", "val/nmse_db"), ("test", "test/nmse_db")):
         assert train(config, tmp_path, "--ckpt_path", tmp_path / "last.ckpt", command=command) == 0
@@ -184,6 +213,7 @@ def test_a_series_of_bad_batches_stops_and_resuming_equals_an_unbroken_run(confi
         (["--model.freeze", "[updates]"], "updates"),
         (["--model.twin", "kalman"], "tune"),
         (["--model.twin", "paper"], "frozen"),
+        (["--model.changes", "{smoother: {trainable: [rho]}}", "--model.lag", "0"], "smoother.rho gets no gradient"),
         (["--model.lerning_rate", "1"], "lerning_rate"),
         (["--data.batch_size", "0"], "batch_size"),
         (["--data.conditions.cold_share", "2"], "cold_share"),
@@ -277,7 +307,7 @@ def test_a_run_leaves_its_best_model_without_a_validation_and_in_a_new_folder(co
     assert changed(weights("learned-scalars"), weights(tmp_path / "model.pt"))
     resumed = *options, "--ckpt_path", tmp_path / "last.ckpt"
     assert train(config, tmp_path, *resumed, "--trainer.max_epochs", 2) == 0
-    monkeypatch.setattr(module, "_error_db", lambda _: 0.0)
+    monkeypatch.setattr(callbacks, "criterion", lambda _: 0.0)
     assert train(config, tmp_path / "new", *resumed, "--trainer.max_epochs", 3) == 0
     assert not changed(weights(tmp_path / "model.pt"), weights(tmp_path / "new" / "model.pt"))
 

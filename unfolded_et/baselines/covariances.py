@@ -54,15 +54,18 @@ class SiteCovariances:
 
 def measure(channels: np.ndarray, tones: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The Doppler spectrum, delay spectrum and sample covariance in space of channels [B,T,A,K]. Links count alike."""
-    links = [link / np.sqrt(np.mean(abs(link) ** 2)) for link in channels if link.any()]
+    links = [link[: np.flatnonzero(link.any((1, 2)))[-1] + 1] for link in channels if link.any()]
+    links = [link / np.sqrt(np.mean(abs(link) ** 2)) for link in links]
+    epochs = int(np.median([len(link) for link in links]))  # a recording's end must not pass for a fade
 
-    def sample_covariance(axis: int) -> np.ndarray:
+    def sample_covariance(links: list[np.ndarray], axis: int) -> np.ndarray:
         rows = (np.moveaxis(link, axis, 0).reshape(link.shape[axis], -1).astype(complex) for link in links)
         return np.asarray(sum(row @ row.conj().T / row.shape[1] for row in rows)) / len(links)
 
     # A user is as likely to walk back as forth, so the covariance in time is real.
-    doppler = likeliest_spectrum(sample_covariance(0).real, np.arange(channels.shape[1]))
-    return doppler, likeliest_spectrum(sample_covariance(2), tones), sample_covariance(1)
+    in_time = sample_covariance([link[:epochs] for link in links if len(link) >= epochs], 0).real
+    doppler = likeliest_spectrum(in_time, np.arange(epochs))
+    return doppler, likeliest_spectrum(sample_covariance(links, 2), tones), sample_covariance(links, 1)
 
 
 def likeliest_spectrum(sample: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from unfolded_et.channels.radio import Radio
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channel
-from unfolded_et.sensing.tensors import positive, power
+from unfolded_et.sensing.tensors import mean_power, positive, recorded_epochs
 from unfolded_et.tracking.inputs import Observation
 
 # Apart from the pilots' stream, and from that of a channel drawn with the same seed.
@@ -99,7 +99,7 @@ def neighbours_of(x: Tensor, grid: Grid, rows: slice = slice(None)) -> Tensor:
     def neighbour(b: int) -> Tensor:
         other = x[b - 1 if b else min(1, len(x) - 1)]
         if not torch.equal(other, x[b]):
-            return other
+            return other[torch.arange(len(other), device=x.device) % recorded_epochs(other)]
         # Alternating signs move every path to another direction. Reversing and conjugating an array would not.
         signs = 1 - 2 * (torch.arange(grid[0], device=x.device) % 2)
         return to_bins(to_channel(other.flip(0), grid) * signs.unsqueeze(-1))
@@ -130,7 +130,7 @@ def interfere(
     added = x.new_zeros(*x.shape[:2], *grid)
     for b, radio in enumerate(radios):
         sequence, spur, bursts = np.random.default_rng([seed, first + b, INTERFERENCE_STREAM]).spawn(3)
-        signal = power(x[b]).mean().sqrt()
+        signal = mean_power(x[b]).sqrt()
         if radio.neighbour_db is not None:
             assert neighbours is not None
             heard = _scrambled(to_channel(neighbours[b], grid), sequence)
@@ -189,7 +189,7 @@ def _clipped(y: Tensor, chains: Tensor, full_scale_db: float, rng: np.random.Gen
 def _scrambled(channel: Tensor, rng: np.random.Generator) -> Tensor:
     """A channel [T,A,K] at unit mean power, under a QPSK symbol for each epoch and tone."""
     symbols = _turned((rng.integers(4, size=(len(channel), 1, channel.shape[-1])) + 0.5) / 4)
-    return channel * positive(power(channel).mean()).rsqrt() * torch.from_numpy(symbols).to(channel)
+    return channel * positive(mean_power(channel.flatten(1))).rsqrt() * torch.from_numpy(symbols).to(channel)
 
 
 def _told_over_thermal(radio: Radio) -> float:

@@ -13,7 +13,7 @@ from unfolded_et.channels.cyclic_shifts import shifted_symbols, superposed
 from unfolded_et.channels.srs import NrSrs, hop_order
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, Tones
-from unfolded_et.sensing.tensors import power
+from unfolded_et.sensing.tensors import mean_power, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 
@@ -182,7 +182,7 @@ class Sounding:
             return torch.stack([torch.randn(shape, dtype=torch.cfloat, generator=g) for g in generators]).to(x)
 
         noise_share = 10 ** (-(self.snr_db if snr_db is None else snr_db) / 10)
-        average = power(x).mean((1, 2)) * (bins / rows if self.kind == "gaussian" else 1)
+        average = mean_power(x) * (bins / rows if self.kind == "gaussian" else 1)
         first_entries = torch.arange(self.beams or grid[0], device=x.device).unsqueeze(-1) * grid[1]
         columns = torch.tensor(subcarrier_index or range(grid[1])).argsort()
         codebook = dft_codebook(array or grid[:1], x) if self.through_beams else None

@@ -2,12 +2,14 @@
 
 import argparse
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from unfolded_et.errors import InputError
 
 EXPERIMENTS = ("pilot-ratio", "state-accuracy", "bound", "tracking", "gate", "smoothing", "runtime", "physical")
+DATA_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 PILOT_KINDS = ("gaussian", "random", "comb", "srs", "beams", "chosen-beams")
 
 
@@ -18,6 +20,8 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments:") and Path(message.split()[-1]).suffix in DATA_SUFFIXES:
+            raise InputError("several files are named; give their folder, or a pattern in quotes")
         raise InputError(f"{message}; see {self.prog} --help")
 
 
@@ -31,21 +35,16 @@ def build_parser() -> Parser:
 
     compare = command("compare", "run models on the same pilots; write a table, plots and TensorBoard runs")
     _add_source(compare, or_pilots=True)
-    compare.add_argument(
-        "--models",
-        metavar="A,B",
-        help="names, files, or your own code as FILE.py:NAME, package.module:NAME or FILE.py:NAME@CHECKPOINT "
-        "(default: learned, paper and baselines)",
-    )
-    compare.add_argument("--out", type=Path, metavar="DIR", help="default: runs/compare, with earlier ones beside it")
-    compare.add_argument(
-        "--settings",
-        choices=("on-grid", "off-grid"),
-        help="for the baselines (default: off-grid, except on the simulator)",
-    )
-    compare.add_argument("--estimate-noise", action="store_true", help="do not tell the models the noise level")
-    compare.add_argument("--ahead", type=int, default=0, metavar="K", help="also predict 1 to K epochs ahead")
-    _add_running(compare)
+    _add_comparing(compare, "compare")
+
+    listing = "Give one flag several values, as in --snr 0,10,20."
+    sweep = command("sweep", "compare over the values of one flag; write a PDF, CSV and LaTeX table", listing)
+    _add_source(sweep)
+    sweep.add_argument("--pilot-ratio", type=float, metavar="SHARE", help="pilots per bin, in place of --pilots")
+    _add_comparing(sweep, "sweep")
+    for action in sweep._actions:
+        if action.type in (int, float) or action.dest in ("pilot_kind", "noise", "radio"):
+            action.type, action.choices = _one_or_several(action.type or str), None
 
     estimate = command("estimate", "track from recorded pilots")
     estimate.add_argument("pilots", type=Path, metavar="PILOTS", help="a .npz, .mat, .pt or HDF5 pilot file")
@@ -101,6 +100,32 @@ def build_parser() -> Parser:
     return parser
 
 
+def _add_comparing(parser: argparse.ArgumentParser, command: str) -> None:
+    parser.add_argument(
+        "--models",
+        metavar="A,B",
+        help="names, files, or your own code as FILE.py:NAME, package.module:NAME or FILE.py:NAME@CHECKPOINT "
+        "(default: learned, paper and baselines)",
+    )
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: runs/{command}, with earlier ones beside it")
+    parser.add_argument(
+        "--settings",
+        choices=("on-grid", "off-grid"),
+        help="for the baselines (default: off-grid, except on the simulator)",
+    )
+    parser.add_argument("--estimate-noise", action="store_true", help="do not tell the models the noise level")
+    parser.add_argument("--ahead", type=int, default=0, metavar="K", help="also predict 1 to K epochs ahead")
+    _add_running(parser)
+
+
+def _one_or_several(convert: Any) -> Callable[[str], Any]:
+    def values(text: str) -> Any:
+        return tuple(convert(part.strip()) for part in text.split(",")) if "," in text else convert(text)
+
+    values.__name__ = convert.__name__  # for argparse's message
+    return values
+
+
 def _sizes(text: str) -> tuple[int, ...]:
     try:
         return tuple(int(size) for size in text.split(","))
@@ -118,7 +143,11 @@ def _numbers(text: str) -> tuple[float, ...]:
 def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> None:
     group = parser.add_argument_group("channels")
     group.add_argument(
-        "channels", nargs="?", type=Path, metavar="CHANNELS", help="a .npz, .npy, .mat, .pt or HDF5 file"
+        "channels",
+        nargs="?",
+        type=Path,
+        metavar="CHANNELS",
+        help="a .npz, .npy, .mat, .pt or HDF5 file, or a folder or pattern of them",
     )
     if or_pilots:
         group.description = "A pilot file can stand in for CHANNELS; models are then scored on withheld pilots."

@@ -13,6 +13,12 @@ def _compare(out: Path | None, **arguments: Any) -> None:
     compare(**arguments, out=out or Path("runs/compare"), keep_earlier=out is None, verbose=True)
 
 
+def _sweep(out: Path | None, **arguments: Any) -> None:
+    from unfolded_et.experiments.commands.sweep import sweep
+
+    sweep(**arguments, out=out or Path("runs/sweep"), keep_earlier=out is None, verbose=True)
+
+
 def _estimate(device: str | None, state: Path | None, **arguments: Any) -> None:
     from unfolded_et.experiments.commands.estimate import estimate
 
@@ -53,6 +59,7 @@ def _reproduce(**arguments: Any) -> None:
 def run(command: str, **arguments: Any) -> None:
     commands: dict[str, Callable[..., None]] = {
         "compare": _compare,
+        "sweep": _sweep,
         "estimate": _estimate,
         "simulate": _simulate,
         "tune": _tune,

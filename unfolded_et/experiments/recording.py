@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.experiments.file_clock import FileClock, file_clock
+from unfolded_et.files.folder import files_in
 from unfolded_et.files.pilot_file import PilotFile, read_pilots
 from unfolded_et.memory import chunks, layout_bytes
 from unfolded_et.models.own import Model
@@ -95,8 +96,38 @@ def open_recording(
     array: tuple[int, ...] | None = None,
     wifi_turns: int | None = None,
 ) -> Recording:
-    """The first `trajectories` of a pilot file. `array` replaces the file's."""
+    """The first `trajectories` of a pilot file, or of a folder or pattern of them. `array` replaces the files'."""
     require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
+    parts = {each: _opened(each, variable, array, wifi_turns) for each in files_in(path)}
+    (name, first), *others = parts.items()
+    for other, part in others:
+        alike = _form(part) == _form(first)
+        require(alike, f"{other} has other fields or sizes than {name}; keep each kind in a folder of its own")
+    if others:
+        epochs = max(part.pilots.y.shape[1] for part in parts.values())
+        longer = (
+            replace(part, pilots=_lengthened(part.pilots, epochs), mended=first.mended) for part in parts.values()
+        )
+        first = map_tensors(lambda *each: torch.cat(each), *longer)
+    return first.part(slice(trajectories))
+
+
+def _form(recording: Recording) -> list[object]:
+    """All that recordings must share to form one batch."""
+    fields = ((part.shape[2:], part.dtype) if isinstance(part, Tensor) else part for part in recording.pilots)
+    return [*fields, recording.x0 is None, recording.v0 is None]
+
+
+def _lengthened(pilots: Observation, epochs: int) -> Observation:
+    """With lost packets at the end."""
+    beyond = (torch.arange(epochs) + 1 - pilots.y.shape[1]).relu()
+    pilots = map_tensors(lambda part: part[:, torch.arange(epochs) - beyond], pilots)
+    return pilots._replace(
+        y=pilots.y * (beyond == 0)[:, None], time=None if pilots.time is None else pilots.time + beyond
+    )
+
+
+def _opened(path: Path, variable: str | None, array: tuple[int, ...] | None, wifi_turns: int | None) -> Recording:
     file = read_pilots(path, variable, wifi_turns)
     require(
         file.ports == 1,
@@ -107,4 +138,4 @@ def open_recording(
         fits = file.grid is not None and min(array) >= 1 and math.prod(array) == file.grid[0]
         require(fits, "--array needs sizes whose product is the number of antennas in the file's grid")
         file = replace(file, array=array)
-    return Recording.of(file).part(slice(trajectories))
+    return Recording.of(file)

@@ -9,8 +9,10 @@ import numpy as np
 from unfolded_et.errors import InputError
 from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, PRESETS, named_shape, parse_axes, to_channel_order
 from unfolded_et.files.containers import Container, listing, open_container
+from unfolded_et.files.folder import files_in
 from unfolded_et.files.geometry import read_subcarrier_index
 from unfolded_et.files.variable import Array, Unusable, Variable, shape_text
+from unfolded_et.memory import require_memory
 from unfolded_et.settings import require
 
 
@@ -20,10 +22,34 @@ class ChannelFile:
 
     channels: np.ndarray  # [trajectory, epoch, antenna, subcarrier]; complex64 from single precision, else complex128
     subcarrier_index: np.ndarray | None = None  # int64 [subcarrier]: each column's tone number, all different
+    counts: tuple[int, ...] = ()  # of several files: each one's trajectories
 
 
 def read_channel_file(path: Path, axes: str | None = None, variable: str | None = None) -> ChannelFile:
-    """Read and check a channel file. `axes` and `variable` are --axes and --variable, described in docs/files.md."""
+    """Read and check a channel file, or a folder or pattern of them. docs/files.md describes `axes` and `variable`.
+
+    Recordings that are shorter than the longest end in lost packets.
+    """
+    paths = files_in(path)
+    first = _read_one(paths[0], axes, variable)
+    if len(paths) == 1:
+        return first
+    parts, (antennas, tones) = [first.channels], first.channels.shape[2:]
+    for other in paths[1:]:
+        file = _read_one(other, axes, variable)
+        alike = file.channels.shape[2:] == (antennas, tones)
+        alike = alike and np.array_equal(np.asarray(file.subcarrier_index), np.asarray(first.subcarrier_index))
+        grid = f"the {antennas} antennas and the {tones} subcarriers of {paths[0]}"
+        require(alike, f"{other} does not have {grid}; keep each grid in a folder of its own")
+        parts.append(file.channels)
+    counts, epochs = tuple(map(len, parts)), max(part.shape[1] for part in parts)
+    size = 3 * sum(counts) * epochs * antennas * tones * max(part.itemsize for part in parts)
+    require_memory(size, f"{path}, with every recording as long as the longest,", "cut long ones into several")
+    padded = [np.pad(part, ((0, 0), (0, epochs - part.shape[1]), (0, 0), (0, 0))) for part in parts]
+    return ChannelFile(np.concatenate(padded), first.subcarrier_index, counts)
+
+
+def _read_one(path: Path, axes: str | None, variable: str | None) -> ChannelFile:
     stored_axes = CHANNEL_AXES if axes is None else parse_axes(axes)
     with open_container(path) as container:
         array = _choose_array(container, variable, stored_axes)

@@ -12,6 +12,7 @@ from unfolded_et.errors import InputError
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.capture import Capture, read_capture
 from unfolded_et.files.containers import Container, listing, open_container
+from unfolded_et.files.folder import files_in
 from unfolded_et.files.geometry import read_array_shape, read_delay_range, read_subcarrier_index
 from unfolded_et.files.pilot_shapes import LAYOUTS, fits, full_shape, infer_sizes
 from unfolded_et.files.spellings import misspelt, resembles
@@ -75,7 +76,7 @@ class PilotFile:
 def holds_only_pilots(path: Path, variable: str | None = None) -> bool:
     """Whether the file, or its struct `variable`, has y and how it was sounded, and no channel H beside them."""
     prefix, names = _prefix(variable), ("y", "H", "grid", "tones", *SENSING_FIELDS)
-    with open_container(path) as container:
+    with open_container(files_in(path)[0]) as container:
         has = {name: container.find_complex(prefix + name) is not None for name in names}
     is_sounded = any(has[name] for name in SENSING_FIELDS) or (has["tones"] and has["grid"])
     return has["y"] and not has["H"] and is_sounded

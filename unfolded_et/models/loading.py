@@ -15,7 +15,7 @@ from unfolded_et.host import own_settings
 from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network, write_checkpoint
 from unfolded_et.models.kinds import from_description
 from unfolded_et.models.own import Model, OwnModel
-from unfolded_et.models.proxes import TwinProx, proxes_of, put_prox, solvers_of
+from unfolded_et.models.proxes import CONTROLLER, TwinProx, proxes_of, put_prox, solvers_of
 from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
 from unfolded_et.tracking.tracker import Tracker
@@ -56,8 +56,9 @@ def load(
         model: A shipped name such as "learned" or "paper", in any letter case, a YAML config, or a checkpoint.
         changes: Settings to replace, by dotted key, such as {"gate.incumbent": "update"}.
         predictor: For a twin, your own map from the last channel [B,N] to the next [B,N].
-        prox: For a twin, your own shrinkage, in every solver or by the solver's name. If the checkpoint was
-            trained with one, a copy of this takes its weights.
+        prox: For a twin, your own shrinkage, in every solver or by the solver's name. In `unrolled`, the name
+            "controller" stands for the bins' network. If the checkpoint was trained with these, copies take
+            its weights.
         network: For the checkpoint of your own estimator, an instance of it. A trained copy is returned.
         compile: Run each epoch compiled on a CPU, which takes minutes for each new shape, or as a CUDA graph.
     """
@@ -120,7 +121,7 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     """
     result = type(tracker)(changed(tracker.settings, dict(changes)))
     result.name = f"{tracker.name} (changed)"
-    if proxes := {name: prox for name, prox in proxes_of(tracker).items() if name in solvers_of(result)}:
+    if proxes := {name: prox for name, prox in proxes_of(tracker).items() if name in (*solvers_of(result), CONTROLLER)}:
         put_prox(result, proxes)
     if not tracker.trained:
         return result

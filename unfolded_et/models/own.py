@@ -17,7 +17,7 @@ from unfolded_et.tracking.inputs import Observation, as_tensor
 from unfolded_et.tracking.tracker import Tracker
 
 OWN_KIND = "own"
-ARGUMENTS = (*Observation._fields, "tones", "x0")
+ARGUMENTS = (*Observation._fields, "tones", "x0", "ahead")
 
 
 class Estimate(NamedTuple):
@@ -71,10 +71,16 @@ class OwnModel(nn.Module):
         """A guess: a few hundred features for each entry."""
         return 8 * (512 * bins + dense * 8 * rows * bins)
 
-    def forward(self, pilots: Observation, x0: Tensor | None = None) -> Estimate:
+    @property
+    def predicts(self) -> bool:
+        """Whether it takes `ahead`, and then answers for the channel so many epochs after each."""
+        return any(p.name == "ahead" for p in self._parameters_of_call() or ())
+
+    def forward(self, pilots: Observation, x0: Tensor | None = None, ahead: int = 0) -> Estimate:
         """On pilots [B,T,...], with gradients."""
         pilots = pilots._replace(grid=(grid := pilots.grid or (1, pilots.bins)))
-        arguments = {name: self._own_copy(value) for name, value in self._taken(as_keywords(pilots, x0)).items()}
+        given = as_keywords(pilots, x0) | ({"ahead": ahead} if self.predicts else {})
+        arguments = {name: self._own_copy(value) for name, value in self._taken(given).items()}
         way_out = "give it the arguments symbols and tones, or leave out --ports"
         require(pilots.ports == 1 or "symbols" in arguments, f"model '{self.name}' cannot tell ports apart; {way_out}")
         try:
@@ -95,10 +101,10 @@ class OwnModel(nn.Module):
         return Estimate(channel, variance.to(y.real), True)
 
     @torch.no_grad()
-    def answer(self, pilots: Observation, x0: Tensor | None = None) -> Estimate:
+    def answer(self, pilots: Observation, x0: Tensor | None = None, ahead: int = 0) -> Estimate:
         """`forward` as it is scored: in evaluation mode, with the same random numbers each time, and finite."""
         with self._evaluating(), torch.random.fork_rng(devices=[pilots.y.device] if pilots.y.is_cuda else []):
-            estimate = self(pilots, x0)
+            estimate = self(pilots, x0, ahead)
         faults = {"NaN or infinite values in H_hat": ~estimate.H_hat.isfinite()}
         if estimate.has_variance:
             faults["NaN or infinite values in H_variance"] = ~estimate.H_variance.isfinite()
@@ -109,12 +115,16 @@ class OwnModel(nn.Module):
                 raise InputError(f"model '{self.name}' returned {fault}, {place}; where it knows nothing, return zeros")
         return estimate
 
-    def _taken(self, given: dict[str, Any]) -> dict[str, Any]:
-        """Those that the estimator takes, with None for one that it needs and these pilots lack."""
+    def _parameters_of_call(self) -> list[inspect.Parameter] | None:
         estimator = self.estimator.forward if isinstance(self.estimator, nn.Module) else self.estimator
         try:
-            parameters = inspect.signature(estimator).parameters.values()
+            return list(inspect.signature(estimator).parameters.values())
         except ValueError:  # compiled code may have no signature
+            return None
+
+    def _taken(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Those that the estimator takes, with None for one that it needs and these pilots lack."""
+        if (parameters := self._parameters_of_call()) is None:
             return given
         named = [p for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         needed = [p for p in named if p.default is p.empty]

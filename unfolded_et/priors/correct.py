@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_set, pick
 from unfolded_et.settings import require, require_within
-from unfolded_et.solvers.debias import debias, restrict, select_support
+from unfolded_et.solvers.debias import debias, relaxed_debias, restrict, select_support
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.solvers.omp import omp
 from unfolded_et.solvers.shrinkage import soft_threshold
@@ -121,8 +121,12 @@ class Corrector(nn.Module):
             solution = _unless_diverged(solution, r, pilots, settings.lam * weights)
         if settings.support_limit is None:
             return solution
-        support = select_support(solution, settings.support_threshold, settings.support_limit)
-        return debias(r, pilots.phi, support) if settings.debias == "least-squares" else restrict(solution, support)
+        rule = settings.support_threshold, settings.support_limit
+        if settings.debias != "least-squares":
+            return restrict(solution, select_support(solution, *rule))
+        if self.training and solution.requires_grad:
+            return relaxed_debias(r, pilots.phi, solution, *rule)
+        return debias(r, pilots.phi, select_support(solution, *rule))
 
 
 def _unless_diverged(solution: Tensor, r: Tensor, pilots: Pilots, threshold: Tensor) -> Tensor:

@@ -103,3 +103,13 @@ def may_be_set(mask: Tensor) -> bool:
 def may_be_clear(mask: Tensor) -> bool:
     """`may_be_set` for the opposite of `mask`."""
     return mask.is_meta or not (all(mask.tolist()) if mask.ndim == 1 else mask.all())
+
+
+def recorded_epochs(x: Tensor) -> Tensor:
+    """[...] for trajectories x [...,T,N]: their length without the lost packets at the end, and at least one."""
+    return (x.any(-1) * torch.arange(1, x.shape[-2] + 1, device=x.device)).amax(-1).clamp_min(1)
+
+
+def mean_power(x: Tensor) -> Tensor:
+    """[...] of trajectories x [...,T,N], over the packets that are not lost."""
+    return power(x).mean((-2, -1)) * (x.shape[-2] / x.any(-1).sum(-1).clamp_min(1).to(x.real.dtype))

@@ -9,6 +9,7 @@ from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import power
 
 REFINEMENTS = 3
+FAINT, SHARPNESS = 0.2, 1.5  # in training: the size, in units of the noise, of a bin that is half in; the slope there
 
 
 @dataclass(frozen=True)
@@ -52,3 +53,20 @@ def debias(r: Tensor, phi: PilotOperator, support: Support) -> Tensor:
     """The least-squares fit of r [B,M] on the support, as [B,N] (eq:debias)."""
     gains = least_squares(phi.columns(support.index) * support.active.unsqueeze(-2), r)
     return r.new_zeros(len(r), phi.shape[-1]).scatter(-1, support.index, gains * support.active)
+
+
+def relaxed_debias(r: Tensor, phi: PilotOperator, solution: Tensor, threshold: float, limit: int) -> Tensor:
+    """The support rule and the refit for training: a support has no gradient, so each bin is in it by a share.
+
+    That share rises smoothly where the bin's size passes the rule's bar, and a ridge holds its gain to it.
+    """
+    strength, index = power(solution).topk(min(2 * limit, solution.shape[-1]))
+    size = (strength + FAINT**2 / 100).log()
+    bar = (threshold**2 * strength[:, :1] + FAINT**2).log()
+    if size.shape[-1] > limit:
+        bar = bar.maximum(size[:, limit - 1 : limit + 1].mean(-1, keepdim=True))
+    share = (SHARPNESS * (size - bar)).sigmoid()
+    columns = phi.columns(index)
+    system = share[..., None] * (columns.mH @ columns) + torch.diag_embed(1.001 - share)
+    gains = torch.linalg.solve(system, share * (columns.mH @ r[..., None])[..., 0])
+    return torch.zeros_like(solution).scatter(-1, index, gains)

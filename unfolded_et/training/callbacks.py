@@ -1,94 +1,22 @@
-"""What a training run leaves behind: TensorBoard charts and the best model."""
+"""What a training run leaves behind: the best model, and a checkpoint to resume from."""
 
 import math
 from pathlib import Path
 from typing import Any, cast
 
-import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from torch.utils.tensorboard import SummaryWriter
 
-from unfolded_et.experiments.commands.lineup import line_up, with_suited_paper_mode
-from unfolded_et.experiments.reports import plots
 from unfolded_et.models.checkpoint import checkpoint_entry, write_entry
-from unfolded_et.models.proxes import solvers_of
 from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import require
 from unfolded_et.training.module import TwinTraining
 from unfolded_et.training.pilot_source import PilotSource
 from unfolded_et.training.sources import FileSource
-from unfolded_et.training.wideband import WidebandSource
-from unfolded_et.twin.base import BaseTwin
-from unfolded_et.twin.twin import Twin
+from unfolded_et.training.validation import charted, criterion, validated
 
-LAYER_CHART_TRAJECTORIES = 6
 FINE_TUNING_PATIENCE = 2
 LEAST_GAIN_DB = 0.02
-
-
-class Charts(Callback):
-    """Adds the analytic baselines to the validation charts, and draws what each layer has learned."""
-
-    def __init__(self, baselines: tuple[str, ...] = ("paper", "sbl", "kalman")) -> None:
-        """
-        Args:
-            baselines: Models to show beside the validation NMSE, each as a run of its own.
-        """
-        self.baselines = baselines
-        line_up(baselines, off_grid=False)  # a wrong name should fail now, not after the first epoch
-        self._levels: dict[str, dict[str, float]] = {}
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking or not trainer.is_global_zero or not isinstance(trainer.logger, TensorBoardLogger):
-            return
-        module, logger = cast(TwinTraining, pl_module), trainer.logger
-        # Lightning counts batches, not optimiser steps, on its own charts.
-        step = trainer.fit_loop.epoch_loop._batches_that_stepped
-        if not self._levels and "val/nmse_db" in trainer.callback_metrics:
-            shown = {**module.training_record(), "batch_size": module.data.batch_size, "epochs": trainer.max_epochs}
-            shown = {name: value for name, value in shown.items() if name not in ("steps", "earlier")}
-            logger.log_hyperparams(shown, {"val/nmse_db": float(trainer.callback_metrics["val/nmse_db"])}, step)
-        for baseline in self.baselines:
-            with SummaryWriter(str(Path(logger.log_dir) / Path(baseline).stem.replace(":", "_"))) as writer:
-                for tag, level in self._baseline_levels(module, baseline).items():
-                    writer.add_scalar(tag, level, step)
-        if not isinstance(twin := module.twin, BaseTwin):
-            return
-        for name, solver in solvers_of(twin).items():
-            learned = solver.schedule(torch.zeros(1)).detach()
-            figure = plots.layer_schedules(solver.factors.names, solver.analytic_schedule(), learned)
-            logger.experiment.add_figure(f"layers/{name}", figure, step, close=False)
-        # A wideband source's pilots, and most recorded ones, go to the spectral prior, which does not run these layers.
-        is_spectral = isinstance(twin, Twin) and twin.spectral is not None
-        if not (is_spectral and isinstance(module.data.sources[0][0], WidebandSource | PilotSource)):
-            logger.experiment.add_figure("layers/nmse", self._nmse_by_layer(module, twin), step, close=False)
-
-    def _baseline_levels(self, module: TwinTraining, baseline: str) -> dict[str, float]:
-        if baseline not in self._levels:
-            levels = {}
-            on_grid = {source.name for source in module.data.simulator}
-            for name in module.data.held_back("validate"):
-                off_grid = name not in on_grid
-                (tracker,) = line_up(with_suited_paper_mode([baseline], off_grid), off_grid).trackers.values()
-                levels[f"val_nmse_db/{name}"] = module.error_db(tracker, name)
-            self._levels[baseline] = {**levels, "val/nmse_db": sum(levels.values()) / len(levels)}
-        return self._levels[baseline]
-
-    @staticmethod
-    def _nmse_by_layer(module: TwinTraining, twin: BaseTwin) -> Any:
-        """The first source's validation NMSE with the update's solver cut short."""
-        solver, name = twin.solvers()["update"], module.data.sources[0][0].name
-        full = solver.layers
-        depths = sorted({math.ceil(full * k / 12) for k in range(1, 13)})
-        errors = []
-        try:
-            for solver.layers in depths:
-                errors.append(module.error_db(twin, name, LAYER_CHART_TRAJECTORIES))
-        finally:
-            solver.layers = full
-        return plots.curves(depths, {name: errors}, "layers run", "NMSE (dB)", marker="o")
 
 
 class SaveOnTermination(Callback):
@@ -101,13 +29,13 @@ class SaveOnTermination(Callback):
 
 
 def _validated(module: TwinTraining) -> float:
-    errors = [module.error_db(module.twin.eval(), name) for name in module.data.held_back("validate")]
+    scores = validated(module.twin.eval(), module.data, module.lag, module.device)
     module.twin.train()
-    return sum(errors) / len(errors)
+    return criterion(charted(scores))
 
 
 class ExportBest(Callback):
-    """Keeps the model with the best validation NMSE as model.pt, and ends a run that no longer improves."""
+    """Keeps the model that validates best, online and smoothed, as model.pt; ends a run that no longer improves."""
 
     def __init__(self, patience: int | None = None) -> None:
         """
@@ -144,7 +72,7 @@ class ExportBest(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking or trainer.state.fn != "fit":
             return
-        self._judge(trainer, cast(TwinTraining, pl_module), float(trainer.callback_metrics["val/nmse_db"]))
+        self._judge(trainer, cast(TwinTraining, pl_module), criterion(trainer.callback_metrics))
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """The last epochs may have had no validation."""
@@ -173,17 +101,10 @@ class ExportBest(Callback):
             return
         if 0 < self._patience(module) <= self.stalled:
             print(f"Stopped after {trainer.current_epoch} epochs: the last {self.stalled} validations brought no gain.")
-        note = " (on withheld pilots, with their noise)" * any(
-            isinstance(s, PilotSource) for s, _ in module.data.sources
-        )
-        if self.before == math.inf:
-            outcome = f"Best validation NMSE {self.best:.2f} dB{note}."
-        else:
-            outcome = f"Validation NMSE {self.before:.2f} dB before and {self.best:.2f} dB after{note}."
-            outcome += " Training gained nothing, so model.pt holds the starting weights." * (self.best == self.before)
+        if self.best == self.before:
+            print("Training gained nothing, so model.pt holds the starting weights.")
         code = named_code(module.hparams["twin"])
         print(
-            outcome,
             f"et.load and --model take {path}" if code is None else f"--models takes {code.place}:{code.name}@{path}",
         )
 

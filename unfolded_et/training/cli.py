@@ -23,7 +23,8 @@ from unfolded_et.errors import InputError
 from unfolded_et.models.checkpoint import read_entry
 from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import read_yaml, require, shipped
-from unfolded_et.training.callbacks import Charts, ExportBest, SaveOnTermination
+from unfolded_et.training.callbacks import ExportBest, SaveOnTermination
+from unfolded_et.training.charts import Charts
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.module import TwinTraining
 
@@ -55,8 +56,8 @@ class TwinCLI(LightningCLI):
         super().__init__(TwinTraining, TrajectoryData, args=_with_configs_read(typed), **options)
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
-        parser.add_lightning_class_args(Charts, "charts")
         parser.add_lightning_class_args(ExportBest, "stopping")
+        parser.add_lightning_class_args(Charts, "charts")
 
     def before_instantiate_classes(self) -> None:
         given = self.config[self.config.subcommand]

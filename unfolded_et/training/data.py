@@ -11,6 +11,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from unfolded_et.channels.simulator import Trajectories
+from unfolded_et.experiments.commands.flags import listed_columns
 from unfolded_et.experiments.recording import Recording
 from unfolded_et.files.pilot_file import holds_only_pilots
 from unfolded_et.settings import require, require_within
@@ -42,12 +43,14 @@ class TrajectoryData(LightningDataModule):
         seed: int = 0,
         wideband: list[WidebandSource] | None = None,
         pilot_files: list[str] | None = None,
+        skip_columns: str | list[int] | None = None,
+        wifi_turns: int | None = None,
     ) -> None:
         """
         Args:
             simulator: Sparse on-grid sources.
             sionna: 3GPP sources; they need the `sionna` extra.
-            files: Channel files, split by trajectory.
+            files: Channel files, split by trajectory; or folders or patterns of them, split by file.
             axes: Their axes, as in `unfolded-et compare`.
             variable: The array to read in them.
             file_weight: Each file's weight in the mix.
@@ -60,10 +63,14 @@ class TrajectoryData(LightningDataModule):
             seed: Of all data.
             wideband: 3GPP sources that give each batch a new array and band; they need the `sionna` extra.
             pilot_files: Files of which only the recorded pilots are used. One in `files` that has no H counts as such.
+            skip_columns: Subcarriers of the channel files to leave out, as in `unfolded-et compare`.
+            wifi_turns: Likewise.
         """
         super().__init__()
         self.simulator, self.sionna, self.files = simulator or [], sionna or [], files or []
         self.axes, self.variable, self.file_weight, self.file_held_share = axes, variable, file_weight, file_held_share
+        listed = ",".join(map(str, skip_columns)) or "none" if isinstance(skip_columns, list) else skip_columns
+        self.skip_columns, self.wifi_turns = None if listed is None else listed_columns(listed), wifi_turns
         self.conditions, self.batch_size, self.trajectory_epochs = conditions, batch_size, trajectory_epochs
         self.batches, self.held_trajectories, self.seed = batches, held_trajectories, seed
         require_within(self, 1, math.inf, "batch_size", "trajectory_epochs", "batches", "held_trajectories")
@@ -78,7 +85,7 @@ class TrajectoryData(LightningDataModule):
         self.sources += [(s, s.weight) for s in wideband or []]
         self.sources += [(self._file_source(Path(f)), file_weight) for f in self.files]
         self.sources += [
-            (PilotSource(Path(f), variable, file_held_share, seed), file_weight) for f in pilot_files or []
+            (PilotSource(Path(f), variable, file_held_share, seed, wifi_turns), file_weight) for f in pilot_files or []
         ]
         require(len(self.sources) > 0, "there is no training data; add --data.files+=FILE, or a simulator source")
         require(min(weight for _, weight in self.sources) > 0, "a source has weight 0 or less; raise it or remove it")
@@ -89,8 +96,9 @@ class TrajectoryData(LightningDataModule):
 
     def _file_source(self, path: Path) -> FileSource | PilotSource:
         if self.axes is None and holds_only_pilots(path, self.variable):
-            return PilotSource(path, self.variable, self.file_held_share, self.seed)
-        return FileSource(path, self.axes, self.variable, self.file_held_share, self.seed)
+            return PilotSource(path, self.variable, self.file_held_share, self.seed, self.wifi_turns)
+        mending = self.skip_columns, self.wifi_turns
+        return FileSource(path, self.axes, self.variable, self.file_held_share, self.seed, *mending)
 
     def batch(self, epoch: int, rank: int, index: int) -> Batch | PilotBatch:
         """Seeded by its arguments, so that every process has its own data and a resumed run repeats none."""

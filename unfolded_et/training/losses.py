@@ -9,6 +9,7 @@ from unfolded_et.sensing.tensors import energy, power
 
 # No gain below -60 dB is worth a gradient.
 FLOOR = 1e-6
+PREDICTION_WEIGHT, RADIO_WEIGHT = 0.4, 0.15
 
 
 def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float, limit: float | None = None) -> Tensor:

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, cast
 
@@ -16,10 +17,8 @@ from unfolded_et.analysis.metrics import decibels, interval_db, nmse
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.twin import UnrolledTwin
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.scoring import Scores, score_all
+from unfolded_et.experiments.scoring import Scores
 from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
-from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import open_model, training_runs, with_changes
 from unfolded_et.models.own import Model, OwnModel
@@ -35,30 +34,27 @@ from unfolded_et.tracking.parts import contents
 from unfolded_et.tracking.state import DECISION_NAMES, TwinState
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
-from unfolded_et.training.losses import forecast_loss, radio_loss, smoothing_loss, tracking_loss
+from unfolded_et.training.idle import IdleGroups, short_name
+from unfolded_et.training.losses import (
+    PREDICTION_WEIGHT,
+    RADIO_WEIGHT,
+    forecast_loss,
+    radio_loss,
+    smoothing_loss,
+    tracking_loss,
+)
 from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
 from unfolded_et.training.through_time import clipped
+from unfolded_et.training.validation import charted, validated
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
 WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
-HELD_BACK_SEED = 1
-PREDICTION_WEIGHT, RADIO_WEIGHT = 0.4, 0.15
+PROBING_BATCHES = 4  # for each source and kind of pilots, by when all that can get a gradient has had one
 MOST_BAD_BATCHES = 5  # in a row; by then it is the weights or the data, and not bad luck
 TAGS = {"validate": "val", "test": "test"}
-
-
-def short_name(parameter: str) -> str:
-    """update.solver.factors.lam -> update.lam, and update.solver.prox.scale -> prox.update.scale"""
-    parts = [part for part in parameter.removeprefix("estimator.").split(".") if part not in ("solver", "factors")]
-    return ".".join(sorted(parts, key=lambda part: part != "prox"))
-
-
-def _error_db(scores: Scores | PilotScores) -> float:
-    """The NMSE; without the truth, the miss on withheld pilots, their noise included."""
-    return interval_db(scores.nmse).mean if isinstance(scores, Scores) else scores.miss_db
 
 
 def _is_spoiled(state: TwinState) -> bool:
@@ -148,6 +144,14 @@ class TwinTraining(LightningModule):
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
         self.has_new_modes = False
+        self._start = [deepcopy(self.twin).requires_grad_(False).eval()]  # in a list, it is no part of a checkpoint
+        self._asked = [key.split(".")[0] for key in flattened(changes or {}) if key.endswith(".trainable")]
+        self.idle, self._probed = IdleGroups(self.twin, self._asked), 0
+
+    @property
+    def start(self) -> Model:
+        """The twin as it was before training."""
+        return self._start[0]
 
     def _freeze(self, groups: list[str]) -> None:
         parameters = {short_name(name): value for name, value in self.twin.named_parameters()}
@@ -199,6 +203,7 @@ class TwinTraining(LightningModule):
         return twin.spectral.inference
 
     def on_train_start(self) -> None:
+        self.idle = IdleGroups(self.twin, self._asked)
         files, site = self._site_files(), self._site()
         if files and site is not None and site.antennas == files[0].grid[0] and self.global_step == 0:
             channels = torch.cat([file.parts["fit"][:, : min(each.longest for each in files)] for file in files])
@@ -222,12 +227,16 @@ class TwinTraining(LightningModule):
 
     def training_step(self, batch: Batch | PilotBatch, index: int) -> None:
         if isinstance(self.twin, OwnModel):
-            loss, error = network_loss(self.twin, batch, self.calibration, self.calibration_limit)
+            loss, error = network_loss(self.twin, batch, self.calibration, self.calibration_limit, self._horizon(index))
             is_bad = not self._descend(loss, index)
             errors, on_pilots = [] if is_bad else [error], "train/withheld_miss_db"
         else:
             (errors, is_bad), on_pilots = self._in_stretches(self.twin, batch, index), "train/forecast_miss_db"
         self._count(is_bad)
+        self._probed += not is_bad
+        enough = PROBING_BATCHES * len(self.data.sources) * len(set(self.data.conditions.pilot_kinds))
+        if not is_bad and self._probed == min(enough, self.data.batches):
+            self.idle.judge()
         if errors:
             tag = on_pilots if isinstance(batch, PilotBatch) else "train/nmse_db"
             self.log(tag, decibels(torch.cat(errors, 1).nanmean(1)).nanmean(), prog_bar=True, batch_size=1)
@@ -294,7 +303,8 @@ class TwinTraining(LightningModule):
         # Predictions start from every age, so that those of a new link are as honest as the rest.
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
-            state = twin.observe(clipped(state), batch.pilots.epoch(t), self.lag * (smooth and t >= end - self.lag - 1))
+            lag = self.lag * (smooth and t >= end - self.lag - 1)
+            state = twin.observe(clipped(state), batch.pilots.epoch(t), lag)
             mean, variance, truth = _judged(twin, state, batch.x[:, t], batch.pilots.y[:, t].any(-1))
             means.append(mean)
             variances.append(variance)
@@ -356,6 +366,7 @@ class TwinTraining(LightningModule):
         norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
         if self._on_any_process(not (loss + norm).isfinite()):
             return False
+        self.idle.note_gradients()
         epochs_done = self.current_epoch + batches_done / self.trainer.num_training_batches
         done = epochs_done / cast(int, self.trainer.max_epochs)
         decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
@@ -365,44 +376,26 @@ class TwinTraining(LightningModule):
         optimizer.step()
         return True
 
-    def scores(
-        self, tracker: Model, split: Split, name: str, lag: int = 0, most: int | None = None
-    ) -> Scores | PilotScores:
-        """`tracker` on a source's held-back trajectories. Every call uses the same pilots."""
-        ports = self.data.conditions.ports
-        truth = self.data.held_back(split)[name].part(slice(most and math.ceil(most / ports) * ports))
-        if isinstance(truth, Recording):
-            return score_recording({name: tracker}, truth, plan_for(truth), device=self.device)[name]
-        sounding = self.data.conditions.nominal(truth.x.shape[-1])
-        return score_all({name: tracker}, truth, sounding, HELD_BACK_SEED, lag=lag, device=self.device)[name]
-
-    def error_db(self, tracker: Model, name: str, most: int | None = None) -> float:
-        """On a source's validation trajectories."""
-        return _error_db(self.scores(tracker, "validate", name, most=most))
-
     def validation_step(self, name: str, index: int) -> None:
-        self._evaluate("validate", name, index)
+        self._evaluate("validate", name)
 
     def test_step(self, name: str, index: int) -> None:
-        self._evaluate("test", name, index)
+        self._evaluate("test", name)
 
-    def _evaluate(self, split: Split, name: str, index: int) -> None:
-        # Smoothing costs several times the tracking, so the first source stands for all.
-        scores = self.scores(self.twin, split, name, self.lag * (index == 0))
-        error = _error_db(scores)
+    def _evaluate(self, split: Split, name: str) -> None:
+        scores, tag = validated(self.twin, self.data, self.lag, self.device, [name], split=split)[name], TAGS[split]
+        levels, values = charted({name: scores}, tag), {}
+        error = levels.pop(f"{tag}/nmse_db")
         claimed = scores.claimed_nmse if isinstance(scores, Scores) else scores.claimed + scores.noise
-        values = {"nmse_db": error}
         if not claimed.isnan().all():
             values["claimed_minus_actual_db"] = interval_db(claimed).mean - error
         if isinstance(scores, Scores) and not scores.causal:
             warnings.warn(f"{self.twin.name} is not causal: its estimates change with later pilots", stacklevel=1)
         if isinstance(scores, Scores) and isinstance(self.twin, BaseTwin):
-            if self.lag and index == 0:
-                values["lagged_nmse_db"] = interval_db(scores.lagged_nmse).mean
             shares = (float((scores.decision == code).float().mean()) for code in range(len(DECISION_NAMES)))
             values |= {f"gate_{gate}": share for gate, share in zip(DECISION_NAMES, shares, strict=True)}
-        tag = TAGS[split]
-        self.log_dict({f"{tag}_{key}/{name}": value for key, value in values.items()}, batch_size=1, sync_dist=True)
+        levels |= {f"{tag}_{key}/{name}": value for key, value in values.items()}
+        self.log_dict(levels, batch_size=1, sync_dist=True)
         self.log(f"{tag}/nmse_db", error, batch_size=1, prog_bar=True, sync_dist=True)
 
     def training_record(self) -> dict[str, Any]:

@@ -10,28 +10,39 @@ from unfolded_et.analysis.metrics import nmse
 from unfolded_et.experiments.recording import arrived, mean_over
 from unfolded_et.experiments.scoring.expectation import Miss, claimed_error
 from unfolded_et.experiments.scoring.withholding import withholding
-from unfolded_et.models.own import OwnModel
+from unfolded_et.models.own import Estimate, OwnModel
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import power
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.training.batches import Batch
-from unfolded_et.training.losses import forecast_loss, tracking_loss
+from unfolded_et.training.losses import PREDICTION_WEIGHT, forecast_loss, tracking_loss
 from unfolded_et.training.pilot_source import PilotBatch
 
 
 def network_loss(
-    model: OwnModel, batch: Batch | PilotBatch, calibration: float, limit: float | None
+    model: OwnModel, batch: Batch | PilotBatch, calibration: float, limit: float | None, ahead: int = 0
 ) -> tuple[Tensor, Tensor]:
     """The twins' loss, and the relative errors [B,T]. Without a variance there is nothing to calibrate."""
     if isinstance(batch, PilotBatch):
         return _on_withheld(model, batch.pilots, calibration, limit)
-    estimate = model(batch.pilots, batch.x0 if batch.x0.any() else None)
-    found, truth = estimate.H_hat.flatten(2), to_channel(batch.x, estimate.grid).flatten(2)
-    variance = estimate.H_variance.flatten(2) if estimate.has_variance else torch.ones_like(found.real)
-    return tracking_loss(found, variance, truth, calibration * estimate.has_variance, limit), nmse(
-        found.detach(), truth
-    )
+    x0, epochs = batch.x0 if batch.x0.any() else None, batch.x.shape[1]
+
+    def judged(estimate: Estimate, x: Tensor) -> Tensor:
+        found, truth = estimate.H_hat[:, : x.shape[1]].flatten(2), to_channel(x, estimate.grid).flatten(2)
+        variance = (
+            estimate.H_variance[:, : x.shape[1]].flatten(2) if estimate.has_variance else torch.ones_like(found.real)
+        )
+        return tracking_loss(found, variance, truth, calibration * estimate.has_variance, limit)
+
+    estimate = model(batch.pilots, x0)
+    loss = judged(estimate, batch.x)
+    if model.predicts and 0 < ahead < epochs:
+        later = model(batch.pilots, x0, ahead)
+        predicted = later.x_hat
+        truths = [batch.later(t, ahead, predicted[:, t]) for t in range(epochs - ahead)]
+        loss = loss + PREDICTION_WEIGHT * judged(later, torch.stack(truths, 1))
+    return loss, nmse(estimate.x_hat.detach(), batch.x)
 
 
 def _on_withheld(

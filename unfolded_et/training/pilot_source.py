@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from unfolded_et.experiments.recording import Recording, arrived, open_recording
-from unfolded_et.sensing.tensors import power
+from unfolded_et.sensing.tensors import mean_power, recorded_epochs
 from unfolded_et.settings import require
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.training.sources import Split
+from unfolded_et.training.sources import Split, name_of
 
 LEAST_RUN, LONGEST_RUN = 4, 50  # epochs of the runs into which a file of too few trajectories is cut
 LEAST_RUNS = 3
@@ -28,9 +28,11 @@ class PilotBatch(NamedTuple):
 class PilotSource:
     """A user's pilot file, split by trajectory: `held_share` each for validation and for test."""
 
-    def __init__(self, path: Path, variable: str | None, held_share: float, seed: int) -> None:
+    def __init__(
+        self, path: Path, variable: str | None, held_share: float, seed: int, wifi_turns: int | None = None
+    ) -> None:
         self.path = path
-        self.name, self.pilots = path.stem, open_recording(path, variable).pilots
+        self.name, self.pilots = name_of(path), open_recording(path, variable, wifi_turns=wifi_turns).pilots
         heard = arrived(self.pilots).any(-1)
         count, self.longest = heard.shape
         if count < LEAST_RUNS:
@@ -47,7 +49,8 @@ class PilotSource:
         """Random stretches of random training runs."""
         runs, epochs = self.parts["fit"], min(epochs, self.longest)
         chosen = (runs[place] for place in rng.choice(len(runs), size, replace=size > len(runs)))
-        pilots = self._stacked([(b, t + int(rng.integers(self.longest - epochs + 1))) for b, t in chosen], epochs)
+        ends = ((b, t, int(recorded_epochs(self.pilots.y[b, t : t + self.longest]))) for b, t in chosen)
+        pilots = self._stacked([(b, t + int(rng.integers(max(end - epochs, 0) + 1))) for b, t, end in ends], epochs)
         return PilotBatch(pilots.y.new_zeros(size, pilots.bins), pilots)
 
     def held_back(self, split: Split, count: int, rng: np.random.Generator) -> Recording:
@@ -56,7 +59,7 @@ class PilotSource:
     def _stacked(self, starts: Sequence[tuple[int, int]], epochs: int) -> Observation:
         """Stretches from (trajectory, epoch) `starts`, at unit power and in single precision."""
         pilots = map_tensors(lambda part: torch.stack([part[b, t : t + epochs] for b, t in starts]), self.pilots)
-        level = power(pilots.y).mean((1, 2)).unsqueeze(-1)
+        level = mean_power(pilots.y).unsqueeze(-1)
         level = torch.where(level > 0, level, 1)
         noise_var = None if pilots.noise_var is None else (pilots.noise_var / level).float()
         pilots = pilots._replace(y=pilots.y * level.rsqrt().unsqueeze(-1), noise_var=noise_var)

@@ -9,12 +9,14 @@ from typing import Literal, Protocol
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.channels.protocol import read_trajectories
+from unfolded_et.channels.protocol import trajectories_of
 from unfolded_et.channels.simulator import SparseScenario, Trajectories, log_uniform
 from unfolded_et.channels.sionna_channels import SionnaScenario
+from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.sensing.grid import Grid, Tones, to_bins
-from unfolded_et.sensing.tensors import energy, positive, power
+from unfolded_et.sensing.tensors import mean_power, positive, power, recorded_epochs
 from unfolded_et.settings import require
 from unfolded_et.tracking.tracker import MAP_ERROR
 
@@ -130,18 +132,29 @@ class SionnaSource:
 
 
 class FileSource:
-    """A user's channel file, split by trajectory: `held_share` each for validation and for test."""
+    """A user's channels, with `held_share` each for validation and test: of a file's trajectories, or of the files."""
 
-    def __init__(self, path: Path, axes: str | None, variable: str | None, held_share: float, seed: int) -> None:
-        truth = read_trajectories(path, axes, variable)
-        count = len(truth.x)
+    def __init__(
+        self,
+        path: Path,
+        axes: str | None,
+        variable: str | None,
+        held_share: float,
+        seed: int,
+        skip_columns: tuple[int, ...] | None = None,
+        wifi_turns: int | None = None,
+    ) -> None:
+        file = read_channel_file(path, axes, variable)
+        truth, _ = trajectories_of(path, file, skip_columns, wifi_turns)
+        x = (truth.x * positive(mean_power(truth.x) * truth.x.shape[-1]).rsqrt()[:, None, None]).to(torch.complex64)
+        units, count = x.split(file.counts or 1), len(file.counts or x)
         held = max(1, round(held_share * count))
-        way_out = "cut a long recording into several along a trajectory axis"
-        require(count > 2 * held, f"{path} has {count} trajectories, too few to train, validate and test; {way_out}")
-        x = truth.x * positive(energy(truth.x).mean(1)).rsqrt()[:, None, None]
-        x = x.to(torch.complex64)[np.random.default_rng(seed).permutation(count)]
-        self.parts = {"validate": x[:held], "test": x[held : 2 * held], "fit": x[2 * held :]}
-        self.path, self.name, self.grid, self.longest = path, path.stem, truth.grid, x.shape[1]
+        few = f"{path} has {count} {'files' if file.counts else 'trajectories'}, too few to train, validate and test"
+        require(count > 2 * held, f"{few}; name a folder of recordings, or cut a long one into several")
+        order = np.random.default_rng(seed).permutation(count)
+        places = {"validate": order[:held], "test": order[held : 2 * held], "fit": order[2 * held :]}
+        self.parts = {split: torch.cat([units[place] for place in own]) for split, own in places.items()}
+        self.path, self.name, self.grid, self.longest = path, name_of(path), truth.grid, x.shape[1]
         self.layout = truth.array, truth.subcarrier_index
 
     def sample(self, epochs: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -151,10 +164,16 @@ class FileSource:
         return Trajectories(self.parts[split][:count], None, self.grid, *self.layout)
 
 
+def name_of(path: Path) -> str:
+    """Of a file, a folder or a pattern, for the charts."""
+    return path.resolve().stem if path.is_dir() else path.stem if path.exists() else path.resolve().parent.name
+
+
 def _excerpt(pool: Tensor, epochs: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """A random stretch of a random trajectory of `pool` [B,T,N], forwards or backwards, and a map of its start."""
     x = pool[int(rng.integers(len(pool)))]
-    x = x.flip(0) if rng.random() < 0.5 else x
+    x = x[: recorded_epochs(x)]
+    x = pad(x.flip(0) if rng.random() < 0.5 else x, (0, 0, 0, max(0, epochs - len(x))))
     start = int(rng.integers(len(x) - epochs + 1))
     known = x[max(start - int(rng.integers(2)), 0)]
     spread = torch.lerp(power(known), power(known).mean(), float(rng.random()))

@@ -1,5 +1,6 @@
 """The twin's loop. Paper mode and the learned twins are settings of it."""
 
+import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -33,6 +34,10 @@ from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.twin.base import BaseTwin, Solver
 from unfolded_et.twin.gate import GateSettings, decide
 
+IDLE_PROX = (
+    "on these pilots this twin calls a prox only to find a new path, which may be never; in 'unrolled' it makes every estimate"
+)
+
 
 @dataclass(frozen=True)
 class TwinSettings:
@@ -61,6 +66,7 @@ class Twin(BaseTwin):
     kind = "twin"
     smoother: Smoother
     settings: TwinSettings
+    _told_of_prox = False
 
     def __init__(self, settings: TwinSettings) -> None:
         super().__init__(settings)
@@ -147,7 +153,15 @@ class Twin(BaseTwin):
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         state = state.ready_for(observation.phi is not None or observation.beams is not None)
-        return self.prior_for(state, observation).adopt(state, observation)
+        prior = self.prior_for(state, observation)
+        if (
+            prior is self.spectral
+            and not self._told_of_prox
+            and any(s.prox is not None for s in self.solvers().values())
+        ):
+            self._told_of_prox = True
+            warnings.warn(IDLE_PROX, stacklevel=2)
+        return prior.adopt(state, observation)
 
     def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
         return self.prior_for(state).split(y, phi, mask, self.held_out_share)

@@ -12,6 +12,8 @@ from torch.nn.functional import silu
 
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.memory import HABITS, NOTES
+from unfolded_et.sensing.checks import check_shape
+from unfolded_et.settings import require
 from unfolded_et.solvers.factors import Factors
 
 BOUND = 6.0
@@ -45,6 +47,9 @@ class BinValues(NamedTuple):
     to_delay: Tensor
     to_width: Tensor
     fade: Tensor
+
+
+OUTPUTS = len(BinValues._fields) + NOTES
 
 
 def log(ratio: Tensor, floor: float = 0.05) -> Tensor:
@@ -93,12 +98,10 @@ class BinNetwork(nn.Module):
         self.read, self.clues = Mix(inputs + hidden, width), Mix(link_inputs, width, 0.5)
         self.mix = Mix(width + 2 * NEIGHBOURLY, width, 0.7)
         self.by_delay, self.by_mode, self.by_link = (Mix(width, width, 0.3) for _ in range(3))
-        self.cell, self.head = Mix(width, 2 * hidden), Mix(width + hidden, len(BinValues._fields) + NOTES, 0.0)
+        self.cell, self.head = Mix(width, 2 * hidden), Mix(width + hidden, OUTPUTS, 0.0)
 
-    def forward(
-        self, inputs: Tensor, clues: Tensor, weight: Tensor, hidden: Tensor
-    ) -> tuple[BinValues, Tensor, Tensor]:
-        """Values, notes and the next `hidden`, from `inputs` [B,C,M,D], `clues` [B,C,1] and `weight` [B,M,D]."""
+    def forward(self, inputs: Tensor, clues: Tensor, weight: Tensor, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        """The corrections and the next `hidden`, from `inputs` [B,C,M,D], `clues` [B,C,1] and `weight` [B,M,D]."""
         weight = weight[:, None]
         own = silu(self.read(torch.cat([inputs, hidden], 1)) + self.clues(clues)[..., None])
         stressed, shown = own * weight, own[:, :NEIGHBOURLY]
@@ -109,8 +112,7 @@ class BinNetwork(nn.Module):
         mixed = silu(nearby + by_delay + (self.by_mode(in_mode / mode_weight) + by_link))
         gate, candidate = self.cell(mixed).chunk(2, 1)
         hidden = torch.lerp(hidden, candidate.tanh(), (gate - 1).sigmoid())
-        values, notes = bounded(self.head(torch.cat([mixed, hidden], 1))).split([len(BinValues._fields), NOTES], 1)
-        return BinValues(*values.unbind(1)), notes, hidden
+        return self.head(torch.cat([mixed, hidden], 1)), hidden
 
 
 class Controller(nn.Module):
@@ -120,13 +122,32 @@ class Controller(nn.Module):
         super().__init__()
         self.hidden = hidden
         self.constants = Factors(dict.fromkeys(Constants._fields, 3.0), trainable=Constants._fields)
-        self.bins = BinNetwork(42, 29 + HABITS, width, hidden)
+        self.bins: nn.Module = BinNetwork(42, 29 + HABITS, width, hidden)
         self.noise = Perceptron(22, 24, 4)
         self.radio = Perceptron(32 + HABITS, 48, 20 + HABITS)
         self.joints = Perceptron(34 + HABITS, 48, 8)
         self.tones = Perceptron(38 + HABITS, 24, 5)
         for name in self.GROUPS:
             self.get_submodule(name).requires_grad_(name in trainable)
+
+    def of_bins(
+        self, inputs: Tensor, clues: Tensor, weight: Tensor, hidden: Tensor
+    ) -> tuple[BinValues, Tensor, Tensor]:
+        """Values, notes and the next `hidden`. A user's network gets the same bounds as ours."""
+        answer = self.bins(inputs, clues, weight, hidden)
+        require(isinstance(answer, tuple) and len(answer) == 2, "a controller must return (corrections, hidden)")
+        for name, part, size in zip(("corrections", "hidden"), answer, (OUTPUTS, self.hidden), strict=True):
+            check_shape(
+                f"the controller's {name}",
+                part.shape,
+                "BCMD",
+                B=weight.shape[0],
+                C=size,
+                M=weight.shape[1],
+                D=weight.shape[2],
+            )
+        values, notes = bounded(answer[0]).split([len(BinValues._fields), NOTES], 1)
+        return BinValues(*values.unbind(1)), notes, answer[1]
 
     def values(self, like: Tensor) -> Constants:
         """The constants in use."""

@@ -112,7 +112,7 @@ def corrected(
 
     # The controller sets this epoch's values
     plausible = forecast.plausible(c)
-    v, notes, hidden = controller.bins(
+    v, notes, hidden = controller.of_bins(
         inputs.of_bins(memory, forecast, news, spectra, plausible),
         torch.cat([found.clues, 2 * log((news.noise / forecast.noise).mean(1, keepdim=True))], 1),
         ((memory.level + news.raw * plausible) / news.noise - 1).relu().log1p().square() + 1e-3,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from unfolded_et.engines.compiled import run_compiled
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
@@ -88,6 +88,7 @@ class UnrolledTwin(BaseTwin):
 
     kind = "unrolled"
     compiles = True
+    has_own_controller = False
     settings: UnrolledSettings
     smoother: ETADMM
 
@@ -109,6 +110,11 @@ class UnrolledTwin(BaseTwin):
 
     def solvers(self) -> dict[str, Solver]:
         return {"update": self.update, "smoother": self.smoother}
+
+    def set_controller(self, module: nn.Module) -> None:
+        """Put `module` in place of the bins' network. docs/your-model.md gives its arguments."""
+        require(isinstance(module, nn.Module), f"the controller is a {type(module).__name__}; give an nn.Module")
+        self.controller.bins, self.has_own_controller = module, True
 
     def pure_step(self, layout: LinkLayout) -> Step:
         placed = layout_of(*layout, self._place.dtype, self._place.device)

@@ -17,6 +17,7 @@ from unfolded_et.channels.impairments import interfere, neighbours_of
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import to_bins
+from unfolded_et.sensing.tensors import recorded_epochs
 from unfolded_et.settings import require
 
 FOLDS = 3
@@ -69,7 +70,7 @@ def fit_wiener(
     tones = subcarrier_index or tuple(range(subcarriers))
     folds = [np.arange(count) % FOLDS == fold for fold in range(min(FOLDS, count))]
     measured = [measure(channels.numpy()[~fold], np.array(tones)) for fold in folds]
-    length = min(epochs, max(start.window, sounding.cycle(antennas)))
+    length = min(int(recorded_epochs(channels.flatten(2)).median()), max(start.window, sounding.cycle(antennas)))
     trials = [_trials(channels, fold, length, sounding, radio, array, tones, seed + n) for n, fold in enumerate(folds)]
 
     def settings(found: tuple[np.ndarray, np.ndarray, np.ndarray], choices: dict[str, float]) -> WienerSettings:
@@ -115,11 +116,13 @@ def _trials(
     seed: int,
 ) -> tuple[Readings, Tensor]:
     """Full windows of pilots from `length` epochs of the `fold`'s links, and the channel [trial,A,K] at their ends."""
-    epochs, grid = site.shape[1], (site.shape[2], site.shape[3])
-    starts = np.linspace(0, epochs - length, math.ceil(LEAST_TRIALS / fold.sum())).astype(int)
+    grid = site.shape[2], site.shape[3]
+    latest = (recorded_epochs(site.flatten(2)) - length).relu()
+    shares = np.linspace(0, 1, math.ceil(LEAST_TRIALS / fold.sum()))
+    starts = [(b, int(share * int(latest[b]))) for share in shares for b in np.flatnonzero(fold)]
 
     def cut(links: Tensor) -> Tensor:
-        return torch.cat([links[fold, first : first + length] for first in starts])
+        return torch.stack([links[b, first : first + length] for b, first in starts])
 
     stretches = cut(site)
     x = to_bins(stretches)

@@ -52,11 +52,13 @@ def given_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
         near = difflib.get_close_matches(name, FLAGS, 1)
         fix = f"did you mean '{near[0]}'?" if near else f"use some of {', '.join(FLAGS)}"
         require(name in FLAGS, f"unknown keyword '{name}'; {fix}")
-    given = {name: _plain(value) for name, value in flags.items() if value is not None}
-    return given | ({"skip_columns": _columns(text)} if isinstance(text := given.get("skip_columns"), str) else {})
+    given = {name: plain(value) for name, value in flags.items() if value is not None}
+    return given | (
+        {"skip_columns": listed_columns(text)} if isinstance(text := given.get("skip_columns"), str) else {}
+    )
 
 
-def _columns(text: str) -> tuple[int, ...]:
+def listed_columns(text: str) -> tuple[int, ...]:
     if text == "none":
         return ()
     ranges = [re.fullmatch(r"\s*(\d{1,6})(?:-(\d{1,6}))?\s*", part) for part in text.split(",")]
@@ -117,9 +119,9 @@ def _resolved(channels: Channels) -> Path | np.ndarray | str | None:
     return str(path) if is_named or path.suffix.lower() in (".yaml", ".yml") else path
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic | Tensor):
-        return value.tolist()
+        return plain(value.tolist())
     if isinstance(value, list | tuple | range):
-        return tuple(map(_plain, value))
+        return tuple(map(plain, value))
     return os.fspath(value) if isinstance(value, os.PathLike) else value

@@ -20,7 +20,7 @@ from unfolded_et.experiments.scoring.truth import NO_DECISION, PREDICTION_METRIC
 from unfolded_et.experiments.source import Source
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
-from unfolded_et.sensing.tensors import energy
+from unfolded_et.sensing.tensors import energy, recorded_epochs
 from unfolded_et.tracking.state import DECISION_NAMES
 
 IMAGE_EPOCHS = 5
@@ -63,9 +63,10 @@ def summary(scores: Scores, source: Source) -> dict[str, Interval]:
 
 
 def _decisions(scores: Scores) -> dict[str, Tensor]:
-    """[B,T] each: one where it was taken, and NaN for a model that takes none."""
+    """[B,T] each: one where it was taken, and NaN for a model that takes none, and after a recording's end."""
+    ended = torch.arange(scores.nmse.shape[1]) >= recorded_epochs(~scores.nmse.isnan()[..., None])[:, None]
     taken = {name: (scores.decision == code).float() for code, name in enumerate(DECISION_NAMES)}
-    return {name: each.masked_fill(scores.decision == NO_DECISION, math.nan) for name, each in taken.items()}
+    return {name: each.masked_fill(ended | (scores.decision == NO_DECISION), math.nan) for name, each in taken.items()}
 
 
 def per_horizon(scores: Scores, source: Source) -> dict[str, list[Interval]]:
@@ -84,7 +85,7 @@ def per_epoch(scores: Scores) -> dict[str, Tensor]:
     ratios = ["nmse", "lagged_nmse", "claimed_nmse"] + ["beam_gain"] * bool(scores.beam_gain.numel())
     values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ratios}
     values |= {name: getattr(scores, name).nanmean(0) for name in ("f1", "rate", "mrt_rate")}
-    return values | {name: taken.mean(0) for name, taken in _decisions(scores).items()}
+    return values | {name: taken.nanmean(0) for name, taken in _decisions(scores).items()}
 
 
 def against_truth(results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> Comparison:
@@ -198,7 +199,8 @@ def _beside_truth(truth: Tensor, estimates: dict[str, Tensor]) -> dict[str, Tens
 def _figures(results: Mapping[str, Scores], source: Source, horizons: Columns) -> dict[str, plots.Figure]:
     truth, rate = source.truth, "rate" if source.scenario else "mrt_rate"
     rate_label, channel = f"effective {HEADINGS[rate]} (bit/s/Hz)", to_channel(truth.x[0], truth.grid)
-    last = _beside_truth(_first_as_received(source)[-1], {name: scores.example[-1] for name, scores in results.items()})
+    t = int(recorded_epochs(truth.x[0])) - 1
+    last = _beside_truth(_first_as_received(source)[t], {name: scores.example[t] for name, scores in results.items()})
     figures = {
         "nmse": _per_epoch_figure(results, source, "nmse_db", "NMSE (dB)"),
         "rate": _per_epoch_figure(results, source, rate, rate_label),
@@ -219,7 +221,7 @@ def _figures(results: Mapping[str, Scores], source: Source, horizons: Columns) -
 
 def _log(results: Mapping[str, Scores], source: Source, horizons: Columns, name: str, writer: SummaryWriter) -> None:
     """Every model uses the same tags, so that TensorBoard overlays them."""
-    scores, received = results[name], _first_as_received(source)
+    scores, received = results[name], _first_as_received(source)[: recorded_epochs(source.truth.x[0])]
     for key, values in per_epoch(scores).items():
         add_curve(writer, f"gate/{key}" if key in DECISION_NAMES else f"accuracy/{key}", values)
     for key, values in horizons.get(name, {}).items():

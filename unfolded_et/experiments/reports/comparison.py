@@ -66,7 +66,7 @@ class Comparison:
             write_columns(out / "per_horizon.csv", self.horizons, "ahead", 0)
         for name, figure in self.figures.items():
             plots.save(figure, out / f"{name}.png")
-        for name, folder in _folder_names(self.summary).items():
+        for name, folder in folder_names(self.summary).items():
             run = out / "tensorboard" / folder
             with SummaryWriter(str(run), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
                 self.log(name, writer)
@@ -85,7 +85,7 @@ def set_aside(out: Path) -> Path | None:
         raise InputError(f"cannot move {out} to {kept}: {error.strerror}; name a folder with --out") from error
 
 
-def _folder_names(names: Iterable[str]) -> dict[str, str]:
+def folder_names(names: Iterable[str]) -> dict[str, str]:
     """One for each name that any file system takes, and tells from the others in any letter case."""
     safe = {name: re.sub(r'[\x00-\x1f/\\:*?"<>|]|\.\.|[. ]$|^$', "_", name[:LONGEST_FOLDER]) for name in names}
     folders: dict[str, str] = {}

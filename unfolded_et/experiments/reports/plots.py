@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 from matplotlib import figure as matplotlib_figure
+from matplotlib import rc_context
 from matplotlib.artist import Artist
 from torch import Tensor
 
-from unfolded_et.analysis.metrics import decibels
+from unfolded_et.analysis.metrics import Interval, decibels
 from unfolded_et.atomic import replacing
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.tensors import positive, power
@@ -18,6 +19,7 @@ from unfolded_et.sensing.tensors import positive, power
 IMAGE_RANGE_DB = 30
 NARROW_BAND = 32  # tones
 LINE_STYLES = ("-", "--", ":")
+MARKERS = "os^DvPX<>*"
 
 
 class Figure(matplotlib_figure.Figure):
@@ -29,7 +31,7 @@ class Figure(matplotlib_figure.Figure):
 
 
 def save(figure: matplotlib_figure.Figure, path: Path) -> None:
-    with replacing(path) as scratch:
+    with replacing(path) as scratch, rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
         figure.savefig(scratch, dpi=130)
 
 
@@ -52,6 +54,25 @@ def curves(
         style = LINE_STYLES[position // 10 % len(LINE_STYLES)]
         (line,) = axes.plot(x, np.asarray(values), style, marker=marker or ("o" if len(x) == 1 else ""))
         entries.append((line, name))
+    axes.set(xlabel=xlabel, ylabel=ylabel)
+    axes.grid(alpha=0.3)
+    _legend(figure, entries)
+    return figure
+
+
+def with_intervals(x: Sequence[Any], lines: Mapping[str, Sequence[Interval]], xlabel: str, ylabel: str) -> Figure:
+    """Each name has a marker and a dash of its own, so that the figure reads in greyscale."""
+    figure = Figure((7, 3.8), layout="constrained")
+    axes, entries = figure.subplots(), []
+    are_numbers = all(isinstance(value, int | float) for value in x)
+    places = np.asarray(x if are_numbers else range(len(x)), float)
+    order = places.argsort()
+    for position, (name, line) in enumerate(lines.items()):
+        mean, width = np.asarray(line)[order].T
+        style = MARKERS[position % len(MARKERS)] + LINE_STYLES[position % len(LINE_STYLES)]
+        entries.append((axes.errorbar(places[order], mean, width, fmt=style, capsize=3, fillstyle="none")[0], name))
+    if not are_numbers:
+        axes.set_xticks(places, [str(value) for value in x], parse_math=False)
     axes.set(xlabel=xlabel, ylabel=ylabel)
     axes.grid(alpha=0.3)
     _legend(figure, entries)

@@ -13,7 +13,7 @@ from unfolded_et.experiments.reproduce.methods import OURS
 from unfolded_et.experiments.reproduce.oracles import innovation_least_squares
 from unfolded_et.experiments.reproduce.plan import Measured, Plan
 from unfolded_et.experiments.reproduce.trials import (
-    Sweep,
+    Errors,
     Trials,
     draw_trials,
     errors,
@@ -49,7 +49,7 @@ def against_state_accuracy(plan: Plan) -> Measured:
     fitted = {name: tuned(name, tuning, sizes.evaluations) for name in PRACTICAL}
     shape, rng = (sizes.trials, tuning.x.shape[-1]), np.random.default_rng([plan.seed, *DENSE_ERROR_STREAM])
     dense = torch.from_numpy(complex_normal(rng, shape[0] * shape[1], 1 / shape[1])).reshape(shape).to(tuning.x)
-    sweep: Sweep = {}
+    sweep: Errors = {}
     for accuracy in sizes.state_accuracies_db:
         trials = draw_trials(plan, replace(scenario, start_error_db=-accuracy), sizes.pilot_ratio)
         blurred = trials._replace(stored=trials.before + 10 ** (-accuracy / 20) * dense)

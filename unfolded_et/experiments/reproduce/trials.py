@@ -9,12 +9,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.analysis.metrics import Interval, decibels, interval_db, nmse
+from unfolded_et.analysis.metrics import Interval, interval_db, nmse
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import whole
 from unfolded_et.experiments.commands.tune import pattern_search
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.console import write_csv
+from unfolded_et.experiments.reports.sweep import Sweep
 from unfolded_et.experiments.reproduce.methods import free_ranges, load_method
 from unfolded_et.experiments.reproduce.plan import Plan
 from unfolded_et.models.kinds import describe
@@ -28,7 +27,7 @@ from unfolded_et.twin.twin import Twin
 ACTING = ("recovery.", "update.", "prior.confidence_share", "prior.weight_floor")
 
 # Linear NMSE [B] by method, at each point of a sweep.
-Sweep = dict[float, dict[str, Tensor]]
+Errors = dict[float, dict[str, Tensor]]
 
 
 class Trials(NamedTuple):
@@ -74,17 +73,11 @@ def tuned(method: str, trials: Trials, evaluations: int) -> tuple[Tracker, dict[
     return with_changes(tracker, values), values
 
 
-def report_sweep(plan: Plan, experiment: str, sweep: Sweep, axis: str, label: str, config: dict[str, Any]) -> None:
-    """Write the figure, the curves as CSV, and the raw NMSE [point, trial] of each method."""
+def report_sweep(plan: Plan, experiment: str, sweep: Errors, axis: str, label: str, config: dict[str, Any]) -> None:
+    """Write the curves, and the raw NMSE [point, trial] of each method."""
     raw = {name: torch.stack([point[name] for point in sweep.values()]) for name in next(iter(sweep.values()))}
-    lines = {name: decibels(values.mean(-1)) for name, values in raw.items()}
-    plots.save(plots.curves(list(sweep), lines, label, "NMSE (dB)", marker="o"), plan.out / experiment / "nmse.png")
-    rows = [
-        {"method": name, axis: at, **dict(zip(("nmse_db", "ci95"), interval_db(sweep[at][name]), strict=True))}
-        for name in raw
-        for at in sweep
-    ]
-    write_csv(plan.out / experiment / "curves.csv", rows)
+    curves = {name: [interval_db(point[name]) for point in sweep.values()] for name in raw}
+    Sweep(axis, label, list(sweep), curves).write(plan.out / experiment, "method")
     arrays = {f"{name}_nmse": values for name, values in raw.items()}
     plan.save(experiment, arrays | {axis: torch.tensor(list(sweep), dtype=torch.float64)}, config)
 
@@ -95,10 +88,10 @@ def sweep_pilot_ratio(
     scenario: SparseScenario,
     methods: Sequence[str],
     limits: Callable[[Trials], dict[str, Tensor]],
-) -> Sweep:
+) -> Errors:
     """Run and report `methods`, tuned anew at each ratio, beside the oracles and bounds that `limits` gives."""
     sizes = plan.sizes.single_update
-    sweep: Sweep = {}
+    sweep: Errors = {}
     constants = {}
     for ratio in sizes.pilot_ratios:
         tuning, trials = draw_trials(plan, scenario, ratio, tuning=True), draw_trials(plan, scenario, ratio)
@@ -110,7 +103,7 @@ def sweep_pilot_ratio(
     return sweep
 
 
-def quoted(sweep: Sweep, pilot_ratio: float) -> dict[str, Interval]:
+def quoted(sweep: Errors, pilot_ratio: float) -> dict[str, Interval]:
     return {quantity(name, pilot_ratio): interval_db(values) for name, values in sweep[pilot_ratio].items()}
 
 

@@ -13,7 +13,7 @@ ROUNDING = 1e-8  # a change of this relative power, or less, is none
 OVER_CHANCE = 10  # times what a model with random numbers of its own changes between two runs
 
 
-def is_causal(model: OwnModel, pilots: Observation, x0: Tensor | None, estimate: Estimate) -> bool:
+def is_causal(model: OwnModel, pilots: Observation, x0: Tensor | None, estimate: Estimate, ahead: int = 0) -> bool:
     """Whether its `estimate` before a cut stays as it is when y changes from there on. Each receiver has its cut."""
     count, epochs = len(pilots.y) // pilots.ports, pilots.y.shape[1]
     # Of two neighbours, one falls inside any block of epochs that a model may treat together.
@@ -24,8 +24,8 @@ def is_causal(model: OwnModel, pilots: Observation, x0: Tensor | None, estimate:
         before = (torch.arange(epochs) < own_cuts.repeat_interleave(pilots.ports).unsqueeze(-1)).to(pilots.y.device)
         factors = 2j + torch.randn(pilots.y.shape, dtype=torch.cfloat, generator=generator).to(pilots.y)
         other = pilots._replace(y=torch.where(before.unsqueeze(-1), pilots.y, pilots.y * factors))
-        change = _change(estimate, model.answer(other, x0), before)
-        if change > ROUNDING and change > OVER_CHANCE * _change(estimate, model.answer(pilots, x0), before):
+        change = _change(estimate, model.answer(other, x0, ahead), before)
+        if change > ROUNDING and change > OVER_CHANCE * _change(estimate, model.answer(pilots, x0, ahead), before):
             return False
     return True
 

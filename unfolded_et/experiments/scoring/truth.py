@@ -79,13 +79,19 @@ def score(
 
 
 def _score_own(model: OwnModel, truth: Trajectories, pilots: Observation, ahead: int, check_causal: bool) -> Scores:
-    """An own model neither smooths, predicts nor chooses beams."""
+    """An own model neither smooths nor chooses beams."""
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
     start = time.perf_counter()
     estimate = model.answer(pilots, x0)
     scores = _judged(estimate.x_hat.cpu(), estimate.variance, truth, pilots, time.perf_counter() - start)
     causal = not check_causal or is_causal(model, pilots, x0, estimate)
-    return scores._replace(ahead=_no_predictions(truth, ahead), causal=causal)
+    predictions = _no_predictions(truth, ahead)
+    for horizon in range(1, ahead * model.predicts + 1):
+        later = model.answer(pilots, x0, horizon)
+        causal = causal and (not check_causal or is_causal(model, pilots, x0, later, horizon))
+        for t in range(truth.x.shape[1] - horizon):
+            predictions[:, t, horizon - 1] = _judged_ahead(*later.epoch(t)[:2], truth, t, horizon, pilots.y.shape[-1])
+    return scores._replace(ahead=predictions, causal=causal)
 
 
 def _judged(x_hat: Tensor, variance: Tensor, truth: Trajectories, pilots: Observation, seconds: float) -> Scores:
@@ -121,13 +127,18 @@ def _score_predictions(tracker: Tracker, truth: Trajectories, pilots: Observatio
     for t in range(epochs - 1 if ahead else 0):
         state = tracker.step(state, **pilots.epoch(t).arguments())
         for horizon in range(1, min(ahead, epochs - 1 - t) + 1):
-            channel, variance = tracker.predict(state, horizon)
-            x_hat = to_bins(channel).cpu()
-            x = truth.later(t, horizon, x_hat)
-            claimed = relative_to(variance.sum((1, 2)).cpu(), x)
-            rates = effective_rate(x_hat, x, rows), mrt_rate(x_hat, x, rows, truth.grid)
-            scores[:, t, horizon - 1] = torch.stack([nmse(x_hat, x), claimed, *rates], -1)
+            scores[:, t, horizon - 1] = _judged_ahead(*tracker.predict(state, horizon), truth, t, horizon, rows)
     return scores
+
+
+def _judged_ahead(channel: Tensor, variance: Tensor, truth: Trajectories, t: int, horizon: int, rows: int) -> Tensor:
+    """[B,PREDICTION_METRICS] of a prediction and its variance [B,A,K] that were made at t."""
+    x_hat = to_bins(channel).cpu()
+    x = truth.later(t, horizon, x_hat)
+    claimed = relative_to(variance.sum((1, 2)).cpu(), x)
+    return torch.stack(
+        [nmse(x_hat, x), claimed, effective_rate(x_hat, x, rows), mrt_rate(x_hat, x, rows, truth.grid)], -1
+    )
 
 
 def sounded_chunks(

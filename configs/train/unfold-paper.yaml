@@ -1,0 +1,31 @@
+# Paper mode with ten layers in each solver, whose values are learned. Its debiasing and its gate stay the paper's.
+format_version: 1
+model:
+  twin: paper
+  changes:
+    update: {layers: 10, tol: 0, trainable: [lam, mu, weight_exponent, step, momentum]}
+    refresh: {layers: 10, tol: 0, trainable: [lam, mu, step, momentum]}
+    smoother: {layers: 10, tol: 0, trainable: [lam_s, lam_d, mu, rho, weight_exponent]}
+  learning_rate: 0.04
+  truncation: 5
+  calibration: 0
+data:
+  batch_size: 24
+  trajectory_epochs: 30
+  batches: 70
+  held_trajectories: 48
+  simulator:
+    - {name: sparse}
+  conditions:
+    snr_db: [6, 14]
+    pilot_share: [0.18, 0.3] # the gate sees candidates from three quarters of the pilots
+    nominal_share: 0.4
+    pilot_kinds: [gaussian]
+    cold_share: 0.3
+    lossy_share: 0.0
+    jumpy_share: 0.0
+charts:
+  baselines: [paper]
+trainer:
+  max_epochs: 2
+  default_root_dir: runs/unfold-paper
