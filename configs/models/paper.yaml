@@ -47,8 +47,8 @@ refresh: # as update, for static recovery
   stop_residual: 1.0
 gate:
   incumbent: hold
-  risk: 0.05
-  held_out_share: 0.23529411764705882
+  risk: 0.05 # α_v
+  held_out_share: 0.23529411764705882 # M_v / M
   margin: noise
 smoother:
   layers: 300

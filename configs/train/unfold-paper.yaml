@@ -10,10 +10,10 @@ model:
   truncation: 5
   calibration: 0
 data:
-  batch_size: 24
-  trajectory_epochs: 30
-  batches: 70
-  held_trajectories: 48
+  batch_size: 32
+  trajectory_epochs: 10
+  batches: 100
+  held_trajectories: 96
   simulator:
     - {name: sparse}
   conditions:
@@ -21,7 +21,7 @@ data:
     pilot_share: [0.18, 0.3] # the gate sees candidates from three quarters of the pilots
     nominal_share: 0.4
     pilot_kinds: [gaussian]
-    cold_share: 0.3
+    cold_share: 0.7 # only a cold start teaches the refresh
     lossy_share: 0.0
     jumpy_share: 0.0
 charts:

@@ -1,4 +1,4 @@
-# The shipped `unrolled`, from `unrolled-analytic`. Needs the `sionna` extra. Resume with --ckpt_path runs/unrolled/last.ckpt.
+# The first stage of the shipped `unrolled`, from `unrolled-analytic`. `unrolled-long` comes next. Needs the `sionna` extra.
 format_version: 1
 model:
   twin: unrolled-analytic

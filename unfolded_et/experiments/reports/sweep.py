@@ -33,10 +33,13 @@ class Sweep:
     def figure(self) -> plots.Figure:
         return plots.with_intervals(self.values, self.curves, self.label, "NMSE (dB)")
 
+    @property
+    def _headings(self) -> list[str]:
+        return [f"{value:.12g}" if isinstance(value, float) else str(value) for value in self.values]
+
     def __repr__(self) -> str:
-        headings = [str(value) for value in self.values]
         rows = [
-            {self.label: name, **dict(zip(headings, map(plus_minus, curve), strict=True))}
+            {self.label: name, **dict(zip(self._headings, map(plus_minus, curve), strict=True))}
             for name, curve in self.curves.items()
         ]
         return f"{table_text(rows)}\nNMSE in dB; ± is the 95% interval over trajectories."
@@ -50,7 +53,7 @@ class Sweep:
         def cell(value: Interval) -> str:
             return "$" + plus_minus(value, 1).replace("±", r"\pm ") + "$"
 
-        top = " & ".join(map(text, (self.label, *self.values)))
+        top = " & ".join(map(text, (self.label, *self._headings)))
         rows = [" & ".join([text(name), *map(cell, curve)]) + r" \\" for name, curve in self.curves.items()]
         opening = rf"\begin{{tabular}}{{l{'r' * len(self.values)}}}"
         return "\n".join([opening, r"\hline", top + r" \\", r"\hline", *rows, r"\hline", r"\end{tabular}", ""])
