@@ -71,5 +71,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 15
+  max_epochs: 10
   default_root_dir: runs/unrolled-long

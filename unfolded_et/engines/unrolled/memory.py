@@ -82,8 +82,7 @@ class Memory(NamedTuple):
             *(zeros(*lead, *bins) for lead in ((2, ORDER), (ORDER, ORDER), (), (), (), (hidden,), (NOTES,))),
             *(zeros(*shape) for shape in ((2, modes, modes), (2, modes, modes), (modes, 1), (modes, 1))),
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
-            *(zeros(3, last) for last in (1, 1, 1, HYPOTHESES)),
-            zeros(HABITS, 1),
+            *(zeros(*shape) for shape in ((3, 1), (3, 1), (3, 1), (3, HYPOTHESES), (HABITS, 1))),
             *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 1)),
             *(zeros(1, 1) for _ in range(5)),
         )
