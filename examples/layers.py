@@ -36,7 +36,9 @@ def unrolled(layers: int, out: Path, options: list[str]) -> dict[str, object]:
 
 def paper(layers: int, out: Path, options: list[str]) -> dict[str, object]:
     changes = {"update.layers": layers, "refresh.layers": layers}
-    path = trained("unfold-paper", changes, out / f"paper-{layers}", ["--model.lag=0", "--data.batches=60", *options])
+    frozen = ["smoother"] + ["update.momentum", "refresh.momentum"] * (layers < 3)  # which would have no effect
+    own = [f"--model.freeze={frozen}", "--model.lag=0", "--data.held_trajectories=16"]
+    path = trained("unfold-paper", changes, out / f"paper-{layers}", own + options)
     return {"frozen": et.load("paper", changes=changes), "learned": et.load(path)}
 
 

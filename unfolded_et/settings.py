@@ -63,6 +63,14 @@ _Loader.add_implicit_resolver(
 )
 
 
+def typed(value: Any) -> Any:
+    """The number or list that a command line has left as text."""
+    try:
+        return yaml.load(value, _Loader) if isinstance(value, str) else value
+    except yaml.YAMLError:
+        return value
+
+
 def read_text(path: Path) -> str:
     """Decode a config as editors save it: UTF-8, UTF-16, or a code page that only its comments need."""
     try:

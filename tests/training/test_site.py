@@ -53,7 +53,7 @@ def test_fine_tuning_helps_new_links_of_the_site_and_resumes(tmp_path, capsys):
     site, unseen = site_links(unitary(8), 20, 3, seed=0), site_links(unitary(8), 6, 3, seed=1)
     twin = fitted("finetune-site", site, tmp_path, "--data.batches=2")
     before, after = errors(unseen, before="learned", after=twin)
-    assert after < before - 1 and "dB before and" in capsys.readouterr().out
+    assert after < before - 1 and "vs before" in capsys.readouterr().out
     more = "--data.batches=2", "--trainer.max_epochs=2", f"--ckpt_path={tmp_path / 'last.ckpt'}"
     fitted("finetune-site", site, tmp_path, *more)
     resumed = et.load(tmp_path / "last.ckpt").spectral.inference.site

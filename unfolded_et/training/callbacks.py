@@ -29,9 +29,12 @@ class SaveOnTermination(Callback):
 
 
 def _validated(module: TwinTraining) -> float:
-    scores = validated(module.twin.eval(), module.data, module.lag, module.device)
-    module.twin.train()
-    return criterion(charted(scores))
+    if module.global_step == 0 and not module.has_new_modes:
+        module.validation.latest = module.start_scores()
+    else:
+        module.validation.latest = validated(module.twin.eval(), module.data, module.lag, module.device)
+        module.twin.train()
+    return criterion(charted(module.validation.latest))
 
 
 class ExportBest(Callback):
@@ -92,7 +95,7 @@ class ExportBest(Callback):
             trainer.should_stop = True
 
     def _keep(self, module: TwinTraining, error: float) -> None:
-        self.best, self._is_written = error, False
+        self.best, self._is_written, module.validation.best = error, False, module.validation.latest
         self._entry = checkpoint_entry(module.twin, {**module.training_record(), "validation_nmse_db": error})
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:

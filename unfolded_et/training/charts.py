@@ -41,7 +41,7 @@ class Charts(Callback):
     def _rivals(self, module: TwinTraining) -> dict[str, dict[str, AnyScores]]:
         """By model and source. A baseline goes by the name of the preset that suits the source."""
         if not self._scores:
-            self._scores[START] = validated(module.start, module.data, module.lag, module.device)
+            self._scores[START] = module.start_scores()
             on_grid = {source.name for source in module.data.simulator}
             for source in self._scores[START]:
                 lineup = line_up(with_suited_paper_mode(self.baselines, source not in on_grid), source not in on_grid)
@@ -85,12 +85,14 @@ class Charts(Callback):
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """After `ExportBest` has had its last say."""
         module, path = cast(TwinTraining, pl_module), Path(trainer.default_root_dir) / "model.pt"
-        if not (trainer.is_global_zero and trainer.enable_validation and path.exists()):
+        if not (trainer.is_global_zero and trainer.enable_validation and trainer.global_step and path.exists()):
             return
-        best: Model = deepcopy(module.twin)
-        best.load_state_dict(read_entry(path)["weights"])
+        if not module.validation.best:
+            best: Model = deepcopy(module.twin)
+            best.load_state_dict(read_entry(path)["weights"])
+            module.validation.best = validated(best.eval(), module.data, module.lag, module.device)
         rivals = dict(self._rivals(module))
-        print_summary(rivals.pop(START), validated(best.eval(), module.data, module.lag, module.device), rivals)
+        print_summary(rivals.pop(START), module.validation.best, rivals)
 
 
 def _board(trainer: Trainer) -> TensorBoardLogger | None:

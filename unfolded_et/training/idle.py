@@ -13,9 +13,13 @@ ON_REGULAR_PILOTS = (
     "on combs, hops and beams 'learned' runs only its spectral prior; "
     "train it in 'unrolled', or with pilot matrices in 'learned-scalars'"
 )
+TOO_SHALLOW = "it needs three layers or more; freeze it"
 REASONS = {
     "smoother": "it needs true channels and a --model.lag; on combs and hops, train it in 'unrolled'",
-    "refresh": f"it needs cold starts, and {ON_REGULAR_PILOTS}",
+    "refresh": f"it needs cold starts; {ON_REGULAR_PILOTS}",
+    "update.momentum": TOO_SHALLOW,
+    "refresh.momentum": TOO_SHALLOW,
+    "refresh.weight_exponent": "a refresh weighs all bins alike; freeze it",
     "spectral": "it runs on combs, hops and beams; add such pilots, or train 'learned-scalars'",
     "network": "its answer does not depend on its parameters; remove any detach or no_grad",
 }
@@ -53,7 +57,9 @@ class IdleGroups:
         """A model that has parts for other pilots than these trains the rest, and says so."""
         for group in self.waiting:
             if (part := group.split(".")[0]) in self.asked or group in self.asked or not self.reached:
-                raise InputError(f"{group} gets no gradient from these data: {REASONS.get(part, ON_REGULAR_PILOTS)}")
+                runs = any(other.startswith(f"{part}.") for other in self.reached)
+                reason = (runs and REASONS.get(group)) or REASONS.get(part, ON_REGULAR_PILOTS)
+                raise InputError(f"{group} gets no gradient from these data: {reason}")
         if self.waiting:
             trained = {group.split(".")[0] for group in self.reached}
             names = dict.fromkeys(g if (part := g.split(".")[0]) in trained else part for g in self.waiting)

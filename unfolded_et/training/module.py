@@ -21,13 +21,13 @@ from unfolded_et.experiments.scoring import Scores
 from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import open_model, training_runs, with_changes
-from unfolded_et.models.own import Model, OwnModel
+from unfolded_et.models.own import OwnModel
 from unfolded_et.priors.controller import LearnedPrior
 from unfolded_et.priors.spectral.inference import Inference
 from unfolded_et.priors.spectral.site import Site
 from unfolded_et.sensing.grid import Grid, to_channel
 from unfolded_et.sensing.tensors import power
-from unfolded_et.settings import flattened, require, require_within
+from unfolded_et.settings import flattened, require, require_within, typed
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import contents
@@ -47,7 +47,7 @@ from unfolded_et.training.network import network_loss
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import FileSource, Split
 from unfolded_et.training.through_time import clipped
-from unfolded_et.training.validation import charted, validated
+from unfolded_et.training.validation import AnyScores, Validation, charted, validated
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.twin import Twin
 
@@ -136,7 +136,7 @@ class TwinTraining(LightningModule):
         self.ahead, self.calibration_limit, self.learns_site = ahead, calibration_limit, site
         require(calibration_limit is None or calibration_limit > 1, "calibration_limit must be above 1, or null")
         require_within(self, 0, math.inf, "calibration", "lag", "diagonal_every", "ahead")
-        self.twin = _trainable(twin, flattened(changes or {})).train()
+        self.twin = _trainable(twin, {key: typed(value) for key, value in flattened(changes or {}).items()}).train()
         self.compiles = compile
         can_compile = isinstance(self.twin, BaseTwin) and self.twin.compiles
         require(can_compile or not compile, f"{twin} cannot be compiled; train 'unrolled', or drop --model.compile")
@@ -144,14 +144,15 @@ class TwinTraining(LightningModule):
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
         self.has_new_modes = False
-        self._start = [deepcopy(self.twin).requires_grad_(False).eval()]  # in a list, it is no part of a checkpoint
+        self.validation = Validation(deepcopy(self.twin).requires_grad_(False).eval())
         self._asked = [key.split(".")[0] for key in flattened(changes or {}) if key.endswith(".trainable")]
         self.idle, self._probed = IdleGroups(self.twin, self._asked), 0
 
-    @property
-    def start(self) -> Model:
-        """The twin as it was before training."""
-        return self._start[0]
+    def start_scores(self) -> dict[str, AnyScores]:
+        self.validation.first = self.validation.first or validated(
+            self.validation.start, self.data, self.lag, self.device
+        )
+        return self.validation.first
 
     def _freeze(self, groups: list[str]) -> None:
         parameters = {short_name(name): value for name, value in self.twin.named_parameters()}
@@ -384,6 +385,8 @@ class TwinTraining(LightningModule):
 
     def _evaluate(self, split: Split, name: str) -> None:
         scores, tag = validated(self.twin, self.data, self.lag, self.device, [name], split=split)[name], TAGS[split]
+        if split == "validate":
+            self.validation.latest = self.validation.latest | {name: scores}
         levels, values = charted({name: scores}, tag), {}
         error = levels.pop(f"{tag}/nmse_db")
         claimed = scores.claimed_nmse if isinstance(scores, Scores) else scores.claimed + scores.noise

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -16,6 +17,16 @@ from unfolded_et.training.sources import Split
 
 HELD_BACK_SEED = 1
 AnyScores = Scores | PilotScores
+
+
+@dataclass
+class Validation:
+    """What a run has scored so far, by source, so that nothing is scored twice."""
+
+    start: Model  # the weights before training
+    first: dict[str, AnyScores] = field(default_factory=dict)  # their scores
+    latest: dict[str, AnyScores] = field(default_factory=dict)
+    best: dict[str, AnyScores] = field(default_factory=dict)  # of model.pt, unless an earlier process wrote that
 
 
 def validated(

@@ -34,7 +34,10 @@ from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.twin.base import BaseTwin, Solver
 from unfolded_et.twin.gate import GateSettings, decide
 
-IDLE_PROX = "on these pilots this twin calls a prox only to find a new path, which may be never; in 'unrolled' it makes every estimate"
+IDLE_PROX = (
+    "on these pilots this twin calls a prox only to find a new path, which may be never; "
+    "in 'unrolled' it makes every estimate"
+)
 
 
 @dataclass(frozen=True)
