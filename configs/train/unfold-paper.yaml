@@ -2,10 +2,16 @@
 format_version: 1
 model:
   twin: paper
-  changes:
-    update: {layers: 10, tol: 0, trainable: [lam, mu, weight_exponent, step, momentum]}
-    refresh: {layers: 10, tol: 0, trainable: [lam, mu, step, momentum]}
-    smoother: {layers: 10, tol: 0, trainable: [lam_s, lam_d, mu, rho, weight_exponent]}
+  changes: # one of them changes with, say, --model.changes.update.layers 4
+    update.layers: 10
+    update.tol: 0
+    update.trainable: [lam, mu, weight_exponent, step, momentum]
+    refresh.layers: 10
+    refresh.tol: 0
+    refresh.trainable: [lam, mu, step, momentum]
+    smoother.layers: 10
+    smoother.tol: 0
+    smoother.trainable: [lam_s, lam_d, mu, rho, weight_exponent]
   learning_rate: 0.04
   truncation: 5
   calibration: 0

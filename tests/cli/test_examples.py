@@ -42,9 +42,10 @@ def test_the_neural_estimator_is_trained_and_is_causal(tmp_path, capsys):
 def test_the_layers_figure_comes_from_twins_of_that_depth(tmp_path):
     pytest.importorskip("sionna")
     brief = "--data.batches=1", "--data.batch_size=2", "--data.trajectory_epochs=4", "--data.held_trajectories=1"
-    layers.main(["--depths=2", "--links=2", f"--out={tmp_path}", *brief])
+    layers.main(["--depths=2", "--links=2", f"--out={tmp_path}", "--model.truncation=2", *brief])
     for run in ("unrolled-2", "paper-2"):
-        assert len(et.load(tmp_path / run / "model.pt").layer_values()["update.lam"]) == 2
+        values = et.load(tmp_path / run / "model.pt").layer_values()["update.lam"]
+        assert len(values) == 2 and values[0] != values[1]
     assert (tmp_path / "layers.png").exists()
 
 
