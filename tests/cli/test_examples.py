@@ -44,8 +44,8 @@ def test_the_layers_figure_comes_from_twins_of_that_depth(tmp_path):
     brief = "--data.batches=1", "--data.batch_size=2", "--data.trajectory_epochs=4", "--data.held_trajectories=1"
     layers.main(["--depths=2", "--links=2", f"--out={tmp_path}", "--model.truncation=2", *brief])
     for run in ("unrolled-2", "paper-2"):
-        values = et.load(tmp_path / run / "model.pt").layer_values()["update.lam"]
-        assert len(values) == 2 and values[0] != values[1]
+        factors = et.load(tmp_path / run / "model.pt").solvers()["update"].factors.lam
+        assert len(factors) == 2 and factors.all()
     assert (tmp_path / "layers.png").exists()
 
 
