@@ -3,10 +3,10 @@ format_version: 1
 model:
   twin: runs/unrolled/model.pt
   compile: true
-  learning_rate: 0.0025
+  learning_rate: 0.002
   clip_norm: 1.2
   factor_rate: 1.5
-  calibration: 0.12
+  calibration: 0.18
   calibration_limit: 10
   truncation: 8
   lag: 3
@@ -16,7 +16,7 @@ data:
   batch_size: 20
   trajectory_epochs: 32
   batches: 200
-  seed: 1
+  seed: 2
   wideband:
     - &links
       links: 2000
@@ -25,11 +25,11 @@ data:
       tones: [12, 816]
       most_bins: 2304
       batch_bins: 5000
-      delay_fill: [0.02, 1.2]
+      delay_fill: [0.012, 1.2]
       doppler: [0.003, 0.4]
       event_share: 0.15
       known_range_share: 0.7
-      map_share: 0.1
+      map_share: 0.15
       validation_links: 3
     - &fixed
       <<: *links
@@ -40,7 +40,7 @@ data:
       most_hops: 8
       doppler: [0.01, 0.35]
       known_range_share: 0
-      map_share: 0.03
+      map_share: 0.15
       validation: [{polarisations: 2, columns: 4, rows: 2, tones: 64, hops: 4}]
     - <<: *fixed
       name: narrow
@@ -53,6 +53,7 @@ data:
       antennas: [4, 4]
       tones: [300, 300]
       most_hops: 17
+      weight: 1.3
       validation: [{polarisations: 2, columns: 2, tones: 320, comb: 4, hops: 4}]
   conditions:
     snr_db: [-5, 35]
@@ -71,5 +72,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 10
+  max_epochs: 12
   default_root_dir: runs/unrolled-long

@@ -45,6 +45,7 @@ class Constants(NamedTuple):
     frame_doubt: Value = 3.6
     joint_doubt: Value = 4.5
     tilt_doubt: Value = 0.73
+    tilt_slip: Value = 0.5  # of a sub-band's delay in each sounding, over the variance of its timing
     focus: Value = 1.1  # the share of a bin's power that counts at a joint
     slip: Value = 0.78  # of a joint in each sounding, over the variance of its phase
     staleness: Value = 0.34  # of the sub-bands beside a sounding

@@ -124,8 +124,8 @@ class Controller(nn.Module):
         self.constants = Factors(dict.fromkeys(Constants._fields, 3.0), trainable=Constants._fields)
         self.bins: nn.Module = BinNetwork(42, 29 + HABITS, width, hidden)
         self.noise = Perceptron(22, 24, 4)
-        self.radio = Perceptron(32 + HABITS, 48, 20 + HABITS)
-        self.joints = Perceptron(34 + HABITS, 48, 8)
+        self.radio = Perceptron(36 + HABITS, 48, 20 + HABITS)
+        self.joints = Perceptron(38 + HABITS, 48, 11)
         self.tones = Perceptron(38 + HABITS, 24, 5)
         for name in self.GROUPS:
             self.get_submodule(name).requires_grad_(name in trainable)

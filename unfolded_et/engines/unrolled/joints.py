@@ -69,16 +69,22 @@ def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp
     return _Measured(steps, 2 * (match.power() + 1e-8).sqrt(), pull, stiffness.abs())
 
 
-def _tilt(found: Synchronised, forecast: Forecast, m: _Measured, trust: Tensor, c: Constants) -> tuple[Tensor, Tensor]:
+def _tilt(
+    found: Synchronised, forecast: Forecast, m: _Measured, corrections: list[Tensor], c: Constants
+) -> tuple[Tensor, Tensor]:
     """By how many bins the sounded sub-band lies too early, and the variance [B,1,H] that is left of that."""
-    wander, timing = constant(WANDER, trust)[1], found.measured
+    doubt, overall, own, lasting, slip = corrections
+    wander, timing, trust = constant(WANDER, doubt)[1], found.measured, (-doubt).exp() / c.tilt_doubt
     variance = forecast.pattern.mean(found.memory.tilts * found.memory.known).mT
     # The timing scatters about its line, so a sub-band whose soundings all come late lies early itself.
-    share = variance / (variance + wander + c.frame_doubt * timing.timing_variance)
+    share = variance / (variance + (wander + c.frame_doubt * timing.timing_variance) * (-own).exp())
     late, variance = share * timing.timing, variance * (1 - share) + forecast.unheard * wander
     variance = variance / (1 + variance * m.stiffness * trust)
     tilt = expected(found.chances[:, 1:2], late + variance * trust * (m.pull - m.stiffness * late))
-    return tilt, variance + 0.05 * found.unresolved[:, 1:2]
+    tilt = (
+        tilt * 2 * overall.sigmoid() + (lasting / 2 - 3).sigmoid() * forecast.pattern.mean(found.memory.strays)[:, 1:]
+    )
+    return tilt.clamp(-1, 1), variance + c.tilt_slip * (slip / 2).exp() * found.unresolved[:, 1:2]
 
 
 def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Controller, c: Constants) -> Joined:
@@ -94,11 +100,10 @@ def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Contr
     slipped = found.unresolved[:, :1] + 3 * pattern.mean(ramp.square()) * unresolved[:, 1:2]
     loose = (marks @ memory.joints.mT + c.slip * slipped).clamp_max(ANY_PHASE)
     by_side = m.strength, m.steps.square(), expected(found.chances[:, :1], loose), m.strength.flip(1)
-    corrections = controller.joints(
-        found.clues, log(m.stiffness), m.pull.abs().log1p() / 2, *(log(each, 1e-3).mT for each in by_side)
-    )
+    sizes = log(m.stiffness), m.pull.abs().log1p() / 2, *(log(each, 1e-3).mT for each in by_side)
+    corrections = controller.joints(found.clues, *sizes, found.repeats)
     joint_doubt, looser, evidence, side_doubt, *of_link = (each.mT for each in corrections.split(1, 1))
-    tilt_doubt, tilt_share, timing_doubt, common_doubt = (each.mean(1, keepdim=True) for each in of_link)
+    timing_doubt, common_doubt, *of_tilt = (each.mean(1, keepdim=True) for each in of_link)
 
     variance, loose = c.joint_doubt * joint_doubt.exp() / m.strength + 1e-5, loose * (looser / 2).exp()
     likelihood = (student(m.steps, loose + variance) * (evidence / 4).exp()).sum(1, keepdim=True)
@@ -107,9 +112,9 @@ def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Contr
     left = share * variance + (share * m.steps - turned).square()
     joints = memory.joints * (1 - marks.amax(1, keepdim=True)) + left.mT @ (marks / marks.sum(-1, True).clamp_min(1))
 
-    tilt, tilts = _tilt(found, forecast, m, (-tilt_doubt).exp() / c.tilt_doubt, c)
+    tilt, tilts = _tilt(found, forecast, m, of_tilt, c)
     has_others = ((1 - pattern.near) * memory.known).amax(-1, keepdim=True)
-    tilt, middle = has_others * (tilt * 2 * tilt_share.sigmoid()).clamp(-1, 1), pattern.mean(layout.slope)
+    tilt, middle = has_others * tilt, pattern.mean(layout.slope)
     turn = (turned * pattern.sides).sum(1, keepdim=True) - tilt * ramp
     memory = memory._replace(
         frame=memory.frame - torch.cat([tilt * middle, tilt, 0 * tilt], 1),

@@ -12,6 +12,7 @@ from unfolded_et.tracking.parts import stored
 ORDER = 4  # states of each bin's Kalman filter
 LINES = 15  # of each bin's Doppler periodogram
 HYPOTHESES = 4  # about how much each of the radio's phase, timing and gain wanders
+GROUPS = 8  # of delays, each with a spatial covariance of its own
 HABITS = 8  # running means that the controller keeps of the radio
 
 
@@ -46,7 +47,7 @@ class Memory(NamedTuple):
     notes: Tensor  # [B,NOTES,M,D] its corrections to the next forecast: see `Notes`
     # The modes
     modes: Tensor  # [B,2,M,M] less the DFT's
-    scatter: Tensor  # [B,2,M,M] the pilots' covariance in them
+    scatter: Tensor  # [B,2,GROUPS,M,M] the pilots' covariance in them
     noise: Tensor  # [B,M,1] log power
     sounding_noise: Tensor  # [B,M,1] the power in the last sounding, with the radio's gain undone
     # The tones
@@ -64,6 +65,7 @@ class Memory(NamedTuple):
     habits: Tensor  # [B,HABITS,1]
     joints: Tensor  # [B,H,F] the variance of a step in phase that the estimate may have at each tone
     tilts: Tensor  # [B,H,F] and of its sub-band's delay
+    strays: Tensor  # [B,2,F] by how much its soundings have lately missed the predicted phase and timing
     gauge: Tensor  # [B,1,F] the radians by which each tone has been turned to mend those
     # The link
     unit: Tensor  # [B,1,1] in the user's units
@@ -80,10 +82,10 @@ class Memory(NamedTuple):
         modes, tones, bins = layout.antennas, layout.tones, (layout.antennas, layout.delays)
         return Memory(
             *(zeros(*lead, *bins) for lead in ((2, ORDER), (ORDER, ORDER), (), (), (), (hidden,), (NOTES,))),
-            *(zeros(*shape) for shape in ((2, modes, modes), (2, modes, modes), (modes, 1), (modes, 1))),
+            *(zeros(*shape) for shape in ((2, modes, modes), (2, GROUPS, modes, modes), (modes, 1), (modes, 1))),
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
             *(zeros(*shape) for shape in ((3, 1), (3, 1), (3, 1), (3, HYPOTHESES), (HABITS, 1))),
-            *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 1)),
+            *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 2, 1)),
             *(zeros(1, 1) for _ in range(5)),
         )
 

@@ -1,4 +1,7 @@
-"""Each link's spatial modes: the eigenvectors of its pilots' covariance, followed by Jacobi rotations."""
+"""Each link's spatial modes: the basis in which its pilots' covariance is most nearly diagonal at every delay.
+
+The eigenvectors of the whole covariance would mix clusters of like power, each with its own delay and Doppler shift.
+"""
 
 from functools import reduce
 
@@ -6,12 +9,13 @@ import torch
 from torch import Tensor
 
 from unfolded_et.engines.unrolled.layout import Layout
-from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.memory import GROUPS, Memory
 from unfolded_et.sensing.planes import Planes
 
 SWEEPS = 2
 FORGETTING = 0.98
-TIED = 0.01  # eigenvalues this close, relative to their sum, are not told apart
+BLOCK = 4  # delays in a row that belong to one group
+TIED = 0.01  # powers this close, relative to their sum, are not told apart
 
 
 def modes_of(memory: Memory, layout: Layout) -> Planes:
@@ -20,13 +24,18 @@ def modes_of(memory: Memory, layout: Layout) -> Planes:
 
 
 def _rotation(scatter: Planes) -> Planes:
-    """A unitary matrix that takes every pair of modes half of the way that would diagonalise it alone."""
+    """A unitary matrix [B,M,M] that takes every pair of modes half of the way that would diagonalise it alone.
+
+    That is a damped Newton step on the likelihood of independent modes, in all groups of the `scatter` [B,G,M,M].
+    """
     ones = torch.eye(scatter.re.shape[-1], dtype=scatter.re.dtype, device=scatter.re.device)
-    level = (scatter.re * ones).sum(-1)
-    gap, both = level[:, None] - level[..., None], level[:, None] + level[..., None] + 1e-6
-    gap, pair = gap / both, scatter * both.reciprocal()
-    width = (gap.square() + TIED**2).sqrt()
-    skew = pair * (gap / width / (width + (width.square() + 4 * pair.power()).sqrt()))
+    level = (scatter.re * ones).sum(-1, keepdim=True) + 1e-6
+    usual = level.mean(-2, keepdim=True)
+    level, say = level / usual + 1e-3, (usual / usual.sum(1, keepdim=True)).sqrt()
+    scale = (level * level.mT).rsqrt()
+    gap, both, pair = (level.mT - level) * scale, (level.mT + level) * scale, scatter * (scale / usual)
+    curvature, coupling = (say * (gap.square() + (TIED * both).square())).sum(1), (say * pair.power()).sum(1)
+    skew = (pair * (say * gap)).sum(1)[:, 0] * (curvature + (curvature * (curvature + 4 * coupling)).sqrt()) ** -1
     square = skew.mm(skew)
     # Newton's steps towards a unitary matrix converge only from nearby.
     scale = (square.power().sum((1, 2), keepdim=True) / 0.6).clamp_min(1) ** -0.25
@@ -40,11 +49,12 @@ def _more_unitary(matrix: Planes) -> Planes:
 
 
 def _paths(layout: Layout, z: Planes) -> Planes:
-    """The pilots by delay, over their noise floor, without the delays that hold only noise or another cell."""
+    """The pilots [B,G,M,F/G] by delay, over their noise floor. Delays that hold only noise or another cell fade."""
     delays = layout.to_every_delay(z)
     size = delays.power().mean(1, keepdim=True) + 1e-9
     floor = size.log().mean(-1, keepdim=True).exp()
-    return delays * (floor * (1 + (2 * floor / size).square())).rsqrt()
+    paths, block = delays * (floor * (1 + (2 * floor / size).square())).rsqrt(), min(BLOCK, layout.tones // GROUPS)
+    return paths.each(lambda plane: plane.unflatten(2, (-1, GROUPS, block)).movedim(3, 1).flatten(3))
 
 
 def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
@@ -53,7 +63,8 @@ def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
     scatter, turns = Planes.unpacked(memory.scatter) * FORGETTING + paths.mm(paths.mH), []
     for _ in range(SWEEPS):
         turns.append(_rotation(scatter))
-        scatter = turns[-1].mH.mm(scatter).mm(turns[-1])
+        back = turns[-1].mH[:, None]
+        scatter = back.mm(back.mm(scatter).mH)
     turn = reduce(Planes.mm, turns)
     modes, into = _more_unitary(modes_of(memory, layout).mm(turn)), turn.mH
     moved = into.power()

@@ -31,6 +31,7 @@ WANDER, CHANCES = torch.tensor(
     device="cpu",
 ).unbind(0)
 SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
+STRAY_RATE = 0.5
 LONGEST_DRIFT = 40.0  # epochs
 MOST_GAIN = 4.0  # in nepers, from one sounding to the next
 
@@ -53,6 +54,7 @@ class Synchronised(NamedTuple):
     unresolved: Tensor  # [B,3,H] the variance that is left under each
     measured: Measured
     clues: Tensor  # [B,C,1]
+    repeats: Tensor  # [B,4,1] whether these tones missed the same way before: a radio would not do that
 
 
 def _phase_wrapped(frame: Tensor) -> Tensor:
@@ -150,7 +152,11 @@ def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Cont
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
     levels = values.square(), variances, values.square() / variances
     clues = torch.cat([forecast.clues(memory), *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
-    corrections = controller.radio(clues, before[..., 1:].flatten(1)[..., None], m.pivot.abs() / 2, memory.habits)
+    strays, lately = values[:, :2], pattern.mean(memory.strays)
+    agreement = 3 * strays * lately / (strays.square() + lately.square() + variances[:, :2] + 1e-4)
+    repeats = torch.cat([agreement, log(lately.square(), 1e-3) + 1], 1)
+    believed = before[..., 1:].flatten(1)[..., None]
+    corrections = controller.radio(clues, believed, m.pivot.abs() / 2, memory.habits, repeats)
     doubt, follow, speed, evidence, leaning, habits = corrections.split([3, 3, 2, 3, 9, HABITS], 1)
     before = before * pad(leaning.view(-1, 3, 3), (1, 0)).exp()
     rates = torch.logspace(-0.3, -1.1, HABITS, dtype=young.dtype, device=young.device)[:, None]
@@ -177,9 +183,10 @@ def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Cont
         rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
         odds=odds_of(chances),
         habits=habits,
+        strays=torch.lerp(memory.strays, strays, STRAY_RATE * pattern.near),
     )
     clues = torch.cat([clues, chances[:, :2, 1:].flatten(1)[..., None], habits], 1)
-    return Synchronised(memory, chances, unresolved, m, clues)
+    return Synchronised(memory, chances, unresolved, m, clues, repeats)
 
 
 def later(memory: Memory, epochs: Tensor) -> Memory:
