@@ -38,7 +38,7 @@ data:
       antennas: [16, 16]
       tones: [72, 72]
       most_hops: 8
-      doppler: [0.01, 0.35]
+      doppler: [0.016, 0.35]  # fast links rule a mean error
       known_range_share: 0
       map_share: 0.15
       validation: [{polarisations: 2, columns: 4, rows: 2, tones: 64, hops: 4}]

@@ -90,13 +90,17 @@ def test_a_bin_ages_as_its_differential_equation_says():
     )
 
 
-def test_the_modes_become_the_pilots_eigenvectors():
+@pytest.mark.parametrize("apart_in", ["power", "delay"])
+def test_the_modes_become_the_clusters_directions(apart_in):
+    """Clusters of one power have a covariance whose eigenvectors say nothing."""
     pattern, _ = sounded(range(20), (6, 20))
     layout, rng = pattern.layout, np.random.default_rng(0)
     directions = torch.from_numpy(np.linalg.qr(normal(rng, 6, 6))[0])
     memory = Memory.cold(1, layout, 1)
     for _ in range(40):
-        y = directions @ torch.from_numpy(3.0 ** -np.arange(6)[:, None] * normal(rng, 6, 20))
+        by_power = 3.0 ** -np.arange(6)[:, None] * normal(rng, 6, 20)
+        by_delay = np.exp(2j * np.pi * (rng.random((6, 1)) - np.outer(np.arange(6), np.arange(20)) / 8))
+        y = directions @ torch.from_numpy(by_power if apart_in == "power" else by_delay)
         memory = modes.followed(memory, layout, Planes.of(y[None]).each(layout.padded))
     found = modes.modes_of(memory, layout).complex()[0]
     assert_close(found.mH @ found, np.eye(6), 1e-6)
