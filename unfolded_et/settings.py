@@ -149,7 +149,7 @@ def build(kind: type[Settings], values: object, place: str = "") -> Settings:
     hints = typing.get_type_hints(kind)
     for key in values:
         if key not in hints:
-            near = difflib.get_close_matches(str(key), hints, 1)
+            near = difflib.get_close_matches(str(key), hints, 1, cutoff=0.65)
             fix = f"did you mean '{near[0]}'?" if near else f"use one of {', '.join(hints)}"
             raise InputError(f"unknown key '{place}{key}'; {fix}")
     values = dict(values)

@@ -14,8 +14,8 @@ model:
   diagonal_every: 0
 data:
   batch_size: 20
-  trajectory_epochs: 32
-  batches: 200
+  trajectory_epochs: 120
+  batches: 135
   seed: 2
   wideband:
     - &links
@@ -42,12 +42,20 @@ data:
       known_range_share: 0
       map_share: 0.15
       validation: [{polarisations: 2, columns: 4, rows: 2, tones: 64, hops: 4}]
-    - <<: *fixed
+    - &narrow
+      <<: *fixed
       name: narrow
       antennas: [4, 4]
       tones: [80, 80]
       batch_bins: 3840
       validation: [{polarisations: 2, columns: 2, tones: 80, hops: 4}]
+    # What grows slowly shows only on long links.
+    - <<: *narrow
+      name: long
+      weight: 0.35
+      epochs: 120
+      doppler: [0.005, 0.114]
+      validation: [{polarisations: 2, columns: 2, tones: 80, comb: 2}]
     - <<: *fixed
       name: wide
       antennas: [4, 4]
@@ -72,5 +80,5 @@ data:
 charts:
   baselines: [denoise]
 trainer:
-  max_epochs: 12
+  max_epochs: 11
   default_root_dir: runs/unrolled-long

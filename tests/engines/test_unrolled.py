@@ -137,6 +137,40 @@ def test_a_link_outlives_an_absurd_packet_or_gap(fault):
     assert settled(track, x, 16)[0] < settled(model("unrolled")(**pilots), x, 16)[0] + 2
 
 
+@pytest.mark.parametrize("gain", [1e-2, 1e2])
+def test_a_packet_beyond_any_agc_is_followed_at_once(gain):
+    x, pilots = link(epochs=8)
+    scale = torch.where(torch.arange(8) % 3 == 2, gain, 1)[:, None]
+    scaled = {"y": pilots["y"] * scale, "noise_var": pilots["noise_var"] * scale.T.square()}
+    error, margin = settled(model("unrolled")(**single(pilots | scaled)), x * scale, 0)
+    assert error < -14 and abs(margin) < 3
+
+
+@pytest.mark.parametrize("name", ["unrolled", "unrolled-analytic"])
+def test_a_long_link_at_a_high_snr_does_not_stray(name):
+    """Nothing but the twin itself holds the estimate beyond the band, or the timing apart from the delays."""
+    x = fading(3, 900, (2, 48)).x[:, ::3]
+    pilots = Trajectories(x, None, (2, 48)).through(IDEAL, Sounding(None, 35, "srs", "fixed", comb=2), 0)[1]
+    track = model(name)(**single(pilots.arguments()))
+    (error, margin), young = settled(track, x, 200), nmse_db(track.x_hat[:, 16:48], x[:, 16:48])
+    assert error < young + 3 and margin > -3
+
+
+@pytest.mark.parametrize("tones", [torch.arange(96) % 12 < 2, torch.arange(96) < 48], ids=["pairs", "half"])
+def test_the_variance_holds_on_patterns_that_training_lacks(tones):
+    channel = to_channel(fading(4, 24, (4, 96), torch.cfloat).x, (4, 96))
+    y = channel + 0.3 * torch.randn(channel.shape, dtype=channel.dtype, generator=torch.Generator().manual_seed(0))
+    track = model("unrolled")(y[..., tones], noise_var=0.09, tones=tones.nonzero()[:, 0], grid=(4, 96))
+    for epochs in (slice(2), slice(16, None)):
+        assert (track.H_hat - channel)[:, epochs].abs().square().mean() < 2.5 * track.H_variance[:, epochs].mean()
+
+
+def test_paths_on_every_delay_are_not_taken_for_noise_against_noise_var():
+    draws = torch.randn(2, 3, 1, 4, 48, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    track = model("unrolled")(draws[0] + 0.03 * draws[1], noise_var=0.03**2, tones=torch.arange(48), grid=GRID)
+    assert nmse_db(track.H_hat.flatten(2), draws[0].flatten(2)) < -15
+
+
 def test_a_true_delay_range_never_hurts_and_settles_an_alias():
     x, pilots = link(epochs=24, links=6)
     twin, pilots = model("unrolled"), single(pilots)

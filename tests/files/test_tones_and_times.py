@@ -130,6 +130,7 @@ def test_variables_that_cannot_be_these_fields_are_passed_over(saved, extra):
     ("extra", "reason"),
     [
         ({"symbols": np.ones(4)}, "goes only with tones"),
+        ({"symbols": np.ones(np.prod(FLAT["grid"]))}, "goes only with tones"),
         ({"beams": np.ones((3, 2))}, r"beams .* save it as .*\[R,A\]"),
         ({"tones": np.r_[0:6, -6:0]}, "tones looks like the field subcarrier_index"),
         ({"subcarrier_index": TONES}, "each of the 12 subcarriers"),

@@ -153,6 +153,19 @@ def test_a_prox_that_would_idle_stops_training_and_is_remarked_in_inference(conf
     assert len(warned) == 1
 
 
+@pytest.mark.parametrize(("name", "solver"), [("learned", "births"), ("paper", "smoother"), ("unrolled", "smoother")])
+def test_a_prox_in_a_solver_that_does_not_run_is_remarked_once(name, solver):
+    pilots = sounded(paths(1, 3), "srs" if name == "unrolled" else "gaussian").arguments()
+    with pytest.warns(UserWarning, match=f"prox in {solver} is never called") as warned:
+        et.load(name, prox={solver: Garrote()})(**pilots)
+    assert len(warned) == 1
+
+
+def test_a_controller_is_no_prox():
+    with pytest.raises(et.InputError, match="pass a controller as"):
+        et.load("unrolled", prox=torch.nn.MultiheadAttention(2, 1))
+
+
 @pytest.mark.parametrize("truth", [True, False])
 def test_unrolled_fine_tunes_on_channels_or_on_pilots(tmp_path, on_file, truth):
     pilots = saved(tmp_path / "p.npz", sounded(paths(6, 8), "srs", comb=2))

@@ -163,12 +163,14 @@ def test_chains_gains_cost_little_more_than_measuring_them_must():
     assert errors[1].mean() < 1.4 * (errors[0].mean() + 1 / (2 * 24 * 10))
 
 
-def test_a_capture_with_a_static_ripple_is_interpolated_as_well_as_that_allows(shared_data):
+@pytest.mark.parametrize("delay_range", [None, (-0.25, 0.25)])
+def test_a_capture_with_a_static_ripple_is_interpolated_as_well_as_that_allows(shared_data, delay_range):
     """Its noise is what a fit on the few delays of its paths leaves of the pilots."""
     capture = np.load(shared_data / "measured" / "feitcsi_HESU20_5500.npz")
     channel, numbers = torch.from_numpy(capture["H"]), capture["subcarrier_index"]
     even, odd = (np.flatnonzero(capture["H"].any((0, 1, 2)) & (numbers % 2 == rest)) for rest in (0, 1))
-    track = model("learned")(channel[..., even], tones=even, grid=channel.shape[2:], subcarrier_index=numbers)
+    layout = {"grid": channel.shape[2:], "subcarrier_index": numbers, "delay_range": delay_range}
+    track = model("learned")(channel[..., even], tones=even, **layout)
     delays, heard = (
         np.exp(-2j * np.pi * np.outer(numbers[even], np.arange(-10, 4, 0.5)) / 245),
         capture["H"][0][..., even],

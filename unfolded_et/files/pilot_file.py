@@ -102,7 +102,8 @@ def read_as_logged(path: Path, variable: str | None = None) -> PilotFile:
             if "pilot_index" in arrays and pilots.beams is None and grid is not None:
                 check_not_by_antenna(shaped["pilot_index"], pilots.y.shape, grid)
             if "symbols" not in shaped:
-                _refuse_stray_symbols(container.find_complex(_prefix(variable) + "symbols"), pilots.y.shape[-1])
+                sizes = pilots.y.shape[-1], _bins(arrays, grid)
+                _refuse_stray_symbols(container.find_complex(_prefix(variable) + "symbols"), sizes)
         links, epochs, _ = pilots.y.shape
         times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
         array = read_array_shape(container, arrays["y"], grid)
@@ -299,15 +300,17 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
 
 def _beam_count(beams: Array, antennas: int) -> int:
     lengths = without_ones(beams.shape)
-    return beams.shape[-2] if len(lengths) > 1 and beams.shape[-1] == antennas else 1
+    if len(lengths) < 2 or antennas not in beams.shape[-2:]:
+        return 1
+    return beams.shape[-2 if beams.shape[-1] == antennas else -1]  # the second is refused, with its right shape
 
 
-def _refuse_stray_symbols(symbols: Variable | None, pilots: int) -> None:
-    """Nothing shows whether y has been divided by them. Without an axis that suits y, they are something else."""
+def _refuse_stray_symbols(symbols: Variable | None, sizes: tuple[int, int]) -> None:
+    """Nothing shows whether y has been divided by them. They are something else if no axis suits y or the grid."""
     if symbols is not None and may_hold_numbers(symbols):
-        lengths = without_ones(symbols.shape) if isinstance(symbols, Array) else (pilots,)
+        lengths = without_ones(symbols.shape) if isinstance(symbols, Array) else sizes
         fix = "if y still holds them, save y as [B,T,A,M] with tones; otherwise rename it"
-        require(all(pilots % length for length in lengths), f"{symbols} goes only with tones; {fix}")
+        require(all(size % length for size in sizes for length in lengths), f"{symbols} goes only with tones; {fix}")
 
 
 def _grid(values: np.ndarray) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """A user's module in place of the soft threshold."""
 
 from collections.abc import Mapping, Sequence
+from inspect import ismethod, signature
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
@@ -14,6 +15,11 @@ Prox = nn.Module | Sequence[nn.Module]  # one for all layers, or one for each
 Point = TypeVar("Point", Tensor, Planes)
 
 
+def _required_arguments(module: nn.Module) -> int:
+    parameters = signature(module.forward).parameters.values() if ismethod(module.forward) else ()
+    return sum(each.default is each.empty and each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters)
+
+
 def checked_prox(prox: Prox | None, layers: int, owner: str = "the solver") -> nn.Module | None:
     """What a solver keeps of its argument: one module, or a `ModuleList` with one per layer."""
     if prox is None:
@@ -23,6 +29,8 @@ def checked_prox(prox: Prox | None, layers: int, owner: str = "the solver") -> n
     for module in modules:
         way_out = "give an instance of an nn.Module with forward(v, threshold), or a list of them"
         require(isinstance(module, nn.Module), f"prox holds a {type(module).__name__}; {way_out}")
+        too_many = f"{type(module).__name__} takes more than (v, threshold); pass a controller as {{'controller': it}}"
+        require(_required_arguments(module) <= 2, too_many)
     if not per_layer:
         return modules[0]
     mismatch = f"prox has {len(modules)} modules and {owner} has {layers} layers; give one module, or one per layer"

@@ -130,11 +130,11 @@ def print_summary(
         for name, scores in (("before", first), ("after", after[source]), *others.items()):
             row = {"validation": source, "model": name, "NMSE dB": plus_minus(interval_db(errors_of(scores)))}
             row["vs before"] = "" if scores is first else plus_minus(paired_db(errors_of(scores), errors_of(first)))
-            row |= {"lagged dB": "", "its vs before": ""}
+            row |= {"lagged dB": "", "lagged vs before": ""}
             if isinstance(scores, Scores) and isinstance(first, Scores) and not scores.lagged_nmse.isnan().all():
                 row["lagged dB"] = plus_minus(interval_db(scores.lagged_nmse))
                 if scores is not first:
-                    row["its vs before"] = plus_minus(paired_db(scores.lagged_nmse, first.lagged_nmse))
+                    row["lagged vs before"] = plus_minus(paired_db(scores.lagged_nmse, first.lagged_nmse))
             rows.append(row)
     print_table([{key: cell for key, cell in row.items() if any(each[key] for each in rows)} for row in rows])
     on_pilots = any(not isinstance(scores, Scores) for scores in before.values())

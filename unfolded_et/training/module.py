@@ -17,6 +17,7 @@ from unfolded_et.analysis.metrics import decibels, interval_db, nmse
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.twin import UnrolledTwin
 from unfolded_et.errors import InputError
+from unfolded_et.experiments.reports.against_truth import decisions
 from unfolded_et.experiments.scoring import Scores
 from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
@@ -31,7 +32,7 @@ from unfolded_et.settings import flattened, require, require_within, typed
 from unfolded_et.solvers.factors import Factors
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.parts import contents
-from unfolded_et.tracking.state import DECISION_NAMES, TwinState
+from unfolded_et.tracking.state import TwinState
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.idle import IdleGroups, short_name
@@ -246,7 +247,7 @@ class TwinTraining(LightningModule):
         """The errors [B,T] of the stretches that took their step, and whether any did not."""
         starts = range(0, batch.pilots.y.shape[1], self.truncation)
         # Under DDP every process must take equally many steps, whatever its trajectories' length.
-        steps = math.ceil(self.data.trajectory_epochs / self.truncation)
+        steps = int(self.trainer.strategy.reduce(torch.tensor(len(starts), device=self.device), reduce_op="max"))
         smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
         state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
         is_bad = False
@@ -395,8 +396,7 @@ class TwinTraining(LightningModule):
         if isinstance(scores, Scores) and not scores.causal:
             warnings.warn(f"{self.twin.name} is not causal: its estimates change with later pilots", stacklevel=1)
         if isinstance(scores, Scores) and isinstance(self.twin, BaseTwin):
-            shares = (float((scores.decision == code).float().mean()) for code in range(len(DECISION_NAMES)))
-            values |= {f"gate_{gate}": share for gate, share in zip(DECISION_NAMES, shares, strict=True)}
+            values |= {f"gate_{gate}": float(taken.nanmean()) for gate, taken in decisions(scores).items()}
         levels |= {f"{tag}_{key}/{name}": value for key, value in values.items()}
         self.log_dict(levels, batch_size=1, sync_dist=True)
         self.log(f"{tag}/nmse_db", error, batch_size=1, prog_bar=True, sync_dist=True)

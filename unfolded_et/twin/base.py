@@ -1,7 +1,8 @@
 """What all twins share: named solvers, a gate, and a smoother."""
 
+import warnings
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from torch import Tensor, nn
@@ -18,6 +19,7 @@ class BaseTwin(Tracker):
     smooths = True
     smoother: nn.Module
     _gated = True
+    _told_of_prox = False
 
     @abstractmethod
     def solvers(self) -> dict[str, Solver]:
@@ -39,6 +41,18 @@ class BaseTwin(Tracker):
     def set_prox(self, prox: Prox | None, *solvers: str) -> None:
         """Put `prox` in place of the soft threshold in the named `solvers`, or in all. None takes it out again."""
         give_prox(prox, self.shrinking_solvers(), solvers)
+
+    def remark_idle_prox(self, running: Sequence[str], smooths: bool, why: str | None = None) -> None:
+        """Say so once if a user's prox is only in solvers that do not run."""
+        given = {name for name, solver in self.solvers().items() if solver.prox is not None}
+        if (
+            given
+            and given.isdisjoint([*running, *["smoother"] * smooths])
+            and not (self._told_of_prox or self.training)
+        ):
+            self._told_of_prox = True
+            idle = f"the prox in {', '.join(sorted(given))} is never called with these pilots and this lag"
+            warnings.warn(why or idle, stacklevel=2)
 
     def layer_values(self) -> dict[str, Tensor]:
         """The values in use, one for each layer, under names such as "update.lam" and "smoother.rho"."""

@@ -1,6 +1,5 @@
 """The twin's loop. Paper mode and the learned twins are settings of it."""
 
-import warnings
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -67,7 +66,6 @@ class Twin(BaseTwin):
     kind = "twin"
     smoother: Smoother
     settings: TwinSettings
-    _told_of_prox = False
 
     def __init__(self, settings: TwinSettings) -> None:
         super().__init__(settings)
@@ -117,6 +115,10 @@ class Twin(BaseTwin):
     def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
         """eq:et-update-query, eq:step-predict, eq:step-measure, eq:step-correct, eq:step-store."""
         prior = self.prior_for(state)
+        if prior is self.spectral:
+            self.remark_idle_prox((), False, IDLE_PROX)
+        else:
+            self.remark_idle_prox(("update", "refresh"), lag > 0)
         return apart(prior.groups(state, pilots.all), partial(self._advance, prior, lag), state, pilots)
 
     def _advance(self, prior: Prior[Any, Any], lag: int, state: TwinState, pilots: SplitPilots) -> TwinState:
@@ -154,15 +156,7 @@ class Twin(BaseTwin):
 
     def adopt(self, state: TwinState, observation: Observation) -> TwinState:
         state = state.ready_for(observation.phi is not None or observation.beams is not None)
-        prior = self.prior_for(state, observation)
-        if (
-            prior is self.spectral
-            and not self._told_of_prox
-            and any(s.prox is not None for s in self.solvers().values())
-        ):
-            self._told_of_prox = True
-            warnings.warn(IDLE_PROX, stacklevel=2)
-        return prior.adopt(state, observation)
+        return self.prior_for(state, observation).adopt(state, observation)
 
     def split(self, state: TwinState, y: Tensor, phi: PilotOperator, mask: Tensor | None) -> SplitPilots:
         return self.prior_for(state).split(y, phi, mask, self.held_out_share)

@@ -10,7 +10,7 @@ from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.sensing.planes import Planes
 
 AGES = 3  # at which the variance is worked out; each tone's lies between two of them
-OUTDATED = 16.0  # epochs, after which the controller's correction of a tone's variance fades
+OUTDATED = 16.0  # epochs, after which the controller's correction of a silent tone's variance fades
 
 
 def _powers(memory: Memory) -> Tensor:
@@ -44,7 +44,8 @@ def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     variance = torch.lerp(variance.maximum(whole), variance, memory.known * (-(share - 1).relu() / 4).exp())
 
     factor, phase_doubt = memory.tone_doubt.split(1, 1)
-    factor = factor / (1 + (youngest / OUTDATED).square())
+    unsounded = (1 - memory.known) * memory.heard
+    factor = factor / (1 + ((youngest + 2 * unsounded) / OUTDATED).square())
     own = modes.mm(layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])))
     kept = (-phase_doubt / 2).exp()
     variance = (modes.power() @ variance) * factor.exp() + own.power() * (1 - kept.square())

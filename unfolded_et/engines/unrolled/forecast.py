@@ -13,7 +13,7 @@ from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.sensing.planes import Planes, on_each
 
-LEAST_NOISE = 3e-6  # of the pilots' power; single precision tells no less apart
+LEAST_NOISE = 3e-4  # of the pilots' power; with less, leakage passes for paths and spoils the band's edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +29,15 @@ class Forecast:
     missed: Tensor  # [B,M,F] the power of the forecast's error, as each delay sees it
     signal: Tensor  # [B,M,F] and of the channel
     noise: Tensor  # [B,M,1]
+    least_noise: Tensor
     young: Tensor  # one at a cold start
     repeated: Tensor  # the share of the pilots that lie where the last ones of their sub-band did
 
     @staticmethod
     def of(memory: Memory, pattern: Pattern, loudness: Tensor, c: Constants) -> "Forecast":
         """`loudness` is the pilots' mean power."""
-        layout, noise = pattern.layout, memory.noise.exp() + LEAST_NOISE * loudness
+        layout, least = pattern.layout, LEAST_NOISE * loudness
+        noise = memory.noise.exp().maximum(least)
         known = pattern.mean(memory.known)
         age = (pattern.mean(memory.known * memory.age) + 1e-3 * memory.interval + 1e-6) / (known + 1e-3)
         signal, _ = pattern.blurred(memory.level, memory.level)
@@ -48,7 +50,8 @@ class Forecast:
         tones = layout.to_tones(Planes.unpacked(memory.mean[:, :, 0]))
         repeated = (pattern.mean(memory.pilots) + 1e-3) / (known + 1e-3)
         young = 1 / (1 + memory.heard / 4)
-        return Forecast(pattern, tones, covariance, age, 1 - known, bin_age, missed, signal, noise, young, repeated)
+        powers = missed, signal, noise, least
+        return Forecast(pattern, tones, covariance, age, 1 - known, bin_age, *powers, young, repeated)
 
     def plausible(self, c: Constants) -> Tensor:
         """[B,1,D]: which of a delay's aliases is taken to hold its path. A comb that moves can find the others."""

@@ -17,6 +17,7 @@ from unfolded_et.engines.unrolled.learning import beside
 from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.engines.unrolled.radio import ANY_PHASE, WANDER, Synchronised, expected, odds_of, student
+from unfolded_et.engines.unrolled.unobserved import anchored
 from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes, on_each
 
@@ -89,7 +90,8 @@ def _tilt(
 
 def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Controller, c: Constants) -> Joined:
     """Turn the tones on either side of the sounding z [B,M,F], and tilt its own, until they go on from each other."""
-    memory, pattern, layout = found.memory, forecast.pattern, forecast.pattern.layout
+    pattern, layout = forecast.pattern, forecast.pattern.layout
+    memory, anchoring = anchored(found.memory, forecast)
     # A tilt of the sounded tones that keeps the joints as they are
     ramp = (pattern.near * layout.inside).cumsum(-1) * (2 * math.pi / layout.width)
     ramp, marks = ramp - pattern.mean(ramp), _marks(pattern)
@@ -115,7 +117,7 @@ def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Contr
     tilt, tilts = _tilt(found, forecast, m, of_tilt, c)
     has_others = ((1 - pattern.near) * memory.known).amax(-1, keepdim=True)
     tilt, middle = has_others * tilt, pattern.mean(layout.slope)
-    turn = (turned * pattern.sides).sum(1, keepdim=True) - tilt * ramp
+    turn = (turned * pattern.sides).sum(1, keepdim=True) - tilt * ramp + anchoring
     memory = memory._replace(
         frame=memory.frame - torch.cat([tilt * middle, tilt, 0 * tilt], 1),
         centre=memory.centre - torch.cat([tilt * middle, 0 * tilt, 0 * tilt], 1),

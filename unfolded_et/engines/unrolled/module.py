@@ -9,6 +9,7 @@ from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.step import Outcome, Sounding
 from unfolded_et.sensing.checks import check_shape
+from unfolded_et.settings import require
 
 
 class Step(nn.Module):
@@ -39,6 +40,8 @@ class Step(nn.Module):
             noise_var: [B], or zeros if it is unknown.
         """
         layout, links = self.layout, memory["unit"].shape[0]
+        require(not y.is_complex(), "y is complex; pass torch.view_as_real(y)")
+        require(isinstance(noise_var, Tensor), "noise_var is no tensor; give one value for each link")
         check_shape("y", y.shape, "BAKZ", B=links, A=layout.antennas, K=len(layout.places), Z=2)
         check_shape("mask", mask.shape, "BK", B=links, K=len(layout.places))
         check_shape("noise_var", noise_var.shape, "B", B=links)

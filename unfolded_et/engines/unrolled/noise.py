@@ -14,6 +14,7 @@ from unfolded_et.sensing.planes import Planes
 SPUR = 25.0  # a tone whose miss has so many times the usual power is cut back
 # A mean of exponential draws, weighted by 1 / (1 + (draw / 3)²), is so much of the plain one.
 TRIMMED = 0.8
+MOST_MISTAKEN = 2.5  # the log of how far a noise_var is doubted on new tones, where paths may fill every delay
 RANGE = (-14.0, 20.0)  # of the log noise, in working units
 
 
@@ -62,8 +63,10 @@ def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Cont
         odds = doubt * samples * trust.exp() * (1 - forecast.unheard * (0.8 + 0.19 * told) * (4 * step).sigmoid())
         return step * odds / (1 + odds)
 
-    step = believed(common, freedom.sum(1, keepdim=True), trust_common) + believed(own, freedom, trust_own)
+    step = believed(common, freedom.sum(1, keepdim=True), trust_common)
+    step = step - told * forecast.unheard * (step - MOST_MISTAKEN).relu() + believed(own, freedom, trust_own)
     rate = (rate + (c.noise_rate + 4 * forecast.young**4).log()).sigmoid()
     # One burst must not set the level for the soundings after it.
     lasting = step / (1 + step.relu() * (1 - forecast.young**2) / 2)
-    return Noise(usual * (step + bias / 4).exp(), (memory.noise + rate * lasting).clamp(*RANGE))
+    now = (usual * (step + bias / 4).exp()).maximum(forecast.least_noise)
+    return Noise(now, (usual.log() + rate * lasting).clamp(*RANGE))

@@ -32,6 +32,7 @@ WANDER, CHANCES = torch.tensor(
 ).unbind(0)
 SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
 STRAY_RATE = 0.5
+LEAKAGE = 0.01  # of the channel's power
 LONGEST_DRIFT = 40.0  # epochs
 MOST_GAIN = 4.0  # in nepers, from one sounding to the next
 
@@ -88,10 +89,15 @@ def coherence(memory: Memory) -> Tensor:
     return (chances[:, 0] * kept[0]).sum(-1) * (chances[:, 1] * kept[1]).sum(-1)
 
 
+def _floor(forecast: Forecast) -> Tensor:
+    """[B,M,1]. At a high SNR, the many delays that hold only leakage would outvote the paths."""
+    return forecast.noise + LEAKAGE * forecast.signal.mean((1, 2), keepdim=True)
+
+
 def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor) -> Tensor:
     """The timing offset at which z matches the forecast best, on a grid, under a prior of variance `reach`."""
     pattern, layout = forecast.pattern, forecast.pattern.layout
-    doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + forecast.noise
+    doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + _floor(forecast)
     product = (layout.to_tones(mean * doubt.reciprocal()).conj() * z).sum(1)
     steps = 2 * layout.tones
     height = 2 * steps**0.5 * layout.to_every_delay(product.each(partial(pad, pad=(0, layout.tones)))).power().sqrt()
@@ -107,7 +113,7 @@ def measure(memory: Memory, forecast: Forecast, z: Planes, reach: Tensor) -> Mea
     pattern, layout = forecast.pattern, forecast.pattern.layout
     mean = Planes.unpacked(memory.mean[:, :, 0])
     found = _searched(forecast, mean.each(Tensor.detach), z.each(Tensor.detach), reach.detach())
-    weight = (forecast.missed + forecast.noise).reciprocal()[..., : layout.delays]
+    weight = (forecast.missed + _floor(forecast)).reciprocal()[..., : layout.delays]
     foreseen = forecast.tones * pattern.mask
     timed = z * Planes.phasor(found * layout.slope)
     heard, own, tilted = on_each(layout.to_delays, timed, foreseen, foreseen * layout.slope)

@@ -20,13 +20,15 @@ from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.learning import learned
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.engines.unrolled.units import in_working_units, is_out_of_range
+from unfolded_et.engines.unrolled.units import in_working_units, louder
+from unfolded_et.engines.unrolled.unobserved import faded
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings
 
 POWER_RATE = 0.15
+CORRUPT = 8.0  # nepers too loud; a second such packet in a row is a change of units
 
 
 class Sounding(NamedTuple):
@@ -70,10 +72,9 @@ def step(
     if gate is not None:
         with torch.no_grad():
             chosen = choice(memory, y, pattern, noise_var, controller, solver, gate, c)
-            astray = is_out_of_range(memory, y, pattern)
-        # One such packet is corrupt, and a second is a change of units.
-        arrived = arrived & ~(astray & was_taken.flatten())
-        decision = torch.where(started & ~astray, chosen, REFRESH)
+            nepers = louder(memory, y, pattern)
+        arrived = arrived & ~((nepers > CORRUPT) & was_taken.flatten())
+        decision = torch.where(started & (nepers.abs() < radio.MOST_GAIN), chosen, REFRESH)
         memory = memory.cleared(started & (decision == REFRESH))
 
     memory, y, loudness = in_working_units(memory, y, pattern, noise_var)
@@ -101,7 +102,8 @@ def corrected(
     gain = found.memory.frame[:, 2:].exp()
     z = y * layout.turn(found.memory.frame).conj() * gain**-2
     memory, turn, phase_doubt = joined(found, forecast, z, controller, c)
-    tones = layout.to_tones(Planes.unpacked(memory.mean)) * (turn * (-c.padding_fade * layout.beyond).exp())[:, None]
+    known = torch.maximum(memory.known, pattern.near)
+    tones = faded(layout.to_tones(Planes.unpacked(memory.mean)) * turn[:, None], known, forecast, c)
     mean, residual = layout.to_delays(tones), Planes.unpacked(memory.residual) * turn
     memory = memory._replace(mean=mean.packed())
     miss = noise.without_spurs(forecast, z * turn - tones[:, 0] * pattern.mask)
@@ -157,7 +159,7 @@ def corrected(
         + torch.stack([c.carried, c.faded, c.aliased, *[torch.ones_like(c.faded)] * 2]).log()[:, None, None],
         noise=heard.usual,
         sounding_noise=news.noise,
-        known=torch.maximum(memory.known, pattern.near),
+        known=known,
         age=memory.age * (1 - pattern.near),
         pilots=torch.lerp(memory.pilots, pattern.mask, pattern.near),
         residual=(residual * (1 - pattern.near) + miss - change[:, 0] * pattern.mask).packed(),

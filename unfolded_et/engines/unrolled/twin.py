@@ -126,6 +126,7 @@ class UnrolledTwin(BaseTwin):
 
     def received(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         self._check_reads(observation)
+        self.remark_idle_prox(("update",), lag > 0)
         assert state.grid is not None
         place = state.grid, state.array, state.subcarrier_index, state.delay_range
         layout = layout_of(*place, state.unit.dtype, state.unit.device)

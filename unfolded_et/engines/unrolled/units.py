@@ -6,7 +6,6 @@ from torch import Tensor
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.noise import RANGE
 from unfolded_et.engines.unrolled.pattern import Pattern
-from unfolded_et.engines.unrolled.radio import MOST_GAIN
 from unfolded_et.sensing.planes import Planes
 
 FIRST_SNR, HIGHEST_SNR = 10.0, 1e5  # without a noise_var; whatever it says
@@ -28,11 +27,11 @@ def _power(deviation: Tensor, unit: Tensor) -> Tensor:
     return (deviation / unit).clamp(1 / LOUDEST, LOUDEST).square()
 
 
-def is_out_of_range(memory: Memory, y: Planes, pattern: Pattern) -> Tensor:
-    """[B]: whether the pilots are further from the link's power than any radio's gain could take them."""
+def louder(memory: Memory, y: Planes, pattern: Pattern) -> Tensor:
+    """[B]: by how many nepers the pilots lie above what the link has had."""
     usual = memory.power / y.re.shape[1] + memory.noise.exp().mean(1, keepdim=True)
     nepers = (_deviation(y, pattern.mask, memory.told)[0] / memory.unit).log() - usual.log() / 2 - memory.frame[:, 2:]
-    return ((nepers.abs() > MOST_GAIN) & (memory.heard > 0)).flatten()
+    return torch.where(memory.heard > 0, nepers, 0).flatten()
 
 
 def in_working_units(memory: Memory, y: Planes, pattern: Pattern, noise_var: Tensor) -> tuple[Memory, Planes, Tensor]:

@@ -59,10 +59,10 @@ def summary(scores: Scores, source: Source) -> dict[str, Interval]:
         values["beam_gain_db"] = interval_db(scores.beam_gain[:, scored])
     if scores.ahead.shape[2]:
         values |= {f"ahead_{key}": column[-1] for key, column in per_horizon(scores, source).items()}
-    return values | {name: interval(taken[:, scored]) for name, taken in _decisions(scores).items()}
+    return values | {name: interval(taken[:, scored]) for name, taken in decisions(scores).items()}
 
 
-def _decisions(scores: Scores) -> dict[str, Tensor]:
+def decisions(scores: Scores) -> dict[str, Tensor]:
     """[B,T] each: one where it was taken, and NaN for a model that takes none, and after a recording's end."""
     ended = torch.arange(scores.nmse.shape[1]) >= recorded_epochs(~scores.nmse.isnan()[..., None])[:, None]
     taken = {name: (scores.decision == code).float() for code, name in enumerate(DECISION_NAMES)}
@@ -85,7 +85,7 @@ def per_epoch(scores: Scores) -> dict[str, Tensor]:
     ratios = ["nmse", "lagged_nmse", "claimed_nmse"] + ["beam_gain"] * bool(scores.beam_gain.numel())
     values = {f"{name}_db": decibels(getattr(scores, name).nanmean(0)) for name in ratios}
     values |= {name: getattr(scores, name).nanmean(0) for name in ("f1", "rate", "mrt_rate")}
-    return values | {name: taken.nanmean(0) for name, taken in _decisions(scores).items()}
+    return values | {name: taken.nanmean(0) for name, taken in decisions(scores).items()}
 
 
 def against_truth(results: Mapping[str, Scores], source: Source, settings: Mapping[str, str]) -> Comparison:

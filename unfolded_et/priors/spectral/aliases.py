@@ -69,7 +69,7 @@ class Onsets(NamedTuple):
         share = late / (1 + late / TAIL) + (mean_square / FULL**2).pow(STEEPNESS / 2)
         # What lies at every delay has no onset, and is as likely to lie in any other range.
         white = (PARTS * self.profile.unflatten(-1, (PARTS, -1)).sum(-1).amin(-1) - error).view(-1, 1, 1)
-        return share.maximum(white).clamp_max(MOST_BEYOND) * self.open_ended.unsqueeze(-1)
+        return (share * self.open_ended.unsqueeze(-1)).maximum(white).clamp_max(MOST_BEYOND)
 
     def by_range(self, ranges: int) -> Tensor:
         """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""
