@@ -64,20 +64,22 @@ def choice(
     gain = frame[:, 2:].exp()
     z = y * layout.turn(frame).conj() * gain**-2
     miss = noise.without_spurs(forecast, (z - forecast.tones) * fitting.mask)
-    power = noise.estimated(memory, forecast, miss * gain, controller, c).now / gain.square()
-
     alone, window = miss + forecast.tones * fitting.mask, forecast.plausible(c) * pattern.spacing
+    # A wrong forecast's miss looks like noise, which would hide every difference between the candidates.
+    power = noise.estimated(memory, forecast, miss * gain, controller, c).now
+    power = power.minimum(noise.at_most(forecast, alone * gain)) / gain.square()
+    # A map has yet to earn any trust: it gets no new paths and no margin, and cannot be held.
+    trusted = (memory.heard >= 1).to(power)
+
     of_miss, of_pilots = _periodograms(fitting, miss, alone)
     born = of_miss.beyond(NEW_PATH * (forecast.missed[..., kept] + power))
     born = born.minimum(of_pilots.beyond(PATH * (forecast.signal[..., kept] + power)))
-    priors = forecast.covariance[:, 0, 0] + born * window, of_pilots.beyond(PATH * power) * window
+    priors = forecast.covariance[:, 0, 0] + born * window * trusted, of_pilots.beyond(PATH * power) * window
     twice, prior, powers = fitting.doubled(), torch.cat(priors), torch.cat([power, power])
     weights = powers / (powers + twice.share * prior)
     solved = Correction.of(twice, Planes.cat([miss, alone]), prior + 1e-6 * powers, powers, weights).solved(solver)
     fitted = layout.to_tones(solved).each(lambda plane: plane.unflatten(0, (2, -1)))
 
-    # A map has yet to earn any trust: it gets no margin, and cannot be held.
-    trusted = (memory.heard >= 1).to(power)
     candidates = forecast.tones + fitted[0], fitted[1], forecast.tones + fitted[0] * (1 - trusted)
     residuals = torch.stack([((z - each) * (held * power.rsqrt())).packed().flatten(1) for each in candidates], 1)
     predicted = (forecast.missed.mean(-1, keepdim=True) * pattern.spacing / power).mean(1)

@@ -9,11 +9,13 @@ from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.sensing.planes import Planes
 
 SPUR = 25.0  # a tone whose miss has so many times the usual power is cut back
 # A mean of exponential draws, weighted by 1 / (1 + (draw / 3)²), is so much of the plain one.
 TRIMMED = 0.8
+LOG_MEAN = 1.78  # and their geometric mean is so many times less
 MOST_MISTAKEN = 2.5  # the log of how far a noise_var is doubted on new tones, where paths may fill every delay
 RANGE = (-14.0, 20.0)  # of the log noise, in working units
 
@@ -30,20 +32,29 @@ def without_spurs(forecast: Forecast, miss: Planes) -> Planes:
     return miss * (1 + (size / (SPUR * usual)) ** 4).rsqrt()
 
 
+def _periodogram(pattern: Pattern, z: Planes) -> Tensor:
+    """[B,M,F]. A taper keeps strong paths from leaking into the empty delays."""
+    taper = (math.pi * pattern.mask.cumsum(-1) / (pattern.count + 1)).sin().square() * pattern.mask
+    return pattern.layout.to_every_delay(z * taper).power() / (taper.square().mean(-1, keepdim=True) + 1e-9)
+
+
+def at_most(forecast: Forecast, z: Planes) -> Tensor:
+    """[B,M,1]: the noise that the pilots z [B,M,F] allow by themselves, or the usual if that is more."""
+    spectrum = _periodogram(forecast.pattern, z) + 1e-6 * forecast.noise
+    return (LOG_MEAN * spectrum.log().mean(-1, keepdim=True).exp()).maximum(forecast.noise)
+
+
 def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Controller, c: Constants) -> Noise:
     """From the innovation [B,M,F] at the radio's gain."""
     pattern, usual = forecast.pattern, forecast.noise
-    # A taper keeps strong paths from leaking into the empty delays.
-    taper = (math.pi * pattern.mask.cumsum(-1) / (pattern.count + 1)).sin().square() * pattern.mask
-    spectrum = pattern.layout.to_every_delay(miss * taper).power() / (taper.square().mean(-1, keepdim=True) + 1e-9)
-    spectrum = spectrum / usual + 1e-6
+    spectrum = _periodogram(pattern, miss) / usual + 1e-6
     # Each alias of a delay holds the same values, and has the same say.
     empty = (usual / (usual + forecast.missed)).square() + 0.01
 
     def mean(values: Tensor, weight: Tensor) -> Tensor:
         return (values * weight).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
 
-    first = found = 1.78 * mean(spectrum.log(), empty).exp()
+    first = found = LOG_MEAN * mean(spectrum.log(), empty).exp()
     for _ in range(2):
         weight = empty / (1 + (spectrum / (3 * found)).square())
         found = mean(spectrum, weight) / TRIMMED
