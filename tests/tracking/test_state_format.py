@@ -52,8 +52,8 @@ FORMAT = {
     "unrolled": "memory grid array subcarrier_index delay_range window",
     "unrolled-epoch": "memory interval",
     "unrolled-memory": "mean covariance level shift spread hidden notes modes scatter noise sounding_noise known "
-    "age pilots residual bank tone_doubt frame centre rate odds habits joints tilts gauge unit power told heard "
-    "interval",
+    "age pilots residual bank tone_doubt frame centre rate anchor odds habits joints tilts strays gauge unit "
+    "power told heard interval",
 }
 
 
