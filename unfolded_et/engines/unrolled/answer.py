@@ -49,5 +49,8 @@ def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     own = modes.mm(layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])))
     kept = (-phase_doubt / 2).exp()
     variance = (modes.power() @ variance) * factor.exp() + own.power() * (1 - kept.square())
+    # On a tone that has never been sounded, the power that the estimate lacks is error.
+    lacking = (whole.mean(1, keepdim=True) - own.power().mean(1, keepdim=True)).relu() * (1 - memory.known)
+    variance = variance.maximum(lacking)
     channel, variance = own * (layout.turn(memory.frame) * kept), variance * (2 * memory.frame[:, 2:]).exp()
     return channel.each(layout.columns), layout.columns(variance)

@@ -44,8 +44,10 @@ def at_most(forecast: Forecast, z: Planes) -> Tensor:
     return (LOG_MEAN * spectrum.log().mean(-1, keepdim=True).exp()).maximum(forecast.noise)
 
 
-def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Controller, c: Constants) -> Noise:
-    """From the innovation [B,M,F] at the radio's gain."""
+def estimated(
+    memory: Memory, forecast: Forecast, miss: Planes, controller: Controller, c: Constants, is_map: bool = False
+) -> Noise:
+    """From the innovation [B,M,F] at the radio's gain. A map's variance is a mere guess, unlike a `noise_var`."""
     pattern, usual = forecast.pattern, forecast.noise
     spectrum = _periodogram(pattern, miss) / usual + 1e-6
     # Each alias of a delay holds the same values, and has the same say.
@@ -75,7 +77,9 @@ def estimated(memory: Memory, forecast: Forecast, miss: Planes, controller: Cont
         return step * odds / (1 + odds)
 
     step = believed(common, freedom.sum(1, keepdim=True), trust_common)
-    step = step - told * forecast.unheard * (step - MOST_MISTAKEN).relu() + believed(own, freedom, trust_own)
+    if not is_map:
+        step = step - told * forecast.unheard * (step - MOST_MISTAKEN).relu()
+    step = step + believed(own, freedom, trust_own)
     rate = (rate + (c.noise_rate + 4 * forecast.young**4).log()).sigmoid()
     # One burst must not set the level for the soundings after it.
     lasting = step / (1 + step.relu() * (1 - forecast.young**2) / 2)

@@ -58,6 +58,7 @@ def step(
     controller: Controller,
     solver: UETFISTA,
     gate: GateSettings | None,
+    is_map: bool = False,
 ) -> Outcome:
     """Without a `gate` every update stands."""
     pilots = torch.where(sounding.mask[:, None, :, None], sounding.y, 0)
@@ -82,7 +83,7 @@ def step(
     y = modes.modes_of(memory, layout).mH.mm(y)
     forecast = Forecast.of(memory, pattern, loudness, c)
     found = radio.synchronised(memory, forecast, y, controller, c)
-    updated = corrected(found, forecast, y, controller, solver, c)
+    updated = corrected(found, forecast, y, controller, solver, c, is_map)
     is_sound = arrived & updated.is_finite()
     decision = torch.where(is_sound, decision, HOLD)
     # A sounding that the gate does not believe still says in which frame it came.
@@ -93,7 +94,13 @@ def step(
 
 
 def corrected(
-    found: radio.Synchronised, forecast: Forecast, y: Planes, controller: Controller, solver: UETFISTA, c: Constants
+    found: radio.Synchronised,
+    forecast: Forecast,
+    y: Planes,
+    controller: Controller,
+    solver: UETFISTA,
+    c: Constants,
+    is_map: bool,
 ) -> Memory:
     """The synchronised memory, once it has taken the pilots y [B,M,F]."""
     pattern, layout = forecast.pattern, forecast.pattern.layout
@@ -107,7 +114,7 @@ def corrected(
     mean, residual = layout.to_delays(tones), Planes.unpacked(memory.residual) * turn
     memory = memory._replace(mean=mean.packed())
     miss = noise.without_spurs(forecast, z * turn - tones[:, 0] * pattern.mask)
-    heard = noise.estimated(memory, forecast, miss * gain, controller, c)
+    heard = noise.estimated(memory, forecast, miss * gain, controller, c, is_map)
     news = Innovation.of(forecast, miss, residual, heard.now / gain.square())
     # Training spares itself the gradient through the periodogram.
     bank, spectra = doppler.heard(memory.bank, pattern, turn, tones[:, 0], miss, news.expected, cut=controller.training)

@@ -189,7 +189,7 @@ class UnrolledTwin(BaseTwin):
         assert channel is not None and variance is not None
         noise_var = positive(variance.mean((1, 2)))
         mapped = Sounding(torch.view_as_real(channel), channel.any(1), noise_var, torch.ones_like(noise_var))
-        memory = self._take(layout, False, memory, mapped).memory
+        memory = step(memory, layout, mapped, self.controller, self.update, None, is_map=True).memory
         return memory._replace(heard=memory.heard / 2)
 
     @own_settings
