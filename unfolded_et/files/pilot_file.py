@@ -98,11 +98,12 @@ def read_as_logged(path: Path, variable: str | None = None) -> PilotFile:
             grid = _grid(values.pop("grid")) if "grid" in values else None
             arrays, values = _time_first(arrays, values, grid)
             shaped = _laid_out(arrays, values, grid)
-            pilots = _checked_pilots(shaped, dtype, _bins(arrays, grid), grid)
+            bins = _bins(arrays, grid)
+            pilots = _checked_pilots(shaped, dtype, bins, grid)
             if "pilot_index" in arrays and pilots.beams is None and grid is not None:
                 check_not_by_antenna(shaped["pilot_index"], pilots.y.shape, grid)
             if "symbols" not in shaped:
-                sizes = pilots.y.shape[-1], _bins(arrays, grid)
+                sizes = pilots.y.shape[-1], bins
                 _refuse_stray_symbols(container.find_complex(_prefix(variable) + "symbols"), sizes)
         links, epochs, _ = pilots.y.shape
         times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})

@@ -44,12 +44,10 @@ class BaseTwin(Tracker):
 
     def remark_idle_prox(self, running: Sequence[str], smooths: bool, why: str | None = None) -> None:
         """Say so once if a user's prox is only in solvers that do not run."""
+        if self._told_of_prox or self.training:
+            return
         given = {name for name, solver in self.solvers().items() if solver.prox is not None}
-        if (
-            given
-            and given.isdisjoint([*running, *["smoother"] * smooths])
-            and not (self._told_of_prox or self.training)
-        ):
+        if given and given.isdisjoint([*running, "smoother"] if smooths else running):
             self._told_of_prox = True
             idle = f"the prox in {', '.join(sorted(given))} is never called with these pilots and this lag"
             warnings.warn(why or idle, stacklevel=2)

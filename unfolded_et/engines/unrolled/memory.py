@@ -67,7 +67,7 @@ class Memory(NamedTuple):
     joints: Tensor  # [B,H,F] the variance of a step in phase that the estimate may have at each tone
     tilts: Tensor  # [B,H,F] and of its sub-band's delay
     strays: Tensor  # [B,2,F] by how much its soundings have lately missed the predicted phase and timing
-    gauge: Tensor  # [B,1,F] the radians by which each tone has been turned to mend those
+    gauge: Tensor  # [B,1,F] the radians by which each tone has been turned, to join the sub-bands or anchor the timing
     # The link
     unit: Tensor  # [B,1,1] in the user's units
     power: Tensor  # [B,1,1] the channel's on one tone, over all modes

@@ -89,15 +89,10 @@ def coherence(memory: Memory) -> Tensor:
     return (chances[:, 0] * kept[0]).sum(-1) * (chances[:, 1] * kept[1]).sum(-1)
 
 
-def _floor(forecast: Forecast) -> Tensor:
-    """[B,M,1]. At a high SNR, the many delays that hold only leakage would outvote the paths."""
-    return forecast.noise + LEAKAGE * forecast.signal.mean((1, 2), keepdim=True)
-
-
-def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor) -> Tensor:
+def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor, floor: Tensor) -> Tensor:
     """The timing offset at which z matches the forecast best, on a grid, under a prior of variance `reach`."""
     pattern, layout = forecast.pattern, forecast.pattern.layout
-    doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + _floor(forecast)
+    doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + floor
     product = (layout.to_tones(mean * doubt.reciprocal()).conj() * z).sum(1)
     steps = 2 * layout.tones
     height = 2 * steps**0.5 * layout.to_every_delay(product.each(partial(pad, pad=(0, layout.tones)))).power().sqrt()
@@ -112,8 +107,10 @@ def measure(memory: Memory, forecast: Forecast, z: Planes, reach: Tensor) -> Mea
     """A search, then one Gauss-Newton step on the innovation's likelihood, for z [B,M,F] in the predicted frame."""
     pattern, layout = forecast.pattern, forecast.pattern.layout
     mean = Planes.unpacked(memory.mean[:, :, 0])
-    found = _searched(forecast, mean.each(Tensor.detach), z.each(Tensor.detach), reach.detach())
-    weight = (forecast.missed + _floor(forecast)).reciprocal()[..., : layout.delays]
+    # At a high SNR, the many delays that hold only leakage would outvote the paths.
+    floor = forecast.noise + LEAKAGE * forecast.signal.mean((1, 2), keepdim=True)
+    found = _searched(forecast, mean.each(Tensor.detach), z.each(Tensor.detach), reach.detach(), floor)
+    weight = (forecast.missed + floor).reciprocal()[..., : layout.delays]
     foreseen = forecast.tones * pattern.mask
     timed = z * Planes.phasor(found * layout.slope)
     heard, own, tilted = on_each(layout.to_delays, timed, foreseen, foreseen * layout.slope)
