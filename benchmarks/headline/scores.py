@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import unfolded_et as et
-from benchmarks.headline.cases import AHEAD, SETTLED, Case, Links
+from benchmarks.headline.cases import AHEAD, SETTLED, WIDTH, Case, Links
 from benchmarks.headline.oracle import oracle
 from examples.neural_estimator import Estimator
 from unfolded_et.analysis.metrics import nmse, relative_to
@@ -93,7 +93,7 @@ def compared(setup: Setup, case: Case, links: Links, radio_name: str, model: str
         assert thermal is not None
         now, later = oracle(links.paths, case.frequency, links.truth, truth, pilots, thermal[:, 0], ahead)
     elif model == "neural":
-        channel, variance, predicted = et.load(setup.network, network=Estimator()).track(
+        channel, variance, predicted = et.load(setup.network, network=Estimator(WIDTH)).track(
             **as_keywords(pilots), ahead=ahead
         )
         now, variance, later = to_bins(channel), variance.flatten(2), to_bins(predicted)

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import time
 from copy import deepcopy
 from itertools import product
 from pathlib import Path
@@ -12,7 +13,7 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-from benchmarks.headline.cases import AHEAD, CASES, EPOCHS, RADIOS, SETTLED, TRAINING_SEED, WEIGHTS, Case
+from benchmarks.headline.cases import AHEAD, CASES, EPOCHS, RADIOS, SETTLED, TRAINING_SEED, WEIGHTS, WIDTH, Case
 from examples.neural_estimator import Estimator
 from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.atomic import replacing
@@ -27,7 +28,7 @@ from unfolded_et.training.losses import tracking_loss
 
 BATCH, HELD_BACK, FIRST_JUDGED = 2, 8, 8  # links; links of each case; the first epoch in the loss
 EXCERPT = 28  # epochs
-WARM_UP, CALIBRATION = 20, 0.05
+WARM_UP, VALIDATED_EVERY, CALIBRATION = 60, 600, 0.05
 
 
 def answers(network: Estimator, truth: Trajectories, pilots: Observation, ahead: int) -> tuple[Tensor, ...]:
@@ -68,9 +69,9 @@ def _saved(path: Path, content: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.headline.train", description=__doc__)
-    parser.add_argument("--steps", type=int, default=1920, help="default: %(default)s")
-    parser.add_argument("--links", type=int, default=256, help="of each case (default: %(default)s)")
-    parser.add_argument("--rate", type=float, default=0.01, help="the peak learning rate (default: %(default)s)")
+    parser.add_argument("--steps", type=int, default=40_000, help="default: %(default)s")
+    parser.add_argument("--links", type=int, default=768, help="of each case (default: %(default)s)")
+    parser.add_argument("--rate", type=float, default=0.003, help="the peak learning rate (default: %(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs/headline-network"), help="a run in it is resumed")
     given = parser.parse_args(arguments)
     if given.links < HELD_BACK + BATCH or given.steps < 1:
@@ -81,28 +82,30 @@ def main(arguments: list[str] | None = None) -> None:
         _saved(drawn, {name: list(map(tuple, case.training_paths(given.links))) for name, case in CASES.items()})
     pools = {name: [Paths(*link) for link in pool] for name, pool in torch.load(drawn).items()}
 
-    network, turns = Estimator(), list(product(RADIOS, CASES))
+    network, turns = Estimator(WIDTH), list(product(RADIOS, CASES))
     optimizer = SOAP(network.parameters(), given.rate, betas=(0.9, 0.99), weight_decay=0.0)
-    run: dict[str, Any] = {"steps": 0, "best": math.inf}
+    run: dict[str, Any] = {"steps": 0, "best": math.inf, "cpu_seconds": 0.0}
     if (last := given.out / "last.pt").exists():
         run = torch.load(last)
         network.load_state_dict(run["network"])
         optimizer.load_state_dict(run["optimizer"])
+    began = time.process_time() - run["cpu_seconds"]
     for step in range(run["steps"], given.steps):
         radio, name = turns[step % len(turns)]
         optimizer.zero_grad()
         rng = np.random.default_rng([TRAINING_SEED, step])
         loss_of(network, CASES[name], radio, pools[name][HELD_BACK:], rng).backward()
-        optimizer.param_groups[0]["lr"] = given.rate * min(1, (step + 1) / WARM_UP, 1.6 * (1 - step / given.steps))
+        optimizer.param_groups[0]["lr"] = given.rate * min(1, (step + 1) / WARM_UP, 2 * (1 - step / given.steps))
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             optimizer.step()
-        if (step + 1) % 240 == 0 or step + 1 == given.steps:
+        if (step + 1) % VALIDATED_EVERY == 0 or step + 1 == given.steps:
             errors = validated(network, pools)
             print(f"step {step + 1}:", "; ".join(f"{name} {error:.1f}" for name, error in errors.items()), flush=True)
+            spent = {"steps": step + 1, "cpu_seconds": time.process_time() - began}
             if (mean := sum(errors.values()) / len(errors)) < run["best"]:
-                record = {"steps": step + 1, "links": given.links, "learning_rate": given.rate, "validation": errors}
+                record = spent | {"links": given.links, "learning_rate": given.rate, "validation": errors}
                 write_checkpoint(given.out / WEIGHTS.name, OwnModel(deepcopy(network)), record)
-            run = {"steps": step + 1, "best": min(mean, run["best"])}
+            run = spent | {"best": min(mean, run["best"])}
             _saved(last, run | {"network": network.state_dict(), "optimizer": optimizer.state_dict()})
     print(f"The best weights are in {given.out / WEIGHTS.name}; give them to the benchmark with --network.")
 

@@ -16,12 +16,15 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.engines.unrolled import candidates
+from unfolded_et.experiments.scoring.closed_loop import track_choosing
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 
 GRID = (4, 48)
 COMB, HOPS = Sounding(kind="srs", comb=2, noise="fixed"), Sounding(kind="srs", hops=4, noise="fixed")
-HANDSET = read_radio("handset")
+PORTS, SCATTERED = Sounding(kind="srs", ports=2, noise="fixed"), Sounding(64, kind="random", noise="fixed")
+BEAMS = Sounding(kind="beams", beams=2, noise="fixed")
+HANDSET, WIFI = read_radio("handset"), read_radio("wifi")
 DRIFTING = Radio(cfo_cycles=0.5, timing_drift_bins=0.1)
 
 
@@ -44,7 +47,10 @@ def settled(track, x, first=12):
     [
         *product(["unrolled", "unrolled-analytic"], [COMB], [IDEAL, HANDSET, DRIFTING]),
         *product(["unrolled"], [HOPS], [IDEAL, HANDSET, DRIFTING]),
-        ("unrolled-analytic", HOPS, IDEAL),  # on hops it takes training to follow a radio
+        *product(["unrolled"], [PORTS, SCATTERED], [IDEAL, HANDSET]),
+        ("unrolled", COMB, WIFI),
+        ("unrolled", BEAMS, IDEAL),
+        *product(["unrolled-analytic"], [HOPS, PORTS], [IDEAL]),  # there it takes training to follow a radio
     ],
     ids=str,
 )
@@ -55,7 +61,7 @@ def test_it_beats_denoise_and_knows_its_error(name, sounding, radio):
     assert error < settled(model("denoise")(**single(pilots)), x)[0] - 2
     assert abs(margin) < (3 if name == "unrolled" else 5)
     assert_close(track.H_variance.sum((2, 3)), track.variance.sum(-1), 1e-4)
-    assert (track.coherence[:, -1] < 0.3).all() if radio == HANDSET else (track.coherence[:, -1] > 0.7).all()
+    assert (track.coherence[:, -1] < 0.3).all() if radio.random_phase else (track.coherence[:, -1] > 0.7).all()
 
 
 def test_on_hops_the_variance_is_largest_where_the_pilots_are_oldest():
@@ -91,6 +97,49 @@ def test_links_never_affect_each_other_and_units_do_not_matter():
         alone = twin(**own | {"noise_var": None}, lag=2)
         for name, order in (("H_hat", 1), ("H_variance", 2), ("x_smoothed", 1)):
             assert_close(getattr(together, name)[b] / scale[b] ** order, getattr(alone, name)[0], 1e-7)
+
+
+@pytest.mark.parametrize("written_as", ["beams", "symbols", "masks"])
+def test_plain_pilots_give_the_same_through_the_whole_operator(written_as):
+    _, pilots = link(HOPS, HANDSET, epochs=4)
+    step, tones = et.load("unrolled").double().as_step(GRID), pilots["pilot_index"][:, :, :12]
+    y = torch.zeros(3, 4, *GRID, dtype=torch.cdouble).scatter(
+        -1, tones[:, :, None].expand(-1, -1, 4, -1), pilots["y"].view(3, 4, 4, 12)
+    )
+    plain = other = step.initial(3)
+    for t in range(1 if written_as == "beams" else 4):  # from the second on, only antennas have their chains followed
+        mask, noise = y[:, t].any(1), pilots["noise_var"][:, t]
+        plain, *expected = step(plain, torch.view_as_real(y[:, t]), mask, noise)
+        given = {
+            "beams": {"beams": torch.view_as_real(3j * torch.eye(4, dtype=torch.cdouble).expand(3, 4, 4))},
+            "symbols": {"symbols": torch.view_as_real(torch.full((3, 1, 48), 3j, dtype=torch.cdouble))},
+        }.get(written_as, {})
+        scale, mask = (3j, mask) if given else (1, mask[:, None].expand(-1, 4, -1))
+        other, *found = step(other, torch.view_as_real(scale * y[:, t]), mask, noise * abs(scale) ** 2, **given)
+        for own, wanted in zip(found, expected, strict=True):
+            assert_close(own, wanted, 1e-5)
+
+
+def test_a_port_is_tracked_beside_a_far_stronger_one_and_a_silent_one():
+    x = link(epochs=24, links=6)[0] / 12**0.5
+    channel, tone = to_channel(single(x), GRID).unflatten(0, (2, 3)), torch.arange(GRID[1])
+    symbols = torch.tensor([[10], [1], [0]]) * (2j * torch.pi / 3 * torch.arange(3)[:, None] * tone).exp()
+    noise = 0.3 * torch.randn(2, 24, *GRID, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    twin, given = model("unrolled"), {"noise_var": 0.09, "tones": tone, "grid": GRID}
+    track = twin((channel * symbols[:, None, None]).sum(1) + noise, symbols=symbols, **given)
+    alone = twin(channel[:, 1] + noise, **given)
+    assert nmse_db(track.x_hat[1::3, 12:], x[1::3, 12:]) < nmse_db(alone.x_hat[:, 12:], x[1::3, 12:]) + 2
+    assert (track.decision[2::3] == HOLD).all() and not track.H_hat[2::3].any()
+
+
+def test_chosen_beams_hear_every_direction_and_then_beat_a_sweep():
+    links, twin = fading(4, 32, (16, 24), torch.cfloat), model("unrolled")
+    sweep = links.sounded(Sounding(kind="beams", beams=2, noise="fixed"), 0)
+    track, chosen = track_choosing(twin, links, sweep)
+    assert (torch.linalg.matrix_rank(chosen.beams[:, :8].flatten(1, 2)) == 16).all()
+    assert settled(track, links.x, 16)[0] < settled(twin(**sweep.arguments()), links.x, 16)[0] - 0.5
+    own = twin.next_beams(track.state, 3)
+    assert_close(own @ own.mH, torch.eye(3).expand(4, 3, 3).to(own), 1e-4)
 
 
 def test_a_saved_state_goes_on_as_if_nothing_had_happened(tmp_path):
@@ -214,35 +263,46 @@ def test_the_gate_refreshes_when_another_link_takes_the_place(sounding):
     assert settled(tracks[0], x, 16)[0] < settled(tracks[1], x, 16)[0] - 0.5
 
 
-def test_held_out_pilots_reach_no_candidate():
+@pytest.mark.parametrize(("sounding", "held"), [(HOPS, 3), (PORTS, 11)], ids=str)
+def test_held_out_pilots_reach_no_candidate(sounding, held):
     """Changing them must move the three candidates' residuals by one and the same amount."""
-    _, pilots = link(HOPS, HANDSET)
+    _, pilots = link(sounding, HANDSET, links=2)
     twin, seen = model("unrolled"), []
     state, last = twin(**during(pilots, slice(5))).state, during(pilots, 5) | {"noise_var": None}
     with patch.object(candidates, "decide", lambda _, residuals, noise: seen.append(residuals) or state.decision):
         twin.step(state, **last)
         is_held = seen[0][0, 0].view(2, GRID[0], -1)[0, 0, state.belief.layout.places] != 0
-        twin.step(state, **last | {"y": last["y"] + 100 * is_held[last["pilot_index"] % GRID[1]]})
+        tones = last["tones"][:, None] if "tones" in last else last["pilot_index"] % GRID[1]
+        twin.step(state, **last | {"y": last["y"] + 100 * is_held[tones]})
     moved = seen[1] - seen[0]
-    assert is_held.sum() == 3 and moved.abs().max() > 10
+    assert is_held.sum() == held and moved.abs().max() > 10
     assert_close(moved, moved[:, :1].expand_as(moved))
 
 
-@pytest.mark.parametrize("sounding", [COMB, HOPS], ids=str)
+@pytest.mark.parametrize("sounding", [HOPS, PORTS, BEAMS], ids=str)
 def test_gradients_to_pilots_and_weights_are_exact(sounding):
-    _, pilots = link(sounding, HANDSET, links=2)
+    _, pilots = link(sounding, HANDSET, epochs=5, links=2)
     twin, generator = et.load("unrolled").double().requires_grad_(), torch.Generator().manual_seed(0)
-    y = pilots["y"].clone().requires_grad_()
+    # Each sounding's symbols and beams differ a little, so that no mode lies on the edge of being heard.
+    sent = {name: pilots[name] for name in ("y", "beams", "symbols") if name in pilots}
+    sent = {
+        name: (each + 0.05 * torch.randn(each.shape, generator=generator)).requires_grad_()
+        for name, each in sent.items()
+    }
 
     def loss():
-        track = twin(**pilots | {"y": y}, lag=1, ahead=1)
+        track = twin(**pilots | sent, lag=1, ahead=1)
         parts = track.H_hat, track.x_smoothed, track.H_ahead
         return sum(part.real.sin().mean() for part in parts) + (track.H_variance.log() + track.variance.mean()).mean()
 
     loss().backward()
-    for group in ([y], *(list(part.parameters()) for part in (twin.controller, twin.update, twin.smoother))):
+    for group in (
+        *([each] for each in sent.values()),
+        *(list(part.parameters()) for part in (twin.controller, twin.update, twin.smoother)),
+    ):
         steps = [1e-7 * torch.randn(each.shape, dtype=each.dtype, generator=generator) for each in group]
-        slope = sum((each.grad.conj() * step).real.sum() for each, step in zip(group, steps, strict=True))
+        pairs = zip(group, steps, strict=True)
+        slope = sum((each.grad.conj() * step).real.sum() for each, step in pairs if each.grad is not None)
         values = []
         with torch.no_grad():
             for sign in (1, -2, 1):
@@ -285,18 +345,9 @@ def test_with_nothing_learned_the_layers_hold_their_analytic_values():
     assert model("unrolled").layer_values()["update.lam"].std() > 0
 
 
-@pytest.mark.parametrize(
-    ("given", "cause"),
-    [
-        ({"phi": torch.ones(12, 48, dtype=torch.cfloat)}, "a pilot matrix"),
-        ({"beams": torch.ones(1, 4)}, "beams"),
-        ({"pilot_index": torch.arange(12) * 3}, "the same tones"),
-        ({"y": torch.ones(1, 2, 4, 2), "tones": [0, 2], "symbols": torch.tensor([[1, 1], [1, -1]])}, "ports"),
-    ],
-)
-def test_other_pilots_are_refused_with_the_model_to_use(given, cause):
-    with pytest.raises(et.InputError, match=f"{cause}.*'learned'"):
-        model("unrolled")(**{"y": torch.ones(1, 2, 12), "grid": (4, 12)} | given)
+def test_a_pilot_matrix_is_refused_with_the_model_to_use():
+    with pytest.raises(et.InputError, match=r"a pilot matrix.*'learned'"):
+        model("unrolled")(torch.ones(1, 2, 12), torch.ones(12, 48, dtype=torch.cfloat), grid=(4, 12))
 
 
 def test_tones_may_come_in_any_order_with_gaps():

@@ -1,6 +1,5 @@
 """The unrolled twin's parts against dense algebra."""
 
-import cvxpy as cp
 import numpy as np
 import pytest
 import torch
@@ -9,48 +8,18 @@ from helpers import assert_close, normal
 import unfolded_et as et
 from unfolded_et.engines.unrolled import dynamics, modes
 from unfolded_et.engines.unrolled.candidates import held_out
-from unfolded_et.engines.unrolled.correction import Correction
 from unfolded_et.engines.unrolled.layout import layout_of
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
 from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.pilots import Pilots, Sounding
 from unfolded_et.engines.unrolled.smoother import WindowSounding
-from unfolded_et.sensing.planes import Planes
 from unfolded_et.solvers.window import Window
 
 
-def sounded(tones, grid=(1, 20), delay_range=None):
-    """The pattern, and its Φ [pilots, D]."""
-    layout = layout_of(grid, None, None, delay_range, torch.double, torch.device("cpu"))
+def sounded(tones, grid=(1, 20)):
+    layout = layout_of(grid, None, None, None, torch.double, torch.device("cpu"))
     mask = layout.padded(torch.zeros(1, 1, grid[1], dtype=torch.double).index_fill(-1, torch.tensor(tones), 1))
-    dft = np.fft.fft(np.eye(layout.tones), norm="ortho")
-    return Pattern.of(layout, mask), dft[mask[0, 0].numpy() > 0, : layout.delays]
-
-
-@pytest.mark.parametrize("delay_range", [None, (0, 0.2)])
-def test_the_layers_reach_the_minimum_that_cvxpy_finds(delay_range):
-    (pattern, phi), rng = sounded(range(4, 18, 2), delay_range=delay_range), np.random.default_rng(0)
-    r, (prior, weights) = 3 * normal(rng, len(phi)), rng.uniform(0.2, 2, (2, phi.shape[1]))
-    lam, mu, noise, u = 0.7, 1.5, 0.6, cp.Variable(phi.shape[1], complex=True)
-    ridge, sparse = cp.sum_squares(cp.multiply(prior**-0.5, u)), weights @ cp.abs(u)
-    scale = np.sqrt(float(pattern.share) * noise)
-    cp.Problem(cp.Minimize(cp.sum_squares(r - phi @ u) / 2 + mu * noise * ridge / 2 + lam * scale * sparse)).solve(
-        cp.CLARABEL
-    )
-
-    on_tones = torch.zeros_like(pattern.mask, dtype=torch.cdouble).masked_scatter(pattern.mask > 0, torch.tensor(r))
-    values = (torch.tensor(each).view(1, 1, -1) for each in (prior, np.array(noise), weights))
-    found = Correction.of(pattern, Planes.of(on_tones), *values).solved(et.UETFISTA(300, lam, mu)).complex()
-    assert 0 < found.count_nonzero() < found.numel()
-    assert_close(found[0, 0], u.value, 1e-3)
-
-
-def test_the_blur_is_the_power_that_each_delay_sees():
-    pattern, phi = sounded([2, 5, 8, 11, 17])
-    prior = np.random.default_rng(0).exponential(size=phi.shape[1])
-    seen = np.abs(phi.conj().T @ phi) ** 2 @ prior / float(pattern.share)
-    first, second = pattern.blurred(torch.tensor(prior).view(1, 1, -1), torch.tensor(2 * prior).view(1, 1, -1))
-    assert_close(first[0, 0], seen)
-    assert_close(second[0, 0], 2 * seen)
+    return Pattern.of(layout, mask)
 
 
 @pytest.mark.parametrize(
@@ -62,10 +31,10 @@ def test_the_blur_is_the_power_that_each_delay_sees():
     ],
 )
 def test_a_mask_tells_its_comb_and_its_sub_band(tones, spacing, near):
-    pattern, _ = sounded(tones, (1, 96))
+    pattern = sounded(tones, (1, 96))
     assert pattern.spacing == spacing
     assert pattern.near[0, 0, pattern.layout.places].nonzero()[:, 0].tolist() == list(near)
-    held = held_out(pattern, 0.25)
+    held = held_out(pattern.mask, 0.25)
     assert held.sum() == round(len(tones) / 4 + 1e-6) and (held <= pattern.mask).all()
 
 
@@ -74,7 +43,7 @@ def test_a_bin_ages_as_its_differential_equation_says():
     generator = upper - upper.T - dynamics.LEAK * torch.eye(ORDER, dtype=torch.double)[-1].diag()
     root = torch.from_numpy(np.random.default_rng(0).standard_normal((ORDER, ORDER)))
     covariance, level, epochs = root @ root.T / 10, 3.0, 7.5
-    cold = Memory.cold(1, sounded([0])[0].layout, 1)
+    cold = Memory.cold(1, sounded([0]).layout, 1)
     memory = cold._replace(covariance=cold.covariance + covariance[..., None, None], level=cold.level + level)
     carried = torch.matrix_exp(generator * dynamics.FIRST_SPREAD * epochs)
     expected = carried @ covariance @ carried.T + level * (
@@ -93,7 +62,7 @@ def test_a_bin_ages_as_its_differential_equation_says():
 @pytest.mark.parametrize("apart_in", ["power", "delay"])
 def test_the_modes_become_the_clusters_directions(apart_in):
     """Clusters of one power have a covariance whose eigenvectors say nothing."""
-    pattern, _ = sounded(range(20), (6, 20))
+    pattern = sounded(range(20), (6, 20))
     layout, rng = pattern.layout, np.random.default_rng(0)
     directions = torch.from_numpy(np.linalg.qr(normal(rng, 6, 6))[0])
     memory = Memory.cold(1, layout, 1)
@@ -101,15 +70,18 @@ def test_the_modes_become_the_clusters_directions(apart_in):
         by_power = 3.0 ** -np.arange(6)[:, None] * normal(rng, 6, 20)
         by_delay = np.exp(2j * np.pi * (rng.random((6, 1)) - np.outer(np.arange(6), np.arange(20)) / 8))
         y = directions @ torch.from_numpy(by_power if apart_in == "power" else by_delay)
-        memory = modes.followed(memory, layout, Planes.of(y[None]).each(layout.padded))
+        sounding = Sounding(
+            torch.view_as_real(y[None]), torch.ones(1, 1, 20, dtype=torch.bool), *memory.unit[0, [0, 0]]
+        )
+        memory = modes.followed(memory, Pilots.of(sounding, layout))
     found = modes.modes_of(memory, layout).complex()[0]
     assert_close(found.mH @ found, np.eye(6), 1e-6)
     assert ((directions.mH @ found).abs().amax(1) > 0.99).all()
 
 
 def test_admm_on_a_window_of_masks_reaches_the_dense_solution():
-    rng, (pattern, _) = np.random.default_rng(0), sounded([0], (1, 10))
-    masks = torch.cat([sounded(tones, (1, 10))[0].mask for tones in (range(5), range(5, 10))])
+    rng, pattern = np.random.default_rng(0), sounded([0], (1, 10))
+    masks = torch.cat([sounded(tones, (1, 10)).mask for tones in (range(5), range(5, 10))])
     size = torch.from_numpy(rng.uniform(0.3, 3, (1, 2, 1, 16)))
     phi, y = WindowSounding(Pattern.of(pattern.layout, masks), size, masks[None]), normal(rng, 1, 2, 16)
     ones, turn = torch.ones(1, 2, 16, dtype=torch.double), 0.8j

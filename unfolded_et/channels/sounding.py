@@ -218,6 +218,21 @@ class Sounding:
                 yield superposed(unsounded._replace(y=clean, noise_var=noise_var), sent[:, t], normal(rows))
 
 
+def resounded(pilots: Observation, x: Tensor, **changes: Tensor) -> Observation:
+    """The `pilots` of the channels x [B,...,N], with their noise, had they been sent with these `changes`."""
+
+    def noiseless(sent: Observation) -> Tensor:
+        own = sent.operator().apply(x)
+        if sent.symbols is None:
+            return own
+        symbols = sent.symbols[:: sent.ports].movedim(-2, 1).unsqueeze(-2)
+        own = own.unflatten(0, (-1, sent.ports)).unflatten(-1, (-1, symbols.shape[-1]))
+        return (own * symbols).sum(1).flatten(-2).repeat_interleave(sent.ports, 0)
+
+    other = pilots._replace(**changes)  # type: ignore[arg-type]
+    return other._replace(y=noiseless(other) + (pilots.y - noiseless(pilots)))
+
+
 def whole(epochs: Iterable[Observation]) -> Observation:
     """Stack single epochs [B,...] into trajectories [B,T,...]."""
     columns = zip(*epochs, strict=True)

@@ -10,13 +10,28 @@ from torch import Tensor
 
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
 from unfolded_et.sensing.operators import PilotOperator, stack_rows, top_eigenvalue
-from unfolded_et.sensing.tensors import energy, phasor, power
+from unfolded_et.sensing.tensors import energy, phasor, positive, power
 
 
 def dft_codebook(array: tuple[int, ...], like: Tensor) -> Tensor:
     """The orthonormal DFT beams [A,A] of an `array`, last axis fastest, with the type and device of `like`."""
     axes = (torch.fft.fft(torch.eye(size, dtype=torch.cdouble, device="cpu"), norm="ortho") for size in array)
     return reduce(torch.kron, (axis.contiguous() for axis in axes)).to(like)
+
+
+def best_beams(codebook: Tensor, modes: Tensor, count: int, variance: Tensor, noise: Tensor) -> Tensor:
+    """`count` different rows [B,count] of the `codebook` [B or 1, C, A]. Each in turn removes the most error.
+
+    The errors of the `modes` [B,A,M] are independent, with this `variance` [B,M,D] against the `noise` [B,1,1].
+    """
+    shares = power(codebook @ modes) / positive(energy(codebook)).unsqueeze(-1)
+    chosen, taken = [], energy(codebook).expand(len(modes), -1) == 0
+    for _ in range(count):
+        removed = (shares @ variance.square() / (shares @ variance + noise)).sum(-1)
+        chosen.append(best := removed.masked_fill(taken, -1).argmax(-1, keepdim=True))
+        taken, heard = taken.scatter(-1, best, True), shares.take_along_dim(best.unsqueeze(-1), 1)
+        variance = variance - heard.mT * variance.square() / (heard @ variance + noise)
+    return torch.cat(chosen, -1)
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,13 @@ class Planes:
     def complex(self) -> Tensor:
         return torch.view_as_complex(torch.stack([self.re, self.im], -1))
 
+    def spectrum(self) -> "Planes":
+        """The DFT along the last axis, in which a circular convolution is a product."""
+        return Planes.of(torch.fft.fft(self.complex()))
+
+    def from_spectrum(self) -> "Planes":
+        return Planes.of(torch.fft.ifft(self.complex()))
+
     def packed(self) -> Tensor:
         """[B, ...] as one real tensor [B, 2, ...]."""
         return torch.stack([self.re, self.im], 1)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -68,3 +69,8 @@ def random_walk(belief: Belief, carried: Tensor, decay: Tensor, process: Tensor,
     most = ((1 + kept.square()) * power(belief.mean) + (1 - kept.square()) * belief.variance).sum(-1, keepdim=True)
     added = added * torch.clamp_max(most / lifted(added.sum(-1, keepdim=True)), 1)
     return moved(belief, kept * carried, kept, added)
+
+
+def line_weights(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Weights [wanted, known] that interpolate linearly, and hold the first and last values."""
+    return np.stack([np.interp(wanted, known, column) for column in np.eye(len(known))], -1)

@@ -10,6 +10,7 @@ from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -23,7 +24,7 @@ from unfolded_et.sensing.operators import PilotOperator
 from unfolded_et.sensing.tensors import NEGLIGIBLE, energy, lifted, may_be_clear, may_be_set, positive, power
 from unfolded_et.settings import require
 from unfolded_et.solvers.failure import warn_of_failure
-from unfolded_et.tracking.ahead import held
+from unfolded_et.tracking.ahead import held, line_weights
 from unfolded_et.tracking.belief import Belief, PlainBelief
 from unfolded_et.tracking.clock import check_later, check_unit, ticked
 from unfolded_et.tracking.inputs import (
@@ -156,6 +157,21 @@ class Tracker(nn.Module, ABC):
         """The belief about the channel `epochs` > 0 later, in the state's units and timing. By default it holds."""
         return held(state.belief, epochs)
 
+    def at(self, states: Sequence[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The channel and its variance [B,S,A,K] at the `wanted` times, from the `states` at these `times`.
+
+        By default: straight lines, and a prediction after the last. The variance is a prediction's from the nearest.
+        """
+        estimates = torch.stack([self.predict(state, 0)[0] for state in states], 1)
+        lines = torch.einsum("st,btak->bsak", estimates.new_tensor(line_weights(times, wanted)), estimates)
+        channels, variances = [], []
+        for epoch, line in zip(wanted, lines.unbind(1), strict=True):
+            distance = abs(epoch - times)
+            predicted, variance = self.predict(states[distance.argmin()], float(distance.min()))
+            channels.append(predicted if epoch > times[-1] else line)
+            variances.append(variance)
+        return torch.stack(channels, 1), torch.stack(variances, 1)
+
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
         """The learned values without which the state's belief would be misread."""
         return self.state_dict()
@@ -166,7 +182,7 @@ class Tracker(nn.Module, ABC):
 
     def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
         """`next_beams` on checked input."""
-        raise InputError(f"{self.name} cannot choose beams; sweep the codebook, or use 'learned' without a predictor")
+        raise InputError(f"{self.name} cannot choose beams; sweep the codebook, or use 'unrolled' or 'learned'")
 
     def pure_step(self, layout: LinkLayout) -> nn.Module:
         """`as_step` on checked input."""

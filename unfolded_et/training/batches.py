@@ -21,8 +21,9 @@ from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require, require_within
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.pilot_source import PilotBatch, PilotSource
-from unfolded_et.training.radios import draw_radio, wander_of
+from unfolded_et.training.radios import as_wifi_card, draw_radio, wander_of
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
+from unfolded_et.training.variations import varied
 from unfolded_et.training.wideband import WidebandSource
 
 LOST_PACKETS = 0.15
@@ -63,6 +64,7 @@ class Conditions:
     nominal_hops: int = 1
     radio: str = "ideal"  # of every trajectory: a shipped name or a YAML file
     radio_share: float = 0.0  # training trajectories that get a radio drawn at random instead
+    wifi_share: float = 0.0  # and those whose radio then jumps as a Wi-Fi card does
     repeated_share: float = 0.0  # batches on hops that send each two or four times
     reallocated_share: float = 0.0  # batches on a fixed comb that get a new part of the band in every epoch
     untold_share: float = 0.0  # batches without a noise_var
@@ -75,6 +77,7 @@ class Conditions:
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
         require_within(self, 0, 1, "moving_share", "radio_share", "repeated_share", "reallocated_share", "untold_share")
         require_within(self, 1, math.inf, "nominal_comb", "nominal_hops", "ports")
+        require_within(self, 0, 1, "wifi_share")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
 
@@ -84,7 +87,8 @@ class Conditions:
 
     def draw_radios(self, resolved_bins: float, size: int, epochs: int, rng: np.random.Generator) -> list[Radio]:
         drawn = rng.random(size) < self.radio_share
-        return [draw_radio(resolved_bins, epochs, rng) if is_drawn else self.nominal_radio for is_drawn in drawn]
+        radios = [draw_radio(resolved_bins, epochs, rng) if is_drawn else self.nominal_radio for is_drawn in drawn]
+        return [as_wifi_card(each, resolved_bins, rng) if rng.random() < self.wifi_share else each for each in radios]
 
     def nominal(self, bins: int) -> Sounding:
         if self.pilot_kinds[0] in ("srs", "beams"):
@@ -122,7 +126,7 @@ class Batch(NamedTuple):
     x0: Tensor  # [B, N]; zeros start cold
     pilots: Observation
     steps: Steps | None = None
-    wander: Tensor | None = None  # [B, 3] of the radios, where the channels have none of their own
+    wander: Tensor | None = None  # [B, 5] of the radios, where the channels have none of their own
 
     def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
         """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
@@ -158,12 +162,15 @@ def draw_batch(
     if isinstance(first, WidebandSource):
         layout = first.draw_layout(rng)
         grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
+        c = replace(c, ports=int(rng.choice(first.ports or (c.ports,))), **first.conditions)
+        size = max(size, c.ports)
         is_ranged, most = _happens(first.known_range_share, rng), size
         size = size if is_ranged else c.ports * max(1, min(size, first.batch_bins // bins) // c.ports)
         generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
         # The tone spacing suits the pilots, so they come first.
         hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
         sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
+        sounding = replace(sounding, beams=first.beams) if first.beams and sounding.through_beams else sounding
         stride = sounding.comb * sounding.ports if sounding.pilots is None else bins / sounding.rows(grid)
         if is_ranged:
             delay_range, fill = first.draw_range(stride, rng)
@@ -198,7 +205,9 @@ def draw_batch(
         sounding.epochs(x, grid, seed, snr_db=snr_db, array=array, subcarrier_index=tones, sounded_before=seed)
     )
     on_one_comb = sounding.kind == "srs" and sounding.hops == sounding.ports == 1 and not sounding.moving
-    if on_one_comb and _happens(c.reallocated_share, rng):
+    if isinstance(first, WidebandSource) and sounding.pilots is None and _happens(first.varied_share, rng):
+        pilots = varied(pilots, x, rng)
+    elif on_one_comb and _happens(c.reallocated_share, rng):
         pilots = reallocated(pilots, rng)
     pilots, _ = interfere(pilots, x, steps, neighbours, radios, seed)
     if _happens(c.untold_share, rng):

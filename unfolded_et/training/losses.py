@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.unrolled.radio import CHANCES, WANDER
+from unfolded_et.engines.unrolled import chains, radio
+from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.experiments.scoring.expectation import Miss
 from unfolded_et.sensing.tensors import energy, power
 
 # No gain below -60 dB is worth a gradient.
 FLOOR = 1e-6
-PREDICTION_WEIGHT, RADIO_WEIGHT = 0.4, 0.15
+PREDICTION_WEIGHT, RADIO_WEIGHT = 0.4, 0.25
 
 
 def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float, limit: float | None = None) -> Tensor:
@@ -59,13 +60,16 @@ def smoothing_loss(smoothed: Tensor, x: Tensor) -> Tensor:
     return 0.8 * logs[:, 0].mean() + 0.2 * logs.mean()
 
 
-def radio_loss(odds: Tensor, wander: Tensor) -> Tensor:
-    """The cross entropy of the unrolled twin's `odds` [B,3,H] on its radio, against the true `wander` [B,3].
+def radio_loss(memory: Memory, wander: Tensor) -> Tensor:
+    """The cross entropy of the unrolled twin's odds on its radio and its chains, against the true `wander` [B,5].
 
     The error alone hardly teaches them: a link that believes in a wandering timing makes its own timing wander.
     """
-    hypotheses = WANDER.to(odds)
+    odds = torch.cat([memory.odds, memory.chain_odds], 1)
+    hypotheses, first = (
+        torch.cat(pair).to(odds) for pair in ((radio.WANDER, chains.WANDER), (radio.CHANCES, chains.CHANCES))
+    )
     floor = hypotheses[:, 1:2] / 8
     distance = ((wander.nan_to_num()[..., None] + floor) / (hypotheses + floor)).log()
     truth = (-distance.square()).softmax(-1) * wander.isfinite()[..., None]
-    return -(truth * (odds + CHANCES.to(odds).log()).log_softmax(-1)).sum(-1).mean()
+    return -(truth * (odds + first.log()).log_softmax(-1)).sum(-1).mean()

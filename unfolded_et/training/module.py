@@ -1,6 +1,7 @@
 """The Lightning module: truncated backpropagation through the twin's own loop."""
 
 import math
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -144,6 +145,7 @@ class TwinTraining(LightningModule):
         self.earlier = training_runs(twin)
         self._freeze(freeze or [])
         self.skipped_batches = self._bad_in_a_row = 0
+        self._began = time.process_time()
         self.has_new_modes = False
         self.validation = Validation(deepcopy(self.twin).requires_grad_(False).eval())
         self._asked = [key.split(".")[0] for key in flattened(changes or {}) if key.endswith(".trainable")]
@@ -312,7 +314,7 @@ class TwinTraining(LightningModule):
             variances.append(variance)
             truths.append(truth)
             if isinstance(state.belief, UnrolledBelief) and batch.wander is not None:
-                on_radio.append(radio_loss(state.belief.memory.odds, batch.wander))
+                on_radio.append(radio_loss(state.belief.memory, batch.wander))
             if ahead and t == origin:
                 later = twin.later(state, ahead)
                 parts = _judged(twin, later, batch.later(t, ahead, later.x_hat), batch.pilots.y[:, t].any(-1))
@@ -403,7 +405,8 @@ class TwinTraining(LightningModule):
 
     def training_record(self) -> dict[str, Any]:
         hyperparameters = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
-        counts = {"steps": self.global_step, "skipped_batches": self.skipped_batches}
+        spent = round(time.process_time() - self._began)
+        counts = {"steps": self.global_step, "skipped_batches": self.skipped_batches, "cpu_seconds": spent}
         record = {**hyperparameters, **counts, "sources": [s.name for s, _ in self.data.sources]}
         return record | ({"earlier": self.earlier} if self.earlier else {})
 
@@ -414,6 +417,7 @@ class TwinTraining(LightningModule):
         names = checkpoint.get(ENTRY, {}).get("weights", {}).keys()
         record = checkpoint.get(ENTRY, {}).get("training", {})
         self.skipped_batches, self.earlier = record.get("skipped_batches", 0), record.get("earlier", self.earlier)
+        self._began = time.process_time() - record.get("cpu_seconds", 0)
         if self._site() is not None and not any(".site." in name for name in names):
             self._set_site(0)  # the run began without one
         if any(".audit." in name for name in self.twin.state_dict()) and not any(".audit." in name for name in names):

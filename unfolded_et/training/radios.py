@@ -1,6 +1,7 @@
 """Radios drawn at random, so that a twin trains on any mix of their effects."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,12 +46,30 @@ def draw_radio(resolved_bins: float, epochs: int, rng: np.random.Generator) -> R
     )
 
 
-def wander_of(radio: Radio) -> tuple[float, float, float]:
-    """The variances of its steps in phase, timing and log gain. A CFO may as well pass for Doppler, and gives a NaN."""
-    phase = math.nan if radio.cfo_cycles else radio.phase_noise_rad**2
+def as_wifi_card(radio: Radio, resolved_bins: float, rng: np.random.Generator) -> Radio:
+    """The `radio`, finding each packet's phase, timing and gain anew, and mostly each chain's too."""
+    return replace(
+        radio,
+        random_phase=True,
+        timing_jitter_bins=min(log_uniform(rng, (0.1, 6.0)), WIDEST_JITTER * resolved_bins),
+        gain_jitter_db=log_uniform(rng, (0.1, 3.0)),
+        chain_gain_jitter_db=log_uniform(rng, (0.1, 2.0)) * (rng.random() < 0.7),
+        chain_turns=("none", "none", "quarter", "quarter", "any")[rng.integers(5)],
+    )
+
+
+def wander_of(radio: Radio) -> tuple[float, ...]:
+    """The variances of its steps in phase, timing and log gain, and of each chain's in phase and log gain.
+
+    A CFO may as well pass for Doppler, and the chains' steps for common ones. That gives a NaN.
+    """
+    turns, nepers = radio.chain_turns != "none", math.log(10) / 20
+    phase = math.nan if radio.cfo_cycles or turns else radio.phase_noise_rad**2
     gain_db = radio.gain_jitter_db**2 + radio.dim_share * radio.dim_db**2
     return (
         math.pi**2 / 3 if radio.random_phase else phase,
         radio.timing_jitter_bins**2 / 3 + radio.timing_drift_bins**2,
-        gain_db * (math.log(10) / 20) ** 2,
+        math.nan if radio.chain_gain_jitter_db else gain_db * nepers**2,
+        turns * math.pi**2 / 3,
+        (radio.chain_gain_jitter_db * nepers) ** 2,
     )

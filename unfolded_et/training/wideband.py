@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 
@@ -12,11 +12,11 @@ from torch import Tensor
 
 from unfolded_et.atomic import check_writable, replacing
 from unfolded_et.channels.paths import Paths
-from unfolded_et.channels.simulator import Trajectories, log_uniform
+from unfolded_et.channels.simulator import Trajectories, complex_normal, log_uniform
 from unfolded_et.channels.sionna_channels import LINKS_PER_CALL, SPEC_VERSION, SionnaModel, SionnaScenario
 from unfolded_et.channels.sounding import PilotKind, Sounding
 from unfolded_et.memory import require_memory
-from unfolded_et.sensing.grid import to_bins
+from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.settings import require, require_within
 from unfolded_et.training.sources import SEED_RANGE
 
@@ -54,11 +54,12 @@ class Layout:
 
 @dataclass(frozen=True)
 class ValidationCase(Layout):
-    """A fixed layout with its own srs pilots."""
+    """A fixed layout with its own srs pilots, or a sweep of so many `beams`."""
 
     comb: int = 1
     hops: int = 1
     moving: bool = False
+    beams: int | None = None
 
 
 USUAL_CASES = (
@@ -89,10 +90,15 @@ class WidebandSource:
     doppler: tuple[float, float] = (0.001, 0.4)  # the largest shift, in cycles per epoch
     most_hops: int | None = None  # leaves out the longer ones of the conditions' list
     event_share: float = 0.15  # training trajectories in which some paths are blocked, or appear
+    rough_share: float = 0.0  # those with a radio's ripple along the band, or with antennas at delays of their own
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
+    ports: tuple[int, ...] = ()  # a batch draws one of these, in place of the conditions' number
+    conditions: dict[str, float] = field(default_factory=dict, hash=False)  # shares in place of the run's
+    beams: int | None = None  # in each epoch, in place of a draw
+    varied_share: float = 0.0  # batches with other beams, other codes on the ports, or gaps in the pilots
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     known_range_share: float = (
-        0.0  # batches whose model is told a `delay_range`; they hold more links, the narrower it is
+        0.0  # batches that are told a `delay_range`; the narrower it is, the more links they hold
     )
     map_share: float = 0.0  # batches that start from maps, of any quality
     validation_links: int = 6
@@ -100,7 +106,8 @@ class WidebandSource:
 
     def __post_init__(self) -> None:
         require_within(self, 1, math.inf, "links", "epochs", "batch_bins", "validation_links")
-        require_within(self, 0, 1, "known_array_share", "known_range_share", "map_share")
+        require_within(self, 0, 1, "known_array_share", "known_range_share", "map_share", "varied_share", "rough_share")
+        require(min(self.ports, default=1) >= 1, "ports must list whole numbers of 1 or more")
         for name in ("panel", "antennas", "tones", "delay_fill", "doppler"):
             require(min(getattr(self, name)) > 0, f"{name} is {list(getattr(self, name))}; both must be above 0")
         require(self.timing_offset[0] <= self.timing_offset[1], "timing_offset must be [lowest, highest]")
@@ -152,17 +159,19 @@ class WidebandSource:
     ) -> Tensor:
         """Training trajectories [B,T,N], for pilots that are `stride` tones apart."""
         links = (self.pool[link] for link in rng.integers(self.links, size=count))
-        return torch.cat(
-            [self.render(link, layout, stride, epochs, rng, self.event_share, delay_fill) for link in links]
-        )
+        drawn = (self.render(link, layout, stride, epochs, rng, self.event_share, delay_fill) for link in links)
+        spread = 0.0 if delay_fill else 1 / stride  # a delay range that is told stays true
+        return torch.cat([_rough(x, layout.grid, spread, rng) if rng.random() < self.rough_share else x for x in drawn])
 
     def held_back(self, count: int, snr_db: float, rng: np.random.Generator, ports: int = 1) -> dict[str, Trajectories]:
         """Links outside the pool, on each validation case. The first case has the source's own name."""
+        ports = max(self.ports, default=ports)
         links = self._draw_links(min(count, self.validation_links), int(rng.integers(*SEED_RANGE)), 1)
         cases = {}
         for number, case in enumerate(self.validation or USUAL_CASES, 1):
             x = torch.cat([self.render(link, case, case.comb * ports, self.epochs, rng) for link in links])
             pilots = Sounding(None, snr_db, "srs", "fixed", case.comb, case.hops, case.moving, ports=ports)
+            pilots = pilots if case.beams is None else Sounding(None, snr_db, "beams", "fixed", beams=case.beams)
             name = self.name if number == 1 else f"{self.name}-{number}"
             cases[name] = Trajectories(x, None, case.grid, case.array, sounding=pilots)
         return cases
@@ -229,6 +238,18 @@ class WidebandSource:
             delay_spread_s=(100e-9, 300e-9),
             array=(2, *self.panel),
         )
+
+
+def _rough(x: Tensor, grid: tuple[int, int], spread: float, rng: np.random.Generator) -> Tensor:
+    """x [1,T,N] with a fixed ripple, or as streams with cyclic delays within ±`spread` cycles per tone."""
+    antennas, tones = grid
+    if rng.random() < 0.65 or not spread:
+        rows = antennas if rng.random() < 0.5 else 1
+        factor = 1 + complex_normal(rng, rows * tones, log_uniform(rng, (3e-4, 0.03))).reshape(rows, tones)
+    else:
+        streams = rng.uniform(-1, 1, rng.integers(2, 5)) * spread * log_uniform(rng, (0.1, 1.0))
+        factor = np.exp(-1j * math.tau * np.outer(np.resize(streams, antennas), np.arange(tones)))
+    return to_bins(to_channel(x, grid) * torch.from_numpy(factor).to(x))
 
 
 def _with_event(gains: Tensor, rng: np.random.Generator) -> Tensor:

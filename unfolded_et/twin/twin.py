@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -17,6 +18,7 @@ from unfolded_et.priors.correct import Corrector, CorrectorSettings
 from unfolded_et.priors.posterior import PosteriorCorrector
 from unfolded_et.priors.prior import Predictor, Prior
 from unfolded_et.priors.smoother import Smoother, SmootherSettings
+from unfolded_et.priors.spectral import between
 from unfolded_et.priors.spectral.inference import SpectralSettings
 from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.operators import PilotOperator
@@ -175,6 +177,11 @@ class Twin(BaseTwin):
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         prior = self.prior_for(state)
         return apart(prior.groups(state), lambda part: prior.extrapolate(part, epochs, self.predictor), state)
+
+    def at(self, states: Sequence[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
+        if self.spectral is None or any(self.prior_for(state) is not self.spectral for state in states):
+            return super().at(states, times, wanted)
+        return between.at(self.spectral, states, times, wanted)
 
     def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
         if not self.chooses_beams:

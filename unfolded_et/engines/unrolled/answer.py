@@ -6,7 +6,6 @@ from torch import Tensor
 from unfolded_et.engines.unrolled import dynamics
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import Memory, Notes
-from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.sensing.planes import Planes
 
 AGES = 3  # at which the variance is worked out; each tone's lies between two of them
@@ -26,12 +25,21 @@ def bin_variances(memory: Memory, ages: Tensor) -> Tensor:
     # Far ahead nothing is known, and that needs no correction.
     level, power = memory.level[:, None], _powers(memory)[:, None]
     faded = faded * notes.faded / (level - faded + faded * notes.faded + 1e-9)
-    return notes.carried * carried + (faded + notes.aliased) * power
+    return (
+        notes.carried * carried + (faded + notes.aliased) * power + notes.disputed * memory.heard.clamp_max(1)[:, None]
+    )
+
+
+def unheard_variance(memory: Memory) -> Tensor:
+    """[B,M,1] on a tone. A mode that has never been heard has the power of those that have, and the noise's."""
+    heard = memory.exposure.clamp_max(1)
+    usual = memory.power / (heard.sum(1, keepdim=True) + 1e-3) + memory.heard.clamp_max(1)
+    return (1 - heard).square() * usual
 
 
 def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     """Both [B,A,K], in working units."""
-    youngest, modes = memory.interval, modes_of(memory, layout)
+    youngest, modes = memory.interval, memory.basis(layout)
     older = (memory.age - youngest) * memory.known
     # A few tones that were heard long ago must not leave the rest between two knots.
     span = (3 * older.sum(-1, keepdim=True) / (memory.known.sum(-1, keepdim=True) + 1)).minimum(older.amax(-1, True))
@@ -46,9 +54,11 @@ def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     factor, phase_doubt = memory.tone_doubt.split(1, 1)
     unsounded = (1 - memory.known) * memory.heard
     factor = factor / (1 + ((youngest + 2 * unsounded) / OUTDATED).square())
-    own = modes.mm(layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])))
+    variance = (variance + unheard_variance(memory)) * factor.exp()
+    tones, kept = layout.to_tones(Planes.unpacked(memory.mean[:, :, 0])), (-memory.mode_doubt / 2).exp()
+    own, variance = modes.mm(tones * kept), modes.power() @ (variance + tones.power() * (1 - kept.square()))
     kept = (-phase_doubt / 2).exp()
-    variance = (modes.power() @ variance) * factor.exp() + own.power() * (1 - kept.square())
+    variance = variance + own.power() * (1 - kept.square())
     # On a tone that has never been sounded, the power that the estimate lacks is error.
     lacking = (whole.mean(1, keepdim=True) - own.power().mean(1, keepdim=True)).relu() * (1 - memory.known)
     variance = variance.maximum(lacking)

@@ -9,7 +9,6 @@ from torch import Tensor
 from unfolded_et.engines.unrolled.answer import answer, bin_variances
 from unfolded_et.engines.unrolled.layout import Layout, layout_of
 from unfolded_et.engines.unrolled.memory import Memory
-from unfolded_et.engines.unrolled.modes import modes_of
 from unfolded_et.engines.unrolled.radio import coherence
 from unfolded_et.engines.unrolled.smoother import Epoch
 from unfolded_et.sensing.grid import Grid, Tones, to_bins
@@ -61,7 +60,7 @@ class UnrolledBelief(Belief):
     def variance(self) -> Tensor:
         """The entries' variance in all, shared out as that of the modes and delays that lie in each DFT bin."""
         memory, layout, columns = self.memory, self.layout, self.grid[1]
-        by_angle = power(torch.fft.fft(modes_of(memory, layout).complex(), dim=1, norm="ortho"))
+        by_angle = power(torch.fft.fft(memory.basis(layout).complex(), dim=1, norm="ortho"))
         by_delay = by_angle @ bin_variances(memory, memory.mean_age(layout)[..., None])[:, 0]
         place = (layout.delay + memory.frame[:, 1:2] / layout.width) * columns
         lower, shares = place.floor(), by_delay.new_zeros(*by_delay.shape[:2], columns)

@@ -1,18 +1,19 @@
 """The gate's three candidates, from the fitting pilots alone, and its choice among them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.unrolled import noise, radio
+from unfolded_et.engines.unrolled import chains, noise, radio
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller
 from unfolded_et.engines.unrolled.correction import Correction
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.memory import Memory
-from unfolded_et.engines.unrolled.modes import modes_of
-from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.pilots import Pilots
+from unfolded_et.engines.unrolled.sensing import FAINT, Sensing
 from unfolded_et.engines.unrolled.units import in_working_units
 from unfolded_et.sensing.planes import Planes, on_each
 from unfolded_et.solvers.fista import UETFISTA
@@ -23,10 +24,10 @@ from unfolded_et.twin.gate import GateSettings, decide
 NEW_PATH, PATH = 8.0, 3.0
 
 
-def held_out(pattern: Pattern, share: float) -> Tensor:
-    """[B,1,F]: one on about that `share` of the pilots, evenly spaced. All antennas give up the same tones."""
-    count = pattern.count.long()
-    return is_held(pattern.mask.cumsum(-1).long() - 1, (pattern.count * share + 0.5).long(), count) * pattern.mask
+def held_out(tones: Tensor, share: float) -> Tensor:
+    """[B,1,F]: one on about that `share` of the sounded `tones`, evenly spaced. All rows and ports give up the same."""
+    count = tones.sum(-1, keepdim=True).clamp_min(1)
+    return is_held(tones.cumsum(-1).long() - 1, (count * share + 0.5).long(), count.long()) * tones
 
 
 class _Periodogram(NamedTuple):
@@ -37,50 +38,52 @@ class _Periodogram(NamedTuple):
         return (self.raw - usual).relu() * self.real
 
 
-def _periodograms(pattern: Pattern, first: Planes, second: Planes) -> list[_Periodogram]:
-    layout = pattern.layout
-    raws = [each.power() / pattern.share for each in on_each(layout.to_delays, first, second)]
+def _periodograms(phi: Sensing, first: Planes, second: Planes) -> list[_Periodogram]:
+    pattern, layout = phi.pilots.pattern, phi.pilots.pattern.layout
+    share = pattern.share * (phi.coverage + FAINT)
+    raws = [each.power() / share for each in on_each(layout.to_delays, first, second)]
     around = (each[..., : layout.delays] * (layout.tones / layout.width) + 1e-9 for each in pattern.blurred(*raws))
     return [_Periodogram(raw, (raw / near).clamp_max(1).square()) for raw, near in zip(raws, around, strict=True)]
 
 
 def choice(
-    memory: Memory,
-    y: Planes,
-    pattern: Pattern,
-    noise_var: Tensor,
-    controller: Controller,
-    solver: UETFISTA,
-    gate: GateSettings,
-    c: Constants,
+    memory: Memory, pilots: Pilots, controller: Controller, solver: UETFISTA, gate: GateSettings, c: Constants
 ) -> Tensor:
     """The decision [B]. The update may find new paths, but on a known one it keeps to its forecast's variance."""
-    layout, kept, held = pattern.layout, slice(pattern.layout.delays), held_out(pattern, gate.held_out_share)
-    fitting = pattern.thinned(pattern.mask - held)
-    memory, y, loudness = in_working_units(memory, y, fitting, noise_var)
-    y = modes_of(memory, layout).mH.mm(y)
-    forecast = Forecast.of(memory, fitting, loudness, c)
-    frame = radio.synchronised(memory, forecast, y * fitting.mask, controller, c).memory.frame
-    gain = frame[:, 2:].exp()
-    z = y * layout.turn(frame).conj() * gain**-2
-    miss = noise.without_spurs(forecast, (z - forecast.tones) * fitting.mask)
-    alone, window = miss + forecast.tones * fitting.mask, forecast.plausible(c) * pattern.spacing
+    layout, held = pilots.pattern.layout, held_out(pilots.shared, gate.held_out_share)
+    memory, fitting, loudness = in_working_units(memory, pilots.without(held))
+    memory = chains.followed(memory, fitting, controller, c)
+    forecast = Forecast.of(memory, Sensing.of(fitting, memory), loudness, c)
+    frame = radio.synchronised(memory, forecast, controller, c).memory.frame
+    phi, gain, kept = Sensing.of(fitting, memory, frame), frame[:, 2:].exp(), slice(layout.delays)
+    foreseen = phi.gram(forecast.tones)
+    miss = noise.without_spurs(forecast, phi.heard - foreseen)
+    alone, window = miss + foreseen, forecast.new_paths * forecast.plausible(c)
     # A wrong forecast's miss looks like noise, which would hide every difference between the candidates.
     power = noise.estimated(memory, forecast, miss * gain, controller, c).now
     power = power.minimum(noise.at_most(forecast, alone * gain)) / gain.square()
     # A map has yet to earn any trust: it gets no new paths and no margin, and cannot be held.
     trusted = (memory.heard >= 1).to(power)
 
-    of_miss, of_pilots = _periodograms(fitting, miss, alone)
-    born = of_miss.beyond(NEW_PATH * (forecast.missed[..., kept] + power))
-    born = born.minimum(of_pilots.beyond(PATH * (forecast.signal[..., kept] + power)))
+    of_miss, of_pilots = _periodograms(phi, miss, alone)
+    born = of_miss.beyond(
+        (PATH + (NEW_PATH - PATH) * (1 - forecast.mode_young**8)) * (forecast.missed[..., kept] + power)
+    )
+    born = born.minimum(of_pilots.beyond(PATH * ((forecast.signal + forecast.foreign)[..., kept] + power)))
     priors = forecast.covariance[:, 0, 0] + born * window * trusted, of_pilots.beyond(PATH * power) * window
-    twice, prior, powers = fitting.doubled(), torch.cat(priors), torch.cat([power, power])
-    weights = powers / (powers + twice.share * prior)
-    solved = Correction.of(twice, Planes.cat([miss, alone]), prior + 1e-6 * powers, powers, weights).solved(solver)
-    fitted = layout.to_tones(solved).each(lambda plane: plane.unflatten(0, (2, -1)))
+    crosstalk, share = forecast.crosstalk._replace(sensing=phi), fitting.pattern.share * phi.coverage
+    problems = [
+        Correction.of(crosstalk, r, prior + 1e-6 * power, power, power / (power + share * prior))
+        for r, prior in zip((miss, alone), priors, strict=True)
+    ]
+    fitted = layout.to_tones(Correction.together(problems).solved(solver)).each(lambda x: x.unflatten(0, (2, -1)))
 
+    # Beside each of a port's candidates, the other ports have their updates.
     candidates = forecast.tones + fitted[0], fitted[1], forecast.tones + fitted[0] * (1 - trusted)
-    residuals = torch.stack([((z - each) * (held * power.rsqrt())).packed().flatten(1) for each in candidates], 1)
-    predicted = (forecast.missed.mean(-1, keepdim=True) * pattern.spacing / power).mean(1)
+    whole = Sensing.of(replace(pilots, y=pilots.y * memory.unit.reciprocal()), memory, frame)
+    own, white = whole.without_others(candidates[0]), held * power.rsqrt()
+    residuals = torch.stack(
+        [((own - whole.gram(each, alone=True)) * white).packed().flatten(1) for each in candidates], 1
+    )
+    predicted = phi.mean(forecast.missed.mean(-1, keepdim=True) * fitting.pattern.spacing / power)[:, 0]
     return decide(gate, residuals, trusted[:, 0] * (1 + predicted * (gate.margin == "predictive")))

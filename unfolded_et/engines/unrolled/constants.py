@@ -25,6 +25,7 @@ class Constants(NamedTuple):
     level_pooling: Value = 0.28  # with the delays beside
     # Its Doppler spread, from the size and the persistence of the misses
     hurry: Value = 2.4  # of a young link
+    patience: Value = 0.5  # the power of a sweep's length by which its first spread is narrower
     expected_miss: Value = 0.5
     whiteness: Value = 0.22
     spread_own: Value = 0.14
@@ -49,7 +50,11 @@ class Constants(NamedTuple):
     focus: Value = 1.1  # the share of a bin's power that counts at a joint
     slip: Value = 0.78  # of a joint in each sounding, over the variance of its phase
     staleness: Value = 0.34  # of the sub-bands beside a sounding
+    chain_noise: Value = 4.0  # the doubt about a chain's measured phase and gain
     # The terms of the variance
+    chain_doubt: Value = 1.0
+    mode_doubt: Value = 1.0
+    disputed: Value = 0.03
     phase_doubt: Value = 0.12
     carried: Value = 1.0
     faded: Value = 4.0

@@ -47,6 +47,8 @@ class BinValues(NamedTuple):
     to_delay: Tensor
     to_width: Tensor
     fade: Tensor
+    plausible: Tensor
+    turned: Tensor
 
 
 OUTPUTS = len(BinValues._fields) + NOTES
@@ -116,17 +118,18 @@ class BinNetwork(nn.Module):
 
 
 class Controller(nn.Module):
-    GROUPS = ("constants", "bins", "noise", "radio", "joints", "tones")
+    GROUPS = ("constants", "bins", "noise", "radio", "chains", "joints", "tones")
 
     def __init__(self, width: int, hidden: int, trainable: Collection[str]) -> None:
         super().__init__()
         self.hidden = hidden
         self.constants = Factors(dict.fromkeys(Constants._fields, 3.0), trainable=Constants._fields)
-        self.bins: nn.Module = BinNetwork(42, 29 + HABITS, width, hidden)
-        self.noise = Perceptron(22, 24, 4)
-        self.radio = Perceptron(36 + HABITS, 48, 20 + HABITS)
-        self.joints = Perceptron(38 + HABITS, 48, 11)
-        self.tones = Perceptron(38 + HABITS, 24, 5)
+        self.bins: nn.Module = BinNetwork(49, 34 + HABITS, width, hidden)
+        self.noise = Perceptron(26, 24, 4)
+        self.radio = Perceptron(40 + HABITS, 48, 20 + HABITS)
+        self.chains = Perceptron(17 + HABITS, 24, 10)
+        self.joints = Perceptron(42 + HABITS, 48, 11)
+        self.tones = Perceptron(43 + HABITS, 24, 5)
         for name in self.GROUPS:
             self.get_submodule(name).requires_grad_(name in trainable)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.engines.unrolled import dynamics
+from unfolded_et.engines.unrolled.aliases import Ownership
 from unfolded_et.engines.unrolled.controller import log
 from unfolded_et.engines.unrolled.doppler import Spectra
 from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
@@ -16,8 +17,10 @@ from unfolded_et.engines.unrolled.pattern import autocorrelation, circular
 from unfolded_et.sensing.planes import Planes, on_each
 
 
-def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor) -> Tensor:
-    """[B,42,M,D]."""
+def of_bins(
+    memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor, owned: Ownership
+) -> Tensor:
+    """[B,49,M,D]."""
     pattern, level, white = forecast.pattern, memory.level, news.noise.reciprocal()
     mean = Planes.unpacked(memory.mean)[:, :3]
     sizes, signal = mean.power(), forecast.signal[..., : pattern.layout.delays]
@@ -36,11 +39,11 @@ def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spect
 
     offsets = [each.centre - memory.shift for each in (spectra.own, spectra.of_delay)]
     doppler = (
-        2 * log(spread * forecast.bin_age, 0.003) + 1,
+        2 * log(spread * (forecast.bin_age + memory.silence), 0.003) + 1,
         memory.spread / 2,
         2 * centred(memory.spread),
         (centred(memory.shift) / spread).tanh(),
-        (memory.shift * forecast.age).tanh(),
+        (memory.shift * forecast.mode_age).tanh(),
         *((offset / (spread + 0.1)).tanh() for offset in offsets),
         *(2 * log(offset.square(), 0.003) + 2 for offset in offsets),
         *(each.width.log() + 1.5 for each in (spectra.own, spectra.of_delay, spectra.of_link)),
@@ -56,7 +59,16 @@ def of_bins(memory: Memory, forecast: Forecast, news: Innovation, spectra: Spect
         log(plausible, 1e-3) + 1,
         log(level / (usual + 1e-3 * news.noise)),
     )
-    rest = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places), 1)
+    phi, kept = forecast.sensing, slice(pattern.layout.delays)
+    mixed = (
+        1 - phi.cover,
+        2 * log(phi.coverage, 0.01),
+        2 * (forecast.mode_young - forecast.young),
+        2 * forecast.spilled[..., kept] / news.expected,
+        log(forecast.foreign[..., kept] / (signal + news.noise), 1),
+        *(log(chance, 1e-3) for chance in owned),
+    )
+    rest = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places, *mixed), 1)
     return torch.cat([powers, against.re, against.im, moving.re, moving.im, rest], 1)
 
 

@@ -43,7 +43,7 @@ def _marks(pattern: Pattern) -> Tensor:
     return ((tone - ends).abs() < pattern.spacing + 0.25).to(ends)
 
 
-def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp: Tensor, c: Constants) -> _Measured:
+def _measured(memory: Memory, forecast: Forecast, miss: Planes, marks: Tensor, ramp: Tensor, c: Constants) -> _Measured:
     pattern, layout = forecast.pattern, forecast.pattern.layout
     signal, missed = forecast.signal[..., : layout.delays], forecast.missed[..., : layout.delays]
     stale = (missed * signal).sum(-1, keepdim=True) / (signal + 1e-3 * forecast.noise).sum(-1, keepdim=True)
@@ -54,7 +54,7 @@ def _measured(memory: Memory, forecast: Forecast, z: Planes, marks: Tensor, ramp
 
     # The filter smooths a step away, so its residuals are put back. Its estimate fills the comb and fades into the
     # padding: any other edge would leak as a joint does.
-    left_out = Planes.unpacked(memory.residual) * (1 - pattern.near) + z - forecast.tones * pattern.mask
+    left_out = Planes.unpacked(memory.residual) * (1 - pattern.near) + miss
     whole = forecast.tones * (1 - layout.beyond).square() + left_out * pattern.spacing
     outer = layout.to_delays(whole[:, None] * pattern.sides[:, :, None])
     inner = layout.to_delays(whole)[:, None] - outer
@@ -88,14 +88,17 @@ def _tilt(
     return tilt.clamp(-1, 1), variance + c.tilt_slip * (slip / 2).exp() * found.unresolved[:, 1:2]
 
 
-def joined(found: Synchronised, forecast: Forecast, z: Planes, controller: Controller, c: Constants) -> Joined:
-    """Turn the tones on either side of the sounding z [B,M,F], and tilt its own, until they go on from each other."""
+def joined(found: Synchronised, forecast: Forecast, miss: Planes, controller: Controller, c: Constants) -> Joined:
+    """Turn the tones on either side of the sounding, and tilt its own, until they go on from each other.
+
+    The `miss` [B,M,F] is the forecast's, as if every row had heard every sounded tone.
+    """
     pattern, layout = forecast.pattern, forecast.pattern.layout
     memory, anchoring = anchored(found.memory, forecast)
     # A tilt of the sounded tones that keeps the joints as they are
     ramp = (pattern.near * layout.inside).cumsum(-1) * (2 * math.pi / layout.width)
     ramp, marks = ramp - pattern.mean(ramp), _marks(pattern)
-    m = _measured(memory, forecast, z, marks, ramp, c)
+    m = _measured(memory, forecast, miss, marks, ramp, c)
 
     # Under each hypothesis about the phase, a joint has slipped by what the synchroniser left unresolved.
     unresolved = expected(found.chances, found.unresolved)

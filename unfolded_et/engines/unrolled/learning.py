@@ -34,24 +34,28 @@ def by_link(values: Tensor) -> Tensor:
 
 
 def _towards(values: Tensor, target: Tensor, odds: Tensor, correction: Tensor) -> Tensor:
-    return torch.lerp(values, target, (correction + (odds + 1e-4).log()).sigmoid())
+    return torch.lerp(values, target, (correction + (odds + 1e-6).log()).sigmoid())
 
 
-def _level(level: Tensor, size: Tensor, explained: Tensor, young: Tensor, v: BinValues, c: Constants) -> Tensor:
+def _level(level: Tensor, size: Tensor, explained: Tensor, forecast: Forecast, v: BinValues, c: Constants) -> Tensor:
     """A step on the likelihood: an estimate's `size` should be the share of the level that has been explained."""
-    rate = (v.level_rate + (c.level_rate + young**4).log()).sigmoid()
-    growth = (1 + rate * ((size + c.level_floor) / (explained + c.level_floor) - 1)) * (v.level / 8).exp()
+    cover = forecast.sensing.cover
+    rate = cover * (v.level_rate + (c.level_rate + forecast.mode_young**4).log()).sigmoid()
+    growth = (1 + rate * ((size + c.level_floor) / (explained + c.level_floor) - 1)) * (cover * v.level / 8).exp()
     # Pooling in the logarithm would starve a lone path, and in the power it would smear it.
     root = (level * growth).sqrt()
-    return _towards(root, beside(root), c.level_pooling, v.level_pooling).square()
+    return _towards(root, beside(root), cover * c.level_pooling, v.level_pooling).square()
 
 
 def _widening(forecast: Forecast, news: Innovation, v: BinValues, c: Constants) -> Tensor:
     """The step in the log spread. A filter that is too slow misses by more than it expects, and the same way twice."""
     signal = forecast.signal[..., : forecast.pattern.layout.delays]
     say = (1 - news.noise / news.expected) * signal / (signal + 2 * news.expected)
-    say = say * (1 - forecast.unheard) * forecast.plausible(c)
+    say = say * (1 - forecast.mode_unheard) * forecast.plausible(c)
     miss = 2 * (news.raw / (news.raw + news.expected) - c.expected_miss) + c.whiteness * news.before.dot(news.surprise)
+    # Once a forecast has faded altogether, a wider spread explains no more.
+    faded = (forecast.missed - forecast.spilled)[..., : signal.shape[-1]] / (signal + 1e-3 * news.noise)
+    miss = miss - miss.relu() * faded.clamp(0, 1).square()
     own = c.spread_own * say * miss / (say + 1) * (v.spread_rate / 2).exp()
     of_delay = c.spread_delay * by_delay(say * miss) / (by_delay(say) + 3)
     return own + of_delay + c.spread_link * by_link(say * miss) / (by_link(say) + 3)
@@ -76,7 +80,7 @@ def learned(
     memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, v: BinValues, c: Constants
 ) -> Memory:
     """The corrected `memory` with the values for its next forecast."""
-    layout, hurry = forecast.pattern.layout, 1 + c.hurry * forecast.young
+    layout, cover, hurry = forecast.pattern.layout, forecast.sensing.cover, 1 + c.hurry * forecast.mode_young
     mean, level = Planes.unpacked(memory.mean), memory.level + 1e-6 * news.noise
     value, speed = mean[:, 0], mean[:, 1]
     unexplained = (memory.covariance.diagonal(0, 1, 2).movedim(-1, 1) / level[:, None]).clamp(0.0, 1 - 1e-4)
@@ -84,13 +88,18 @@ def learned(
     fullest = level * c.reach * (memory.known * layout.inside).sum(-1, keepdim=True).clamp_min(1) / layout.tones
     size, turning = value.power() / fullest, (value.conj() * speed).im / fullest
 
-    following = _level(level, size, 1 - unexplained[:, 0], forecast.young, v, c)
-    widening = hurry * _widening(forecast, news, v, c) + v.spread / 16
+    following = _level(level, size, 1 - unexplained[:, 0], forecast, v, c)
+    widening = hurry * _widening(forecast, news, v, c) + cover * v.spread / 16
+    # Whoever sweeps the modes in turn expects a channel that lasts for the sweep.
+    widening = widening + (memory.heard < 2) * c.patience * (cover.mean(1, keepdim=True) + 1e-3).log()
     own_turn = c.shift_own * turning / (size + 1) * (v.shift_rate / 2).exp()
     quickening = hurry * (own_turn + c.shift_delay * by_delay(turning) / (by_delay(size) + 3)) + v.shift / 16
+    quickening = cover * quickening
     before = spread_of(memory)
     shift, spread = memory.shift + quickening * before, memory.spread + widening
-    shift, spread = _by_periodogram(shift, spread, before, spectra, hurry, v, c)
+    # A mode that is heard only now and then has images all over its periodogram.
+    steady = cover * ((1 + forecast.age) / (1 + forecast.mode_age)) ** 4
+    shift, spread = _by_periodogram(shift, spread, before, spectra, steady * hurry, v, c)
 
     def pulled(values: Tensor, correction: Tensor) -> Tensor:
         """Weak bins take after the strong ones of their delay, and those after the link's."""
@@ -102,7 +111,7 @@ def learned(
     # changes with its level.
     speed = (speed - Planes(-value.im, value.re) * (c.carry_over * quickening)) * (-c.carry_over * widening).exp()
     ratio = (1 + (following / level - 1)[:, None] * unexplained).sqrt()
-    fade = ratio[:, 0].clamp_max(1) * (v.fade + 6).sigmoid()
+    fade = ratio[:, 0].clamp_max(1) * (1 - cover * (-v.fade - 6).sigmoid())
     return memory._replace(
         mean=(Planes.cat([mean[:, :1], speed[:, None], mean[:, 2:]], 1) * fade[:, None]).packed(),
         covariance=memory.covariance * ratio[:, None] * ratio[:, :, None],

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from unfolded_et.engines.unrolled.layout import Layout
+from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import pick
 from unfolded_et.tracking.parts import stored
 
@@ -17,13 +19,14 @@ HABITS = 8  # running means that the controller keeps of the radio
 
 
 class Notes(NamedTuple):
-    """Log factors [B,M,D] that the controller leaves for the answer and for the next epoch."""
+    """Logs [B,M,D], most of them of factors, that the controller leaves for the answer and for the next epoch."""
 
     carried: Tensor  # on the error at a sounding
     faded: Tensor  # on the fading since
     aliased: Tensor  # on the power that may belong to another delay
     age: Tensor
     focus: Tensor  # on a bin's say in how the sub-bands join
+    disputed: Tensor  # the variance that comes of a path's being some other bin's
 
 
 NOTES = len(Notes._fields)
@@ -33,8 +36,8 @@ NOTES = len(Notes._fields)
 class Memory(NamedTuple):
     """Real tensors, links first; an axis of 2 holds the real and the imaginary part. All zeros is a cold start.
 
-    Axes: B links, M modes, D delays, F padded tones, R = ORDER, H = HYPOTHESES. The channel is the link's own, before
-    the radio, in units of `unit`.
+    Axes: B links, A antennas, M modes, D delays, F padded tones, R = ORDER, H = HYPOTHESES. The channel is the
+    link's own, before the radio, in units of `unit`.
     """
 
     # The bins
@@ -49,7 +52,10 @@ class Memory(NamedTuple):
     modes: Tensor  # [B,2,M,M] less the DFT's
     scatter: Tensor  # [B,2,GROUPS,M,M] the pilots' covariance in them
     noise: Tensor  # [B,M,1] log power
-    sounding_noise: Tensor  # [B,M,1] the power in the last sounding, with the radio's gain undone
+    precision: Tensor  # [B,M,1] of a pilot in the last sounding, with the radio's gain undone
+    exposure: Tensor  # [B,M,1] the soundings that have heard it
+    silence: Tensor  # [B,M,1] the epochs from the last of those to the link's last
+    mode_doubt: Tensor  # [B,M,1] the variance that this has left in its phase
     # The tones
     known: Tensor  # [B,1,F] one where any sounding has been
     age: Tensor  # [B,1,F] epochs since then
@@ -68,6 +74,9 @@ class Memory(NamedTuple):
     tilts: Tensor  # [B,H,F] and of its sub-band's delay
     strays: Tensor  # [B,2,F] by how much its soundings have lately missed the predicted phase and timing
     gauge: Tensor  # [B,1,F] the radians by which each tone has been turned, to join the sub-bands or anchor the timing
+    # Each antenna's own chain: phase and log gain
+    chains: Tensor  # [B,2,A] in the last sounding
+    chain_odds: Tensor  # [B,2,H] log, over a new link's
     # The link
     unit: Tensor  # [B,1,1] in the user's units
     power: Tensor  # [B,1,1] the channel's on one tone, over all modes
@@ -83,12 +92,22 @@ class Memory(NamedTuple):
         modes, tones, bins = layout.antennas, layout.tones, (layout.antennas, layout.delays)
         return Memory(
             *(zeros(*lead, *bins) for lead in ((2, ORDER), (ORDER, ORDER), (), (), (), (hidden,), (NOTES,))),
-            *(zeros(*shape) for shape in ((2, modes, modes), (2, GROUPS, modes, modes), (modes, 1), (modes, 1))),
+            *(zeros(*shape) for shape in ((2, modes, modes), (2, GROUPS, modes, modes), *[(modes, 1)] * 5)),
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
             *(zeros(*shape) for shape in ((3, 1), (3, 1), (3, 1), (2, 1), (3, HYPOTHESES), (HABITS, 1))),
             *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 2, 1)),
+            *(zeros(2, size) for size in (modes, HYPOTHESES)),
             *(zeros(1, 1) for _ in range(5)),
         )
+
+    def basis(self, layout: Layout) -> Planes:
+        """[B,A,M]: the channel, as the chains have received it, is this times the modes."""
+        phase, gain = self.chains[..., None].unbind(1)
+        return Planes.unpacked(self.modes + layout.dft) * (Planes.phasor(phase) * gain.exp())
+
+    def predicted_frame(self) -> Tensor:
+        """[B,3,1]. The gain's centre is no prediction: it is how much louder a bold forecast always seems."""
+        return pad(self.centre[:, :2], (0, 0, 0, 1))
 
     def where(self, chosen: Tensor, other: "Memory") -> "Memory":
         """This memory for the `chosen` links [B], and the `other` for the rest."""
@@ -102,6 +121,7 @@ class Memory(NamedTuple):
     def is_finite(self) -> Tensor:
         """[B]. Whatever else has failed reaches these parts."""
         parts = self.mean, self.covariance, self.level, self.shift, self.spread, self.frame, self.tone_doubt
+        parts += self.mode_doubt, self.chains, self.chain_odds
         return torch.stack([part.flatten(1).sum(1) for part in parts]).sum(0).isfinite()
 
     def cleared(self, chosen: Tensor) -> "Memory":

@@ -10,6 +10,10 @@ from torch import Tensor
 
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import GROUPS, Memory
+from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.pilots import Pilots
+from unfolded_et.engines.unrolled.radio import foreseen
+from unfolded_et.engines.unrolled.sensing import Sensing
 from unfolded_et.sensing.planes import Planes
 
 SWEEPS = 2
@@ -19,7 +23,7 @@ TIED = 0.01  # powers this close, relative to their sum, are not told apart
 
 
 def modes_of(memory: Memory, layout: Layout) -> Planes:
-    """U [B,A,M]: the channel is U times the bins."""
+    """U [B,A,M]: the link's own channel is U times the bins."""
     return Planes.unpacked(memory.modes + layout.dft)
 
 
@@ -48,18 +52,20 @@ def _more_unitary(matrix: Planes) -> Planes:
     return matrix * 1.5 - matrix.mm(matrix.mH.mm(matrix)) * 0.5
 
 
-def _paths(layout: Layout, z: Planes) -> Planes:
-    """The pilots [B,G,M,F/G] by delay, over their noise floor. Delays that hold only noise or another cell fade."""
-    delays = layout.to_every_delay(z)
+def _paths(pattern: Pattern, z: Planes) -> Planes:
+    """The pilots [B,G,M,F/G] by delay, over their noise floor. Delays that hold only noise or another link fade."""
+    layout, delays = pattern.layout, pattern.layout.to_every_delay(z)
     size = delays.power().mean(1, keepdim=True) + 1e-9
     floor = size.log().mean(-1, keepdim=True).exp()
-    paths, block = delays * (floor * (1 + (2 * floor / size).square())).rsqrt(), min(BLOCK, layout.tones // GROUPS)
+    paths = delays * ((floor * (1 + (2 * floor / size).square())).rsqrt() * layout.on_every_delay(pattern.window))
+    block = min(BLOCK, layout.tones // GROUPS)
     return paths.each(lambda plane: plane.unflatten(2, (-1, GROUPS, block)).movedim(3, 1).flatten(3))
 
 
-def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
-    """The memory in modes that have also seen the pilots y [B,A,F]."""
-    paths = _paths(layout, modes_of(memory, layout).mH.mm(y))
+def followed(memory: Memory, pilots: Pilots) -> Memory:
+    """The memory in modes that have also seen these `pilots`."""
+    layout = pilots.pattern.layout
+    paths = _paths(pilots.pattern, Sensing.of(pilots, memory).without_others(foreseen(memory, layout)[1]))
     scatter, turns = Planes.unpacked(memory.scatter) * FORGETTING + paths.mm(paths.mH), []
     for _ in range(SWEEPS):
         turns.append(_rotation(scatter))
@@ -84,4 +90,6 @@ def followed(memory: Memory, layout: Layout, y: Planes) -> Memory:
         shift=by_power(memory.shift),
         spread=by_power(memory.spread),
         noise=(moved @ memory.noise.exp()).log(),
+        exposure=moved @ memory.exposure,
+        silence=moved @ memory.silence,
     )

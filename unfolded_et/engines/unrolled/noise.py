@@ -9,7 +9,7 @@ from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
 from unfolded_et.engines.unrolled.memory import Memory
-from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.sensing import FAINT
 from unfolded_et.sensing.planes import Planes
 
 SPUR = 25.0  # a tone whose miss has so many times the usual power is cut back
@@ -27,20 +27,23 @@ class Noise(NamedTuple):
 
 def without_spurs(forecast: Forecast, miss: Planes) -> Planes:
     """The innovation [B,M,F], with little left on tones that stand far out of the rest."""
-    size = (miss.power() / (forecast.noise + forecast.missed.mean(-1, keepdim=True))).mean(1, keepdim=True)
+    size = (miss.power() / (forecast.noise + forecast.missed.mean(-1, keepdim=True))).sum(1, keepdim=True)
+    size = size / (forecast.sensing.coverage.sum(1, keepdim=True) + FAINT)
     usual = forecast.pattern.mean((size + 0.3).log()).exp()
     return miss * (1 + (size / (SPUR * usual)) ** 4).rsqrt()
 
 
-def _periodogram(pattern: Pattern, z: Planes) -> Tensor:
-    """[B,M,F]. A taper keeps strong paths from leaking into the empty delays."""
+def _periodogram(forecast: Forecast, z: Planes) -> Tensor:
+    """[B,M,F]. A taper keeps strong paths from leaking into the empty delays. A mode not heard has the usual noise."""
+    pattern = forecast.pattern
     taper = (math.pi * pattern.mask.cumsum(-1) / (pattern.count + 1)).sin().square() * pattern.mask
-    return pattern.layout.to_every_delay(z * taper).power() / (taper.square().mean(-1, keepdim=True) + 1e-9)
+    heard = pattern.layout.to_every_delay(z * taper).power() / (taper.square().mean(-1, keepdim=True) + 1e-9)
+    return (heard + FAINT * forecast.noise) / (forecast.sensing.coverage + FAINT)
 
 
 def at_most(forecast: Forecast, z: Planes) -> Tensor:
     """[B,M,1]: the noise that the pilots z [B,M,F] allow by themselves, or the usual if that is more."""
-    spectrum = _periodogram(forecast.pattern, z) + 1e-6 * forecast.noise
+    spectrum = _periodogram(forecast, z)
     return (LOG_MEAN * spectrum.log().mean(-1, keepdim=True).exp()).maximum(forecast.noise)
 
 
@@ -48,8 +51,10 @@ def estimated(
     memory: Memory, forecast: Forecast, miss: Planes, controller: Controller, c: Constants, is_map: bool = False
 ) -> Noise:
     """From the innovation [B,M,F] at the radio's gain. A map's variance is a mere guess, unlike a `noise_var`."""
-    pattern, usual = forecast.pattern, forecast.noise
-    spectrum = _periodogram(pattern, miss) / usual + 1e-6
+    phi, usual = forecast.sensing, forecast.noise
+    # What spills into all delays alike cannot be told from noise.
+    floor = (forecast.spilled + usual).reciprocal().mean(-1, keepdim=True).reciprocal()
+    spectrum = _periodogram(forecast, miss) / floor
     # Each alias of a delay holds the same values, and has the same say.
     empty = (usual / (usual + forecast.missed)).square() + 0.01
 
@@ -60,25 +65,25 @@ def estimated(
     for _ in range(2):
         weight = empty / (1 + (spectrum / (3 * found)).square())
         found = mean(spectrum, weight) / TRIMMED
-    change, freedom = found.log(), pattern.count * weight.mean(-1, keepdim=True) / 2
-    common = change.mean(1, keepdim=True)
-    own, told = change - common, (memory.told > 0).to(change)
+    change, freedom = found.log(), forecast.pattern.count * phi.coverage * weight.mean(-1, keepdim=True) / 2
+    common, unheard = phi.mean(change), phi.mean(forecast.mode_unheard)
+    own, told = (change - common) * phi.cover, (memory.told > 0).to(change)
     excess, level = log(spectrum.mean(-1, keepdim=True) / found), memory.noise.mean(1, keepdim=True)
     by_mode = own / 2, log(freedom), (first / found).log(), excess, (memory.noise - level) / 2
     misinformed = told * (level - (memory.told + 1e-9).log()) / 2
-    of_link = common / 2, own.square().mean(1, keepdim=True).log1p(), excess.mean(1, keepdim=True), told, misinformed
-    values = controller.noise(*(each.mT for each in by_mode), *of_link, forecast.clues(memory))
+    of_link = common / 2, phi.mean(own.square()).log1p(), phi.mean(excess), told, misinformed
+    values = controller.noise(*(each.mT for each in by_mode), *of_link, forecast.clues)
     trust_common, trust_own, bias, rate = (each.mT for each in values.split(1, 1))
 
     def believed(step: Tensor, samples: Tensor, trust: Tensor) -> Tensor:
         """A heavy-tailed prior: large steps are taken whole. On new tones they may be paths, if they go up."""
         doubt = 0.02 + 0.5 * forecast.young**4 + 0.1 * step.square()
-        odds = doubt * samples * trust.exp() * (1 - forecast.unheard * (0.8 + 0.19 * told) * (4 * step).sigmoid())
+        odds = doubt * samples * trust.exp() * (1 - unheard * (0.8 + 0.19 * told) * (4 * step).sigmoid())
         return step * odds / (1 + odds)
 
     step = believed(common, freedom.sum(1, keepdim=True), trust_common)
     if not is_map:
-        step = step - told * forecast.unheard * (step - MOST_MISTAKEN).relu()
+        step = step - told * unheard * (step - MOST_MISTAKEN).relu()
     step = step + believed(own, freedom, trust_own)
     rate = (rate + (c.noise_rate + 4 * forecast.young**4).log()).sigmoid()
     # One burst must not set the level for the soundings after it.

@@ -15,39 +15,48 @@ EARLY = 0.15  # the share of the delays that a comb resolves which is taken to l
 
 def circular(values: Planes, spectrum: Tensor) -> Planes:
     """Convolve along the last axis with the even kernel that has this `spectrum`."""
-    return Planes.of(torch.fft.ifft((Planes.of(torch.fft.fft(values.complex())) * spectrum).complex()))
+    return (values.spectrum() * spectrum).from_spectrum()
 
 
 def autocorrelation(values: Tensor) -> Tensor:
     """Circular, along the last axis."""
-    spectrum = Planes.of(torch.fft.fft(Planes(values, torch.zeros_like(values)).complex())).power()
-    return Planes.of(torch.fft.ifft(Planes(spectrum, torch.zeros_like(values)).complex())).re
+    zeros = torch.zeros_like(values)
+    return Planes(Planes(values, zeros).spectrum().power(), zeros).from_spectrum().re
+
+
+def _first_repeat(overlap: Tensor) -> Tensor:
+    """The least distance at which most pilots have another."""
+    return 1 + ((overlap[..., 1:WIDEST_COMB] > 0.61).cumsum(-1) == 0).sum(-1, keepdim=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Φ = mask · FFT. Values per link are [B,1,1]."""
+    """The tones on which any row has a pilot. Values per link are [B,1,1]."""
 
     layout: Layout
     mask: Tensor  # [B,1,F] one on a pilot
     count: Tensor  # of pilots; at least one
     overlap: Tensor  # [B,1,F] the share of pilots that have another so many tones further
     spacing: Tensor  # of the comb
-    period: Tensor  # the same, or more where the pilots come in regular pairs
+    period: Tensor  # the same, or more where the pilots come in regular pairs, or the rows take turns
+    room: Tensor  # [B,2,1] the share of the comb's range to the next port's paths, before and after the link's
     near: Tensor  # [B,1,F] one on the sounded sub-band, between its pilots too
     below: Tensor  # [B,1,F] one on all tones before it
     above: Tensor  # [B,1,F] and after it
 
     @staticmethod
     def of(layout: Layout, mask: Tensor) -> "Pattern":
+        """From a `mask` [B, R or 1, F]."""
+        rows, mask = mask, mask.amax(1, keepdim=True)
         count, passed = mask.sum(-1, keepdim=True).clamp_min(1), mask.cumsum(-1)
-        overlap = autocorrelation(mask) / count
+        pairs = autocorrelation(torch.cat([mask, rows], 1))
+        in_rows = pairs[:, 1:].sum(1, keepdim=True) / rows.sum((1, 2), keepdim=True).clamp_min(1)
+        overlap = pairs[:, :1] / count
         span = ((passed > 0.5) & (passed < count - 0.5)).sum(-1, keepdim=True)
         # The mean spacing would overrate a comb with holes in it.
-        repeats = (overlap[..., 1:WIDEST_COMB] > 0.61).cumsum(-1) == 0
-        first = 1 + repeats.sum(-1, keepdim=True)
+        first, first_in_rows = _first_repeat(overlap), _first_repeat(in_rows)
         spacing = (span / (count - 1).clamp_min(1)).minimum(first).clamp_min(1).to(mask)
-        period = spacing.maximum(first * (overlap.gather(-1, first.clamp_max(layout.tones - 1)) > 0.8))
+        period = spacing.maximum(first_in_rows * (in_rows.gather(-1, first_in_rows.clamp_max(layout.tones - 1)) > 0.8))
 
         def pilots_within(before: Tensor, after: Tensor) -> Tensor:
             tone = torch.arange(layout.tones, device=mask.device)
@@ -58,17 +67,14 @@ class Pattern:
         between = pilots_within(3 * spacing, 0 * spacing) * pilots_within(0 * spacing, 3 * spacing)
         near = (pilots_within(spacing / 2, (spacing - 1) / 2) + between).clamp_max(1)
         below, above = (passed < 0.5) * (1 - near), (passed > count - 0.5) * (1 - near)
-        return Pattern(layout, mask, count, overlap, spacing, period, near, below, above)
+        return Pattern(
+            layout, mask, count, overlap, spacing, period, count.new_ones(len(count), 2, 1), near, below, above
+        )
 
     def thinned(self, mask: Tensor) -> "Pattern":
         """Some of the pilots, on the same sub-band and comb."""
         count = mask.sum(-1, keepdim=True).clamp_min(1)
         return replace(self, mask=mask, count=count, overlap=autocorrelation(mask) / count)
-
-    def doubled(self) -> "Pattern":
-        """For two problems on each link, one batch after the other."""
-        parts = self.mask, self.count, self.overlap, self.spacing, self.period, self.near, self.below, self.above
-        return Pattern(self.layout, *(torch.cat([part, part]) for part in parts))
 
     @property
     def sides(self) -> Tensor:
@@ -93,11 +99,22 @@ class Pattern:
         return both.re.relu(), both.im.relu()
 
     @property
+    def resolved(self) -> Tensor:
+        """The range of delays, in cycles per tone, that has no alias and no other port in it."""
+        return torch.lerp(self.room[:, 1:], self.room[:, :1], EARLY) / self.period
+
+    @property
     def position(self) -> Tensor:
-        """[B,1,D]: each delay's place in the range that the comb resolves, from 0 to 1. Its aliases lie outside."""
-        (earliest, latest), resolved = self.layout.bounds.unbind(0), self.period.reciprocal()
+        """[B,1,D]: each delay's place in that range, from 0 to 1."""
+        (earliest, latest), resolved = self.layout.bounds.unbind(0), self.resolved
         centred = (earliest + latest - resolved) / 2
-        slack = (latest - earliest - resolved).relu() / 2
-        start = centred + (-EARLY * resolved - centred).clamp(-slack, slack)
+        play = (latest - earliest - resolved).relu() / 2
+        start = centred + (-EARLY * self.room[:, :1] / self.period - centred).clamp(-play, play)
         outside = (1 - resolved) / 2
-        return ((self.layout.delay - start + outside) % 1 - outside) * self.period
+        return ((self.layout.delay - start + outside) % 1 - outside) / resolved
+
+    @property
+    def window(self) -> Tensor:
+        """[B,1,D]: about one in that range, and zero outside."""
+        position, edge = self.position, 0.015 + 0.1 / (self.count * self.period * self.resolved)
+        return (position / edge).sigmoid() * ((1 - position) / edge).sigmoid()

@@ -5,7 +5,6 @@ believed by the share w / (w + r) under the hypothesis w, and the link keeps the
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,9 +14,12 @@ from torch.nn.functional import pad
 from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.controller import Controller, log
 from unfolded_et.engines.unrolled.forecast import Forecast
+from unfolded_et.engines.unrolled.layout import Layout
+from unfolded_et.engines.unrolled.matching import Measured, measured, searched
 from unfolded_et.engines.unrolled.memory import HABITS, Memory
+from unfolded_et.engines.unrolled.sensing import FAINT
 from unfolded_et.sensing.autograd import constant
-from unfolded_et.sensing.planes import Planes, on_each
+from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import wrapped
 
 # Variances of the phase in radians, the timing in bins and the log gain, and their chances on a new link.
@@ -34,19 +36,6 @@ SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
 STRAY_RATE = 0.5
 LEAKAGE = 0.01  # of the channel's power
 LONGEST_DRIFT = 40.0  # epochs
-MOST_GAIN = 4.0  # in nepers, from one sounding to the next
-
-
-class Measured(NamedTuple):
-    """A sounding against the forecast. Values are [B,1,1]."""
-
-    phase: Tensor  # at `pivot`
-    timing: Tensor
-    gain: Tensor
-    pivot: Tensor  # the slope at which an error in the timing leaves the phase alone
-    phase_variance: Tensor  # and the gain's
-    timing_variance: Tensor
-    misfit: Tensor  # what is left, over what was expected
 
 
 class Synchronised(NamedTuple):
@@ -71,10 +60,10 @@ def expected(chances: Tensor, values: Tensor) -> Tensor:
     return (chances * values).sum(-1, keepdim=True)
 
 
-def chances_of(memory: Memory) -> Tensor:
+def chances_of(memory: Memory, switching: float = SWITCHING) -> Tensor:
     """[B,3,H] for the next sounding."""
     first = constant(CHANCES, memory.odds)
-    return torch.lerp((memory.odds + first.log()).softmax(-1), first, SWITCHING)
+    return torch.lerp((memory.odds + first.log()).softmax(-1), first, switching)
 
 
 def odds_of(chances: Tensor) -> Tensor:
@@ -82,54 +71,32 @@ def odds_of(chances: Tensor) -> Tensor:
     return (chances + 1e-6).log() - constant(CHANCES, chances).log()
 
 
-def coherence(memory: Memory) -> Tensor:
+def coherence(memory: Memory, switching: float = SWITCHING) -> Tensor:
     """[B]: the mean of exp(j step) over the band, for the next sounding's random steps."""
-    chances, wander = chances_of(memory), constant(WANDER, memory.odds)
+    chances, wander = chances_of(memory, switching), constant(WANDER, memory.odds)
     kept = (-wander[0] / 2).exp(), (1 + wander[1] * math.pi**2 / 3).rsqrt()
     return (chances[:, 0] * kept[0]).sum(-1) * (chances[:, 1] * kept[1]).sum(-1)
 
 
-def _searched(forecast: Forecast, mean: Planes, z: Planes, reach: Tensor, floor: Tensor) -> Tensor:
-    """The timing offset at which z matches the forecast best, on a grid, under a prior of variance `reach`."""
-    pattern, layout = forecast.pattern, forecast.pattern.layout
-    doubt = (forecast.missed + 0.02 * forecast.signal)[..., : layout.delays] + floor
-    product = (layout.to_tones(mean * doubt.reciprocal()).conj() * z).sum(1)
-    steps = 2 * layout.tones
-    height = 2 * steps**0.5 * layout.to_every_delay(product.each(partial(pad, pad=(0, layout.tones)))).power().sqrt()
-    signed = (torch.arange(steps, device=reach.device) + layout.tones) % steps - layout.tones
-    bins = signed * layout.width / steps
-    score = height / (1 + height.amax(-1, keepdim=True) / 100) - 2.5 * (bins.square() / (4 * reach)).log1p()
-    score = score - 1e3 * (2 * bins.abs() * pattern.spacing > layout.width)
-    return bins[score.argmax(-1, keepdim=True)]
+def timing_reach(memory: Memory) -> Tensor:
+    """[B,1,1]: the variance within which the next timing offset is looked for."""
+    return 0.05 + expected(chances_of(memory), constant(WANDER, memory.odds))[:, 1:2]
 
 
-def measure(memory: Memory, forecast: Forecast, z: Planes, reach: Tensor) -> Measured:
-    """A search, then one Gauss-Newton step on the innovation's likelihood, for z [B,M,F] in the predicted frame."""
-    pattern, layout = forecast.pattern, forecast.pattern.layout
-    mean = Planes.unpacked(memory.mean[:, :, 0])
+def foreseen(memory: Memory, layout: Layout) -> tuple[Planes, Planes]:
+    """The forecast [B,M,F], and its mean over the radio's random steps."""
+    tones = layout.to_tones(Planes.unpacked(memory.mean[:, :, 0]))
+    return tones, tones * coherence(memory)[:, None, None]
+
+
+def _measured(memory: Memory, forecast: Forecast) -> Measured:
+    phi, pattern, kept = forecast.sensing, forecast.pattern, slice(forecast.pattern.layout.delays)
+    z = phi.without_others(forecast.tones * coherence(memory)[:, None, None])
     # At a high SNR, the many delays that hold only leakage would outvote the paths.
-    floor = forecast.noise + LEAKAGE * forecast.signal.mean((1, 2), keepdim=True)
-    found = _searched(forecast, mean.each(Tensor.detach), z.each(Tensor.detach), reach.detach(), floor)
-    weight = (forecast.missed + floor).reciprocal()[..., : layout.delays]
-    foreseen = forecast.tones * pattern.mask
-    timed = z * Planes.phasor(found * layout.slope)
-    heard, own, tilted = on_each(layout.to_delays, timed, foreseen, foreseen * layout.slope)
-
-    def total(values: Tensor) -> Tensor:
-        return (values * weight).sum((1, 2), keepdim=True)
-
-    information = total(own.power()) + 1e-3
-    pivot = total(own.dot(tilted)) / information
-    tilted = tilted - own * pivot
-    fit = (own.conj() * heard).each(total) * information.reciprocal()
-    size, tilt = fit.power() + 1e-6, total(tilted.power()) + 1e-3
-    miss = heard - own * fit
-    newton = -((tilted.conj() * heard).each(total) * fit.conj()).im / (size * tilt + 1)
-    misfit = (total(own.power() * miss.power() * weight) / pattern.share + 1) / (information + 1)
-    scale = (1 + misfit) / (4 * size.clamp_max(1))
-    gain = (size.log() / 2).clamp(-MOST_GAIN, MOST_GAIN)
-    phase = fit.angle() - found * pivot
-    return Measured(phase, found + newton.clamp(-1, 1), gain, pivot, scale / information, scale / tilt, misfit)
+    missed = forecast.missed[..., kept] + forecast.noise + LEAKAGE * forecast.signal.mean((1, 2), keepdim=True)
+    filtered = Planes.unpacked(memory.mean[:, :, 0]) * (missed + 0.02 * forecast.signal[..., kept]).reciprocal()
+    found = searched(pattern, (pattern.layout.to_tones(filtered).conj() * z).sum(1), timing_reach(memory))
+    return measured(pattern, z, phi.gram(forecast.tones, alone=True), (missed * (phi.coverage + FAINT)) ** -1, found)
 
 
 class _Weighed(NamedTuple):
@@ -145,16 +112,14 @@ def _weighed(before: Tensor, wander: Tensor, value: Tensor, variance: Tensor, ev
     return _Weighed(chances, expected(chances, share) * value, share * variance)
 
 
-def synchronised(memory: Memory, forecast: Forecast, y: Planes, controller: Controller, c: Constants) -> Synchronised:
-    """The memory with the frame of the pilots y [B,M,F]."""
-    pattern, young, wander, before = forecast.pattern, forecast.young, constant(WANDER, y.re), chances_of(memory)
-    # A forecast that is too bold always seems louder than the sounding. So the gain's centre is that bias.
-    start, bias = pad(memory.centre[:, :2], (0, 0, 0, 1)), memory.centre[:, 2:]
-    m = measure(memory, forecast, y * pattern.layout.turn(start).conj(), 0.05 + expected(before, wander)[:, 1:2])
+def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: Constants) -> Synchronised:
+    """The memory with the frame of the pilots that the `forecast` is for."""
+    pattern, young, wander, before = forecast.pattern, forecast.young, constant(WANDER, memory.odds), chances_of(memory)
+    start, bias, m = memory.predicted_frame(), memory.centre[:, 2:], _measured(memory, forecast)
     values = torch.cat([wrapped(m.phase), m.timing, m.gain - bias], 1)
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
     levels = values.square(), variances, values.square() / variances
-    clues = torch.cat([forecast.clues(memory), *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
+    clues = torch.cat([forecast.clues, *(log(each, 1e-4) for each in levels), 2 * log(m.misfit)], 1)
     strays, lately = values[:, :2], pattern.mean(memory.strays)
     agreement = 3 * strays * lately / (strays.square() + lately.square() + variances[:, :2] + 1e-4)
     repeats = torch.cat([agreement, log(lately.square(), 1e-3) + 1], 1)

@@ -123,7 +123,7 @@ def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
     residuals = pad(torch.complex(*stacked("residual")[:, 1:].unbind(2)), (0, 0, 0, 0, 1, 0))
     z = into @ (_on_tones(memories, layout) + residuals) * phasor(turns)
     forecast = _on_tones([dynamics.predicted(anchor, each) for each in steps.cumsum(1).unbind(1)], layout)
-    forecast, white = forecast * phasor(turns[:, :1]), mask * (power(into) @ stacked("sounding_noise") + 1e-9).rsqrt()
+    forecast, white = forecast * phasor(turns[:, :1]), mask * (power(into) @ stacked("precision") + 1e-12).sqrt()
 
     chain = _chain(anchor, layout, steps, power(into) @ stacked("level") * inside)
     pattern = Pattern.of(layout, mask.flatten(0, 1))
@@ -139,7 +139,9 @@ def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
         transition=chain.transition.flatten(2),
         axes=chain.variance.shape[2:],
     )
-    own = modes[:, :1] @ (forecast + phi.on_tones(solver.solve(problem).solution) * chain.staleness)
+    own = forecast + phi.on_tones(solver.solve(problem).solution) * chain.staleness
+    received = torch.stack([memory.basis(layout).complex() for memory in memories], 1)
+    own = received @ (into.mH @ own * (-stacked("mode_doubt") / 2).exp())
 
     # Each epoch's frame follows the turn of its own sounding. Later soundings have halved the doubt about the phases.
     turn, slope = turns.flatten(0, 1), layout.slope - pattern.mean(layout.slope)

@@ -7,8 +7,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from unfolded_et.engines.unrolled import doppler, dynamics, inputs, modes, noise, radio
+from unfolded_et.engines.unrolled import chains, doppler, dynamics, inputs, modes, noise, radio
+from unfolded_et.engines.unrolled.aliases import Ownership, ownership
 from unfolded_et.engines.unrolled.answer import answer
 from unfolded_et.engines.unrolled.candidates import choice
 from unfolded_et.engines.unrolled.constants import Constants
@@ -18,8 +20,10 @@ from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.joints import joined
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.learning import learned
+from unfolded_et.engines.unrolled.matching import MOST_GAIN
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
-from unfolded_et.engines.unrolled.pattern import Pattern
+from unfolded_et.engines.unrolled.pilots import Pilots, Sounding
+from unfolded_et.engines.unrolled.sensing import Sensing
 from unfolded_et.engines.unrolled.units import in_working_units, louder
 from unfolded_et.engines.unrolled.unobserved import faded
 from unfolded_et.sensing.planes import Planes
@@ -31,13 +35,6 @@ POWER_RATE = 0.15
 CORRUPT = 8.0  # nepers too loud; a second such packet in a row is a change of units
 
 
-class Sounding(NamedTuple):
-    y: Tensor  # [B,A,K,2] real and imaginary part
-    mask: Tensor  # [B,K] true on a pilot; a tone that is zero on all antennas has none
-    noise_var: Tensor  # [B] zero if unknown
-    interval: Tensor  # [B] epochs since the last step
-
-
 class Outcome(NamedTuple):
     memory: Memory
     decision: Tensor  # [B]
@@ -45,10 +42,11 @@ class Outcome(NamedTuple):
     variance: Tensor  # [B,A,K]
 
 
-def later(memory: Memory, epochs: Tensor) -> Memory:
+def later(memory: Memory, epochs: Tensor, c: Constants) -> Memory:
     """The prediction for so many `epochs` [B,1,1] on."""
     epochs = epochs.clamp_max(dynamics.LONGEST)
-    return dynamics.predicted(radio.later(memory, epochs), epochs)
+    unforeseen = pad(chains.doubt(memory, c) * (memory.interval == 0), (0, 0, 1, 0))
+    return dynamics.predicted(radio.later(memory._replace(tone_doubt=memory.tone_doubt + unforeseen), epochs), epochs)
 
 
 def step(
@@ -61,29 +59,25 @@ def step(
     is_map: bool = False,
 ) -> Outcome:
     """Without a `gate` every update stands."""
-    pilots = torch.where(sounding.mask[:, None, :, None], sounding.y, 0)
-    y, noise_var = Planes(*pilots.unbind(-1)).each(layout.padded), sounding.noise_var[:, None, None]
-    mask = ((y.re.abs() + y.im.abs()).sum(1, keepdim=True) > 0).to(noise_var)
-    pattern, c = Pattern.of(layout, mask), controller.values(mask)
-    arrived, started = mask.sum((1, 2)) > 0, memory.heard.flatten() > 0
+    pilots, c = Pilots.of(sounding, layout), controller.values(sounding.y)
+    arrived, started = pilots.mask.sum((1, 2)) > 0, memory.heard.flatten() > 0
     was_taken = (memory.interval == 0) & (memory.heard >= 1)
-    memory = predicted = later(memory, sounding.interval[:, None, None])
+    memory = predicted = later(memory, sounding.interval[:, None, None], c)
 
     decision = torch.where(started, UPDATE, REFRESH)
     if gate is not None:
         with torch.no_grad():
-            chosen = choice(memory, y, pattern, noise_var, controller, solver, gate, c)
-            nepers = louder(memory, y, pattern)
+            chosen = choice(memory, pilots, controller, solver, gate, c)
+            nepers = louder(memory, pilots)
         arrived = arrived & ~((nepers > CORRUPT) & was_taken.flatten())
-        decision = torch.where(started & (nepers.abs() < radio.MOST_GAIN), chosen, REFRESH)
+        decision = torch.where(started & (nepers.abs() < MOST_GAIN), chosen, REFRESH)
         memory = memory.cleared(started & (decision == REFRESH))
 
-    memory, y, loudness = in_working_units(memory, y, pattern, noise_var)
-    memory = modes.followed(memory, layout, y)
-    y = modes.modes_of(memory, layout).mH.mm(y)
-    forecast = Forecast.of(memory, pattern, loudness, c)
-    found = radio.synchronised(memory, forecast, y, controller, c)
-    updated = corrected(found, forecast, y, controller, solver, c, is_map)
+    memory, pilots, loudness = in_working_units(memory, pilots)
+    memory = modes.followed(chains.followed(memory, pilots, controller, c), pilots)
+    forecast = Forecast.of(memory, Sensing.of(pilots, memory), loudness, c)
+    found = radio.synchronised(memory, forecast, controller, c)
+    updated = corrected(found, forecast, controller, solver, c, is_map)
     is_sound = arrived & updated.is_finite()
     decision = torch.where(is_sound, decision, HOLD)
     # A sounding that the gate does not believe still says in which frame it came.
@@ -94,49 +88,47 @@ def step(
 
 
 def corrected(
-    found: radio.Synchronised,
-    forecast: Forecast,
-    y: Planes,
-    controller: Controller,
-    solver: UETFISTA,
-    c: Constants,
-    is_map: bool,
+    found: radio.Synchronised, forecast: Forecast, controller: Controller, solver: UETFISTA, c: Constants, is_map: bool
 ) -> Memory:
-    """The synchronised memory, once it has taken the pilots y [B,M,F]."""
-    pattern, layout = forecast.pattern, forecast.pattern.layout
+    """The synchronised memory, once it has taken the pilots that the `forecast` is for."""
+    pilots, pattern, layout = forecast.sensing.pilots, forecast.pattern, forecast.pattern.layout
 
     # Undo the radio, join the sub-bands, and measure the innovation and the noise
-    gain = found.memory.frame[:, 2:].exp()
-    z = y * layout.turn(found.memory.frame).conj() * gain**-2
-    memory, turn, phase_doubt = joined(found, forecast, z, controller, c)
+    phi, gain = Sensing.of(pilots, found.memory, found.memory.frame), found.memory.frame[:, 2:].exp()
+    filling, cover = pilots.density.reciprocal(), phi.cover
+    memory, turn, phase_doubt = joined(found, forecast, (phi.heard - phi.gram(forecast.tones)) * filling, controller, c)
+    phi, chain_doubt = phi.turned(turn), chains.doubt(memory, c)
+    crosstalk, clues = forecast.crosstalk._replace(sensing=phi), torch.cat([found.clues, chain_doubt.tanh()], 1)
     known = torch.maximum(memory.known, pattern.near)
     tones = faded(layout.to_tones(Planes.unpacked(memory.mean)) * turn[:, None], known, forecast, c)
     mean, residual = layout.to_delays(tones), Planes.unpacked(memory.residual) * turn
     memory = memory._replace(mean=mean.packed())
-    miss = noise.without_spurs(forecast, z * turn - tones[:, 0] * pattern.mask)
+    miss = noise.without_spurs(forecast, phi.heard - phi.gram(tones[:, 0]))
     heard = noise.estimated(memory, forecast, miss * gain, controller, c, is_map)
     news = Innovation.of(forecast, miss, residual, heard.now / gain.square())
     # Training spares itself the gradient through the periodogram.
-    bank, spectra = doppler.heard(memory.bank, pattern, turn, tones[:, 0], miss, news.expected, cut=controller.training)
+    filled = tones[:, 0], miss * filling, news.expected * filling
+    bank, spectra = doppler.heard(memory.bank, pattern, turn, *filled, cut=controller.training)
 
     # The controller sets this epoch's values
-    plausible = forecast.plausible(c)
+    plausible, owned = forecast.plausible(c), ownership(memory, forecast, news)
+    say = ((memory.level + news.raw * plausible * cover) / news.noise - 1).relu().log1p().square() + 1e-3
     v, notes, hidden = controller.of_bins(
-        inputs.of_bins(memory, forecast, news, spectra, plausible),
-        torch.cat([found.clues, 2 * log((news.noise / forecast.noise).mean(1, keepdim=True))], 1),
-        ((memory.level + news.raw * plausible) / news.noise - 1).relu().log1p().square() + 1e-3,
+        inputs.of_bins(memory, forecast, news, spectra, plausible, owned),
+        torch.cat([clues, 2 * log((news.noise / forecast.noise).mean(1, keepdim=True))], 1),
+        say,
         memory.hidden,
     )
     born = _births(forecast, news, plausible, v, c)
-    forgotten = (1.5 * v.forgetting - 9).sigmoid()
+    forgotten = cover * (1.5 * v.forgetting - 9).sigmoid()
     covariance = forecast.covariance * (1 - forgotten)[:, None, None]
     covariance = covariance + dynamics.diagonal(born + (forgotten * memory.level)[:, None])
     column, level = covariance[:, 0], memory.level + born[:, 0]
     prior = column[:, 0].maximum(born[:, 0])
 
     # UET-FISTA fits the innovation, and a bin's other states follow by their covariance
-    weights = news.noise / (news.noise + pattern.share * level) * (v.weight / 2).exp()
-    problem = Correction.of(pattern, miss, prior, news.noise * (v.noise / 3).exp(), weights)
+    weights = news.noise / (news.noise + pattern.share * phi.coverage * level) * (v.weight / 2).exp()
+    problem = Correction.of(crosstalk, miss, prior, news.noise * (v.noise / 3).exp(), weights)
     dual = (problem.solved(solver) * prior.reciprocal())[:, None]
 
     # A tone that was heard a moment ago shares only the `fresh` part of the sounded tones' error
@@ -145,7 +137,7 @@ def corrected(
     fresh = fresh * (_by_state(v.fresh, v.fresh_moving) / 2).exp()
     stale = column * (_by_state(torch.zeros_like(prior), v.moving) / 4).exp() - fresh
     around = inputs.of_tones(memory, forecast, level)
-    by_tone = controller.tones(*around.inputs, log(phase_doubt, 1e-3), found.clues)
+    by_tone = controller.tones(*around.inputs, log(phase_doubt, 1e-3), clues)
     of_fresh, of_stale, of_moving, variance_factor, doubt_factor = by_tone.split(1, 1)
     younger = around.older.clamp(1e-3, 1.0) ** c.age_exponent - 1
     fresh_share = 1 + around.away * of_fresh / 4
@@ -153,26 +145,33 @@ def corrected(
     change = layout.to_tones(dual * fresh) * fresh_share[:, None] + layout.to_tones(dual * stale) * stale_share
 
     # Store. Under hops the covariance is the mean of the sub-bands that have had their turn since this one.
-    own = 1 / (1 / problem.seen + pattern.spacing / (c.resolved * prior))
-    learnt = (1 - 1e-5) * (v.learnt / 2 + (own / news.noise).log()).sigmoid()
+    own = phi.coverage / (1 / problem.blurred + pattern.spacing / (c.resolved * prior))
+    unlearnt = prior * (1 - own / (own + news.noise + problem.rivalry * prior))
+    unresolved = news.noise + crosstalk.spilled(unlearnt, unlearnt)[0][..., : layout.delays]
+    learnt = (1 - 1e-5) * (v.learnt / 2 + (own / unresolved).log()).sigmoid()
     covariance = covariance - (column * (learnt / prior)[:, None])[:, None] * column[:, :, None]
     power = pattern.mean((tones[:, 0] + change[:, 0]).power()) + covariance[:, 0, 0].sum(-1, True) / layout.tones
+    rate = (1 / (1 + memory.exposure.mean(1, keepdim=True))).clamp_min(POWER_RATE)
+    left = (miss - phi.gram(change[:, 0])) * filling
+    phase_doubt = phase_doubt * (doubt_factor / 2).exp() + chain_doubt * (1 - pattern.near) * memory.known
     memory = memory._replace(
         mean=(mean + layout.to_delays(change)).packed(),
         covariance=torch.lerp(memory.covariance + dynamics.diagonal(born), covariance, _turnover(memory, forecast)),
         level=level,
         hidden=hidden,
-        notes=notes
-        + torch.stack([c.carried, c.faded, c.aliased, *[torch.ones_like(c.faded)] * 2]).log()[:, None, None],
+        notes=notes + _analytic_notes(forecast, news, owned, c),
         noise=heard.usual,
-        sounding_noise=news.noise,
+        precision=phi.coverage / unresolved.mean(-1, keepdim=True),
+        exposure=(memory.exposure + cover).clamp_max(1e6),
+        silence=((memory.silence + memory.interval) * (1 - cover) ** 4).clamp_max(dynamics.LONGEST),
+        mode_doubt=_mode_doubt(found, cover, say, v, c),
         known=known,
         age=memory.age * (1 - pattern.near),
         pilots=torch.lerp(memory.pilots, pattern.mask, pattern.near),
-        residual=(residual * (1 - pattern.near) + miss - change[:, 0] * pattern.mask).packed(),
+        residual=(residual * (1 - pattern.near * cover) + left).packed(),
         bank=bank,
-        tone_doubt=torch.cat([variance_factor / 2, phase_doubt * (doubt_factor / 2).exp()], 1),
-        power=torch.lerp(memory.power, power.sum(1, keepdim=True), (1 / (1 + memory.heard)).clamp_min(POWER_RATE)),
+        tone_doubt=torch.cat([variance_factor / 2, phase_doubt], 1),
+        power=torch.lerp(memory.power, power.sum(1, keepdim=True), rate),
         heard=(memory.heard + 1).clamp_max(1e6),
         interval=0 * memory.interval,
     )
@@ -186,11 +185,27 @@ def _by_state(value: Tensor, moving: Tensor) -> Tensor:
 
 def _births(forecast: Forecast, news: Innovation, plausible: Tensor, v: BinValues, c: Constants) -> Tensor:
     """The variance [B,R,M,D] of new paths: what stands out of the forecast's error."""
-    threshold = torch.lerp(c.birth_threshold, c.first_threshold, forecast.young**8)
+    threshold = torch.lerp(c.birth_threshold, c.first_threshold, forecast.mode_young**8)
     chance = (v.birth + c.birth_slope * ((news.raw / news.expected + 0.01) / threshold).log()).sigmoid()
     size = (news.raw * (v.born / 3).exp() * chance + c.stray_births * v.stray.exp() * news.noise) * c.birth_gain
-    born = size * forecast.pattern.spacing * plausible + 1e-6 * news.noise
+    odds = plausible * (1.5 * v.plausible).exp()
+    born = size * forecast.new_paths * 1.01 * odds / (odds + 1.01 - plausible) + 1e-6 * news.noise
     return _by_state(born, born * (v.born_moving / 2).exp())
+
+
+def _analytic_notes(forecast: Forecast, news: Innovation, owned: Ownership, c: Constants) -> Tensor:
+    """[B,NOTES,M,D]."""
+    chance, ones = owned.among_delays * owned.among_ports, torch.ones_like(news.raw)
+    at_stake = (forecast.signal + forecast.foreign)[..., : ones.shape[-1]] + (news.raw - 3 * news.expected).relu()
+    disputed = c.disputed * chance * (1 - chance).square() * at_stake * forecast.new_paths + 1e-6 * news.noise
+    return torch.stack([c.carried * ones, c.faded * ones, c.aliased * ones, ones, ones, disputed], 1).log()
+
+
+def _mode_doubt(found: radio.Synchronised, cover: Tensor, say: Tensor, v: BinValues, c: Constants) -> Tensor:
+    """[B,M,1]. Each mode is synchronised with its own past, so the radio's steps lie between it and those left out."""
+    steps = -2 * radio.coherence(found.memory, switching=0.0).log()[:, None, None]
+    correction = (say * v.turned).sum(-1, keepdim=True) / say.sum(-1, keepdim=True)
+    return c.mode_doubt * steps * (1 - cover) ** 4 * correction.exp()
 
 
 def _turnover(memory: Memory, forecast: Forecast) -> Tensor:

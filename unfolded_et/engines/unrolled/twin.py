@@ -1,21 +1,24 @@
 """The unrolled twin as a `Tracker`: pilots become a mask, the step runs, and its memory becomes a state."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from unfolded_et.engines.compiled import run_compiled
+from unfolded_et.engines.unrolled import between, choice
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.controller import Controller
 from unfolded_et.engines.unrolled.layout import Layout, layout_of
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.module import Step
+from unfolded_et.engines.unrolled.pilots import Sounding
 from unfolded_et.engines.unrolled.smoother import Epoch, smoothed
-from unfolded_et.engines.unrolled.step import Outcome, Sounding, later, step
-from unfolded_et.errors import InputError
+from unfolded_et.engines.unrolled.step import Outcome, later, step
 from unfolded_et.host import own_settings
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.tensors import may_be_set, positive
@@ -84,7 +87,7 @@ class UnrolledSettings:
 
 
 class UnrolledTwin(BaseTwin):
-    """An electromagnetic twin for pilots that all antennas hear on the same tones."""
+    """An electromagnetic twin for pilots on tones: of any antennas, beams and ports."""
 
     kind = "unrolled"
     compiles = True
@@ -125,16 +128,14 @@ class UnrolledTwin(BaseTwin):
         return step(memory, layout, sounding, self.controller, self.update, self.settings.gate if gated else None)
 
     def received(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
-        self._check_reads(observation)
+        sounding, layout = self._on_tones(observation, state.gap), self._layout(state)
+        memory = self._memory(state, layout)
+        window = (
+            state.belief.window if isinstance(state.belief, UnrolledBelief) and state.belief.memory is memory else ()
+        )
         self.remark_idle_prox(("update",), lag > 0)
         assert state.grid is not None
         place = state.grid, state.array, state.subcarrier_index, state.delay_range
-        layout = layout_of(*place, state.unit.dtype, state.unit.device)
-        sounding, belief = self._on_tones(observation, state.gap), state.belief
-        if isinstance(belief, UnrolledBelief) and belief.layout is layout:
-            memory, window = belief.memory, belief.window
-        else:
-            memory, window = self._from_map(state, layout), ()
         if self.compiled:
             outcome = run_compiled(UnrolledTwin._take, self, (layout, self._gated), (memory, sounding))
         else:
@@ -156,41 +157,52 @@ class UnrolledTwin(BaseTwin):
             **others,
         )
 
-    def _check_reads(self, observation: Observation) -> None:
-        unread = {"a pilot matrix": observation.phi, "beams": observation.beams}
-        unread["ports"] = observation.symbols if observation.ports > 1 else None
-        for name, given in unread.items():
-            require(given is None, f"{self.name} reads pilots on tones, and not {name}; use the model 'learned'")
-
     def _on_tones(self, observation: Observation, interval: Tensor) -> Sounding:
-        """A tone that is named twice gets its pilots' mean."""
-        observation = divided(observation)
-        y, index, grid = observation.y, observation.pilot_index, observation.grid
-        assert index is not None and grid is not None
+        """A position that is named twice gets its pilots' mean."""
+        refusal = f"{self.name} reads pilots on tones, and not a pilot matrix; use the model 'learned'"
+        require(observation.phi is None, refusal)
+        observation = divided(observation) if observation.ports == 1 else observation
+        y, index, beams, symbols = observation.y, observation.pilot_index, observation.beams, observation.symbols
+        assert index is not None and observation.grid is not None
+        grid = observation.grid if beams is None else (beams.shape[1], observation.grid[1])
         present = torch.ones_like(y.real) if observation.mask is None else observation.mask.to(y.real)
 
         def on_grid(values: Tensor) -> Tensor:
-            return values.new_zeros(len(y), observation.bins).scatter_add(1, index, values).unflatten(1, grid)
+            return values.new_zeros(len(y), math.prod(grid)).scatter_add(1, index, values).unflatten(1, grid)
 
         counts = on_grid(present)
         values = on_grid(y * present) / counts.clamp_min(1)
-        mask = values.any(1)
-        if not y.is_meta and may_be_set(mask[:, None] & (counts == 0)):
-            raise InputError(f"{self.name} needs all antennas to hear the same tones; use the model 'learned'")
+        mask = values.any(1, keepdim=True)
+        if not y.is_meta and may_be_set(mask & (counts == 0)):
+            mask = mask & (counts > 0)
+        if symbols is not None:
+            tones = (index % grid[1]).unflatten(1, (grid[0], -1)).amax(1, keepdim=True).expand_as(symbols)
+            symbols = symbols.new_zeros(*symbols.shape[:2], grid[1]).scatter_add(2, tones, symbols)
+            symbols = torch.view_as_real(symbols[:: observation.ports])
+        beams = None if beams is None else torch.view_as_real(beams.to(y.dtype).resolve_conj())
         noise_var = torch.zeros_like(interval) if observation.noise_var is None else observation.noise_var
-        return Sounding(torch.view_as_real(values), mask, noise_var, interval)
+        return Sounding(torch.view_as_real(values), mask, noise_var, interval, beams, symbols)
 
-    def _from_map(self, state: TwinState, layout: Layout) -> Memory:
-        """Any other belief counts as a sounding of every tone, with its variance for noise."""
+    def _layout(self, state: TwinState) -> Layout:
+        assert state.grid is not None
+        place = state.grid, state.array, state.subcarrier_index, state.delay_range
+        return layout_of(*place, state.unit.dtype, state.unit.device)
+
+    def _memory(self, state: TwinState, layout: Layout) -> Memory:
+        """Any other belief than our own is a map: a sounding of every tone, with its variance for noise."""
+        if isinstance(state.belief, UnrolledBelief) and state.belief.layout is layout:
+            return state.belief.memory
         memory = Memory.cold(len(state.unit), layout, self.controller.hidden)
         if not may_be_set(state.started):
             return memory
         channel, variance = state.H_hat, state.H_variance
         assert channel is not None and variance is not None
         noise_var = positive(variance.mean((1, 2)))
-        mapped = Sounding(torch.view_as_real(channel), channel.any(1), noise_var, torch.ones_like(noise_var))
+        mapped = Sounding(
+            torch.view_as_real(channel), channel.any(1, keepdim=True), noise_var, torch.ones_like(noise_var)
+        )
         memory = step(memory, layout, mapped, self.controller, self.update, None, is_map=True).memory
-        return memory._replace(heard=memory.heard / 2)
+        return memory._replace(heard=memory.heard / 2, exposure=memory.exposure / 2)
 
     @own_settings
     def smooth(self, state: TwinState) -> TwinState:
@@ -203,7 +215,23 @@ class UnrolledTwin(BaseTwin):
         belief = state.belief
         if not isinstance(belief, UnrolledBelief):
             return super().extrapolate(state, epochs)
-        return replace(belief, memory=later(belief.memory, torch.full_like(belief.memory.unit, epochs)), answered=None)
+        epochs_on, c = torch.full_like(belief.memory.unit, epochs), self.controller.values(state.unit)
+        return replace(belief, memory=later(belief.memory, epochs_on, c), answered=None)
+
+    def at(self, states: Sequence[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
+        beliefs, c = [cast(UnrolledBelief, state.belief) for state in states], self.controller.values(states[0].unit)
+        found = [between.at([each.memory for each in beliefs], times, time, beliefs[0].layout, c) for time in wanted]
+        channels, variances = zip(*found, strict=True)
+        return torch.stack(channels, 1), torch.stack(variances, 1)
+
+    @property
+    def chooses_beams(self) -> bool:
+        return True
+
+    @torch.no_grad()
+    def choose_beams(self, state: TwinState, count: int, codebook: Tensor | None) -> Tensor:
+        layout = self._layout(state)
+        return choice.next_beams(self._memory(state, layout), layout, count, codebook)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         return 4 * 3 * bins * (600 + 200 * lag)

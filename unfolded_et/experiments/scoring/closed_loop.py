@@ -1,9 +1,7 @@
 """Let a tracker choose the beams that sound a true channel."""
 
-from torch import Tensor
-
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.channels.sounding import whole
+from unfolded_et.channels.sounding import resounded, whole
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.tracking.inputs import Observation
 from unfolded_et.tracking.state import Track, TwinState
@@ -25,15 +23,9 @@ def track_choosing(
         pilots = sweep.epoch(t)
         assert pilots.beams is not None
         if t > 0:
-            pilots = _through(tracker.next_beams(state, pilots.beams.shape[-2], codebook), pilots, on_air[:, t])
+            pilots = resounded(pilots, on_air[:, t], beams=tracker.next_beams(state, pilots.beams.shape[-2], codebook))
         heard.append(pilots)
         return pilots
 
     start = None if truth.x0 is None else tracker.initial_state(truth.x0.to(x))
     return tracker.follow(start, x.shape[1], pilots_for, lag), whole(heard)
-
-
-def _through(beams: Tensor, pilots: Observation, x: Tensor) -> Observation:
-    """The `pilots` of the channel x [B,N], with their noise, had these `beams` been sounded."""
-    noise, other = pilots.y - pilots.operator().apply(x), pilots._replace(beams=beams)
-    return other._replace(y=other.operator().apply(x) + noise)

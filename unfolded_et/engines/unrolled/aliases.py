@@ -1,0 +1,43 @@
+"""Whose path is it? The pilots cannot tell a delay from its aliases, nor from another port's at a cyclic shift.
+
+But a power delay profile rises quickly and decays slowly, so what the link has elsewhere says what is likely here.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
+from unfolded_et.engines.unrolled.learning import by_link
+from unfolded_et.engines.unrolled.memory import Memory
+from unfolded_et.engines.unrolled.sensing import FAINT
+
+RISE = 3.0  # times as fast as it decays
+
+
+class Ownership(NamedTuple):
+    """The chances [B,M,D] that what is heard at a bin is its own, against its rivals."""
+
+    among_delays: Tensor
+    among_ports: Tensor  # and modes
+
+
+def _envelope(memory: Memory, forecast: Forecast, news: Innovation) -> Tensor:
+    """[B,M,D]: a smooth profile with the link's mean delay and spread, and each mode's power."""
+    pattern, position = forecast.pattern, forecast.pattern.position
+    new = (news.raw - 3 * news.expected).relu() * forecast.new_paths
+    power = memory.level + (new + 1e-3 * news.noise) * pattern.window
+    middle = by_link(power * position) / by_link(power)
+    spread = (by_link(power * (position - middle).square()) / by_link(power) + pattern.count**-2).sqrt()
+    away = (position - middle) / spread
+    shape = (1 + (away.relu() + RISE * (-away - 1).relu()) / 6) ** -6
+    return shape * (power.sum(-1, keepdim=True) / shape.sum(-1, keepdim=True))
+
+
+def ownership(memory: Memory, forecast: Forecast, news: Innovation) -> Ownership:
+    envelope, pattern = _envelope(memory, forecast, news), forecast.pattern
+    kept, floor = slice(envelope.shape[-1]), 1e-5 * envelope.amax(-1, keepdim=True)
+    blurred = pattern.blurred(envelope, envelope)[0][..., kept] + floor
+    own = (forecast.sensing.coverage + FAINT) * blurred
+    spilled = forecast.crosstalk.spilled(envelope, envelope)[0][..., kept]
+    return Ownership((envelope / (pattern.spacing * blurred)).clamp_max(1), own / (own + spilled))
