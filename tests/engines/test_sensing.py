@@ -66,7 +66,7 @@ def test_the_layers_reach_the_minimum_that_cvxpy_finds(kind):
     lam, mu, loudness = 0.3, 1.5, (phi.size / phi.size[0]).square().numpy()
     noise = 0.5 * np.mean(np.abs(y) ** 2) / loudness
     problem = Correction.of(Crosstalk.of(phi), phi.heard, *map(torch.from_numpy, (prior, noise, weights)))
-    solver = et.UETFISTA(600, lam, mu)
+    solver = et.UETFISTA(1500, lam, mu)
     solver.factors.step.fill_(-0.7)  # under a momentum near one, whole steps would circle about the minimum
     found = problem.solved(solver).complex()
 

@@ -127,6 +127,7 @@ class Batch(NamedTuple):
     pilots: Observation
     steps: Steps | None = None
     wander: Tensor | None = None  # [B, 5] of the radios, where the channels have none of their own
+    recurs: bool = False  # its source gives these shapes again and again
 
     def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
         """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
@@ -218,7 +219,8 @@ def draw_batch(
         pilots = pilots._replace(y=pilots.y * arrived)
     is_clean = isinstance(first, WidebandSource) and jumps is None
     wander = torch.tensor([wander_of(radio) for radio in radios]) if is_clean else None
-    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps, wander)
+    recurs = first.grid is not None and delay_range is None
+    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps, wander, recurs)
 
 
 def _rough_maps(x: Tensor, rng: np.random.Generator, generator: torch.Generator) -> Tensor:

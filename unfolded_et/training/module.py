@@ -253,7 +253,7 @@ class TwinTraining(LightningModule):
         smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
         state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
         is_bad = False
-        with twin.ungated(), self._in_training(twin, batch.pilots, index):
+        with twin.ungated(), self._in_training(twin, batch, index):
             for step in range(steps):
                 loss, error, broke_off = torch.zeros((), device=self.device), None, False
                 if step < len(starts):
@@ -345,9 +345,9 @@ class TwinTraining(LightningModule):
         return state, loss, torch.where(miss.valid, relative, math.nan)
 
     @contextmanager
-    def _in_training(self, twin: BaseTwin, pilots: Observation, index: int) -> Iterator[None]:
+    def _in_training(self, twin: BaseTwin, batch: Batch | PilotBatch, index: int) -> Iterator[None]:
         """Validation, and a `delay_range` that is drawn for one batch, have shapes that are not worth compiling."""
-        twin.compiled = self.compiles and pilots.grid in self._fixed_grids() and pilots.delay_range is None
+        twin.compiled = self.compiles and (isinstance(batch, PilotBatch) or batch.recurs)
         prior = twin.prior if isinstance(twin, Twin) else None
         if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
             prior.full_covariance_bins = 0
