@@ -25,14 +25,14 @@ headline: $(VENV)/.sionna
 
 # Train the shipped checkpoints anew, in place. Each run starts from the one before, and the last records them all.
 weights: $(VENV)/.sionna
-	for config in learned learned-spectral learned-variance learned-scalars unrolled unrolled-long; do \
+	for config in learned learned-spectral learned-variance learned-scalars unrolled unrolled-long unrolled-mixed; do \
 	  last=runs/$$config/last.ckpt; \
 	  $(BIN)/python train.py fit --config $$config $$(test -f $$last && echo --ckpt_path $$last) || exit; \
 	done
-	$(BIN)/python -m benchmarks.survey.audit
-	cp runs/learned-audit/model.pt checkpoints/learned.pt
+	$(BIN)/python -m benchmarks.survey.calibration
+	cp runs/learned-calibrated/model.pt checkpoints/learned.pt
 	cp runs/learned-scalars/model.pt checkpoints/learned-scalars.pt
-	cp runs/unrolled-long/model.pt checkpoints/unrolled.pt
+	cp runs/unrolled-mixed/model.pt checkpoints/unrolled.pt
 
 # Refit every shipped analytic preset in place. TUNE_DATA is an off-grid channel file: see docs/reproduction.md.
 PRESETS ?= kalman sbl kf-cs static-omp et-omp static-fista paper

@@ -27,7 +27,7 @@ def main() -> None:
     from benchmarks.timing import Stopwatch
     from unfolded_et.cli.commands import pick_device
     from unfolded_et.errors import InputError
-    from unfolded_et.experiments.reports.console import print_table, write_csv
+    from unfolded_et.evaluation.reports.console import print_table, write_csv
 
     try:
         watch, timings = Stopwatch(pick_device(arguments.device), arguments.seconds), []

@@ -11,14 +11,14 @@ import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.protocol import Protocol, read_protocol
 from unfolded_et.cli import main as run_command
-from unfolded_et.experiments.commands.tune import tune
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import Source, open_source
+from unfolded_et.engines.twin import Twin
+from unfolded_et.evaluation.commands.tune import tune
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import Source, open_source
 from unfolded_et.settings import changed, flattened
-from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.tracker import Tracker
 
 Row = dict[str, str]
 BASELINES = ("kalman", "kalman-offgrid", "sbl", "sbl-offgrid", "kf-cs", "kf-cs-offgrid", "static-fista-offgrid")

@@ -8,9 +8,9 @@ import torch
 import unfolded_et as et
 from benchmarks.wideband import settled_db
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import FILE_SEED, open_source
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import FILE_SEED, open_source
 
 PILOTS = {
     "every tone": Sounding(kind="srs"),

@@ -15,9 +15,9 @@ from benchmarks.growth import peak_gb
 from benchmarks.speed import CASES
 from unfolded_et.channels.radio import IDEAL
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.reports.console import print_table
+from unfolded_et.evaluation.reports.console import print_table
 from unfolded_et.sensing.grid import Grid
-from unfolded_et.tracking.parts import contents
+from unfolded_et.twin.parts import contents
 
 EPOCHS = 24
 TWINS = "unrolled", "learned", "learned-scalars", "paper"

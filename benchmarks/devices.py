@@ -17,15 +17,15 @@ import unfolded_et as et
 from unfolded_et.channels.radio import Radio, read_radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.priors.spectral.belief import SpectralBelief
+from unfolded_et.engines.spectral.belief import SpectralBelief
+from unfolded_et.engines.twin import Twin
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, to_bins
-from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.state import TwinState
-from unfolded_et.tracking.tracker import PER_EPOCH, Tracker
 from unfolded_et.training.losses import smoothing_loss, tracking_loss
 from unfolded_et.twin.base import BaseTwin
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.parts import map_tensors
+from unfolded_et.twin.state import TwinState
+from unfolded_et.twin.tracker import PER_EPOCH, Tracker
 
 Case = Callable[[torch.device], list[Tensor]]
 CPU, GRID = torch.device("cpu"), (4, 16)

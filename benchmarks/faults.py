@@ -9,7 +9,7 @@ import torch
 import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.channels.sounding import Sounding, whole
-from unfolded_et.experiments.reports.console import print_table
+from unfolded_et.evaluation.reports.console import print_table
 from unfolded_et.sensing.grid import to_bins
 
 EPOCHS, SEED = 40, 2000

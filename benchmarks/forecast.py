@@ -17,9 +17,9 @@ from torch import Tensor
 import unfolded_et as et
 from unfolded_et.channels.paths import Paths
 from unfolded_et.channels.sionna_channels import SionnaScenario, _own_sionna_settings
-from unfolded_et.experiments.reports.console import print_table, progress, write_csv
+from unfolded_et.evaluation.reports.console import print_table, progress, write_csv
 from unfolded_et.sensing.tensors import energy
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.tracker import Tracker
 
 TEST_SEED, TUNING_SEED = 2000, 1500
 PROFILES, DELAY_SPREADS_S = "ACD", (30e-9, 100e-9, 300e-9)

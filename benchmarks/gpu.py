@@ -11,9 +11,9 @@ from benchmarks.speed import CASES
 from benchmarks.timing import Stopwatch
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.cli.commands import pick_device
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.parts import map_tensors
+from unfolded_et.twin.tracker import Tracker
 
 GRID, BATCHES, DRAWN = (32, 64), (1, 4, 16, 64, 256, 1024), 4
 EPOCHS, TIMED = 20, 4  # the last round of hops is timed

@@ -14,7 +14,7 @@ from benchmarks.timing import Stopwatch, Timing
 from benchmarks.trackers import Link
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.scoring import score_all
+from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.sensing.grid import Grid
 
 FFT_PILOTS = Sounding(kind="random")

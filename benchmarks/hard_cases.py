@@ -12,7 +12,7 @@ from torch import Tensor
 import unfolded_et as et
 from benchmarks.wideband import COMB, HOPS, SETTLED, Case, Row, Study
 from unfolded_et.analysis.metrics import decibels
-from unfolded_et.experiments.reports.console import print_table, write_csv
+from unfolded_et.evaluation.reports.console import print_table, write_csv
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import phasor, power

@@ -12,7 +12,7 @@ from benchmarks.standin import DEVICE, StandIn
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.sensing.grid import Grid
-from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.twin.parts import map_tensors
 
 SETTLED, COUNTED = 18, 12  # epochs; in twelve, all that is done now and then has its turn
 LINKS = {

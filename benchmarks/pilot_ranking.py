@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import torch
 
 from unfolded_et.analysis.metrics import interval, interval_db
-from unfolded_et.experiments.commands.lineup import line_up
-from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.reports.console import print_table
-from unfolded_et.experiments.reports.on_pilots import in_db
-from unfolded_et.experiments.scoring import score
-from unfolded_et.experiments.scoring.withheld import plan_for, score_recording
-from unfolded_et.experiments.source import open_source
+from unfolded_et.evaluation.commands.lineup import line_up
+from unfolded_et.evaluation.recording import Recording
+from unfolded_et.evaluation.reports.console import print_table
+from unfolded_et.evaluation.reports.on_pilots import in_db
+from unfolded_et.evaluation.scoring import score
+from unfolded_et.evaluation.scoring.withheld import plan_for, score_recording
+from unfolded_et.evaluation.source import open_source
 
 APART_DB, SCORE_FROM = 0.5, 8
 QUADRIGA_AXES = "antenna,subcarrier,epoch,trajectory"

@@ -9,10 +9,10 @@ import torch
 
 import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.experiments.commands.flags import RENAMED
-from unfolded_et.experiments.reports.console import plus_minus, print_table
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import FILE_TUNING_SEED, open_source
+from unfolded_et.evaluation.commands.flags import RENAMED
+from unfolded_et.evaluation.reports.console import plus_minus, print_table
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import FILE_TUNING_SEED, open_source
 from unfolded_et.training.cli import train
 
 AXES = "antenna,subcarrier,epoch,trajectory"
@@ -39,7 +39,7 @@ def main() -> None:
     # With the truth, every batch gets fresh pilots of the kind that the file holds once.
     conditions = (
         f"{{pilot_kinds: [{a.pilot_kind}], combs: [2], hops: [1], moving_share: 0, nominal_share: 1, "
-        "fixed_noise_share: 0, cold_share: 1, lossy_share: 0, jumpy_share: 0}"
+        "fixed_noise_share: 0, cold_share: 1, wifi_share: 0}"
     )
     models = {"start": et.load(a.start)}
     with TemporaryDirectory() as folder:

@@ -12,8 +12,8 @@ import unfolded_et as et
 from benchmarks.wideband import COMB, SETTLED, Row, Study
 from unfolded_et.analysis.metrics import decibels, nmse, relative_to
 from unfolded_et.channels.radio import read_radio
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.source import FILE_SEED
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.source import FILE_SEED
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import phasor
 

@@ -18,8 +18,8 @@ from torch import Tensor
 
 import unfolded_et as et
 from unfolded_et.analysis.metrics import Interval, interval
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.console import plus_minus, print_table, progress, write_csv
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.reports.console import plus_minus, print_table, progress, write_csv
 from unfolded_et.sensing.tensors import power
 
 USERS, PANEL, CARRIER_HZ, SPEED_M_S = 4, (4, 4), 2.6e9, 3 / 3.6
@@ -77,7 +77,10 @@ class Uplink:
         if bits is not None:
             decoded = self.decoder(self.detector(y, h_hat, err_var, no).unflatten(-1, (CODE_BLOCKS, -1)))
             wrong = (decoded != bits).any(-1).flatten(1).float().mean(1)
-        return Slots(*(each.flatten(1).sum(1) for each in (power(h), power(h_hat - h), err_var.expand(h.shape))), wrong)
+        energy, error, claimed = (
+            each.flatten(1).sum(1) for each in (power(h), power(h_hat - h), err_var.expand(h.shape))
+        )
+        return Slots(energy, error, claimed, wrong)
 
 
 def nmse_db(error: Tensor, energy: Tensor) -> Interval:

@@ -13,7 +13,7 @@ from sionna.phy.mimo import StreamManagement
 
 import unfolded_et as et
 from benchmarks.sweep import TEST_SEED, TUNING_SEED
-from unfolded_et.experiments.reports.console import print_table, progress, write_csv
+from unfolded_et.evaluation.reports.console import print_table, progress, write_csv
 from unfolded_et.sensing.tensors import power
 
 CASES = ((3, 5), (3, 10), (120, 5), (120, 10))  # km/h, and SNR in dB

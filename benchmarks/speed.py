@@ -21,8 +21,8 @@ from unfolded_et.channels.sounding import Sounding
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import changed
-from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.parts import map_tensors
+from unfolded_et.twin.tracker import Tracker
 
 Row = dict[str, str]
 RADIOS = ("ideal", "handset")

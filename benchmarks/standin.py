@@ -24,7 +24,7 @@ torch.autograd.set_multithreading_enabled(False)
 DEVICE, CPU = torch.device("standin", 0), torch.device("cpu")
 
 PACKAGE = "/unfolded_et/"
-HELPERS = ("sensing/tensors.py", "sensing/checks.py", "tracking/parts.py")  # their callers get the blame
+HELPERS = ("sensing/tensors.py", "sensing/checks.py", "twin/parts.py")  # their callers get the blame
 COPIES = {"_to_copy", "copy_"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 TAKE_CPU_SCALARS = {"fill_", "masked_fill", "masked_fill_", "index_fill", "index_fill_", *INDEXING}  # and pointwise ops

@@ -11,9 +11,9 @@ from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sionna_channels import SionnaModel, SionnaScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.commands.fit_wiener import fit_wiener
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.scoring import score_all
+from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.sensing.grid import to_bins
 
 SNRS_DB = (0, 10, 20, 30)

@@ -12,14 +12,15 @@ from benchmarks.timing import Stopwatch, Timing
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import open_source
+from unfolded_et.engines.bins.state import BinState
+from unfolded_et.engines.twin import Twin
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.models.loading import with_changes
-from unfolded_et.tracking.state import TwinState
-from unfolded_et.tracking.tracker import Tracker
 from unfolded_et.training.losses import tracking_loss
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.state import TwinState
+from unfolded_et.twin.tracker import Tracker
 
 MODELS = (
     "learned",
@@ -65,7 +66,7 @@ class Link:
 
     def time_windows(self, watch: Stopwatch, group: str, name: str, twin: Tracker, length: int) -> Timing:
         assert isinstance(twin, Twin)
-        full = [state for state in self.steps(twin, length - 1) if len(state.window) == length]
+        full = [state for state in self.steps(twin, length - 1) if len(BinState.of(state).window) == length]
         return watch(group, name, lambda: [twin.smoother(state) for state in full], len(full))
 
 

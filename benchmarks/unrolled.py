@@ -14,11 +14,11 @@ from benchmarks.radios import COMB_HOPS, GROUPS, JUMPS, TUNING_LINKS
 from benchmarks.wideband import COMB, HOPS, SETTLED, Case, Row, Study, settled_db
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.scoring import Scores, score_all
-from unfolded_et.experiments.source import FILE_SEED
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.scoring import Scores, score_all
+from unfolded_et.evaluation.source import FILE_SEED
 from unfolded_et.twin.base import BaseTwin
+from unfolded_et.twin.tracker import Tracker
 
 ANALYTIC, LAG, AHEAD = "unrolled-analytic", 3, 2
 NEIGHBOUR = "equal neighbour, not told"

@@ -13,14 +13,14 @@ import unfolded_et as et
 from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.commands.fit_wiener import fit_wiener
-from unfolded_et.experiments.reports.console import print_table, write_csv
-from unfolded_et.experiments.scoring import Scores, score_all
-from unfolded_et.experiments.source import FILE_SEED, open_source
+from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
+from unfolded_et.evaluation.reports.console import print_table, write_csv
+from unfolded_et.evaluation.scoring import Scores, score_all
+from unfolded_et.evaluation.source import FILE_SEED, open_source
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import energy
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.tracker import Tracker
 
 Row = dict[str, str]
 SETTLED, SNRS_DB = 16, (0, 10, 20)

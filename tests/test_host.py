@@ -10,7 +10,7 @@ import torch
 from helpers import GRID, GRID_MODELS, MODELS, during, link, model, single
 
 import unfolded_et as et
-from unfolded_et.host import THREADS_FROM, hosts_threads, own_settings
+from unfolded_et.host import own_settings
 
 BACKENDS = torch.backends
 
@@ -165,34 +165,7 @@ def test_inference_leaves_nothing_behind_that_training_cannot_use():
         track.H_hat.abs().sum().backward()
 
 
-@pytest.fixture
-def three_threads():
-    torch.set_num_threads(3)
-    yield
-    torch.set_num_threads(1)
-
-
-@pytest.mark.parametrize(("bins", "expected"), [(THREADS_FROM // 2, 1), (THREADS_FROM, 3)])
-def test_only_large_problems_use_the_hosts_threads(three_threads, bins, expected):
-    seen, twin = [], et.load("paper", changes={"refresh.layers": 1}, predictor=lambda x: note("predictor") or x)
-
-    def note(place):
-        seen.append((place, torch.get_num_threads(), hosts_threads()))
-
-    twin.refresh.register_forward_hook(lambda *_: note("solver"))
-    twin.step(None, torch.ones(2, 4), noise_var=1.0, pilot_index=torch.arange(4) ** 2, grid=(1, bins // 2))
-    assert seen == [("predictor", 3, 3), ("solver", expected, 3)] and torch.get_num_threads() == 3
-    with pytest.raises(et.InputError):
-        twin.step(None, torch.ones(3))
-    assert torch.get_num_threads() == 3
-
-
-def test_a_thread_that_starts_during_a_call_ends_with_the_hosts_count(three_threads):
-    def call_and_count():
-        own_settings(settings)()
-        return torch.get_num_threads()
-
-    with ThreadPoolExecutor(1) as pool:
-        assert own_settings(lambda: pool.submit(call_and_count).result())() == 3
-    with ThreadPoolExecutor(1) as pool:
-        assert pool.submit(torch.get_num_threads).result() == torch.get_num_threads() == 3
+def test_the_hosts_threads_are_left_alone(monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
+    monkeypatch.setattr(torch, "set_num_threads", pytest.fail)
+    assert model("paper")(**pilots_of("dense")).x_hat.isfinite().all()

@@ -13,20 +13,21 @@ LAYERS = [
     *BASE,
     "sensing",
     "solvers",
-    "tracking",
-    "priors",
-    "baselines",
     "twin",
+    "radio",
     "engines",
+    "baselines",
     "models",
     "link",
     "analysis",
     "files",
     "channels",
-    "experiments",
+    "evaluation",
+    "reproduce",
     "training",
     "cli",
 ]
+ENGINES = {"bins", "spectral", "unrolled"}
 
 
 def imports(path):
@@ -45,6 +46,10 @@ def test_imports_run_one_way():
         layer = path.relative_to(package).parts[0].removesuffix(".py")
         for name in imports(path):
             top, *rest = name.split(".")
+            own = path.relative_to(package).parts[:2]
+            assert not (
+                own[0] == "engines" and own[1] in ENGINES and rest[1:2] in ([other] for other in ENGINES - {own[1]})
+            )
             assert top != "lightning" or layer == "training", path
             assert top != "unfolded_et" or LAYERS.index(rest[0]) <= LAYERS.index(layer), (path, name)
 

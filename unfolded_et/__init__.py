@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 from unfolded_et.errors import InputError
 
 if TYPE_CHECKING:
-    from unfolded_et.experiments.commands.compare import compare
-    from unfolded_et.experiments.commands.simulate import simulate
-    from unfolded_et.experiments.commands.sweep import sweep
+    from unfolded_et.evaluation.commands.compare import compare
+    from unfolded_et.evaluation.commands.simulate import simulate
+    from unfolded_et.evaluation.commands.sweep import sweep
     from unfolded_et.link.estimator import SionnaEstimator as SionnaEstimator
     from unfolded_et.models.loading import load, save
     from unfolded_et.solvers.admm import ETADMM
@@ -21,9 +21,9 @@ __all__ = ["ETADMM", "UETFISTA", "InputError", "compare", "load", "save", "simul
 _HOMES = {
     "load": "models.loading",
     "save": "models.loading",
-    "compare": "experiments.commands.compare",
-    "simulate": "experiments.commands.simulate",
-    "sweep": "experiments.commands.sweep",
+    "compare": "evaluation.commands.compare",
+    "simulate": "evaluation.commands.simulate",
+    "sweep": "evaluation.commands.sweep",
     "ETADMM": "solvers.admm",
     "UETFISTA": "solvers.fista",
     "SionnaEstimator": "link.estimator",

@@ -1,8 +1,8 @@
 """Read YAML files and turn their mappings into checked, frozen dataclasses."""
 
-import codecs
 import dataclasses
 import difflib
+import json
 import math
 import re
 import types
@@ -56,6 +56,13 @@ class _Loader(yaml.SafeLoader):
                 raise yaml.MarkedYAMLError(problem=f"'{key.value}' is given twice", problem_mark=key.start_mark)
         return super().construct_mapping(node, deep)
 
+    def construct_scalar(self, node: Any) -> Any:
+        if "\N{REPLACEMENT CHARACTER}" in node.value:
+            raise yaml.MarkedYAMLError(
+                problem="this is no UTF-8, so save the file as that", problem_mark=node.start_mark
+            )
+        return super().construct_scalar(node)
+
 
 # YAML 1.1 reads 1e-3 as text.
 _Loader.add_implicit_resolver(
@@ -72,40 +79,20 @@ def typed(value: Any) -> Any:
 
 
 def read_text(path: Path) -> str:
-    """Decode a config as editors save it: UTF-8, UTF-16, or a code page that only its comments need."""
+    """Editors save UTF-8, UTF-16, or a code page that only the comments need. Web pages leave no-break spaces."""
     try:
         raw = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8-sig"
-    try:
-        return raw.decode(encoding).replace("\xa0", " ")  # text pasted from a web page has such spaces
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8-sig":
-            raise InputError(f"{path} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
-    return _without_code_page(raw.removeprefix(codecs.BOM_UTF8), path)
-
-
-def _without_code_page(raw: bytes, path: Path) -> str:
-    """Nothing in a file says which code page it is in, so only its ASCII is trusted."""
-    text = raw.replace(b"\xa0", b" ").decode("ascii", "replace")
-    for token in yaml.scan(text):
-        if isinstance(token, yaml.ScalarToken) and "\N{REPLACEMENT CHARACTER}" in token.value:
-            place = f"{path}, line {token.start_mark.line + 1}"
-            raise InputError(f"{place}: {token.value!r} is in an unknown code page; save the file as UTF-8")
-    return text
+    text = re.sub("[\xa0\udca0]", " ", raw.decode(json.detect_encoding(raw), "surrogateescape"))
+    return re.sub("[\udc80-\udcff]", "\N{REPLACEMENT CHARACTER}", text)
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
     """The mapping in a config file, without its `format_version`."""
     try:
         content = yaml.load(read_text(path), _Loader)
-    except yaml.YAMLError as error:
+    except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else str(path)
         raise InputError(f"{place}: {getattr(error, 'problem', 'not text')}; correct the YAML") from error

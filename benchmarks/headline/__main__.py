@@ -28,7 +28,7 @@ from benchmarks.headline.scores import (
     without,
 )
 from unfolded_et.atomic import check_writable
-from unfolded_et.experiments.reports.console import progress
+from unfolded_et.evaluation.reports.console import progress
 
 
 def parser() -> argparse.ArgumentParser:

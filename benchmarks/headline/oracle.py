@@ -15,7 +15,7 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import phasor, power
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 
 def autocorrelation(gains: Tensor, lags: int) -> Tensor:

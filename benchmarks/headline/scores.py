@@ -19,15 +19,14 @@ from unfolded_et.analysis.metrics import nmse, relative_to
 from unfolded_et.atomic import replacing
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.experiments.commands.fit_wiener import fit_wiener
-from unfolded_et.experiments.scoring import score_all
+from unfolded_et.engines.twin import Twin
+from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
+from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.models.loading import own_random_numbers
 from unfolded_et.models.own import as_keywords
-from unfolded_et.priors.spectral.prior import SpectralPrior
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import phasor
-from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.tracker import Tracker
 
 MODELS = ("learned", "interpolate", "denoise", "wiener", "neural", "oracle")
 PARTS = ("training", "births", "gate", "synchroniser")
@@ -132,9 +131,10 @@ def without(part: str | None, name: str) -> Twin:
         raise et.InputError(f"{name} has no spectral prior to take apart; give a twin like learned")
     if part == "training":
         with own_random_numbers():
-            twin.spectral = SpectralPrior(twin.settings.spectral).requires_grad_(False)
+            twin = Twin(twin.settings).requires_grad_(False).eval()
     if part == "synchroniser":
-        twin.follows = twin.follows._replace(phase=False, timing=False)
+        assert twin.spectral is not None
+        twin.spectral.follows = twin.spectral.follows._replace(phase=False, timing=False)
     return twin
 
 

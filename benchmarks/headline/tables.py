@@ -7,8 +7,8 @@ from typing import Any
 from benchmarks.headline.scores import Errors
 from unfolded_et.analysis.metrics import interval, interval_db
 from unfolded_et.atomic import replacing
-from unfolded_et.experiments.reports.console import plus_minus, write_csv
-from unfolded_et.experiments.reports.spread import median_and_worst_link, ruling_epoch
+from unfolded_et.evaluation.reports.console import plus_minus, write_csv
+from unfolded_et.evaluation.reports.spread import median_and_worst_link, ruling_epoch
 
 TITLES = {
     "mean": "Mean NMSE in dB, with its 95% interval over links",

@@ -23,8 +23,8 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.models.own import OwnModel, as_keywords
 from unfolded_et.sensing.grid import to_bins
-from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.losses import tracking_loss
+from unfolded_et.twin.inputs import Observation
 
 BATCH, HELD_BACK, FIRST_JUDGED = 2, 8, 8  # links; links of each case; the first epoch in the loss
 EXCERPT = 28  # epochs

@@ -11,8 +11,8 @@ from benchmarks.survey import report
 from benchmarks.survey.cases import SEEDS, draw_case
 from benchmarks.survey.scores import RIVALS, by_epoch, loaded, scored_case, summary
 from unfolded_et.analysis.metrics import decibels
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.console import print_table, progress, write_csv
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.reports.console import print_table, progress, write_csv
 
 
 def survey(model: str, seed: int, cases: int, workers: int, out: Path) -> None:

@@ -13,9 +13,9 @@ from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import log_uniform
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import to_channel
-from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.radios import draw_radio
 from unfolded_et.training.wideband import Layout, ValidationCase, WidebandSource
+from unfolded_et.twin.inputs import Observation
 
 SEEDS = {"tune": 1, "tune-more": 2, "report": 3}
 EPOCHS = 40

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from benchmarks.survey.scores import TOO_HUMBLE_DB, TOO_SURE_DB, Result
-from unfolded_et.experiments.reports.plots import Figure
+from unfolded_et.evaluation.reports.plots import Figure
 
 WORST = 5  # of each kind
 

@@ -12,7 +12,7 @@ import unfolded_et as et
 from benchmarks.survey.cases import Case, Sounded, draw_case
 from unfolded_et.analysis.metrics import decibels
 from unfolded_et.sensing.tensors import power
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.tracker import Tracker
 
 SCORED_FROM = 16
 TOO_SURE_DB, FAR_TOO_SURE_DB, TOO_HUMBLE_DB, BEHIND_DB = 3, 10, 5, 1

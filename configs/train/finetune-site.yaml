@@ -26,8 +26,7 @@ data:
     hops: [1]
     moving_share: 0.0
     cold_share: 1.0
-    lossy_share: 0.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 charts:
   baselines: []
 trainer:

@@ -26,8 +26,7 @@ data:
     moving_share: 0.0
     fixed_noise_share: 0.85
     cold_share: 1.0
-    lossy_share: 0.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 charts:
   baselines: []
 trainer:

@@ -18,8 +18,7 @@ data:
     pilot_kinds: [gaussian]
     fixed_noise_share: 0.1
     cold_share: 0.9
-    lossy_share: 0.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 trainer:
   max_epochs: 6
   default_root_dir: runs/finetune

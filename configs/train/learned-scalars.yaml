@@ -17,8 +17,7 @@ data:
     nominal_share: 0.5
     pilot_kinds: [gaussian, gaussian, gaussian, gaussian, random]
     cold_share: 0.1
-    lossy_share: 0.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 trainer:
   max_epochs: 5
   default_root_dir: runs/learned-scalars

@@ -58,8 +58,8 @@ data:
     hops: [1, 1, 1, 1, 1, 1, 2, 3, 4, 4, 4, 8, 17]
     moving_share: 0.2
     fixed_noise_share: 0.8
-    jumpy_share: 0.04
-    lossy_share: 0.05
+    wifi_share: 0.04
+    radio_share: 0.05
 charts:
   baselines: [interpolate, wiener]
 trainer:

@@ -12,7 +12,7 @@ data:
   conditions:
     pilot_kinds: [srs]
     cold_share: 1.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 charts:
   baselines: []
 trainer:

@@ -28,8 +28,7 @@ data:
     nominal_share: 0.4
     pilot_kinds: [gaussian]
     cold_share: 0.7 # only a cold start teaches the refresh
-    lossy_share: 0.0
-    jumpy_share: 0.0
+    wifi_share: 0.0
 charts:
   baselines: [paper]
 trainer:

@@ -48,7 +48,7 @@ data:
       doppler: [0.01, 0.4]  # fast links rule a mean error
       varied_share: 0
       rough_share: 0.08
-      conditions: {wifi_share: 0.08}
+      wifi_share: 0.08
       validation: [{polarisations: 2, columns: 4, rows: 2, tones: 64, hops: 4}]
     # What grows slowly shows only on long links.
     - <<: *fixed
@@ -71,7 +71,8 @@ data:
       known_range_share: 0.15
       varied_share: 0.3
       rough_share: 0
-      conditions: {radio_share: 0.4, wifi_share: 0}
+      radio_share: 0.4
+      wifi_share: 0
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 2}]
     - <<: *ports
       name: four-ports
@@ -96,7 +97,8 @@ data:
       known_range_share: 0.3
       varied_share: 0.45
       rough_share: 0
-      conditions: {radio_share: 0.35, wifi_share: 0}
+      radio_share: 0.35
+      wifi_share: 0
       validation: [{columns: 8, rows: 4, tones: 24, beams: 4}]
     - <<: *beams
       name: sweep
@@ -112,7 +114,7 @@ data:
       weight: 0.55
       pilot_kinds: [random, random, comb]
       antennas: [1, 32]
-      conditions: {wifi_share: 0.2}
+      wifi_share: 0.2
       validation: [{polarisations: 2, tones: 24}]
     # A slot has only a few soundings, on many antennas and tones.
     - <<: *links
@@ -130,7 +132,8 @@ data:
       event_share: 0
       varied_share: 0.05
       rough_share: 0.04
-      conditions: {radio_share: 0.25, wifi_share: 0, reallocated_share: 0}
+      radio_share: 0.25
+      wifi_share: 0
       validation: [{columns: 4, rows: 4, tones: 300, comb: 4}]
   conditions:
     snr_db: [-5, 35]
@@ -146,8 +149,6 @@ data:
     fixed_noise_share: 0.85
     radio_share: 0.6
     wifi_share: 0.12
-    jumpy_share: 0.0
-    lossy_share: 0.0
 charts:
   baselines: []
 trainer:

@@ -47,8 +47,7 @@ data:
     untold_share: 0.2
     fixed_noise_share: 0.85
     radio_share: 0.6
-    jumpy_share: 0.0
-    lossy_share: 0.0
+    wifi_share: 0.0
 charts:
   baselines: [denoise]
 trainer:

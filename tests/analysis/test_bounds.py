@@ -8,11 +8,11 @@ import torch
 
 from unfolded_et.analysis import bounds, guarantees
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.reproduce.oracles import innovation_least_squares, posterior_mean
+from unfolded_et.reproduce.oracles import innovation_least_squares, posterior_mean
 from unfolded_et.sensing.operators import DenseOperator
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.tracking.state import HOLD
 from unfolded_et.twin.gate import GateSettings, decide
+from unfolded_et.twin.state import HOLD
 
 TRIALS = 20_000
 NOISE = torch.tensor([0.3], dtype=torch.float64)

@@ -6,7 +6,7 @@ import torch
 from helpers import assert_close, fista, link, model, nmse_db, normal, single, support_rule, tensors
 
 import unfolded_et as et
-from unfolded_et.tracking.state import HOLD, REFRESH
+from unfolded_et.twin.state import HOLD, REFRESH
 
 UNALIGNED = {"predictor.common": "identity", "predictor.timing": False}
 

@@ -9,10 +9,10 @@ from helpers import GRID_MODELS, assert_close, assert_finite, assert_same_track,
 import unfolded_et as et
 from unfolded_et.baselines.covariances import SiteCovariances, correlation, measure, toeplitz_averaged
 from unfolded_et.channels.sounding import Sounding, whole
-from unfolded_et.experiments.commands.fit_wiener import fit_wiener
+from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import as_mapping
-from unfolded_et.tracking.state import HOLD, REFRESH
+from unfolded_et.twin.state import HOLD, REFRESH
 
 both = pytest.mark.parametrize("name", GRID_MODELS)
 SCRAMBLED = (3, 4, 5, 7, 8, 9, -6, -5, -4, -3, -1, 0)

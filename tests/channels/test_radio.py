@@ -11,7 +11,7 @@ from helpers import assert_close, normal
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.scoring.closed_loop import track_choosing
+from unfolded_et.evaluation.scoring.closed_loop import track_choosing
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import power
 

@@ -14,7 +14,7 @@ from helpers import assert_close, nmse_db, normal
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.commands.lineup import line_up
+from unfolded_et.evaluation.commands.lineup import line_up
 from unfolded_et.files.pilot_file import read_pilots
 from unfolded_et.training.batches import Conditions
 

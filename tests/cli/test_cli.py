@@ -17,8 +17,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import unfolded_et as et
 from unfolded_et import memory
 from unfolded_et.cli import main
-from unfolded_et.experiments.reports.comparison import Comparison
-from unfolded_et.experiments.reports.console import write_csv
+from unfolded_et.evaluation.reports.comparison import Comparison
+from unfolded_et.evaluation.reports.console import write_csv
 
 PROTOCOL = """
 sparse: {grid: [4, 8], epochs: 6, paths: 3, changing_paths: 1, swap_epochs: [], blocked_paths: 1, blockage_epochs: [4]}
@@ -245,7 +245,7 @@ def test_a_state_moves_on_only_with_its_own_model_grid_and_a_written_output(tmp_
 
 def test_inference_does_not_import_lightning(home, tmp_path):
     script = (
-        "import sys, unfolded_et as et, unfolded_et.experiments.commands.compare\n"
+        "import sys, unfolded_et as et, unfolded_et.evaluation.commands.compare\n"
         "from unfolded_et.cli import main\n"
         "from unfolded_et.settings import shipped_models\n"
         "[et.load(name) for name in shipped_models()]\n"

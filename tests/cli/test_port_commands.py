@@ -118,7 +118,7 @@ def test_an_own_model_must_take_the_symbols():
 
 
 def test_training_batches_share_their_pilots():
-    conditions = Conditions(pilot_kinds=("srs",), lossy_share=0, ports=2)
+    conditions = Conditions(pilot_kinds=("srs",), ports=2)
     data = TrajectoryData(files=["h.npz"], file_held_share=0.3, conditions=conditions, batch_size=4)
     batch = data.batch(0, 0, 0)
     assert batch.pilots.ports == 2 and torch.equal(batch.pilots.y[0], batch.pilots.y[1])

@@ -16,9 +16,9 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.engines.unrolled import candidates
-from unfolded_et.experiments.scoring.closed_loop import track_choosing
+from unfolded_et.evaluation.scoring.closed_loop import track_choosing
 from unfolded_et.sensing.grid import to_bins, to_channel
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
 
 GRID = (4, 48)
 COMB, HOPS = Sounding(kind="srs", comb=2, noise="fixed"), Sounding(kind="srs", hops=4, noise="fixed")

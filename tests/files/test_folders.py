@@ -8,7 +8,7 @@ from recorded import GRID, paths, saved, sounded
 import unfolded_et as et
 from unfolded_et.baselines.covariances import measure
 from unfolded_et.cli import main
-from unfolded_et.experiments.recording import open_recording
+from unfolded_et.evaluation.recording import open_recording
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.training.data import TrajectoryData
 

@@ -8,8 +8,8 @@ import torch
 from helpers import assert_close, model, normal
 
 import unfolded_et as et
-from unfolded_et.experiments.commands.estimate import estimate
-from unfolded_et.experiments.recording import open_recording
+from unfolded_et.evaluation.commands.estimate import estimate
+from unfolded_et.evaluation.recording import open_recording
 from unfolded_et.files.pilot_file import holds_only_pilots, read_pilots
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -7,7 +7,7 @@ from helpers import assert_close, normal
 
 import unfolded_et as et
 from unfolded_et.cli import main
-from unfolded_et.experiments.source import open_source
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.files.wifi_turns import shown_width
 from unfolded_et.sensing.grid import to_bins
 

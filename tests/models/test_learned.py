@@ -10,8 +10,8 @@ from unfolded_et.analysis.metrics import interval_db
 from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import open_source
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.models.checkpoint import ENTRY
 from unfolded_et.settings import changed, read_yaml, shipped, shipped_models
 

@@ -5,7 +5,7 @@ import pytest
 import torch
 from helpers import assert_close, normal
 
-from unfolded_et.solvers.blocks import invert, multiply
+from unfolded_et.engines.spectral.blocks import invert, multiply
 
 
 @pytest.fixture(params=["1", "0"], ids=["compiled", "torch"], autouse=True)

@@ -10,7 +10,7 @@ from unfolded_et.channels.sounding import Sounding
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.solvers.compiled import dispatch
 from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, propagated
-from unfolded_et.tracking.parts import map_tensors
+from unfolded_et.twin.parts import map_tensors
 
 precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["single", "double"])
 sizes = pytest.mark.parametrize(("rows", "bins"), [(34, 128), (1, 5), (20, 9), (8, 8), (3, 1), (11, 77)])
@@ -168,7 +168,7 @@ def test_gradients_reach_whatever_asks_for_them(source):
     leaf = {**epochs[1], "x0": x0, "parameter": twin.prior.output.bias, "predictor": torch.ones(())}[source]
     leaf.requires_grad_()
     if source == "predictor":
-        twin.predictor = lambda x: leaf * x
+        twin.prior.predictor = lambda x: leaf * x
     with twin.ungated():
         run(twin, x0, epochs).x_hat.abs().sum().backward()
     assert leaf.grad.isfinite().all() and leaf.grad.any()

@@ -5,10 +5,10 @@ import torch
 from helpers import assert_close, during, link, model, single
 
 import unfolded_et as et
+from unfolded_et.engines.spectral.blocks import invert
 from unfolded_et.sensing.operators import DenseOperator
-from unfolded_et.solvers.blocks import invert
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.tracking.state import HOLD
+from unfolded_et.twin.state import HOLD
 
 both_paths = pytest.mark.parametrize("compiled", ["0", "1"])
 

@@ -8,8 +8,8 @@ import torch
 from helpers import assert_close, assert_same_track, channel_matrix, during, link, nmse_db, normal, tensors
 
 import unfolded_et as et
+from unfolded_et.engines.bins.coverage import is_patterned
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
-from unfolded_et.tracking.coverage import is_patterned
 
 GRID = ANTENNAS, TONES = 4, 16
 NOISE = 0.01
@@ -143,7 +143,7 @@ def test_a_real_jump_is_followed_on_a_moving_comb(name):
     track = model(name)(**sounded(entries, "moving comb"))
     # kf-cs still mispredicts the first link so badly that nothing counts as a jump there.
     links = slice(name == "kf-cs-offgrid", None)
-    assert (track.state.receiver.frame[links, 1] - 1).abs().max() < 0.1
+    assert (track.state.receiver.sync[links, 1] - 1).abs().max() < 0.1
     assert nmse_db(track.H_hat.flatten(2)[links, 9:], entries[links, 9:]) < -9
 
 

@@ -8,11 +8,11 @@ import torch
 from helpers import assert_close, model
 
 import unfolded_et as et
+from unfolded_et.radio.ports.mixture import Mixture
+from unfolded_et.radio.ports.record import new_record
+from unfolded_et.radio.ports.separation import Separation
 from unfolded_et.sensing.tensors import phasor, power
-from unfolded_et.tracking.inputs import check_observation
-from unfolded_et.tracking.ports.mixture import Mixture
-from unfolded_et.tracking.ports.record import new_record
-from unfolded_et.tracking.ports.separation import Separation
+from unfolded_et.twin.inputs import check_observation
 
 pytestmark = pytest.mark.usefixtures("torch_solvers")
 NOISE = 0.01

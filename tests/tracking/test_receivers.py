@@ -21,8 +21,8 @@ from helpers import (
 import unfolded_et as et
 from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.sounding import Sounding, whole
-from unfolded_et.experiments.source import open_source
-from unfolded_et.tracking.state import HOLD, REFRESH
+from unfolded_et.evaluation.source import open_source
+from unfolded_et.twin.state import HOLD, REFRESH
 
 kinds = pytest.mark.parametrize("kind", ["dense", "index"])
 FOLLOWING = {"predictor.common": "phase", "predictor.timing": True}

@@ -10,21 +10,25 @@ import torch
 from helpers import assert_same_track, during, link, model
 
 import unfolded_et as et
+from unfolded_et.engines.twin import Twin, TwinSettings
 from unfolded_et.models.kinds import KINDS
-from unfolded_et.tracking import parts
-from unfolded_et.tracking.belief import PlainBelief
+from unfolded_et.twin import parts
+from unfolded_et.twin.belief import PlainBelief
 from unfolded_et.twin.gate import GateSettings
-from unfolded_et.twin.twin import Twin, TwinSettings
 
 V1 = Path(__file__).parents[1] / "stored" / "v1"
+STATE = "belief unit age decision started layout clock smoothed prediction"
 BINS = "mean variance confidence"
 CONTROLLER = f"{BINS} power doppler drift history memory"
 # Users' files hold these names. Add a line for a new part; any other change needs a new version and a migration.
 FORMAT = {
-    "state": "belief unit age decision started noise_weight phase_jitter window smoothed "
-    "grid array subcarrier_index prediction coverage receiver time interval time_unit delay_range port",
+    "state": STATE,
+    "radio-state": f"{STATE} noise_weight receiver port",
+    "bin-state": f"{STATE} noise_weight receiver port phase_jitter coverage window",
+    "layout": "grid array subcarrier_index delay_range",
+    "clock": "time interval unit",
     "port": "profile comb soundings noise stated leak",
-    "synchroniser": "frames age heard chances error misfit loudness loud",
+    "synchroniser": "syncs age heard chances error misfit loudness loud",
     "coverage": "patterned unsounded last_seen repeated doubt level bin_error entry_error",
     "prediction": "x_ahead x_ahead_variance H_ahead H_ahead_variance",
     "epoch-record": "y phi unit refreshed estimate anchor anchor_ridge transition offset ridge weights",
@@ -44,15 +48,17 @@ FORMAT = {
     "correlated-controller": f"{CONTROLLER} covariance",
     "filter": f"{BINS} power",
     "correlated-filter": f"{BINS} power covariance",
-    "spectral": "link estimate error scale summary surprise excess audit silence learning slack "
+    "spectral": "link estimate error scale summary surprise excess calibration silence learning phase_variance "
     "subcarriers subcarrier_index noise_known epochs lag",
     "wideband-link": "window spectra modes profile",
-    "pilot-window": "values heard beams noise age frame level",
+    "pilot-window": "values heard beams noise age sync level",
     "spectra": "power delay doppler mode_delay doppler_delay doppler_mode cell reach extent",
-    "unrolled": "memory grid array subcarrier_index delay_range window",
+    "unrolled": "memory link window",
     "unrolled-epoch": "memory interval",
-    "unrolled-memory": "mean covariance level shift spread hidden notes modes scatter noise sounding_noise known "
-    "age pilots residual bank tone_doubt frame centre rate anchor odds habits joints tilts strays gauge unit "
+    "unrolled-memory": "mean covariance level shift spread hidden notes modes scatter noise precision exposure "
+    "silence mode_doubt known "
+    "age pilots residual bank tone_doubt sync centre rate anchor odds habits joints tilts strays gauge "
+    "chains chain_odds unit "
     "power told heard interval",
 }
 
@@ -73,7 +79,7 @@ def test_the_header_names_no_class(saved):
     with np.load(saved) as archive:
         text = str(archive["header"])
     header = json.loads(text)
-    assert (header["format_version"], header["model"]["kind"]) == (3, "twin")
+    assert (header["format_version"], header["model"]["kind"]) == (4, "twin")
     assert not [part for part in (Twin, *parts.PARTS.values()) if part.__name__ in text]
 
 

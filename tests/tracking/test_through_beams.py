@@ -9,9 +9,9 @@ import unfolded_et as et
 from unfolded_et.baselines.covariances import SiteCovariances, correlation
 from unfolded_et.sensing.beams import BeamSounding, dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
+from unfolded_et.sensing.pilots import split_pilots
 from unfolded_et.settings import as_mapping
-from unfolded_et.tracking.join import joined_states
-from unfolded_et.tracking.pilots import split_pilots
+from unfolded_et.twin.join import joined_states
 
 A, K, R = 8, 6, 2
 BOOK = dft_codebook((2, 4), torch.zeros(1, dtype=torch.cdouble))
@@ -41,7 +41,11 @@ def test_models_on_the_bins_take_beams_as_they_take_their_matrix(name):
     # A matrix's last rows are held out, so its rows take the order in which the beams' pilots are split.
     numbers = torch.arange(9).to(beams).expand(2, -1)
     first = BeamSounding(index[:, 0], torch.ones_like(numbers), (A, K), beams[:, 0])
-    order = split_pilots(numbers, first, None, model(name).held_out_share).all.y[0].real.long()
+    order = (
+        split_pilots(numbers, first, None, model(name).settings.gate.held_out_share if model(name).smooths else 0)
+        .all.y[0]
+        .real.long()
+    )
     expected = model(name)(**pilots | {"y": pilots["y"][..., order]}, phi=phi[:, :, order])
     assert_same_track(model(name)(**pilots, beams=beams, pilot_index=index), expected, 1e-4)
 

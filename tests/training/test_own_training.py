@@ -17,7 +17,7 @@ from unfolded_et.sensing.grid import to_channel
 from unfolded_et.training import callbacks
 
 H = to_channel(paths(6, 8), GRID)
-FULL_BAND = "--data.conditions={pilot_kinds: [srs], combs: [1], hops: [1], nominal_comb: 1, jumpy_share: 0}"
+FULL_BAND = "--data.conditions={pilot_kinds: [srs], combs: [1], hops: [1], nominal_comb: 1, wifi_share: 0}"
 
 
 class LastEpoch(nn.Module):

@@ -7,7 +7,7 @@ from recorded import GRID, paths, sounded
 
 import unfolded_et as et
 from unfolded_et.cli import main
-from unfolded_et.priors.spectral.site import Site
+from unfolded_et.engines.spectral.site import Site
 from unfolded_et.sensing.grid import to_channel
 
 

@@ -18,7 +18,7 @@ from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.cli import main
-from unfolded_et.priors.analytic import SCALES, SHARES
+from unfolded_et.engines.bins.analytic import SCALES, SHARES
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.solvers import admm, fista
 from unfolded_et.training import callbacks, module
@@ -113,7 +113,7 @@ def test_smoothing_counts_in_choosing_the_best_weights():
 
 def test_training_lowers_the_error(config, tmp_path):
     options = ["--model.twin", "learned-scalars-untrained", "--model.changes", '{"update": {"lam": 3.0}}']
-    options += ["--model.learning_rate", 0.15, "--data.batches", 30, "--data.conditions.jumpy_share", 0]
+    options += ["--model.learning_rate", 0.15, "--data.batches", 30, "--data.conditions.wifi_share", 0]
     assert train(config, tmp_path, *options) == 0
     x, x0, grid = SparseScenario((4, 8), 20, 3, 1, swapped_paths=1, blocked_paths=1).draw(24, seed=5)
     pilots = whole(Sounding().epochs(x, grid, seed=5))._asdict()

@@ -9,7 +9,7 @@ from recorded import paths, saved, sounded
 import unfolded_et as et
 from unfolded_et.cli import main
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.scoring.expectation import forecast_miss
+from unfolded_et.evaluation.scoring.expectation import forecast_miss
 from unfolded_et.models.checkpoint import write_checkpoint
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData

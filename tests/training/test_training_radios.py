@@ -9,7 +9,7 @@ from helpers import assert_close
 
 from unfolded_et import InputError
 from unfolded_et.channels.radio import read_radio
-from unfolded_et.experiments.scoring import sounded_chunks
+from unfolded_et.evaluation.scoring import sounded_chunks
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import energy, power
 from unfolded_et.training.batches import Conditions
@@ -19,7 +19,7 @@ from unfolded_et.training.sources import SimulatorSource
 
 GRID = 8, 16
 STILL = SimulatorSource(grid=GRID, paths=(1, 1), change_std=(1e-9, 1e-9), swap_rate=0, blockage_rate=0)
-PLAIN = Conditions(pilot_kinds=("srs",), combs=(1,), hops=(1,), jumpy_share=0, lossy_share=0, nominal_share=1)
+PLAIN = Conditions(pilot_kinds=("srs",), combs=(1,), hops=(1,), wifi_share=0, nominal_share=1)
 
 
 def data(size=4, **conditions):
@@ -42,7 +42,7 @@ def test_every_trajectory_gets_the_named_radio_and_keeps_its_channel(jumpy):
 
 @pytest.mark.parametrize("radio", [False, True])
 def test_predictions_are_not_charged_for_a_jumpy_capture(radio, jumpy):
-    batch = data(16, jumpy_share=0.5, radio=jumpy if radio else "ideal").batch(0, 0, 0)
+    batch = data(16, wifi_share=0.5, radio=jumpy if radio else "ideal").batch(0, 0, 0)
     assert energy(batch.x[:, 7] - batch.x[:, 2]).mean() > 0.5
     # What is left is the capture's own noise, at most a twentieth in each of the two epochs, and its chains' gains.
     assert (energy(batch.later(2, 5, batch.x[:, 2]) - batch.x[:, 2]) / energy(batch.x[:, 2])).max() < 0.15

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from unfolded_et.channels.paths import Paths
-from unfolded_et.experiments.scoring import sounded_chunks
+from unfolded_et.evaluation.scoring import sounded_chunks
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.training.batches import Conditions
 from unfolded_et.training.data import TrajectoryData
@@ -57,7 +57,7 @@ def test_batches_vary_within_their_caps_and_the_cache_gives_the_same(tmp_path):
 
 
 def test_srs_pilots_in_training_fit_the_grid():
-    conditions = Conditions(pilot_kinds=("srs",), combs=(2, 8), hops=(1, 17), lossy_share=0)
+    conditions = Conditions(pilot_kinds=("srs",), combs=(2, 8), hops=(1, 17))
     data = TrajectoryData([SimulatorSource(grid=(2, 16))], conditions=conditions, batch_size=1, trajectory_epochs=2)
     for index in range(4):
         assert (data.batch(0, 0, index).pilots.pilot_index.diff() == 2).all()

@@ -10,10 +10,10 @@ from helpers import assert_close, assert_same_track, channel_matrix, during, mod
 import unfolded_et as et
 from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.radio import syncs
 from unfolded_et.sensing.grid import to_bins, to_channel
-from unfolded_et.tracking.receiver import frames
-from unfolded_et.tracking.state import HOLD
 from unfolded_et.twin import twin as loop
+from unfolded_et.twin.state import HOLD
 
 RANDOM, COMB = Sounding(kind="random"), Sounding(kind="srs", comb=2)
 LINKS = 3
@@ -101,7 +101,7 @@ def test_fading_is_left_alone(sounding, antennas):
     kinds = [{}, {"doppler": 0.15}, {"doppler": 0.15, "spread": 0.2}, {"doppler": 0.3, "count": 20}]
     channel = np.concatenate([paths(3, 1, 14, (antennas, 32), **kind) for kind in kinds])
     receiver = model("learned")(**sounded(channel, sounding=sounding)[1]).state.receiver
-    assert not receiver.frames[..., frames.GAIN :].any() and not receiver.loud.any()
+    assert not receiver.syncs[..., syncs.GAIN :].any() and not receiver.loud.any()
 
 
 def test_two_chains_that_fade_apart_are_soon_acquitted():
@@ -129,7 +129,7 @@ def jumping(sounding):
 def test_every_output_has_the_gains_and_a_saved_state_keeps_them(sounding, tmp_path):
     (x, pilots), twin = jumping(sounding), model("learned")
     track = twin(**pilots, lag=2, ahead=1)
-    assert track.state.receiver.frame[:, frames.COMMON :].any(-1).all()
+    assert track.state.receiver.sync[:, syncs.COMMON :].any(-1).all()
     assert_close(to_channel(track.x_hat, (4, 32)), track.H_hat, 1e-5)
     assert_close(track.variance.sum(-1), track.H_variance.sum((2, 3)), 0.02)
     assert_close(track.state.beam(), torch.nn.functional.normalize(track.x_hat[:, -1], dim=-1), 1e-5)
@@ -146,10 +146,10 @@ def test_every_output_has_the_gains_and_a_saved_state_keeps_them(sounding, tmp_p
 def test_bin_variances_leak_as_the_gains_matrix_has_it():
     state = model("learned")(**during(jumping(RANDOM)[1], slice(4))).state
     receiver, transform, variance = state.receiver, channel_matrix((4, 32)), state.belief.variance
-    frame = receiver.frame.index_fill(1, torch.tensor(frames.DELAY), 0)
-    gain = frames.gains(frame)[0]
+    sync = receiver.sync.index_fill(1, torch.tensor(syncs.DELAY), 0)
+    gain = syncs.gains(sync)[0]
     mixing = transform.conj().T @ (gain.repeat_interleave(32).numpy()[:, None] * transform)
-    leaked = frames.leaked(frame, variance, (4, 32), None)[0] * gain.abs().square().mean()
+    leaked = syncs.leaked(sync, variance, (4, 32), None)[0] * gain.abs().square().mean()
     assert_close(leaked, np.abs(mixing) ** 2 @ variance[0].numpy(), 1e-5)
 
 

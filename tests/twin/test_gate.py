@@ -7,15 +7,15 @@ from helpers import assert_close, during, every_twin, link, model, normal, tenso
 from scipy.stats import norm
 
 import unfolded_et as et
-from unfolded_et.priors.bins import BinPrior
+from unfolded_et.engines.bins.engine import BinPrior
+from unfolded_et.engines.twin import Twin, TwinSettings
 from unfolded_et.sensing.beams import BeamSounding, dft_codebook
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
+from unfolded_et.sensing.pilots import split_pilots
 from unfolded_et.sensing.tensors import energy
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.pilots import split_pilots
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings, decide
-from unfolded_et.twin.twin import Twin, TwinSettings
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
 
 incumbents = pytest.mark.parametrize(("incumbent", "code"), [("hold", HOLD), ("update", UPDATE)])
 
@@ -139,7 +139,7 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
     rng, links, grid, risk, seen, twice = np.random.default_rng(0), 48, (8, 8), 0.05, [], []
     twin = et.load("learned", changes={"gate.incumbent": "hold", "gate.margin": "noise", "gate.risk": risk})
-    monkeypatch.setattr("unfolded_et.twin.twin.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise))
+    monkeypatch.setattr("unfolded_et.engines.twin.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise))
     channel = tensors(normal(rng, links, 8, 1))[0].expand(-1, *grid)
     book = dft_codebook((8,), channel)
     state = twin.step(

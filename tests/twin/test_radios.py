@@ -10,7 +10,7 @@ from test_faults import paths, sounded
 
 import unfolded_et as et
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.tracking.receiver import frames
+from unfolded_et.radio import syncs
 
 LINKS, EPOCHS, GRID, SETTLED = 2, 32, (4, 64), slice(20, None)
 COMB, HOPS = Sounding(kind="srs", comb=2, noise="fixed"), Sounding(kind="srs", hops=2, noise="fixed")
@@ -118,8 +118,8 @@ def test_wiener_follows_the_radio_unless_told_not_to():
 def test_the_steady_rates_are_learned():
     rates = tracked("steady", COMB)[2].state.receiver.steady_rates()
     # The paths' own Doppler shifts, of up to 0.06 rad, are part of the phase's rate.
-    np.testing.assert_allclose(rates[:, frames.PHASE], 2.2, atol=0.07)
-    np.testing.assert_allclose(rates[:, frames.DELAY], 0.1, atol=0.02)
+    np.testing.assert_allclose(rates[:, syncs.PHASE], 2.2, atol=0.07)
+    np.testing.assert_allclose(rates[:, syncs.DELAY], 0.1, atol=0.02)
 
 
 @pytest.mark.parametrize("sounding", [COMB, RANDOM], ids=str)
@@ -163,5 +163,5 @@ def test_a_link_is_tracked_alike_beside_another_pattern_and_radio():
 
 
 def test_mending_stays_on_without_the_spectral_prior():
-    assert et.load("learned", changes={"spectral": None}).follows.gains
-    assert not et.load("learned", changes={"spectral": None, "mend_faults": False}).follows.gains
+    assert et.load("learned", changes={"spectral": None}).prior.follows.gains
+    assert not et.load("learned", changes={"spectral": None, "mend_faults": False}).prior.follows.gains

@@ -6,11 +6,11 @@ import torch
 from helpers import assert_close, during, every_twin, link, model, nmse_db
 
 import unfolded_et as et
-from unfolded_et.priors.analytic import PriorSettings
-from unfolded_et.priors.smoother import SmootherSettings
-from unfolded_et.tracking.align import AlignSettings
-from unfolded_et.tracking.state import REFRESH
-from unfolded_et.twin.twin import Twin, TwinSettings
+from unfolded_et.engines.bins.align import AlignSettings
+from unfolded_et.engines.bins.analytic import PriorSettings
+from unfolded_et.engines.bins.smoother import SmootherSettings
+from unfolded_et.engines.twin import Twin, TwinSettings
+from unfolded_et.twin.state import REFRESH
 
 LAG = 2
 Q0, Q1, ALPHA, EPSILON = 3e-4, 1e-2, 0.3, 0.02

@@ -20,14 +20,14 @@ from scipy.special import expit
 from scipy.stats import norm
 
 import unfolded_et as et
-from unfolded_et.experiments.scoring import score_all
-from unfolded_et.experiments.source import open_source
-from unfolded_et.priors.analytic import PriorSettings
-from unfolded_et.priors.correct import CorrectorSettings
-from unfolded_et.tracking.align import AlignSettings
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
+from unfolded_et.engines.bins.align import AlignSettings
+from unfolded_et.engines.bins.analytic import PriorSettings
+from unfolded_et.engines.bins.correct import CorrectorSettings
+from unfolded_et.engines.twin import Twin, TwinSettings
+from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.twin.gate import GateSettings
-from unfolded_et.twin.twin import Twin, TwinSettings
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
 
 Q0, Q1, ALPHA, EPSILON, ETA, DECAY, MU, LAYERS, FITTING = 2e-4, 5e-3, 0.6, 0.04, 0.3, 0.95, 0.02, 25, 13
 FACTORS = np.linspace(0.96, 1, 32) * np.exp(0.05j * np.cos(np.arange(32)))
@@ -104,7 +104,7 @@ def test_epochs_follow_the_papers_equations(predictor):
     v0 = 1e-3 * (1 + torch.arange(32.0).double() % 3).expand(3, 32)
     twin = paper_twin("identity" if predictor == "user" else predictor)
     if predictor == "user":
-        twin.predictor = lambda x: x * torch.from_numpy(FACTORS)
+        twin.prior.predictor = lambda x: x * torch.from_numpy(FACTORS)
     track = twin(**pilots, x0=x0, v0=v0)
     assert set(track.decision.flatten().tolist()) == {UPDATE, REFRESH, HOLD}
     for b in range(3):

@@ -7,17 +7,20 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from unfolded_et.engines.bins.align import AlignSettings, align
+from unfolded_et.engines.bins.coverage import survey
+from unfolded_et.engines.bins.state import BinState
+from unfolded_et.radio.engine import RadioEngine
+from unfolded_et.radio.front_end import front_end
+from unfolded_et.radio.matching import expecting
+from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import pick, power
-from unfolded_et.tracking.ahead import random_walk
-from unfolded_et.tracking.align import AlignSettings, align
-from unfolded_et.tracking.belief import Belief, Correlated, PowerBelief
-from unfolded_et.tracking.coverage import survey
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.receiver.front_end import front_end
-from unfolded_et.tracking.receiver.matching import expecting
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.ahead import random_walk
+from unfolded_et.twin.belief import Belief, Correlated, PowerBelief
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, TwinState
+from unfolded_et.twin.tracker import Tracker
 
 
 @stored("filter")
@@ -37,7 +40,12 @@ class CorrelatedFilterBelief(Correlated, FilterBelief):
         return torch.zeros_like(self.variance), self.covariance
 
 
-class Filter(Tracker):
+class BinBaseline(RadioEngine[BinState], Tracker):
+    def adopt(self, state: TwinState, observation: Observation) -> BinState:
+        return BinState.of(state)
+
+
+class Filter(BinBaseline):
     """A tracker that aligns its last estimate to the pilots and corrects it with all of them."""
 
     is_sparse = True  # so that its guess at entries that were never sounded says something of their phase
@@ -55,17 +63,17 @@ class Filter(Tracker):
         """The variance [B,N] of one epoch's change."""
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
-        belief = state.belief
+        state, belief = BinState.of(state), state.belief
         process = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, _tracked_power(belief)))
         if state.phase_jitter is not None:
             # Ahead, no pilots take the common phase's steps out.
             process = process + state.phase_jitter.unsqueeze(-1) * power(belief.mean)
         return random_walk(belief, belief.mean, torch.full_like(process, self._decay), process, epochs)
 
-    def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+    def take(self, state: BinState, pilots: SplitPilots, lag: int) -> BinState:
         belief = state.belief
         found = survey(state.coverage, pilots.all.phi, state.grid)
-        expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, found=found)
+        expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, doubts=found.doubts)
         state, pilots = front_end(state, pilots, self.follows, expect).received()
         misleading = found.moved & ~found.uneven | found.novel & (not self.is_sparse)
         aligned = align(self._predictor, belief.mean, pilots, state.phase_jitter, misleading)

@@ -15,7 +15,7 @@ from unfolded_et.baselines.window_filter import (
     factored,
 )
 
-EQUAL_WITHIN = 1e-4  # noise levels; a radio's frame leaves them this much rounding
+EQUAL_WITHIN = 1e-4  # noise levels; a radio's sync leaves them this much rounding
 
 
 class Repeats(NamedTuple):

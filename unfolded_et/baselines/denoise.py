@@ -23,12 +23,12 @@ from unfolded_et.baselines.last_values import (
     with_pairs,
 )
 from unfolded_et.baselines.on_grid import GridBelief, GridTracker, Readings, grid_fields, rising_tones, tone_numbers
+from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.settings import require_within
-from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.belief import Belief
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import TwinState
 
 
 @dataclass(frozen=True)

@@ -28,13 +28,13 @@ from unfolded_et.baselines.on_grid import (
     grid_fields,
     rising_tones,
 )
+from unfolded_et.radio.synchroniser import Follows
+from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require_within
-from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.receiver.synchroniser import Follows
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.belief import Belief
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import TwinState
 
 # Until pilots show them.
 FIRST_CURVATURE, FIRST_SNR = 0.05, 10.0

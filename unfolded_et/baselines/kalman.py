@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
+from unfolded_et.engines.bins.align import AlignSettings
+from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.gaussian import exact_posterior
-from unfolded_et.tracking.align import AlignSettings
-from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.tracker import activity
+from unfolded_et.twin.belief import activity
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 from unfolded_et.baselines.beam_table import filed
 from unfolded_et.baselines.on_grid import LEAST_SNR, BeamReadings, Readings, rising_tones
 from unfolded_et.sensing.tensors import pick, positive, power
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import TwinState
 
 FIRST_AGEING = 0.01  # until pilots show it
 LEAST_CORRELATION = 0.02  # below it, pilots no longer tell how fast it falls

@@ -10,24 +10,26 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.radio.engine import RadioEngine
+from unfolded_et.radio.front_end import LOCKED, front_end
+from unfolded_et.radio.matching import Expectation, expecting
+from unfolded_et.radio.receiver import TREND_SOUNDINGS, new_receiver
+from unfolded_et.radio.state import RadioState
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.operators import SubsampledDFT
+from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import energy, pick, positive, power
 from unfolded_et.settings import require
-from unfolded_et.tracking.belief import Belief, BinBelief
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.join import apart
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.receiver.front_end import CALM, front_end
-from unfolded_et.tracking.receiver.matching import Expectation, expecting
-from unfolded_et.tracking.receiver.record import TREND_SOUNDINGS, new_receiver
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE, TwinState
-from unfolded_et.tracking.tracker import Tracker, activity
+from unfolded_et.twin.belief import Belief, BinBelief, activity
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.join import apart
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, TwinState
+from unfolded_et.twin.tracker import Tracker
 
 WHOLE = 0.6  # of the band; a sounding that spans less is a sub-band
-EXAMINED_EVERY = 32  # epochs, however calm the link
+EXAMINED_EVERY = 32  # epochs, however locked the link
 LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
 
 
@@ -101,39 +103,39 @@ class GridBelief(BinBelief):
         return super()._scaled_fields(amplitude, square) | {"entry_variance": entry_variance}
 
 
-class GridTracker(Tracker):
+class GridTracker(RadioEngine[RadioState], Tracker):
     """Takes `pilot_index` or `beams`. A map is held until the first pilots, and not used after them."""
 
     @abstractmethod
     def absorb(self, state: TwinState, readings: Readings) -> GridBelief:
         """The belief after one more epoch's `readings` [B,M]."""
 
-    def adopt(self, state: TwinState, observation: Observation) -> TwinState:
+    def adopt(self, state: TwinState, observation: Observation) -> RadioState:
         way_out = "give pilot_index or beams, and grid, in place of phi (in compare: --pilot-kind srs, comb or beams)"
         require(observation.phi is None, f"{self.name} reads single grid entries; {way_out}")
-        return state
+        return RadioState.of(state)
 
     def absorb_on_trial(self, state: TwinState, readings: Readings) -> tuple[GridBelief, list[float]] | None:
         """`absorb`, and each link's `Receiver.misfit` in this epoch, from a tracker that finds that on its way."""
         return None
 
-    def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+    def take(self, state: RadioState, pilots: SplitPilots, lag: int) -> RadioState:
         if state.receiver is None and not any(self.follows):
             return self._advance(state, pilots)
         if state.receiver is None:
             state = replace(state, receiver=new_receiver(state.unit))
         assert state.receiver is not None and state.grid is not None
         # The synchroniser costs several times what these trackers do. A link whose radio has been ideal so far
-        # is spared it while its pilots cannot show a frame, or miss their forecast no more than usual.
+        # is spared it while its pilots cannot show a sync, or miss their forecast no more than usual.
         readings, receiver = Readings.of(pilots.all), state.receiver
-        ideal = ~(receiver.wanders() | receiver.loud.any(-1) | receiver.frame.any(-1)).numpy(force=True)
-        whole, age = _shows_a_frame(state, readings), state.age.numpy(force=True)
+        ideal = ~(receiver.wanders() | receiver.loud.any(-1) | receiver.sync.any(-1)).numpy(force=True)
+        whole, age = _shows_a_sync(state, readings), state.age.numpy(force=True)
         spared, belief = ideal & ~whole, None
-        calm = ideal & whole & (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0)
-        if calm.any() and (trial := self.absorb_on_trial(state, readings)):
+        locked = ideal & whole & (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0)
+        if locked.any() and (trial := self.absorb_on_trial(state, readings)):
             belief, misfits = trial
-            usual = receiver.misfit.numpy(force=True) * (CALM + 2 / readings.value.shape[-1] ** 0.5)
-            spared |= calm & (misfits < usual)
+            usual = receiver.misfit.numpy(force=True) * (LOCKED + 2 / readings.value.shape[-1] ** 0.5)
+            spared |= locked & (misfits < usual)
         if spared.all():
             return _stored(state, pilots, belief or self.absorb(state, readings))
         # One forecast has one horizon.
@@ -143,27 +145,27 @@ class GridTracker(Tracker):
         flags = torch.from_numpy(np.stack([spared, whole], -1)).to(state.unit.device)
         return apart(list(kinds.values()), self._advance, state, pilots, flags)
 
-    def _advance(self, state: TwinState, pilots: SplitPilots, flags: Tensor | None = None) -> TwinState:
-        """For links that agree in their `flags` [B,2]: spared the synchroniser, and able to show it a frame."""
+    def _advance(self, state: RadioState, pilots: SplitPilots, flags: Tensor | None = None) -> RadioState:
+        """For links that agree in their `flags` [B,2]: spared the synchroniser, and able to show it a sync."""
         spared, whole = (True, False) if flags is None else flags[0].tolist()
         if not spared:
             state, pilots = front_end(state, pilots, self.follows, partial(self.expectation, state, whole)).received()
         return _stored(state, pilots, self.absorb(state, Readings.of(pilots.all)))
 
     def expectation(self, state: TwinState, whole: bool, pilots: SplitPilots) -> Expectation:
-        """For the synchroniser, which carries the frame on through a sounding that is not `whole`."""
+        """For the synchroniser, which carries the sync on through a sounding that is not `whole`."""
         assert state.grid is not None
         later = self.extrapolate(state, float(state.gap[0])) if whole else state.belief
         entries = later.channel_variance(state.grid)
         return expecting(later.mean * whole, later.variance, pilots, state.grid, entries=entries)
 
 
-def _stored(state: TwinState, pilots: SplitPilots, belief: GridBelief) -> TwinState:
+def _stored(state: RadioState, pilots: SplitPilots, belief: GridBelief) -> RadioState:
     decision = torch.where(state.started, UPDATE, REFRESH).masked_fill_(~pilots.all.heard, HOLD)
     return replace(state, belief=belief, decision=decision)
 
 
-def _shows_a_frame(state: TwinState, readings: Readings) -> np.ndarray:
+def _shows_a_sync(state: TwinState, readings: Readings) -> np.ndarray:
     """[B]. These trackers' forecasts tie one sub-band or beam too loosely to the others for that."""
     assert state.grid is not None
     if isinstance(readings, BeamReadings) and readings.beams.shape[-2] < state.grid[0]:

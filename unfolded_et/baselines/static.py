@@ -6,18 +6,19 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unfolded_et.priors.correct import Corrector, CorrectorSettings, Estimate, flat_forecast
+from unfolded_et.baselines.base import BinBaseline
+from unfolded_et.engines.bins.correct import Corrector, CorrectorSettings, Estimate, flat_forecast
+from unfolded_et.engines.bins.coverage import survey
+from unfolded_et.engines.bins.state import BinState
+from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import may_be_set, pick
 from unfolded_et.settings import require
 from unfolded_et.solvers.debias import least_squares
-from unfolded_et.tracking.belief import PlainBelief
-from unfolded_et.tracking.coverage import survey
-from unfolded_et.tracking.pilots import Pilots, SplitPilots
-from unfolded_et.tracking.state import HOLD, REFRESH, TwinState
-from unfolded_et.tracking.tracker import Tracker, activity
+from unfolded_et.twin.belief import PlainBelief, activity
+from unfolded_et.twin.state import HOLD, REFRESH, TwinState
 
 
-class Snapshot(Tracker):
+class Snapshot(BinBaseline):
     @abstractmethod
     def recover(self, pilots: Pilots) -> Estimate:
         """The channel from one epoch's pilots."""
@@ -25,7 +26,7 @@ class Snapshot(Tracker):
     def refreshes(self, state: TwinState, pilots: Pilots) -> Tensor:
         return pilots.present > 0
 
-    def advance(self, state: TwinState, pilots: SplitPilots, lag: int) -> TwinState:
+    def take(self, state: BinState, pilots: SplitPilots, lag: int) -> BinState:
         refreshes, belief = self.refreshes(state, pilots.all), state.belief
         if may_be_set(refreshes):
             estimate = self.recover(pilots.all)

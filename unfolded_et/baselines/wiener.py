@@ -22,13 +22,13 @@ from unfolded_et.baselines.on_grid import (
     tone_numbers,
 )
 from unfolded_et.baselines.window_filter import AGE, TONE, Cache, Window, WindowFilter, pooled
+from unfolded_et.radio.synchroniser import Follows
 from unfolded_et.sensing.operators import stack_rows
+from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.settings import require, require_within
-from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.parts import stored
-from unfolded_et.tracking.pilots import Pilots
-from unfolded_et.tracking.receiver.synchroniser import Follows
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.belief import Belief
+from unfolded_et.twin.parts import stored
+from unfolded_et.twin.state import TwinState
 
 KEPT_FILTERS = 8
 EVEN_WITHIN = 1e-3  # an interval this close to one counts as one, or a clock's rounding would defeat the cache

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from unfolded_et.channels.simulator import log_uniform
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 GRANTS = 12  # a band is granted in so many parts, at the most
 FEWEST_TONES = 4  # of a part

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 
 def check_port_count(links: int, ports: int) -> None:

@@ -16,7 +16,7 @@ from torch import Tensor
 from unfolded_et.channels.radio import Radio
 from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channel
 from unfolded_et.sensing.tensors import mean_power, positive, recorded_epochs
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 # Apart from the pilots' stream, and from that of a channel drawn with the same seed.
 STEP_STREAM, INTERFERENCE_STREAM, CONVERTER_STREAM = 8, 9, 11
@@ -30,9 +30,6 @@ class Steps(NamedTuple):
 
     def part(self, rows: slice) -> "Steps":
         return Steps(self.common[rows], self.chains[rows])
-
-    def then(self, other: "Steps | None") -> "Steps":
-        return self if other is None else Steps(self.common * other.common, self.chains * other.chains)
 
 
 def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int, predicted: Tensor) -> Tensor:

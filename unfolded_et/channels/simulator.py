@@ -15,7 +15,7 @@ from unfolded_et.channels.radio import Radio
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.settings import require, require_within
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.sensing.tensors import mean_power, power
 from unfolded_et.settings import require, require_within
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 PAPER_PILOT_SHARE = 34 / 128
 PilotKind = Literal["gaussian", "random", "comb", "srs", "beams"]

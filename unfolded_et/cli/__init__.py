@@ -1,5 +1,6 @@
 """The `unfolded-et` command."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ def _warning_line(message: Warning | str, *place: object, **source: object) -> s
 
 
 def _run(argv: list[str]) -> None:
+    # By default torch's threads spin after each operation, which on a busy machine costs each one a time slice.
+    os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     # torch and Lightning take seconds to import, so they wait until the arguments are known to be good.
     if argv[:1] == ["train"] and argv[1:] not in ([], ["-h"], ["--help"]):
         from unfolded_et.training.cli import train

@@ -4,29 +4,29 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from unfolded_et.experiments.commands.flags import listed, pick_device, recording_of, source_of
+from unfolded_et.evaluation.commands.flags import listed, pick_device, recording_of, source_of
 
 
 def _compare(out: Path | None, **arguments: Any) -> None:
-    from unfolded_et.experiments.commands.compare import compare
+    from unfolded_et.evaluation.commands.compare import compare
 
     compare(**arguments, out=out or Path("runs/compare"), keep_earlier=out is None, verbose=True)
 
 
 def _sweep(out: Path | None, **arguments: Any) -> None:
-    from unfolded_et.experiments.commands.sweep import sweep
+    from unfolded_et.evaluation.commands.sweep import sweep
 
     sweep(**arguments, out=out or Path("runs/sweep"), keep_earlier=out is None, verbose=True)
 
 
 def _estimate(device: str | None, state: Path | None, **arguments: Any) -> None:
-    from unfolded_et.experiments.commands.estimate import estimate
+    from unfolded_et.evaluation.commands.estimate import estimate
 
     estimate(**arguments, state_file=state, device=pick_device(device))
 
 
 def _simulate(**arguments: Any) -> None:
-    from unfolded_et.experiments.commands.simulate import simulate
+    from unfolded_et.evaluation.commands.simulate import simulate
 
     simulate(**arguments, verbose=True)
 
@@ -34,8 +34,8 @@ def _simulate(**arguments: Any) -> None:
 def _tune(
     channels: Path, model: str, out: Path, evaluations: int, keys: str | None, pilots_only: bool, **flags: Any
 ) -> None:
-    from unfolded_et.experiments.commands.tune import tune_to_file
-    from unfolded_et.experiments.commands.tune_pilots import tune_on_pilots
+    from unfolded_et.evaluation.commands.tune import tune_to_file
+    from unfolded_et.evaluation.commands.tune_pilots import tune_on_pilots
 
     chosen = None if keys is None else listed(keys)
     if (recording := recording_of(channels, flags, pilots_only)) is not None:
@@ -45,13 +45,13 @@ def _tune(
 
 
 def _export(**arguments: Any) -> None:
-    from unfolded_et.experiments.commands.export import export
+    from unfolded_et.evaluation.commands.export import export
 
     export(**arguments)
 
 
 def _reproduce(**arguments: Any) -> None:
-    from unfolded_et.experiments.reproduce.runner import reproduce
+    from unfolded_et.reproduce.runner import reproduce
 
     reproduce(**arguments)
 

@@ -1,1 +1,1 @@
-"""Trackers that own their state and their step."""
+"""Three ways to track a link, each behind `twin.engine.Engine`. They do not import each other."""

@@ -9,8 +9,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.sensing.autograd import needs_graph
-from unfolded_et.tracking.parts import contents, map_tensors
+from unfolded_et.twin.parts import contents, map_tensors
 
 Result = TypeVar("Result")
 MOST_SHAPES = 64  # torch's own limit is 8
@@ -22,7 +21,7 @@ _uncompiled: set[Callable[..., Any]] = set()
 def run_compiled(function: Callable[..., Result], module: nn.Module, fixed: tuple[Any, ...], inputs: Any) -> Result:
     """function(module, *fixed, *inputs). Each value of `fixed`, and each shape of the `inputs`, is prepared once."""
     tensors = [part for part in contents(inputs) if isinstance(part, Tensor)]
-    trains = needs_graph([module], tensors)
+    trains = torch.is_grad_enabled() and any(part.requires_grad for part in (*tensors, *module.parameters()))
     if tensors[0].is_cuda and not trains:
         # A graph reads the weights where they lay when it was recorded.
         key = fixed, *((part.shape, part.dtype) for part in tensors), *(part.data_ptr() for part in module.parameters())

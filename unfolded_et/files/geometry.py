@@ -16,7 +16,7 @@ from unfolded_et.files.spellings import misspelt, resembles
 from unfolded_et.files.variable import Array, Variable, may_hold_reals, shape_text
 from unfolded_et.sensing.grid import is_evenly_spaced
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import check_delay_range
+from unfolded_et.twin.layout import check_delay_range
 
 MOST_ARRAY_AXES = 8
 LARGEST_WHOLE_NUMBER = 2**31

@@ -23,7 +23,7 @@ from unfolded_et.files.variable import Array, Variable, may_hold_numbers, may_ho
 from unfolded_et.files.wifi_turns import turned_bins
 from unfolded_et.memory import layout_bytes, require_memory
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import BY_ANTENNA, check_not_by_antenna, seems_by_antenna
+from unfolded_et.twin.inputs import BY_ANTENNA, check_not_by_antenna, seems_by_antenna
 
 FIELDS = (*(field for field in LAYOUTS if field not in TIME_FIELDS), "grid")
 SENSING_FIELDS = ("phi", "pilot_index", "beams")

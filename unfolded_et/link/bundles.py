@@ -10,7 +10,7 @@ from unfolded_et.link.continuity import Memory, tracked
 from unfolded_et.link.pilots import Sounding
 from unfolded_et.link.slots import Estimate, SlotTracker
 from unfolded_et.sensing.tensors import positive, power
-from unfolded_et.tracking.ports.symbols import are_dependent
+from unfolded_et.twin.symbols import are_dependent
 
 BLOCK = 12  # subcarriers
 FINEST = 2  # blocks in NR's smallest bundle; its others are made of these

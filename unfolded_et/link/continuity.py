@@ -15,9 +15,9 @@ from torch import Tensor
 from unfolded_et.link.pilots import Sounding
 from unfolded_et.link.slots import Estimate, SlotTracker
 from unfolded_et.sensing.tensors import positive, power
-from unfolded_et.tracking.join import joined_states
-from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.join import joined_states
+from unfolded_et.twin.parts import map_tensors
+from unfolded_et.twin.state import TwinState
 
 RATE = 0.5  # of the running misses
 UNRELATED = 0.7  # of the signal's power; a forecast that misses more has foreseen nothing
@@ -82,7 +82,9 @@ def _continued(track: SlotTracker, memory: Memory, soundings: list[Sounding]) ->
     source = torch.arange(len(now.signal), device=doubted.device)
     source[doubted[better]] = len(source) + better.nonzero()[:, 0]
     # A state of one sounding has no interval yet, and the next step sets it.
-    both = joined_states([replace(each, interval=None) for each in (state, memory.restarted)]).like(soundings[0].values)
+    both = joined_states(
+        [replace(each, clock=replace(each.clock, interval=None)) for each in (state, memory.restarted)]
+    ).like(soundings[0].values)
     rows = torch.arange(len(both.unit)).view(-1, soundings[0].symbols.shape[1])[source.cpu()].flatten()
     now, usual = (
         Misses._make(torch.cat(pair)[source] for pair in zip(old, fresh, strict=True)) for old in (now, usual)

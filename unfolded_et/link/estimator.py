@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
-from copy import copy
+from copy import deepcopy
 from numbers import Integral, Real
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ from unfolded_et.link.pilots import Sounding, pilot_groups
 from unfolded_et.link.slots import Estimate, SlotTracker
 from unfolded_et.memory import require_memory
 from unfolded_et.models.loading import load
+from unfolded_et.radio.engine import RadioEngine
 from unfolded_et.sensing.checks import check_finite, check_positive
 from unfolded_et.settings import require
-from unfolded_et.tracking.parts import map_tensors
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.parts import map_tensors
+from unfolded_et.twin.tracker import Tracker
 
 try:
     from sionna.phy.ofdm import BaseChannelEstimator, ResourceGrid
@@ -41,8 +42,11 @@ class _Kept(NamedTuple):
 
 def _without_gains(tracker: Tracker) -> Tracker:
     """A gain known only at the pilots would not fit the other symbols. But `no` omits what spills between symbols."""
-    steady = copy(tracker)
-    steady.follows = tracker.follows._replace(gains=False, noise=tracker.follows.gains)
+    if not any(isinstance(part, RadioEngine) and part.follows.gains for part in tracker.modules()):
+        return tracker
+    steady = deepcopy(tracker, {id(weights): weights for weights in tracker.parameters()})
+    for engine in (part for part in steady.modules() if isinstance(part, RadioEngine)):
+        engine.follows = engine.follows._replace(gains=False, noise=True)
     return steady
 
 

@@ -13,10 +13,10 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from unfolded_et.errors import InputError
+from unfolded_et.radio.ports.sharing import overlapping
 from unfolded_et.sensing.tensors import positive, power
 from unfolded_et.settings import require
-from unfolded_et.tracking.ports.sharing import overlapping
-from unfolded_et.tracking.ports.symbols import are_dependent
+from unfolded_et.twin.symbols import are_dependent
 
 LONGEST_COVER = 4  # symbols
 TOLERANCE = 1e-3  # of two covers' correlation, from zero or from one

@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from unfolded_et.link.pilots import Sounding
-from unfolded_et.tracking.ports.separation import separation_bytes
-from unfolded_et.tracking.state import TwinState
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.radio.ports.separation import separation_bytes
+from unfolded_et.twin.state import TwinState
+from unfolded_et.twin.tracker import Tracker
 
 READING_COPIES = 64  # of a slot's channel; the posterior at each symbol weighs every sounding of the window
 

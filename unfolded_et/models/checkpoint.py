@@ -17,7 +17,7 @@ from unfolded_et.models.kinds import describe, from_description
 from unfolded_et.models.own import OWN_KIND, Model, OwnModel
 from unfolded_et.models.proxes import TwinProx, put_prox
 from unfolded_et.settings import check_version, require
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.tracker import Tracker
 
 CHECKPOINT_VERSION = 1
 # A training run's .ckpt holds the same entry beside Lightning's own.

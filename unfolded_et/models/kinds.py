@@ -9,12 +9,12 @@ from unfolded_et.baselines.kf_cs import KFCS, KFCSSettings
 from unfolded_et.baselines.sbl import SBL, SBLSettings
 from unfolded_et.baselines.static import LeastSquares, LeastSquaresSettings, Stale, Static, StaticSettings
 from unfolded_et.baselines.wiener import Wiener, WienerSettings
+from unfolded_et.engines.twin import Twin, TwinSettings
 from unfolded_et.engines.unrolled.twin import UnrolledSettings, UnrolledTwin
 from unfolded_et.models.own import Model, OwnModel, code_name
 from unfolded_et.models.proxes import proxes_of
 from unfolded_et.settings import as_mapping, build, require
-from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.twin import Twin, TwinSettings
+from unfolded_et.twin.tracker import Tracker
 
 KINDS: dict[str, tuple[Any, type]] = {
     "twin": (Twin, TwinSettings),

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from unfolded_et.engines.twin import Twin
 from unfolded_et.errors import InputError
 from unfolded_et.host import own_settings
 from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network, write_checkpoint
@@ -18,8 +19,7 @@ from unfolded_et.models.own import Model, OwnModel
 from unfolded_et.models.proxes import CONTROLLER, TwinProx, proxes_of, put_prox, solvers_of
 from unfolded_et.models.user_code import named_code
 from unfolded_et.settings import changed, flattened, read_yaml, require, shipped_models
-from unfolded_et.tracking.tracker import Tracker
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.tracker import Tracker
 
 STARTING_WEIGHTS_SEED = 0
 Name = str | os.PathLike[str]
@@ -72,7 +72,7 @@ def load(
     if predictor is not None:
         if not isinstance(tracker, Twin):
             raise InputError(f"{tracker.name} takes no predictor; load a twin such as 'paper'")
-        tracker.predictor = predictor
+        tracker.prior.predictor = predictor
     return tracker.use_compiled() if compile else tracker
 
 
@@ -80,7 +80,8 @@ def save(model: Tracker, path: Name) -> None:
     """Write a tracker's settings and weights as a checkpoint that `load` reads, in one step."""
     require(isinstance(model, Tracker), f"a {type(model).__name__} is no tracker; pass what `load` returned")
     require(not _is_yaml(Path(path)), f"{path} would be read as a config; name a .pt file")
-    require(getattr(model, "predictor", None) is None, "a predictor is code, which no file holds; set it to None first")
+    has_predictor = isinstance(model, Twin) and model.prior.predictor is not None
+    require(not has_predictor, "a predictor is code, which no file holds; load the twin without it")
     write_checkpoint(Path(path).expanduser(), model, {})
 
 

@@ -13,8 +13,8 @@ from unfolded_et.errors import InputError
 from unfolded_et.host import hosts_settings
 from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import Observation, as_tensor
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.inputs import Observation, as_tensor
+from unfolded_et.twin.tracker import Tracker
 
 OWN_KIND = "own"
 ARGUMENTS = (*Observation._fields, "tones", "x0", "ahead")

@@ -38,10 +38,10 @@ class Band:
         """The adjoint of `to_tones`, over the whole range."""
         return torch.fft.ifft(response, self.delays, norm="forward")
 
-    def ramp(self, frame: Tensor) -> Tensor:
-        """The factors [..., 1, L] of a `frame` [..., 2]: a phase at the band's centre, and a delay."""
-        turn, delay = frame.unsqueeze(-1).unbind(-2)
-        tone = torch.arange(self.tones, dtype=frame.dtype, device=frame.device) - (self.tones - 1) / 2
+    def ramp(self, sync: Tensor) -> Tensor:
+        """The factors [..., 1, L] of a `sync` [..., 2]: a phase at the band's centre, and a delay."""
+        turn, delay = sync.unsqueeze(-1).unbind(-2)
+        tone = torch.arange(self.tones, dtype=sync.dtype, device=sync.device) - (self.tones - 1) / 2
         return phasor(turn - delay * tone * (2 * math.pi / self.delays)).unsqueeze(-2)
 
     @property

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.autograd import has_values
+from unfolded_et.sensing.tracing import has_values
 
 FEW = 16  # Python goes through so many numbers sooner than torch starts on them
 

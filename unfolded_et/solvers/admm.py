@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded_et.errors import InputError
-from unfolded_et.host import choose_threads, own_settings
-from unfolded_et.sensing.autograd import constant, has_values
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import PilotOperator, as_operator
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick
+from unfolded_et.sensing.tracing import constant, has_values
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_admm
 from unfolded_et.solvers.factors import Factors
@@ -122,7 +122,6 @@ class ETADMM(nn.Module):
         check_shape("anchor", anchor.shape, "BN", B=batch, N=bins)
         check_shape("weights", weights.shape, "BLN", B=batch, L=length, N=bins)
         require(transition is None or transition_matrix is None, "give transition or transition_matrix, not both")
-        choose_threads(weights.numel())
         if isinstance(phi, Tensor):
             precision = torch.promote_types(y.dtype, phi.dtype)
             y, phi = y.to(dtype=precision), phi.to(dtype=precision)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.autograd import has_values
 from unfolded_et.sensing.tensors import may_be_set, real_product
+from unfolded_et.sensing.tracing import has_values
 from unfolded_et.solvers.quotient import quotient
 
 

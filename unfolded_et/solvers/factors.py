@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.errors import InputError
-from unfolded_et.sensing.autograd import is_transformed
+from unfolded_et.sensing.tracing import has_values
 
 
 class Factors(nn.Module):
@@ -37,7 +37,7 @@ class Factors(nn.Module):
     def is_uniform(self, name: str) -> bool:
         """Whether all layers are known to have the same factor. In a traced graph they may change."""
         values = getattr(self, name)
-        return values.is_meta or (not is_transformed() and bool((values == values[0]).all()))
+        return values.is_meta or (has_values(values) and bool((values == values[0]).all()))
 
     def table(self, like: Tensor) -> Tensor:
         """All factors, [name, layer], in the real precision and on the device of `like`."""

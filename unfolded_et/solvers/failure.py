@@ -6,8 +6,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from unfolded_et.sensing.autograd import has_values
 from unfolded_et.sensing.tensors import may_be_set
+from unfolded_et.sensing.tracing import has_values
 
 WARNING = (
     "a solve failed in this precision, so a more cautious answer stands in; "

@@ -9,12 +9,12 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from unfolded_et.host import choose_threads, own_settings
-from unfolded_et.sensing.autograd import constant
+from unfolded_et.host import own_settings
 from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, is_finite, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
+from unfolded_et.sensing.tracing import constant
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.compiled.dispatch import compiled_fista
 from unfolded_et.solvers.factors import Factors
@@ -115,7 +115,6 @@ class UETFISTA(nn.Module):
             check_finite("phi", phi)
         check_positive("noise_var", noise_var)
         check_positive("weights", weights, or_zero=True)
-        choose_threads(weights.numel())
         real = r.real.dtype
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
         if is_finite(result.solution) or not any_failed(failed := not_finite(result.solution)):

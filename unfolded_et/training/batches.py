@@ -1,7 +1,7 @@
 """Sound training trajectories under random receiver conditions."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, TypeVar
@@ -14,24 +14,23 @@ from unfolded_et.channels.allocations import reallocated
 from unfolded_et.channels.cyclic_shifts import as_first_port_hears
 from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
 from unfolded_et.channels.radio import Radio, read_radio
-from unfolded_et.channels.simulator import log_uniform
+from unfolded_et.channels.simulator import complex_normal, log_uniform
 from unfolded_et.channels.sounding import PAPER_PILOT_SHARE, PilotKind, Sounding, whole
-from unfolded_et.sensing.grid import Grid, delay_ramp, delayed
-from unfolded_et.sensing.tensors import phasor, power
+from unfolded_et.sensing.grid import Grid
+from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, require_within
-from unfolded_et.tracking.inputs import Observation
 from unfolded_et.training.pilot_source import PilotBatch, PilotSource
 from unfolded_et.training.radios import as_wifi_card, draw_radio, wander_of
 from unfolded_et.training.sources import SEED_RANGE, ChannelSource
 from unfolded_et.training.variations import varied
 from unfolded_et.training.wideband import WidebandSource
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.layout import LinkLayout
 
-LOST_PACKETS = 0.15
 LEAST_SRS_TONES, LEAST_BEAM_TONES = 4, 16  # per epoch
 SWEEP_EPOCHS = (2, 8)  # the shortest and the longest
 LEAST_BEAM_ANTENNAS = 8  # smaller arrays get srs pilots in place of beams
 RANGE_OVERHEAD = 0.25  # the share of an epoch's work that no delay_range saves
-RADIO_STREAM = 10  # radios have their own random numbers, so that they change no channel and no pilot
 
 AnySource = ChannelSource | WidebandSource | PilotSource
 Chosen = TypeVar("Chosen")
@@ -55,8 +54,6 @@ class Conditions:
     pilot_kinds: tuple[PilotKind, ...] = ("gaussian", "gaussian", "gaussian", "gaussian", "random", "comb")
     fixed_noise_share: float = 0.3
     cold_share: float = 0.6
-    lossy_share: float = 0.08  # batches that lose packets
-    jumpy_share: float = 0.12  # trajectories whose phase, timing and gain jump from packet to packet
     combs: tuple[int, ...] = (1, 2, 2, 4, 4, 8)
     hops: tuple[int, ...] = (1, 1, 1, 1, 2, 3, 4, 4, 8, 17)
     moving_share: float = 0.25  # srs batches whose comb moves
@@ -64,20 +61,19 @@ class Conditions:
     nominal_hops: int = 1
     radio: str = "ideal"  # of every trajectory: a shipped name or a YAML file
     radio_share: float = 0.0  # training trajectories that get a radio drawn at random instead
-    wifi_share: float = 0.0  # and those whose radio then jumps as a Wi-Fi card does
+    wifi_share: float = 0.12  # and those whose radio then jumps as a Wi-Fi card does
     repeated_share: float = 0.0  # batches on hops that send each two or four times
     reallocated_share: float = 0.0  # batches on a fixed comb that get a new part of the band in every epoch
     untold_share: float = 0.0  # batches without a noise_var
     ports: int = 1  # so many trajectories share their srs pilots, on cyclic shifts
 
     def __post_init__(self) -> None:
-        require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "lossy_share", "jumpy_share")
+        require_within(self, 0, 1, "nominal_share", "fixed_noise_share", "cold_share", "wifi_share")
         for share in (*self.pilot_share, self.nominal_pilot_share):
             require(0 < share <= 1, f"a pilot share is {share}; give pilots over bins, above 0 and at most 1")
         require(len(self.pilot_kinds) > 0, "pilot_kinds is empty; name gaussian, random, comb, srs or beams")
         require_within(self, 0, 1, "moving_share", "radio_share", "repeated_share", "reallocated_share", "untold_share")
         require_within(self, 1, math.inf, "nominal_comb", "nominal_hops", "ports")
-        require_within(self, 0, 1, "wifi_share")
         for name in ("combs", "hops"):
             require(min(getattr(self, name), default=0) >= 1, f"{name} must list whole numbers of 1 or more")
 
@@ -85,10 +81,14 @@ class Conditions:
     def nominal_radio(self) -> Radio:
         return read_radio(self.radio)
 
-    def draw_radios(self, resolved_bins: float, size: int, epochs: int, rng: np.random.Generator) -> list[Radio]:
-        drawn = rng.random(size) < self.radio_share
-        radios = [draw_radio(resolved_bins, epochs, rng) if is_drawn else self.nominal_radio for is_drawn in drawn]
-        return [as_wifi_card(each, resolved_bins, rng) if rng.random() < self.wifi_share else each for each in radios]
+    def radio_for(self, sounding: Sounding, tones: int, epochs: int, rng: np.random.Generator) -> Radio:
+        resolved_bins = tones / (sounding.comb * sounding.ports)
+        radio = draw_radio(resolved_bins, epochs, rng) if rng.random() < self.radio_share else self.nominal_radio
+        if rng.random() >= self.wifi_share:
+            return radio
+        card = as_wifi_card(radio, resolved_bins, rng)
+        # Nothing can follow the chains' turns through pilots that mix the antennas.
+        return replace(card, chain_turns="none") if sounding.kind in ("gaussian", "beams") else card
 
     def nominal(self, bins: int) -> Sounding:
         if self.pilot_kinds[0] in ("srs", "beams"):
@@ -114,7 +114,7 @@ class Conditions:
             comb, hops = fitting[rng.integers(len(fitting))]
             moving = bool(rng.random() < self.moving_share)
             sounding = replace(sounding, kind="srs", comb=comb, hops=hops, moving=moving, ports=self.ports)
-            if hops > 1 and _happens(self.repeated_share, rng):
+            if hops > 1 and rng.random() < self.repeated_share:
                 sounding = replace(sounding, repetition=int(rng.choice((2, 4))))
         else:
             sounding = replace(sounding, kind=kind, pilots=max(1, round(share * math.prod(grid))))
@@ -134,127 +134,91 @@ class Batch(NamedTuple):
         return foreseeable(self.x, self.steps, t, ahead, predicted)
 
 
+class _Links(NamedTuple):
+    """A batch's channels, before their radios."""
+
+    x: Tensor  # [B, T, N]
+    x0: Tensor  # [B, N]
+    layout: LinkLayout  # as the model is told it
+    sounding: Sounding
+    snr_db: Tensor  # [B]
+    another: Callable[[], Tensor]  # [1, T, N] one more like the first
+
+
+def _choose(among: Sequence[tuple[Chosen, float]], rng: np.random.Generator) -> Chosen:
+    weights = np.array([weight for _, weight in among])
+    return among[rng.choice(len(among), p=weights / weights.sum())][0]
+
+
+def _wideband_links(source: WidebandSource, most: int, epochs: int, c: Conditions, rng: np.random.Generator) -> _Links:
+    part, epochs, delay_range, fill, kept = source.draw_layout(rng), min(epochs, source.epochs), None, None, 1.0
+    # The tone spacing suits the pilots, so they come first.
+    hops = tuple(count for count in c.hops if count <= (source.most_hops or count)) or (1,)
+    sounding, snr_db = replace(c, pilot_kinds=source.pilot_kinds, hops=hops).draw(part.grid, max(most, c.ports), rng)
+    sounding = replace(sounding, beams=source.beams) if source.beams and sounding.through_beams else sounding
+    bins = math.prod(part.grid)
+    stride = sounding.comb * sounding.ports if sounding.pilots is None else bins / sounding.rows(part.grid)
+    if rng.random() < source.known_range_share:
+        delay_range, fill = source.draw_range(stride, rng)
+        kept = min(1, RANGE_OVERHEAD + delay_range[1] - delay_range[0] + 6 / part.tones)
+    size = c.ports * max(1, min(most, int(source.batch_bins / (kept * bins))) // c.ports)
+    x = source.sample(part, stride, size, epochs, rng, fill)
+    x0 = _rough_maps(x, rng) if rng.random() < source.map_share else torch.zeros_like(x[:, 0])
+    is_told = rng.random() < source.known_array_share or sounding.through_beams
+    layout = LinkLayout(part.grid, part.array if is_told else None, None, delay_range)
+    return _Links(x, x0, layout, sounding, snr_db[:size], lambda: source.sample(part, stride, 1, epochs, rng))
+
+
+def _links_on_one_grid(chosen: Sequence[ChannelSource], epochs: int, c: Conditions, rng: np.random.Generator) -> _Links:
+    """One from each of the `chosen`."""
+    epochs, layouts = int(min(epochs, *(source.longest for source in chosen))), {source.layout for source in chosen}
+    channels, maps = zip(*(source.sample(epochs, rng) for source in chosen), strict=True)
+    x0 = torch.stack([known * float(rng.random() >= c.cold_share) for known in maps])
+    layout = LinkLayout(chosen[0].grid, *(layouts.pop() if len(layouts) == 1 else (None, None)))
+    sounding, snr_db = c.draw(chosen[0].grid, len(chosen), rng)
+    return _Links(torch.stack(channels), x0, layout, sounding, snr_db, lambda: chosen[0].sample(epochs, rng)[0][None])
+
+
 def draw_batch(
     sources: Sequence[tuple[AnySource, float]], size: int, epochs: int, c: Conditions, rng: np.random.Generator
 ) -> Batch | PilotBatch:
     """At most `size` trajectories, in whole receivers, from weighted `sources`. A batch shares one grid and pattern."""
-
-    def choose(among: Sequence[tuple[Chosen, float]]) -> Chosen:
-        weights = np.array([weight for _, weight in among])
-        return among[rng.choice(len(among), p=weights / weights.sum())][0]
-
-    def captured(channels: Iterable[Tensor]) -> tuple[Tensor, Steps | None]:
-        links = [_with_jumps(x, grid, rng, generator) if rng.random() < c.jumpy_share else (x, None) for x in channels]
-        x = torch.stack([x for x, _ in links])
-        if all(jumps is None for _, jumps in links):
-            return x, None
-        steady = Steps(x.new_ones(1, epochs, grid[1]), x.new_ones(1, epochs, grid[0]))
-        return x, Steps(*map(torch.cat, zip(*(jumps or steady for _, jumps in links), strict=True)))
-
-    def fresh(rng: np.random.Generator) -> Tensor:
-        """[1,T,N]: one more trajectory like the batch's first."""
-        if isinstance(first, WidebandSource):
-            return first.sample(layout, stride, 1, epochs, rng)
-        return chosen[0].sample(epochs, rng)[0].unsqueeze(0)
-
-    first, delay_range, fill = choose(sources), None, None
-    if isinstance(first, PilotSource):
-        return first.draw(size, epochs, rng)
-    if isinstance(first, WidebandSource):
-        layout = first.draw_layout(rng)
-        grid, bins, epochs = layout.grid, math.prod(layout.grid), min(epochs, first.epochs)
-        c = replace(c, ports=int(rng.choice(first.ports or (c.ports,))), **first.conditions)
-        size = max(size, c.ports)
-        is_ranged, most = _happens(first.known_range_share, rng), size
-        size = size if is_ranged else c.ports * max(1, min(size, first.batch_bins // bins) // c.ports)
-        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-        # The tone spacing suits the pilots, so they come first.
-        hops = tuple(count for count in c.hops if count <= (first.most_hops or count)) or (1,)
-        sounding, snr_db = replace(c, pilot_kinds=first.pilot_kinds, hops=hops).draw(grid, size, rng)
-        sounding = replace(sounding, beams=first.beams) if first.beams and sounding.through_beams else sounding
-        stride = sounding.comb * sounding.ports if sounding.pilots is None else bins / sounding.rows(grid)
-        if is_ranged:
-            delay_range, fill = first.draw_range(stride, rng)
-            kept = min(1, RANGE_OVERHEAD + delay_range[1] - delay_range[0] + 6 / grid[1])
-            size = c.ports * max(1, min(most, int(first.batch_bins / (kept * bins))) // c.ports)
-            snr_db = snr_db[:size]
-        x, jumps = captured(first.sample(layout, stride, size, epochs, rng, fill))
-        x0 = _rough_maps(x, rng, generator) if _happens(first.map_share, rng) else torch.zeros_like(x[:, 0])
-        is_told = rng.random() < first.known_array_share or sounding.through_beams
-        array, tones = layout.array if is_told else None, None
+    source = _choose(sources, rng)
+    if isinstance(source, PilotSource):
+        return source.draw(size, epochs, rng)
+    if isinstance(source, WidebandSource):
+        own = {name: share for name in ("radio_share", "wifi_share") if (share := getattr(source, name)) is not None}
+        c = replace(c, ports=int(rng.choice(source.ports or (c.ports,))), **own)
+        links, varied_share = _wideband_links(source, size, epochs, c, rng), source.varied_share
     else:
-        grid = first.grid
-        alike = [(s, w) for s, w in sources if not isinstance(s, WidebandSource | PilotSource) and s.grid == grid]
-        chosen = [choose(alike) for _ in range(size)]
-        epochs = int(min(epochs, *(source.longest for source in chosen)))
-        generator = torch.Generator().manual_seed(int(rng.integers(2**31)))
-        samples = [source.sample(epochs, rng) for source in chosen]
-        x, jumps = captured(x for x, _ in samples)
-        x0 = torch.stack([known * float(rng.random() >= c.cold_share) for _, known in samples])
-        sounding, snr_db = c.draw(grid, size, rng)
-        layouts = {source.layout for source in chosen}
-        array, tones = layouts.pop() if len(layouts) == 1 else (None, None)
+        alike = [
+            (s, w) for s, w in sources if not isinstance(s, WidebandSource | PilotSource) and s.grid == source.grid
+        ]
+        links, varied_share = _links_on_one_grid([_choose(alike, rng) for _ in range(size)], epochs, c, rng), 0.0
 
-    seed = int(rng.integers(*SEED_RANGE))
-    radio_rng = np.random.default_rng([seed, 0, RADIO_STREAM])
-    radios, neighbours = c.draw_radios(grid[1] / (sounding.comb * sounding.ports), size, epochs, radio_rng), None
+    x, x0, (grid, array, tones, delay_range), sounding, snr_db, another = links
+    assert grid is not None
+    seed, neighbours = int(rng.integers(*SEED_RANGE)), None
+    radios = [c.radio_for(sounding, grid[1], x.shape[1], rng) for _ in x]
     if any(radio.neighbour_db is not None for radio in radios):
-        neighbours = neighbours_of(x, grid) if size > 1 else fresh(radio_rng)
+        neighbours = neighbours_of(x, grid) if len(x) > 1 else another()
     x, steps = receive(x, grid, tones, radios, seed)
-    steps = steps if jumps is None else jumps.then(steps)
-    pilots = whole(
-        sounding.epochs(x, grid, seed, snr_db=snr_db, array=array, subcarrier_index=tones, sounded_before=seed)
-    )
+    place = {"array": array, "subcarrier_index": tones, "sounded_before": seed}
+    pilots = whole(sounding.epochs(x, grid, seed, snr_db=snr_db, **place))  # type: ignore[arg-type]
     on_one_comb = sounding.kind == "srs" and sounding.hops == sounding.ports == 1 and not sounding.moving
-    if isinstance(first, WidebandSource) and sounding.pilots is None and _happens(first.varied_share, rng):
+    if (sounding.kind == "srs" or sounding.through_beams) and rng.random() < varied_share:
         pilots = varied(pilots, x, rng)
-    elif on_one_comb and _happens(c.reallocated_share, rng):
+    elif on_one_comb and rng.random() < c.reallocated_share:
         pilots = reallocated(pilots, rng)
-    pilots, _ = interfere(pilots, x, steps, neighbours, radios, seed)
-    if _happens(c.untold_share, rng):
-        pilots = pilots._replace(noise_var=None)
-    if rng.random() < c.lossy_share:
-        arrived = torch.rand(size, epochs, 1, generator=generator) >= LOST_PACKETS
-        arrived[:, 0] = True
-        pilots = pilots._replace(y=pilots.y * arrived)
-    is_clean = isinstance(first, WidebandSource) and jumps is None
-    wander = torch.tensor([wander_of(radio) for radio in radios]) if is_clean else None
-    recurs = first.grid is not None and delay_range is None
-    return Batch(x, x0, as_first_port_hears(pilots._replace(delay_range=delay_range)), steps, wander, recurs)
+    pilots = interfere(pilots, x, steps, neighbours, radios, seed)[0]._replace(delay_range=delay_range)
+    pilots = pilots._replace(noise_var=None) if rng.random() < c.untold_share else pilots
+    wander = torch.tensor([wander_of(radio) for radio in radios]) if isinstance(source, WidebandSource) else None
+    return Batch(x, x0, as_first_port_hears(pilots), steps, wander, source.grid is not None and delay_range is None)
 
 
-def _rough_maps(x: Tensor, rng: np.random.Generator, generator: torch.Generator) -> Tensor:
+def _rough_maps(x: Tensor, rng: np.random.Generator) -> Tensor:
     """[B,N] for trajectories x [B,T,N]: the first epoch, a later one or another link's, each with white errors."""
     links, epochs = np.arange(len(x)), rng.integers(x.shape[1], size=len(x)) * (rng.random(len(x)) < 0.6)
     maps = x[np.where(rng.random(len(x)) < 0.15, np.roll(links, 1), links), epochs]
     error = power(maps).mean(-1, keepdim=True) * torch.from_numpy(10 ** rng.uniform(-3, 0.3, (len(x), 1))).float()
-    return maps + error.sqrt() * torch.randn(maps.shape, dtype=maps.dtype, generator=generator)
-
-
-def _happens(share: float, rng: np.random.Generator) -> bool:
-    """A share of zero takes no random number, and so leaves all other draws as they are."""
-    return share > 0 and bool(rng.random() < share)
-
-
-def _with_jumps(x: Tensor, grid: Grid, rng: np.random.Generator, generator: torch.Generator) -> tuple[Tensor, Steps]:
-    """x [T,N] as a receiver without a shared clock would capture it, and those jumps as a batch of one.
-
-    Unlike a `Radio`, this leaves the capture's own noise in the truth, as a measured channel file does.
-    """
-
-    def normal(scale: float, *shape: int) -> Tensor:
-        return scale * torch.randn(shape, generator=generator)
-
-    epochs = len(x)
-    x = (
-        x
-        + torch.randn(x.shape, dtype=x.dtype, generator=generator)
-        * (power(x).mean() * log_uniform(rng, (1e-3, 0.05))).sqrt()
-    )
-    # Each receive chain has its own gain control.
-    chain_gain = normal(log_uniform(rng, (0.003, 0.15)), epochs, grid[0], 1).exp()
-    x = torch.fft.fft(torch.fft.ifft(x.unflatten(-1, grid), dim=-2) * chain_gain, dim=-2).flatten(-2)
-    gain = normal(log_uniform(rng, (0.01, 0.2)), epochs, 1).exp() * phasor(normal(math.pi, epochs, 1))
-    delay = normal(rng.uniform(0, 0.5), epochs)
-    jumps = Steps((gain * delay_ramp(delay, grid[1]))[None], chain_gain[None, ..., 0].to(x))
-    return delayed(x * gain, delay, grid), jumps
+    return maps + error.sqrt() * torch.from_numpy(complex_normal(rng, maps.numel())).view(maps.shape).to(maps)

@@ -11,11 +11,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.tensorboard import SummaryWriter
 
 from unfolded_et.analysis.metrics import interval_db, paired_db
-from unfolded_et.experiments.commands.lineup import line_up, with_suited_paper_mode
-from unfolded_et.experiments.reports import plots
-from unfolded_et.experiments.reports.comparison import folder_names
-from unfolded_et.experiments.reports.console import plus_minus, print_table
-from unfolded_et.experiments.scoring import Scores
+from unfolded_et.evaluation.commands.lineup import line_up, with_suited_paper_mode
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.reports.comparison import folder_names
+from unfolded_et.evaluation.reports.console import plus_minus, print_table
+from unfolded_et.evaluation.scoring import Scores
 from unfolded_et.models.checkpoint import read_entry
 from unfolded_et.models.own import Model
 from unfolded_et.training.module import TwinTraining

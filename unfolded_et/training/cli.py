@@ -46,6 +46,7 @@ EXPECTED_WARNINGS = (
     ".*LeafSpec.*",
     ".*ended before the epoch ended.*",
     ".*dirpath has changed.*",
+    ".*lr_scheduler.step.*",
     ".*args parameter is intended.*",
 )
 
@@ -143,6 +144,17 @@ def _with_configs_read(arguments: list[str]) -> list[str]:
             name = result[position + 1]
             bundled = shipped("configs") / "train" / f"{name}.yaml"
             result[position + 1] = json.dumps(
-                read_yaml(bundled if bundled.is_file() and "/" not in name else Path(name))
+                _migrated(read_yaml(bundled if bundled.is_file() and "/" not in name else Path(name)))
             )
     return result
+
+
+def _migrated(config: dict[str, Any]) -> dict[str, Any]:
+    """Older configs have jumps and lost packets of their own, which now come with a drawn radio."""
+    data = config.get("data")
+    if isinstance(data, dict) and isinstance(conditions := data.get("conditions"), dict):
+        if "jumpy_share" in conditions:
+            conditions["wifi_share"] = conditions.pop("jumpy_share")
+        if (lossy := conditions.pop("lossy_share", None)) and not conditions.get("radio_share"):
+            conditions["radio_share"] = lossy
+    return config

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from unfolded_et.engines.unrolled import chains, radio
 from unfolded_et.engines.unrolled.memory import Memory
-from unfolded_et.experiments.scoring.expectation import Miss
+from unfolded_et.evaluation.scoring.expectation import Miss
 from unfolded_et.sensing.tensors import energy, power
 
 # No gain below -60 dB is worth a gradient.
@@ -31,8 +31,8 @@ def tracking_loss(x_hat: Tensor, variance: Tensor, x: Tensor, calibration: float
     nmse = errors.sum(-1) + FLOOR
     accuracy = 0.6 * (over_epochs(nmse) + FLOOR).log() + 0.4 * over_epochs(nmse.log())
     # Bins far below the mean error hardly matter, and their likelihood would swamp the rest.
-    slack = 0.3 * nmse.detach().unsqueeze(-1) / x.shape[-1]
-    per_bin = over_epochs(_likelihood(claimed + slack, errors + slack, limit).mean(-1))
+    floor = 0.3 * nmse.detach().unsqueeze(-1) / x.shape[-1]
+    per_bin = over_epochs(_likelihood(claimed + floor, errors + floor, limit).mean(-1))
     in_total = _likelihood(over_epochs(claimed.sum(-1)) + FLOOR, over_epochs(nmse), limit)
     return (accuracy + calibration * (0.2 * per_bin + in_total)).mean()
 

@@ -3,77 +3,37 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from copy import deepcopy
-from dataclasses import replace
 from typing import Any, cast
 
 import torch
 from lightning import LightningModule
-from pytorch_optimizer import SOAP
-from torch import Tensor, nn
+from torch import Tensor
 
-from unfolded_et.analysis.metrics import decibels, interval_db, nmse
-from unfolded_et.engines.unrolled.belief import UnrolledBelief
-from unfolded_et.engines.unrolled.twin import UnrolledTwin
+from unfolded_et.analysis.metrics import decibels, interval_db
 from unfolded_et.errors import InputError
-from unfolded_et.experiments.reports.against_truth import decisions
-from unfolded_et.experiments.scoring import Scores
-from unfolded_et.experiments.scoring.expectation import Miss, forecast_miss
+from unfolded_et.evaluation.reports.against_truth import decisions
+from unfolded_et.evaluation.scoring import Scores
 from unfolded_et.models.checkpoint import ENTRY, checkpoint_entry
 from unfolded_et.models.loading import open_model, training_runs, with_changes
 from unfolded_et.models.own import OwnModel
-from unfolded_et.priors.controller import LearnedPrior
-from unfolded_et.priors.spectral.inference import Inference
-from unfolded_et.priors.spectral.site import Site
-from unfolded_et.sensing.grid import Grid, to_channel
-from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import flattened, require, require_within, typed
-from unfolded_et.solvers.factors import Factors
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.parts import contents
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.training import spectral
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.idle import IdleGroups, short_name
-from unfolded_et.training.losses import (
-    PREDICTION_WEIGHT,
-    RADIO_WEIGHT,
-    forecast_loss,
-    radio_loss,
-    smoothing_loss,
-    tracking_loss,
-)
 from unfolded_et.training.network import network_loss
+from unfolded_et.training.optimiser import clip_gradients, optimiser_for, schedule_for, trained
 from unfolded_et.training.pilot_source import PilotBatch
-from unfolded_et.training.sources import FileSource, Split
-from unfolded_et.training.through_time import clipped
+from unfolded_et.training.sources import Split
+from unfolded_et.training.stretch import Stretch, as_trained, horizon, is_spoiled
 from unfolded_et.training.validation import AnyScores, Validation, charted, validated
 from unfolded_et.twin.base import BaseTwin
-from unfolded_et.twin.twin import Twin
+from unfolded_et.twin.layout import LinkLayout
 
-WARM_UP, FINAL_RATE = 0.02, 0.01  # shares of the run and of the learning rate
 PROBING_BATCHES = 4  # for each source and kind of pilots, by when all that can get a gradient has had one
 MOST_BAD_BATCHES = 5  # in a row; by then it is the weights or the data, and not bad luck
 TAGS = {"validate": "val", "test": "test"}
-
-
-def _is_spoiled(state: TwinState) -> bool:
-    """Whether no later epoch could be finite. Some parts hold an infinity by design, but none a NaN."""
-    parts = (part for part in contents(state.detach()) if isinstance(part, Tensor))
-    return any(part.isnan().any() for part in parts) or not (state.x_hat.sum() + state.variance.sum()).isfinite()
-
-
-def _judged(twin: BaseTwin, state: TwinState, x: Tensor, arrived: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The estimate, its variance and the truth x, all [B,N], where the twin works its variance out.
-
-    That is tone by tone in the unrolled twin. It follows a radio's steps, and those of a lost packet cannot be known.
-    """
-    if not isinstance(twin, UnrolledTwin):
-        return state.x_hat, state.variance, x
-    assert state.grid is not None and state.H_hat is not None and state.H_variance is not None
-    return state.H_hat.flatten(1), state.H_variance.flatten(1), to_channel(x * arrived[:, None], state.grid).flatten(1)
 
 
 def _trainable(name: str, changes: dict[str, Any]) -> BaseTwin | OwnModel:
@@ -175,68 +135,36 @@ class TwinTraining(LightningModule):
         reason = "complex tensors have no half-precision solves, and the data are single precision"
         require(precision == "32-true", f"precision {precision} is refused: {reason}; use --trainer.precision 32")
         refusal = "only a grid that comes again is compiled; fix a wideband source's antennas and tones, or add files"
-        require(not self.compiles or len(self._fixed_grids()) > 0, refusal)
-        if self._site_files() and self._site() is None:
-            self._set_site(self._site_files()[0].grid[0])
+        require(not self.compiles or any(getattr(source, "grid", None) for source, _ in self.data.sources), refusal)
+        if self.learns_site:
+            spectral.add_site(self.twin, self.data)
         if stage == "fit":
-            require(len(self._trained()) > 0, "every parameter is frozen; list some under 'trainable', or freeze fewer")
+            require(
+                len(trained(self.twin)) > 0, "every parameter is frozen; list some under 'trainable', or freeze fewer"
+            )
             require((self.trainer.max_epochs or 0) > 0, "the learning rate needs an end; set --trainer.max_epochs")
 
-    def _fixed_grids(self) -> set[Grid]:
-        return {grid for source, _ in self.data.sources if (grid := getattr(source, "grid", None))}
-
-    def _site_files(self) -> list[FileSource]:
-        """Those of the first channel file's array, if the spectral prior is to learn their site."""
-        is_spectral = isinstance(self.twin, Twin) and self.twin.spectral is not None
-        wanted = self.learns_site and is_spectral and set(self.data.conditions.pilot_kinds) != {"gaussian"}
-        files = [source for source, _ in self.data.sources if wanted and isinstance(source, FileSource)]
-        return [file for file in files if file.grid == files[0].grid]
-
-    def _site(self) -> Site | None:
-        return next((part for part in self.modules() if isinstance(part, Site) and part.antennas), None)
-
-    def _set_site(self, antennas: int) -> None:
-        self._respecify(site_antennas=antennas).site = Site(antennas)
-
-    def _respecify(self, **changes: Any) -> Inference:
-        """Change the spectral prior's settings in place, so that what is frozen stays so."""
-        twin = cast(Twin, self.twin)
-        assert twin.spectral is not None
-        twin.spectral.settings = replace(twin.spectral.settings, **changes)
-        twin.settings = replace(twin.settings, spectral=twin.spectral.settings)
-        return twin.spectral.inference
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return optimiser_for(self.twin, self.learning_rate)
 
     def on_train_start(self) -> None:
-        self.idle = IdleGroups(self.twin, self._asked)
-        files, site = self._site_files(), self._site()
-        if files and site is not None and site.antennas == files[0].grid[0] and self.global_step == 0:
-            channels = torch.cat([file.parts["fit"][:, : min(each.longest for each in files)] for file in files])
-            site.fit_modes(to_channel(channels, files[0].grid).to(self.device), files[0].layout[0])
-            self.has_new_modes = True
-
-    def _trained(self) -> list[nn.Parameter]:
-        return [parameter for parameter in self.parameters() if parameter.requires_grad]
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        factors = {p for part in self.modules() if isinstance(part, Factors) for p in part.parameters()}
-        groups: Any = [
-            {"params": members, "is_factor": is_factor}
-            for is_factor in (False, True)
-            if (members := [p for p in self._trained() if (p in factors) == is_factor])
-        ]
-        if any(parameter.is_complex() for parameter in self._trained()):  # which SOAP refuses
-            return torch.optim.Adam(groups, self.learning_rate, betas=(0.9, 0.99))
-        # Steps are dear and weights few, so preconditioning costs nothing and learns faster than Adam.
-        return SOAP(groups, self.learning_rate, betas=(0.9, 0.99), weight_decay=0.0)
+        self.idle, trainer = IdleGroups(self.twin, self._asked), self.trainer
+        if self.learns_site and self.global_step == 0:
+            self.has_new_modes = spectral.fit_site_modes(self.twin, self.data, self.device)
+        batches = int(trainer.num_training_batches) * cast(int, trainer.max_epochs)
+        rates, done = (self.learning_rate, self.factor_rate), trainer.fit_loop.epoch_loop.batch_progress.total.completed
+        self._schedule = schedule_for(trainer.optimizers[0], *rates, batches, done)
 
     def training_step(self, batch: Batch | PilotBatch, index: int) -> None:
         if isinstance(self.twin, OwnModel):
-            loss, error = network_loss(self.twin, batch, self.calibration, self.calibration_limit, self._horizon(index))
-            is_bad = not self._descend(loss, index)
+            ahead = horizon(self.ahead, index)
+            loss, error = network_loss(self.twin, batch, self.calibration, self.calibration_limit, ahead)
+            is_bad = not self._descend(loss)
             errors, on_pilots = [] if is_bad else [error], "train/withheld_miss_db"
         else:
             (errors, is_bad), on_pilots = self._in_stretches(self.twin, batch, index), "train/forecast_miss_db"
         self._count(is_bad)
+        self._schedule.step()
         self._probed += not is_bad
         enough = PROBING_BATCHES * len(self.data.sources) * len(set(self.data.conditions.pilot_kinds))
         if not is_bad and self._probed == min(enough, self.data.batches):
@@ -251,24 +179,26 @@ class TwinTraining(LightningModule):
         # Under DDP every process must take equally many steps, whatever its trajectories' length.
         steps = int(self.trainer.strategy.reduce(torch.tensor(len(starts), device=self.device), reduce_op="max"))
         smoothed_step = index % len(starts) if any(p.requires_grad for p in twin.smoother.parameters()) else -1
-        state, errors = twin.initial_state(batch.x0).on_grid(batch.pilots.grid), []
-        is_bad = False
-        with twin.ungated(), self._in_training(twin, batch, index):
+        state, errors = twin.initial_state(batch.x0).with_layout(LinkLayout(batch.pilots.grid)), []
+        stretch = Stretch(twin, self.truncation, self.lag, self.ahead, self.calibration, self.calibration_limit)
+        # Shapes that are drawn for one batch are not worth compiling.
+        compiled, is_bad = self.compiles and (isinstance(batch, PilotBatch) or batch.recurs), False
+        with as_trained(twin, compiled, self.diagonal_every > 0 and (index + 1) % self.diagonal_every == 0):
             for step in range(steps):
                 loss, error, broke_off = torch.zeros((), device=self.device), None, False
                 if step < len(starts):
                     try:
-                        state, stretch_loss, error = self._stretch(
+                        state, stretch_loss, error = stretch(
                             state.detach(), batch, starts[step], step == smoothed_step, index * steps + step
                         )
                         loss = loss + stretch_loss
                     except torch.linalg.LinAlgError:  # how a decomposition meets values that are not finite
                         loss, broke_off = loss + math.nan, True
-                if self._descend(loss, index + step / steps):
+                if self._descend(loss):
                     errors += [] if error is None else [error]
                     continue
                 is_bad = True
-                if self._on_any_process(broke_off or _is_spoiled(state)):
+                if self._on_any_process(broke_off or is_spoiled(state)):
                     break
         return errors, is_bad
 
@@ -291,92 +221,15 @@ class TwinTraining(LightningModule):
             so_far = f"{self.skipped_batches} so far"
             self.print(f"Skipped a batch near step {self.global_step}: its loss or gradient is not finite ({so_far}).")
 
-    def _horizon(self, step: int) -> int:
-        """How far this step predicts, if at all. The golden ratio spreads the steps evenly in the logarithm."""
-        return int((self.ahead + 1) ** (step * (math.sqrt(5) - 1) / 2 % 1)) * (self.ahead > 0)
-
-    def _stretch(
-        self, state: TwinState, batch: Batch | PilotBatch, start: int, smooth: bool, step: int
-    ) -> tuple[TwinState, Tensor, Tensor]:
-        """Run the epochs of one optimiser step: the state after them, the loss and their NMSE [B,T]."""
-        end = min(start + self.truncation, batch.pilots.y.shape[1])
-        if isinstance(batch, PilotBatch):
-            return self._stretch_on_pilots(state, batch.pilots, start, end)
-        twin, means, variances, truths, predictions, on_radio = cast(BaseTwin, self.twin), [], [], [], [], []
-        ahead = self._horizon(step)
-        # Predictions start from every age, so that those of a new link are as honest as the rest.
-        origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
-        for t in range(start, end):
-            lag = self.lag * (smooth and t >= end - self.lag - 1)
-            state = twin.observe(clipped(state), batch.pilots.epoch(t), lag)
-            mean, variance, truth = _judged(twin, state, batch.x[:, t], batch.pilots.y[:, t].any(-1))
-            means.append(mean)
-            variances.append(variance)
-            truths.append(truth)
-            if isinstance(state.belief, UnrolledBelief) and batch.wander is not None:
-                on_radio.append(radio_loss(state.belief.memory, batch.wander))
-            if ahead and t == origin:
-                later = twin.later(state, ahead)
-                parts = _judged(twin, later, batch.later(t, ahead, later.x_hat), batch.pilots.y[:, t].any(-1))
-                predictions.append((parts[0][:, None], parts[1][:, None], parts[2][:, None]))
-        x_hat, x = torch.stack(means, 1), torch.stack(truths, 1)
-        loss = tracking_loss(x_hat, torch.stack(variances, 1), x, self.calibration, self.calibration_limit)
-        loss = loss + RADIO_WEIGHT * sum(on_radio) / (end - start)
-        for prediction in predictions:
-            loss = loss + PREDICTION_WEIGHT * tracking_loss(*prediction, self.calibration, self.calibration_limit)
-        if state.window or (smooth and self.lag and isinstance(twin, UnrolledTwin)):
-            smoothed = cast(Tensor, twin.smooth(state.detach()).smoothed)
-            loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
-        return state, loss, nmse(x_hat.detach(), x)
-
-    def _stretch_on_pilots(
-        self, state: TwinState, pilots: Observation, start: int, end: int
-    ) -> tuple[TwinState, Tensor, Tensor]:
-        """`_stretch` without the truth: each epoch's state is judged by the next epoch's pilots."""
-        twin, misses, judged = cast(BaseTwin, self.twin), [], range(start + 1, min(end + 1, pilots.y.shape[1]))
-        for t in judged:
-            state = twin.observe(state, pilots.epoch(t - 1))
-            misses.append(forecast_miss(twin, state, pilots.epoch(t)))
-        if not misses:
-            return state, state.unit.new_zeros(()), state.unit.new_zeros(len(state.unit), 0)
-        miss = Miss._make(torch.stack(column, 1) for column in zip(*misses, strict=True))
-        relative = miss.power.detach() / power(pilots.y).mean((1, 2)).unsqueeze(-1)
-        loss = forecast_loss(miss, self.calibration, self.calibration_limit)
-        return state, loss, torch.where(miss.valid, relative, math.nan)
-
-    @contextmanager
-    def _in_training(self, twin: BaseTwin, batch: Batch | PilotBatch, index: int) -> Iterator[None]:
-        """Validation, and a `delay_range` that is drawn for one batch, have shapes that are not worth compiling."""
-        twin.compiled = self.compiles and (isinstance(batch, PilotBatch) or batch.recurs)
-        prior = twin.prior if isinstance(twin, Twin) else None
-        if isinstance(prior, LearnedPrior) and self.diagonal_every and (index + 1) % self.diagonal_every == 0:
-            prior.full_covariance_bins = 0
-        try:
-            yield
-        finally:
-            twin.compiled = False
-            if isinstance(prior, LearnedPrior):
-                prior.full_covariance_bins = prior.settings.full_covariance_bins
-
-    def _descend(self, loss: Tensor, batches_done: float) -> bool:
+    def _descend(self, loss: Tensor) -> bool:
         """One optimiser step. False, with weights and optimiser as they were, if it would not be finite."""
         optimizer = cast(torch.optim.Optimizer, self.optimizers())
         optimizer.zero_grad()
         # This term gives every parameter a gradient, which DDP insists on.
-        self.manual_backward(loss + 0 * torch.stack([parameter.sum().real for parameter in self._trained()]).sum())
-        # The smoother is clipped apart, so that its occasional loss does not damp the tracker's step.
-        smoother = set(self.twin.smoother.parameters() if isinstance(self.twin, BaseTwin) else ())
-        parts = ([p for p in self._trained() if (p in smoother) == wanted] for wanted in (False, True))
-        norm = sum(nn.utils.clip_grad_norm_(part, self.clip_norm) for part in parts if part)
-        if self._on_any_process(not (loss + norm).isfinite()):
+        self.manual_backward(loss + 0 * torch.stack([parameter.sum().real for parameter in trained(self.twin)]).sum())
+        if self._on_any_process(not (loss + clip_gradients(self.twin, self.clip_norm)).isfinite()):
             return False
         self.idle.note_gradients()
-        epochs_done = self.current_epoch + batches_done / self.trainer.num_training_batches
-        done = epochs_done / cast(int, self.trainer.max_epochs)
-        decay = FINAL_RATE + (1 - FINAL_RATE) * (1 + math.cos(math.pi * done)) / 2
-        for group in optimizer.param_groups:
-            peak = self.learning_rate * (self.factor_rate if group["is_factor"] else 1)
-            group["lr"] = peak * min(1, 0.1 + done / WARM_UP) * decay
         optimizer.step()
         return True
 
@@ -418,17 +271,11 @@ class TwinTraining(LightningModule):
         record = checkpoint.get(ENTRY, {}).get("training", {})
         self.skipped_batches, self.earlier = record.get("skipped_batches", 0), record.get("earlier", self.earlier)
         self._began = time.process_time() - record.get("cpu_seconds", 0)
-        if self._site() is not None and not any(".site." in name for name in names):
-            self._set_site(0)  # the run began without one
-        if any(".audit." in name for name in self.twin.state_dict()) and not any(".audit." in name for name in names):
-            self._respecify(audited=False).audit = None
-        if isinstance(self.twin, Twin) and not any(name.startswith("spectral.") for name in names):
-            # The run began from a shipped twin that had no such prior yet, and goes on without it.
-            self.twin.spectral, self.twin.settings = None, replace(self.twin.settings, spectral=None)
+        spectral.drop_later_parts(self.twin, names)
         same = names == self.twin.state_dict().keys()
         require(
             same, "--ckpt_path holds another kind of twin; use the config and --model.twin that it was trained with"
         )
         saved = sum(len(group["params"]) for state in checkpoint["optimizer_states"] for group in state["param_groups"])
-        resumable = self.trainer.state.fn != "fit" or saved == len(self._trained())
+        resumable = self.trainer.state.fn != "fit" or saved == len(trained(self.twin))
         require(resumable, "a resumed run must freeze the same groups; to change them, pass the file as --model.twin")

@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import nmse
-from unfolded_et.experiments.recording import arrived, mean_over
-from unfolded_et.experiments.scoring.expectation import Miss, claimed_error
-from unfolded_et.experiments.scoring.withholding import withholding
+from unfolded_et.evaluation.recording import arrived, mean_over
+from unfolded_et.evaluation.scoring.expectation import Miss, claimed_error
+from unfolded_et.evaluation.scoring.withholding import withholding
 from unfolded_et.models.own import Estimate, OwnModel
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import power
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.training.batches import Batch
 from unfolded_et.training.losses import PREDICTION_WEIGHT, forecast_loss, tracking_loss
 from unfolded_et.training.pilot_source import PilotBatch
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.parts import map_tensors
 
 
 def network_loss(

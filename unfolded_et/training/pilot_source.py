@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.experiments.recording import Recording, arrived, open_recording
+from unfolded_et.evaluation.recording import Recording, arrived, open_recording
 from unfolded_et.sensing.tensors import mean_power, recorded_epochs
 from unfolded_et.settings import require
-from unfolded_et.tracking.inputs import Observation
-from unfolded_et.tracking.parts import map_tensors
 from unfolded_et.training.sources import Split, name_of
+from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.parts import map_tensors
 
 LEAST_RUN, LONGEST_RUN = 4, 50  # epochs of the runs into which a file of too few trajectories is cut
 LEAST_RUNS = 3

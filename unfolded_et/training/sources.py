@@ -18,7 +18,7 @@ from unfolded_et.files.channel_file import read_channel_file
 from unfolded_et.sensing.grid import Grid, Tones, to_bins
 from unfolded_et.sensing.tensors import mean_power, positive, power, recorded_epochs
 from unfolded_et.settings import require
-from unfolded_et.tracking.tracker import MAP_ERROR
+from unfolded_et.twin.state import MAP_ERROR
 
 Split = Literal["validate", "test"]
 # Protocols use seeds far below these, so that no reported channel is ever trained on.

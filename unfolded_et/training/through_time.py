@@ -11,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.memory import Memory
-from unfolded_et.tracking.state import TwinState
+from unfolded_et.twin.state import TwinState
 
 STEEPEST = 0.6  # of a link's own loss, against the parts of its memory that have no unit
 

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import interval_db
-from unfolded_et.experiments.recording import Recording
-from unfolded_et.experiments.scoring import Scores, score_all
-from unfolded_et.experiments.scoring.withheld import PilotScores, plan_for, score_recording
+from unfolded_et.evaluation.recording import Recording
+from unfolded_et.evaluation.scoring import Scores, score_all
+from unfolded_et.evaluation.scoring.withheld import PilotScores, plan_for, score_recording
 from unfolded_et.models.own import Model
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.sources import Split

@@ -11,7 +11,7 @@ from unfolded_et.channels.sounding import resounded
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import phasor, power
-from unfolded_et.tracking.inputs import Observation
+from unfolded_et.twin.inputs import Observation
 
 WIDEST_IMBALANCE_DB = 15.0  # between ports
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -93,8 +93,9 @@ class WidebandSource:
     rough_share: float = 0.0  # those with a radio's ripple along the band, or with antennas at delays of their own
     pilot_kinds: tuple[PilotKind, ...] = ("srs",)  # in place of the conditions' list
     ports: tuple[int, ...] = ()  # a batch draws one of these, in place of the conditions' number
-    conditions: dict[str, float] = field(default_factory=dict, hash=False)  # shares in place of the run's
     beams: int | None = None  # in each epoch, in place of a draw
+    radio_share: float | None = None  # likewise
+    wifi_share: float | None = None
     varied_share: float = 0.0  # batches with other beams, other codes on the ports, or gaps in the pilots
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     known_range_share: float = (

@@ -1,1 +1,1 @@
-"""The twin: its loop and gate."""
+"""What every model shares: its state and that state's file, the checks on its input, the gate, and `Tracker`."""

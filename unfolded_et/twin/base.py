@@ -3,14 +3,15 @@
 import warnings
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 from torch import Tensor, nn
 
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.solvers.prox import Prox, give_prox
-from unfolded_et.tracking.tracker import Tracker
+from unfolded_et.twin.engine import Engine
+from unfolded_et.twin.tracker import Tracker
 
 Solver = UETFISTA | ETADMM
 
@@ -18,7 +19,6 @@ Solver = UETFISTA | ETADMM
 class BaseTwin(Tracker):
     smooths = True
     smoother: nn.Module
-    _gated = True
     _told_of_prox = False
 
     @abstractmethod
@@ -32,11 +32,12 @@ class BaseTwin(Tracker):
     @contextmanager
     def ungated(self) -> Iterator[None]:
         """Accept every update. Training needs this: a decision has no gradient."""
-        self._gated = False
-        try:
+        engines = [part for part in self.modules() if isinstance(part, Engine)]
+        with ExitStack() as stack:
+            for engine in engines:
+                stack.callback(setattr, engine, "gated", engine.gated)
+                engine.gated = False
             yield
-        finally:
-            self._gated = True
 
     def set_prox(self, prox: Prox | None, *solvers: str) -> None:
         """Put `prox` in place of the soft threshold in the named `solvers`, or in all. None takes it out again."""

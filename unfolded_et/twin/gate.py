@@ -1,6 +1,7 @@
 """Let held-out pilots choose among update, refresh and hold."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Literal
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from unfolded_et.sensing.tensors import energy
 from unfolded_et.settings import require_within
-from unfolded_et.tracking.state import DECISION_NAMES
+from unfolded_et.twin.state import DECISION_NAMES
 
 TIE = 1e-4
 
@@ -36,6 +37,11 @@ class GateSettings:
 @torch.compiler.assume_constant_result
 def _quantile(risk: float) -> float:
     return NormalDist().inv_cdf(1 - risk / 2)
+
+
+def margin_noise(settings: GateSettings, noise_var: Tensor | float, predicted: Callable[[], Tensor]) -> Tensor | float:
+    """The `noise_var` for `decide`, given a way to work out the error that is `predicted` on one pilot."""
+    return noise_var if settings.margin == "noise" else predicted() + noise_var
 
 
 def decide(settings: GateSettings, residuals: Tensor, noise_var: Tensor | float = 1.0) -> Tensor:

@@ -1,1 +1,1 @@
-"""The unrolled twin: one step with fixed shapes and no branch, for combs, hops and allocations."""
+"""The unrolled twin: one step with fixed shapes and no branch, for any pilots on tones."""

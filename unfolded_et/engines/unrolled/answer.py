@@ -62,5 +62,5 @@ def answer(memory: Memory, layout: Layout) -> tuple[Planes, Tensor]:
     # On a tone that has never been sounded, the power that the estimate lacks is error.
     lacking = (whole.mean(1, keepdim=True) - own.power().mean(1, keepdim=True)).relu() * (1 - memory.known)
     variance = variance.maximum(lacking)
-    channel, variance = own * (layout.turn(memory.frame) * kept), variance * (2 * memory.frame[:, 2:]).exp()
+    channel, variance = own * (layout.turn(memory.sync) * kept), variance * (2 * memory.sync[:, 2:]).exp()
     return channel.each(layout.columns), layout.columns(variance)

@@ -11,10 +11,11 @@ from unfolded_et.engines.unrolled.layout import Layout, layout_of
 from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.radio import coherence
 from unfolded_et.engines.unrolled.smoother import Epoch
-from unfolded_et.sensing.grid import Grid, Tones, to_bins
+from unfolded_et.sensing.grid import Grid, to_bins
 from unfolded_et.sensing.tensors import lifted, power
-from unfolded_et.tracking.belief import Belief, PlainBelief
-from unfolded_et.tracking.parts import DERIVED, stored
+from unfolded_et.twin.belief import Belief, PlainBelief
+from unfolded_et.twin.layout import LinkLayout
+from unfolded_et.twin.parts import DERIVED, stored
 
 EVEN_SHARE = 0.1  # of the variance, spread over all bins: the band's edges leak, and a sub-band's more
 
@@ -23,21 +24,18 @@ EVEN_SHARE = 0.1  # of the variance, spread over all bins: the band's edges leak
 @dataclass(frozen=True, eq=False)
 class UnrolledBelief(Belief):
     memory: Memory
-    grid: Grid
-    array: tuple[int, ...] | None
-    subcarrier_index: Tones
-    delay_range: tuple[float, float] | None
+    link: LinkLayout
     window: tuple[Epoch, ...] = ()  # for the smoother, oldest first
     answered: tuple[Tensor, Tensor] | None = field(default=None, metadata=DERIVED)  # by the step
 
     @property
     def layout(self) -> Layout:
         like = self.memory.unit
-        return layout_of(self.grid, self.array, self.subcarrier_index, self.delay_range, like.dtype, like.device)
+        return layout_of(*self.link, like.dtype, like.device)
 
     @property
     def bins(self) -> int:
-        return self.grid[0] * self.grid[1]
+        return self.memory.level.shape[1] * len(self.layout.places)
 
     @cached_property
     def _answer(self) -> tuple[Tensor, Tensor]:
@@ -59,10 +57,10 @@ class UnrolledBelief(Belief):
     @cached_property
     def variance(self) -> Tensor:
         """The entries' variance in all, shared out as that of the modes and delays that lie in each DFT bin."""
-        memory, layout, columns = self.memory, self.layout, self.grid[1]
+        memory, layout, columns = self.memory, self.layout, len(self.layout.places)
         by_angle = power(torch.fft.fft(memory.basis(layout).complex(), dim=1, norm="ortho"))
         by_delay = by_angle @ bin_variances(memory, memory.mean_age(layout)[..., None])[:, 0]
-        place = (layout.delay + memory.frame[:, 1:2] / layout.width) * columns
+        place = (layout.delay + memory.sync[:, 1:2] / layout.width) * columns
         lower, shares = place.floor(), by_delay.new_zeros(*by_delay.shape[:2], columns)
         for index, weight in ((lower, lower + 1 - place), (lower + 1, place - lower)):
             shares = shares.scatter_add(-1, (index.long() % columns).expand_as(by_delay), by_delay * weight)

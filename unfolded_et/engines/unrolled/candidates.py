@@ -15,9 +15,9 @@ from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.pilots import Pilots
 from unfolded_et.engines.unrolled.sensing import FAINT, Sensing
 from unfolded_et.engines.unrolled.units import in_working_units
+from unfolded_et.sensing.pilots import is_held
 from unfolded_et.sensing.planes import Planes, on_each
 from unfolded_et.solvers.fista import UETFISTA
-from unfolded_et.tracking.pilots import is_held
 from unfolded_et.twin.gate import GateSettings, decide
 
 # A delay holds a path from so many times the power that was expected: of a miss, and of a sounding by itself.
@@ -54,8 +54,8 @@ def choice(
     memory, fitting, loudness = in_working_units(memory, pilots.without(held))
     memory = chains.followed(memory, fitting, controller, c)
     forecast = Forecast.of(memory, Sensing.of(fitting, memory), loudness, c)
-    frame = radio.synchronised(memory, forecast, controller, c).memory.frame
-    phi, gain, kept = Sensing.of(fitting, memory, frame), frame[:, 2:].exp(), slice(layout.delays)
+    sync = radio.synchronised(memory, forecast, controller, c).memory.sync
+    phi, gain, kept = Sensing.of(fitting, memory, sync), sync[:, 2:].exp(), slice(layout.delays)
     foreseen = phi.gram(forecast.tones)
     miss = noise.without_spurs(forecast, phi.heard - foreseen)
     alone, window = miss + foreseen, forecast.new_paths * forecast.plausible(c)
@@ -80,7 +80,7 @@ def choice(
 
     # Beside each of a port's candidates, the other ports have their updates.
     candidates = forecast.tones + fitted[0], fitted[1], forecast.tones + fitted[0] * (1 - trusted)
-    whole = Sensing.of(replace(pilots, y=pilots.y * memory.unit.reciprocal()), memory, frame)
+    whole = Sensing.of(replace(pilots, y=pilots.y * memory.unit.reciprocal()), memory, sync)
     own, white = whole.without_others(candidates[0]), held * power.rsqrt()
     residuals = torch.stack(
         [((own - whole.gram(each, alone=True)) * white).packed().flatten(1) for each in candidates], 1

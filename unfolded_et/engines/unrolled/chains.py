@@ -13,9 +13,9 @@ from unfolded_et.engines.unrolled.memory import Memory
 from unfolded_et.engines.unrolled.pilots import Pilots
 from unfolded_et.engines.unrolled.radio import ANY_PHASE, SWITCHING, expected, foreseen, student, timing_reach
 from unfolded_et.engines.unrolled.sensing import FAINT, Sensing
-from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import wrapped
+from unfolded_et.sensing.tracing import constant
 
 # Variances of a chain's step in phase and of its log gain, and their chances on a new link.
 WANDER, CHANCES = torch.tensor(

@@ -43,7 +43,7 @@ class Constants(NamedTuple):
     width: Value = 0.33
     # The radio. Doubts multiply a measurement's variance.
     noise_rate: Value = 0.4
-    frame_doubt: Value = 3.6
+    sync_doubt: Value = 3.6
     joint_doubt: Value = 4.5
     tilt_doubt: Value = 0.73
     tilt_slip: Value = 0.5  # of a sub-band's delay in each sounding, over the variance of its timing

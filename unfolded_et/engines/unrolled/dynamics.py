@@ -9,8 +9,8 @@ from torch import Tensor
 
 from unfolded_et.engines.unrolled import doppler
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
-from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
+from unfolded_et.sensing.tracing import constant
 
 FIRST_SPREAD = 0.15  # radians an epoch
 COUPLINGS, LEAK = (1.0, 1.3, 1.5), 1.2  # about a Gaussian spectrum

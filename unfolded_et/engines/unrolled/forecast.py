@@ -21,7 +21,7 @@ LEAST_NOISE = 3e-4  # of the pilots' power; with less, leakage passes for paths 
 class Forecast:
     """Values per link are [B,1,1]."""
 
-    sensing: Sensing  # in the predicted frame
+    sensing: Sensing  # in the predicted sync
     crosstalk: Crosstalk
     tones: Planes  # [B,M,F] the channel
     covariance: Tensor  # [B,R,R,M,D] on the sounded tones
@@ -58,7 +58,7 @@ class Forecast:
         spilled, foreign = crosstalk.spilled(covariance[:, 0, 0], memory.level)
         tones = layout.to_tones(Planes.unpacked(memory.mean[:, :, 0]))
         repeated = (pattern.mean(memory.pilots) + 1e-3) / (known + 1e-3)
-        youth = (1 / (1 + each / 4) for each in (memory.exposure, memory.exposure.mean(1, keepdim=True)))
+        youth = 1 / (1 + memory.exposure / 4), 1 / (1 + memory.exposure.mean(1, keepdim=True) / 4)
         ages = age, 1 - known, age + memory.silence, 1 - known * (2 * memory.exposure).clamp_max(1), bin_age
         powers = phi.coverage * missed + spilled, spilled, phi.coverage * signal, foreign, noise, least
         return Forecast(phi, crosstalk, tones, covariance, *ages, *powers, *youth, repeated)

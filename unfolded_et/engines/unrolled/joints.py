@@ -18,8 +18,8 @@ from unfolded_et.engines.unrolled.memory import Memory, Notes
 from unfolded_et.engines.unrolled.pattern import Pattern
 from unfolded_et.engines.unrolled.radio import ANY_PHASE, WANDER, Synchronised, expected, odds_of, student
 from unfolded_et.engines.unrolled.unobserved import anchored
-from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes, on_each
+from unfolded_et.sensing.tracing import constant
 
 
 class Joined(NamedTuple):
@@ -78,7 +78,7 @@ def _tilt(
     wander, timing, trust = constant(WANDER, doubt)[1], found.measured, (-doubt).exp() / c.tilt_doubt
     variance = forecast.pattern.mean(found.memory.tilts * found.memory.known).mT
     # The timing scatters about its line, so a sub-band whose soundings all come late lies early itself.
-    share = variance / (variance + (wander + c.frame_doubt * timing.timing_variance) * (-own).exp())
+    share = variance / (variance + (wander + c.sync_doubt * timing.timing_variance) * (-own).exp())
     late, variance = share * timing.timing, variance * (1 - share) + forecast.unheard * wander
     variance = variance / (1 + variance * m.stiffness * trust)
     tilt = expected(found.chances[:, 1:2], late + variance * trust * (m.pull - m.stiffness * late))
@@ -122,7 +122,7 @@ def joined(found: Synchronised, forecast: Forecast, miss: Planes, controller: Co
     tilt, middle = has_others * tilt, pattern.mean(layout.slope)
     turn = (turned * pattern.sides).sum(1, keepdim=True) - tilt * ramp + anchoring
     memory = memory._replace(
-        frame=memory.frame - torch.cat([tilt * middle, tilt, 0 * tilt], 1),
+        sync=memory.sync - torch.cat([tilt * middle, tilt, 0 * tilt], 1),
         centre=memory.centre - torch.cat([tilt * middle, 0 * tilt, 0 * tilt], 1),
         odds=odds_of(torch.cat([chances, found.chances[:, 1:]], 1)),
         joints=joints,

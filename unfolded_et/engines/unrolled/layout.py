@@ -68,9 +68,9 @@ class Layout(NamedTuple):
         """[..., D] -> [..., F]."""
         return kept if self.delays == self.tones else pad(kept, (0, self.tones - self.delays))
 
-    def turn(self, frame: Tensor) -> Planes:
+    def turn(self, sync: Tensor) -> Planes:
         """[B,1,F]: what a radio's phase, timing offset and log gain [B,3,1] do to each tone."""
-        phase, timing, gain = frame.split(1, 1)
+        phase, timing, gain = sync.split(1, 1)
         return Planes.phasor(phase - timing * self.slope + self.carrier) * gain.exp()
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import pick
-from unfolded_et.tracking.parts import stored
+from unfolded_et.twin.parts import stored
 
 ORDER = 4  # states of each bin's Kalman filter
 LINES = 15  # of each bin's Doppler periodogram
@@ -64,7 +64,7 @@ class Memory(NamedTuple):
     bank: Tensor  # [B,2,LINES,M,F] the soundings so far, summed at each Doppler line
     tone_doubt: Tensor  # [B,2,F] the log factor on its variance, and the variance of its phase
     # The radio: phase, timing offset and log gain
-    frame: Tensor  # [B,3,1] of the last sounding
+    sync: Tensor  # [B,3,1] of the last sounding
     centre: Tensor  # [B,3,1] about which they scatter
     rate: Tensor  # [B,3,1] CFO and drift
     anchor: Tensor  # [B,2,1] the young link's mean delay, as a phasor
@@ -105,7 +105,7 @@ class Memory(NamedTuple):
         phase, gain = self.chains[..., None].unbind(1)
         return Planes.unpacked(self.modes + layout.dft) * (Planes.phasor(phase) * gain.exp())
 
-    def predicted_frame(self) -> Tensor:
+    def predicted_sync(self) -> Tensor:
         """[B,3,1]. The gain's centre is no prediction: it is how much louder a bold forecast always seems."""
         return pad(self.centre[:, :2], (0, 0, 0, 1))
 
@@ -120,9 +120,9 @@ class Memory(NamedTuple):
 
     def is_finite(self) -> Tensor:
         """[B]. Whatever else has failed reaches these parts."""
-        parts = self.mean, self.covariance, self.level, self.shift, self.spread, self.frame, self.tone_doubt
-        parts += self.mode_doubt, self.chains, self.chain_odds
-        return torch.stack([part.flatten(1).sum(1) for part in parts]).sum(0).isfinite()
+        parts = self.mean, self.covariance, self.level, self.shift, self.spread, self.sync, self.tone_doubt
+        of_radio = self.mode_doubt, self.chains, self.chain_odds
+        return torch.stack([part.flatten(1).sum(1) for part in (*parts, *of_radio)]).sum(0).isfinite()
 
     def cleared(self, chosen: Tensor) -> "Memory":
         """With a cold start, one epoch on, for the `chosen` links [B]."""

@@ -18,9 +18,9 @@ from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.matching import Measured, measured, searched
 from unfolded_et.engines.unrolled.memory import HABITS, Memory
 from unfolded_et.engines.unrolled.sensing import FAINT
-from unfolded_et.sensing.autograd import constant
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import wrapped
+from unfolded_et.sensing.tracing import constant
 
 # Variances of the phase in radians, the timing in bins and the log gain, and their chances on a new link.
 ANY_PHASE = 6.0
@@ -47,8 +47,8 @@ class Synchronised(NamedTuple):
     repeats: Tensor  # [B,4,1] whether these tones missed the same way before: a radio would not do that
 
 
-def _phase_wrapped(frame: Tensor) -> Tensor:
-    return torch.cat([wrapped(frame[:, :1]), frame[:, 1:]], 1)
+def _phase_wrapped(sync: Tensor) -> Tensor:
+    return torch.cat([wrapped(sync[:, :1]), sync[:, 1:]], 1)
 
 
 def student(miss: Tensor, variance: Tensor) -> Tensor:
@@ -113,9 +113,9 @@ def _weighed(before: Tensor, wander: Tensor, value: Tensor, variance: Tensor, ev
 
 
 def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: Constants) -> Synchronised:
-    """The memory with the frame of the pilots that the `forecast` is for."""
+    """The memory with the sync of the pilots that the `forecast` is for."""
     pattern, young, wander, before = forecast.pattern, forecast.young, constant(WANDER, memory.odds), chances_of(memory)
-    start, bias, m = memory.predicted_frame(), memory.centre[:, 2:], _measured(memory, forecast)
+    start, bias, m = memory.predicted_sync(), memory.centre[:, 2:], _measured(memory, forecast)
     values = torch.cat([wrapped(m.phase), m.timing, m.gain - bias], 1)
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
     levels = values.square(), variances, values.square() / variances
@@ -129,7 +129,7 @@ def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: 
     before = before * pad(leaning.view(-1, 3, 3), (1, 0)).exp()
     rates = torch.logspace(-0.3, -1.1, HABITS, dtype=young.dtype, device=young.device)[:, None]
     habits = torch.lerp(memory.habits, habits / 2, rates)
-    variances = ((c.frame_doubt * variances * doubt.exp()).clamp_max(1e3) + 1e-6).split(1, 1)
+    variances = ((c.sync_doubt * variances * doubt.exp()).clamp_max(1e3) + 1e-6).split(1, 1)
 
     # The timing comes first, since on a sub-band the phase at the band's centre depends on it.
     tilts = pattern.mean(memory.tilts * memory.known).mT
@@ -146,7 +146,7 @@ def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: 
     speed = (speed + torch.cat([3 * phase.chances[..., 2:].sum(-1, keepdim=True) - 2, 2 * young - 4], 1)).sigmoid()
     further_bias = values[:, 2:] / (1 + 10 * variances[2] + values[:, 2:].square())
     memory = memory._replace(
-        frame=_phase_wrapped(start + step),
+        sync=_phase_wrapped(start + step),
         centre=_phase_wrapped(memory.centre + follow * torch.cat([step[:, :2], further_bias], 1)),
         rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
         odds=odds_of(chances),
@@ -158,7 +158,7 @@ def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: 
 
 
 def later(memory: Memory, epochs: Tensor) -> Memory:
-    """The frame goes on at its steady rates. A phase that is new in each sounding has none."""
+    """The sync goes on at its steady rates. A phase that is new in each sounding has none."""
 
     def drifted(silence: Tensor) -> Tensor:
         """A drift is not known well enough to be carried far, and could move the paths onto their aliases."""
@@ -168,6 +168,6 @@ def later(memory: Memory, epochs: Tensor) -> Memory:
     turn, shift = cfo * epochs, drift * (drifted(memory.interval + epochs) - drifted(memory.interval))
     is_steady = chances_of(memory)[:, :1, -1:] < 0.5
     return memory._replace(
-        frame=memory.frame + torch.cat([turn * is_steady, shift, 0 * shift], 1),
+        sync=memory.sync + torch.cat([turn * is_steady, shift, 0 * shift], 1),
         centre=memory.centre + torch.cat([turn, shift, 0 * shift], 1),
     )

@@ -35,14 +35,14 @@ class Sensing:
     coverage: Tensor  # [B,M,1] the share of each mode that a sounded tone hears
 
     @staticmethod
-    def of(pilots: Pilots, memory: Memory, frame: Tensor | None = None) -> "Sensing":
-        """For `pilots` in working units, in the radio's `frame` [B,3,1], or else in the one that is predicted."""
-        layout, frame = pilots.pattern.layout, memory.predicted_frame() if frame is None else frame
-        modes, gain = memory.basis(layout), frame[:, 2:].exp()
+    def of(pilots: Pilots, memory: Memory, sync: Tensor | None = None) -> "Sensing":
+        """For `pilots` in working units, in the radio's `sync` [B,3,1], or else in the one that is predicted."""
+        layout, sync = pilots.pattern.layout, memory.predicted_sync() if sync is None else sync
+        modes, gain = memory.basis(layout), sync[:, 2:].exp()
         to_rows, back = modes, modes * (-2 * memory.chains[:, 1, :, None]).exp()
         if pilots.beams is not None:
             to_rows = back = pilots.beams.mm(modes)
-        factor = layout.turn(frame) * gain.reciprocal()
+        factor = layout.turn(sync) * gain.reciprocal()
         factor = factor if pilots.symbols is None else factor * pilots.symbols
         size = pilots.strength * memory.unit * gain
         size = (size / partners(size, pilots.ports).amax(1).clamp_min(1e-30)).clamp_min(WEAKEST_PORT)

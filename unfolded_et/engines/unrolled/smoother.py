@@ -20,7 +20,7 @@ from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.window import Window
-from unfolded_et.tracking.parts import stored
+from unfolded_et.twin.parts import stored
 
 # The filter's dynamics are a guess, so a deviation is taken to last only this share as well as they say.
 PERSISTENCE = 0.8
@@ -143,9 +143,9 @@ def smoothed(window: Sequence[Epoch], layout: Layout, solver: ETADMM) -> Tensor:
     received = torch.stack([memory.basis(layout).complex() for memory in memories], 1)
     own = received @ (into.mH @ own * (-stacked("mode_doubt") / 2).exp())
 
-    # Each epoch's frame follows the turn of its own sounding. Later soundings have halved the doubt about the phases.
+    # Each epoch's sync follows the turn of its own sounding. Later soundings have halved the doubt about the phases.
     turn, slope = turns.flatten(0, 1), layout.slope - pattern.mean(layout.slope)
     followed = pattern.mean(turn) + slope * pattern.mean(turn * slope) / (pattern.mean(slope.square()) + 1e-6)
-    frames = layout.turn(stacked("frame").flatten(0, 1)).complex() * phasor(-followed)
-    revised = own * frames.view_as(turns) * stacked("unit") * (-stacked("tone_doubt")[:, :, 1:] / 4).exp()
+    syncs = layout.turn(stacked("sync").flatten(0, 1)).complex() * phasor(-followed)
+    revised = own * syncs.view_as(turns) * stacked("unit") * (-stacked("tone_doubt")[:, :, 1:] / 4).exp()
     return torch.where(pad(inside[:, 1:], (0, 0, 0, 0, 0, 1)), layout.columns(revised), online)

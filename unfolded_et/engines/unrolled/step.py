@@ -28,8 +28,8 @@ from unfolded_et.engines.unrolled.units import in_working_units, louder
 from unfolded_et.engines.unrolled.unobserved import faded
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.solvers.fista import UETFISTA
-from unfolded_et.tracking.state import HOLD, REFRESH, UPDATE
 from unfolded_et.twin.gate import GateSettings
+from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
 
 POWER_RATE = 0.15
 CORRUPT = 8.0  # nepers too loud; a second such packet in a row is a change of units
@@ -80,7 +80,7 @@ def step(
     updated = corrected(found, forecast, controller, solver, c, is_map)
     is_sound = arrived & updated.is_finite()
     decision = torch.where(is_sound, decision, HOLD)
-    # A sounding that the gate does not believe still says in which frame it came.
+    # A sounding that the gate does not believe still says in which sync it came.
     held = predicted if gate is None else found.memory.where(is_sound, predicted)
     memory = updated.where(decision != HOLD, held)
     channel, variance = answer(memory, layout)
@@ -94,7 +94,7 @@ def corrected(
     pilots, pattern, layout = forecast.sensing.pilots, forecast.pattern, forecast.pattern.layout
 
     # Undo the radio, join the sub-bands, and measure the innovation and the noise
-    phi, gain = Sensing.of(pilots, found.memory, found.memory.frame), found.memory.frame[:, 2:].exp()
+    phi, gain = Sensing.of(pilots, found.memory, found.memory.sync), found.memory.sync[:, 2:].exp()
     filling, cover = pilots.density.reciprocal(), phi.cover
     memory, turn, phase_doubt = joined(found, forecast, (phi.heard - phi.gram(forecast.tones)) * filling, controller, c)
     phi, chain_doubt = phi.turned(turn), chains.doubt(memory, c)

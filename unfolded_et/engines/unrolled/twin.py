@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import torch
@@ -19,18 +19,17 @@ from unfolded_et.engines.unrolled.module import Step
 from unfolded_et.engines.unrolled.pilots import Sounding
 from unfolded_et.engines.unrolled.smoother import Epoch, smoothed
 from unfolded_et.engines.unrolled.step import Outcome, later, step
-from unfolded_et.host import own_settings
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.tensors import may_be_set, positive
 from unfolded_et.settings import require, require_within
 from unfolded_et.solvers.admm import ETADMM
 from unfolded_et.solvers.fista import UETFISTA
-from unfolded_et.tracking.belief import Belief
-from unfolded_et.tracking.inputs import LinkLayout, Observation
-from unfolded_et.tracking.ports.separation import divided
-from unfolded_et.tracking.state import REFRESH, TwinState
 from unfolded_et.twin.base import BaseTwin, Solver
+from unfolded_et.twin.belief import Belief
 from unfolded_et.twin.gate import GateSettings
+from unfolded_et.twin.inputs import Observation, divided
+from unfolded_et.twin.layout import LinkLayout
+from unfolded_et.twin.state import REFRESH, TwinState
 
 UPDATE_VALUES = "lam", "mu", "weight_exponent", "step", "momentum"
 SMOOTHER_VALUES = "lam_s", "lam_d", "mu", "rho"
@@ -127,34 +126,27 @@ class UnrolledTwin(BaseTwin):
         """The step, with this twin's parts."""
         return step(memory, layout, sounding, self.controller, self.update, self.settings.gate if gated else None)
 
-    def received(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
+    def advance(self, state: TwinState, observation: Observation, lag: int) -> TwinState:
         sounding, layout = self._on_tones(observation, state.gap), self._layout(state)
         memory = self._memory(state, layout)
         window = (
             state.belief.window if isinstance(state.belief, UnrolledBelief) and state.belief.memory is memory else ()
         )
         self.remark_idle_prox(("update",), lag > 0)
-        assert state.grid is not None
-        place = state.grid, state.array, state.subcarrier_index, state.delay_range
         if self.compiled:
-            outcome = run_compiled(UnrolledTwin._take, self, (layout, self._gated), (memory, sounding))
+            outcome = run_compiled(UnrolledTwin._take, self, (layout, self.gated), (memory, sounding))
         else:
-            outcome = self._take(layout, self._gated, memory, sounding)
+            outcome = self._take(layout, self.gated, memory, sounding)
         memory, decision, channel, variance = outcome
         window = (*window[-lag:], Epoch(memory, sounding.interval[:, None, None])) if lag else ()
         started = memory.heard.flatten() > 0
-        others: dict[str, Any] = dict.fromkeys(
-            ("prediction", "smoothed", "receiver", "coverage", "port", "phase_jitter")
-        )
         return replace(
-            state,
-            belief=UnrolledBelief(memory, *place, window, (torch.view_as_complex(channel), variance)),
+            TwinState.of(state),
+            belief=UnrolledBelief(memory, state.layout, window, (torch.view_as_complex(channel), variance)),
             unit=torch.where(started, memory.unit.flatten(), 1),
             age=(state.age + 1).masked_fill(decision == REFRESH, 0),
             decision=decision,
             started=started,
-            window=(),
-            **others,
         )
 
     def _on_tones(self, observation: Observation, interval: Tensor) -> Sounding:
@@ -184,9 +176,7 @@ class UnrolledTwin(BaseTwin):
         return Sounding(torch.view_as_real(values), mask, noise_var, interval, beams, symbols)
 
     def _layout(self, state: TwinState) -> Layout:
-        assert state.grid is not None
-        place = state.grid, state.array, state.subcarrier_index, state.delay_range
-        return layout_of(*place, state.unit.dtype, state.unit.device)
+        return layout_of(*state.layout, state.unit.dtype, state.unit.device)
 
     def _memory(self, state: TwinState, layout: Layout) -> Memory:
         """Any other belief than our own is a map: a sounding of every tone, with its variance for noise."""
@@ -195,8 +185,7 @@ class UnrolledTwin(BaseTwin):
         memory = Memory.cold(len(state.unit), layout, self.controller.hidden)
         if not may_be_set(state.started):
             return memory
-        channel, variance = state.H_hat, state.H_variance
-        assert channel is not None and variance is not None
+        channel, variance = state.on_grid()
         noise_var = positive(variance.mean((1, 2)))
         mapped = Sounding(
             torch.view_as_real(channel), channel.any(1, keepdim=True), noise_var, torch.ones_like(noise_var)
@@ -204,12 +193,11 @@ class UnrolledTwin(BaseTwin):
         memory = step(memory, layout, mapped, self.controller, self.update, None, is_map=True).memory
         return memory._replace(heard=memory.heard / 2, exposure=memory.exposure / 2)
 
-    @own_settings
-    def smooth(self, state: TwinState) -> TwinState:
+    def smooth(self, state: TwinState) -> Tensor:
         belief = state.belief
         if not isinstance(belief, UnrolledBelief) or not belief.window:
-            return replace(state, smoothed=state.x_hat.unsqueeze(1))
-        return replace(state, smoothed=to_bins(smoothed(belief.window, belief.layout, self.smoother)))
+            return state.x_hat.unsqueeze(1)
+        return to_bins(smoothed(belief.window, belief.layout, self.smoother))
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         belief = state.belief

@@ -24,7 +24,7 @@ def louder(memory: Memory, pilots: Pilots) -> Tensor:
     phi, powers = Sensing.of(pilots, memory), memory.level.sum(-1, keepdim=True) + 1e-6
     share = phi.coverage / phi.coverage.sum(1, keepdim=True)
     usual = memory.power * powers / powers.sum(1, keepdim=True) + memory.noise.exp()
-    usual = (share * usual).sum(1, keepdim=True).log() / 2 + memory.frame[:, 2:]
+    usual = (share * usual).sum(1, keepdim=True).log() / 2 + memory.sync[:, 2:]
     is_known = (memory.heard > 0) & (pilots.strength > 0)
     nepers = torch.where(is_known, (rms(pilots.y, pilots.mask) / memory.unit).log() - usual, 1e3)
     familiar = (share * (2 * memory.exposure).clamp_max(1)).sum(1, keepdim=True)

@@ -42,4 +42,4 @@ def anchored(memory: Memory, forecast: Forecast) -> tuple[Memory, Tensor]:
     back = ANCHORING * early.clamp(late.clamp_max(0), late.clamp_min(0))
     change = torch.cat([0 * back, back, 0 * back], 1)
     turn = -back * layout.slope * (1 - layout.beyond)
-    return memory._replace(anchor=anchor, frame=memory.frame - change, centre=memory.centre - change), turn
+    return memory._replace(anchor=anchor, sync=memory.sync - change, centre=memory.centre - change), turn

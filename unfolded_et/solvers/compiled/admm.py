@@ -42,7 +42,7 @@ def solve(
     """Fill the last four arrays. `schedule` is [layer, 5]."""
     batch, length, rows, bins = phi.shape
     window, real, complex_ = (length, blocks_for(bins)), real_lanes(y), complex_lanes(y)
-    floor, slack = np.finfo(weights.dtype).tiny ** 0.62, abs_tol * math.sqrt(length * bins)
+    floor, least = np.finfo(weights.dtype).tiny ** 0.62, abs_tol * math.sqrt(length * bins)
     mode = flush_denormals()
     for problem in range(batch):
         system = allocate(phi)
@@ -95,8 +95,8 @@ def solve(
                     z[at], u[at] = new_z, new_u
             primal_norm, dual_norm = math.sqrt(total(primal)), rho * math.sqrt(total(dual))
             primal_scale = math.sqrt(max(total(mapped_size), total(split_size), total(offset_size)))
-            primal_met = primal_norm <= math.sqrt(2) * slack + tol * primal_scale
-            converged[problem] = primal_met and dual_norm <= slack + tol * math.sqrt(total(dual_size))
+            primal_met = primal_norm <= math.sqrt(2) * least + tol * primal_scale
+            converged[problem] = primal_met and dual_norm <= least + tol * math.sqrt(total(dual_size))
             iterations[problem], residuals[problem, 0], residuals[problem, 1] = layer + 1, primal_norm, dual_norm
             if tol > 0 and converged[problem]:
                 break

@@ -13,11 +13,12 @@ import numpy as np
 import torch
 from numpy import ndarray as Array
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
-from unfolded_et.host import hosts_threads
-from unfolded_et.sensing.autograd import is_watched
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.operators import DenseOperator, LinearOperator, PilotOperator, SubsampledDFT
+from unfolded_et.sensing.tracing import has_values
 from unfolded_et.solvers.compiled.fallback import warn_once
 from unfolded_et.solvers.result import SolverResult, WindowResult
 from unfolded_et.solvers.window import Window
@@ -203,13 +204,14 @@ def _kernel_for(name: str, solver: Any, phi: PilotOperator, entries: int, y: Ten
 
 def _is_plain(first: Tensor, *others: Tensor | None) -> bool:
     """Whether kernels are on, and these are CPU tensors in the precision of the complex `first` that need no graph."""
-    if is_watched() or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or first.dtype not in PRECISIONS:
+    # A dispatch mode, such as the FLOP counter, has to see torch's operations.
+    is_watched = not has_values(first) or not has_values(first.new_empty(0)) or is_in_torch_dispatch_mode()
+    if is_watched or os.environ.get("UNFOLDED_ET_COMPILE") == "0" or first.dtype not in PRECISIONS:
         return False
     dtypes, needs_graph = (first.dtype, first.dtype.to_real()), torch.is_grad_enabled()
-    for tensor in first, *others:
-        if tensor is not None and (
-            not tensor.is_cpu or tensor.dtype not in dtypes or (needs_graph and tensor.requires_grad)
-        ):
+    for tensor in (each for each in (first, *others) if each is not None):
+        is_followed = (needs_graph and tensor.requires_grad) or unpack_dual(tensor).tangent is not None
+        if is_followed or not (tensor.is_cpu and tensor.dtype in dtypes and has_values(tensor)):
             return False
     return True
 
@@ -301,7 +303,7 @@ def _run_in_threads(
     Unlike torch's they sleep while they wait. No pool outlives the call, so forking stays safe.
     """
     batch = len(batched[0])
-    threads = min(hosts_threads(), batch, batch * work // WORK_PER_THREAD)
+    threads = min(torch.get_num_threads(), batch, batch * work // WORK_PER_THREAD)
     if threads <= 1:
         kernel(*shared, *batched)
         return

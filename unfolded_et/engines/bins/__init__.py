@@ -1,0 +1,1 @@
+"""The twin on the DFT bins: paper mode, and the learned controller."""

@@ -1,5 +1,0 @@
-"""Judge models: against the truth, on withheld pilots, or by their own forecasts."""
-
-from unfolded_et.experiments.scoring.truth import CPU, Scores, joined, score, score_all, sounded_chunks
-
-__all__ = ["CPU", "Scores", "joined", "score", "score_all", "sounded_chunks"]

@@ -1,1 +1,0 @@
-"""What a twin expects of the next epoch, and how it corrects that with pilots."""

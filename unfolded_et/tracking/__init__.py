@@ -1,1 +1,0 @@
-"""What every tracker shares: the interface, inputs, pilots, alignment, state and its file."""
