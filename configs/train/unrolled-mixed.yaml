@@ -76,12 +76,10 @@ data:
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 2}]
     - <<: *ports
       name: four-ports
-      weight: 1
+      weight: 0.8
       ports: [4]
-      antennas: [4, 4]
-      tones: [160, 160]
-      batch_bins: 5120
-      known_range_share: 0
+      antennas: [2, 8]
+      batch_bins: 4500
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 1}]
     - &beams
       <<: *links
@@ -152,5 +150,5 @@ data:
 charts:
   baselines: []
 trainer:
-  max_epochs: 20
+  max_epochs: 16
   default_root_dir: runs/unrolled-mixed
