@@ -1,4 +1,4 @@
-"""`learned` with ports that share their pilots: evenly spaced, unequal, close together, on hops and radios."""
+"""A twin with ports that share their pilots: evenly spaced, unequal, close together, on hops and radios."""
 
 import argparse
 import time
@@ -63,7 +63,7 @@ def run(study: Study, case: Case, rivals: bool) -> Row:
         added = (heard * (symbols - given["symbols"]).transpose(1, 2).unsqueeze(3)).sum(1)
         given |= {"y": given["y"] + added, "symbols": symbols}
     scored = torch.arange(len(channel)) % case.ports >= bool(case.first_db)
-    trackers = {"learned": et.load(study.model)}
+    trackers = {study.model: et.load(study.model)}
     if rivals:
         trackers |= {"wiener": study.wiener(COMB.file, None, alone), "interpolate": et.load("interpolate")}
     row = {"case": str(case), "ports": str(case.ports)}
@@ -76,7 +76,7 @@ def run(study: Study, case: Case, rivals: bool) -> Row:
             for each in (nmse(track.x_hat, truth.x), relative_to(track.variance.sum(-1), truth.x))
         )
         row[name] = f"{decibels(errors.mean()):.1f}"
-        if name == "learned":
+        if name == study.model:
             row["predicted"] = f"{decibels(claims.mean()):.1f}"
             row["median link"] = f"{decibels(errors.quantile(0.5)):.1f} ({decibels(claims.quantile(0.5)):.1f})"
             row["most too sure"] = f"{decibels((errors / claims).max()):.1f}"

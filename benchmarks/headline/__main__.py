@@ -1,4 +1,4 @@
-"""Draw fixed Sionna links, and write the tables of `learned` beside its rivals and of what its parts are worth."""
+"""Draw fixed Sionna links, and write the tables of the twins beside their rivals, and of `learned`'s parts."""
 
 import argparse
 import multiprocessing
@@ -24,6 +24,7 @@ from benchmarks.headline.scores import (
     ablated,
     cell,
     compared,
+    efforts,
     timed,
     without,
 )
@@ -42,6 +43,7 @@ def parser() -> argparse.ArgumentParser:
     add("--fitting-links", type=int, default=64, help="others, for wiener (default: %(default)s)")
     add("--tuning", action="store_true", help="draw other links, on which choices may be made")
     add("--learned", default="learned", help="a checkpoint in place of the shipped twin")
+    add("--unrolled", default="unrolled", help="likewise")
     add("--network", type=Path, default=WEIGHTS, help="the result of python -m benchmarks.headline.train")
     add(
         "--reuse",
@@ -56,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def jobs_for(given: argparse.Namespace, links: dict[str, Links], seed: int) -> Iterator[Callable[[], Cell]]:
-    setup = Setup(given.learned, given.network, given.fitting_links)
+    setup = Setup(given.learned, given.network, given.fitting_links, given.unrolled)
 
     def kept(job: Callable[[], list[Errors]], model: str, *what: object) -> Callable[[], Cell]:
         name = "-".join(map(str, (model, *what, seed))).replace(" ", "_")
@@ -89,7 +91,8 @@ def run(given: argparse.Namespace, mapped: Callable[..., Iterator[Any]]) -> str:
         f"{SNR_DB:g} dB SNR, epochs {SETTLED} to {EPOCHS - 1} (0-based); "
         f"{sum(drawing + tracking) / 60:.1f} CPU-minutes."
     )
-    return tables.write(given.out, heading, [errors for each in cells for errors in each])
+    trained = efforts(Setup(given.learned, given.network, given.fitting_links, given.unrolled))
+    return tables.write(given.out, heading, [errors for each in cells for errors in each], trained)
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -22,13 +22,13 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.engines.twin import Twin
 from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
 from unfolded_et.evaluation.scoring import score_all
-from unfolded_et.models.loading import own_random_numbers
+from unfolded_et.models.loading import own_random_numbers, training_runs
 from unfolded_et.models.own import as_keywords
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import phasor
 from unfolded_et.twin.tracker import Tracker
 
-MODELS = ("learned", "interpolate", "denoise", "wiener", "neural", "oracle")
+MODELS = ("learned", "unrolled", "interpolate", "denoise", "wiener", "neural", "oracle")
 PARTS = ("training", "births", "gate", "synchroniser")
 # The case, the radio and what happens to the link at epoch EVENT.
 TRIALS = (
@@ -48,6 +48,24 @@ class Setup(NamedTuple):
     learned: str  # a name or a checkpoint
     network: Path
     fitting_links: int
+    unrolled: str = "unrolled"
+
+
+def efforts(setup: Setup) -> dict[str, dict[str, str]]:
+    """What has gone into `unrolled` and into its neural rival, from their checkpoints' records."""
+    rows = {}
+    for name, source in (("unrolled", setup.unrolled), ("neural", str(setup.network))):
+        runs, model = (
+            training_runs(source),
+            et.load(source, **{"network": Estimator(WIDTH)} if name == "neural" else {}),
+        )
+        rows[name] = {
+            "Weights": f"{sum(each.numel() for each in model.parameters()):,}",
+            "Links": f"{max(run.get('links', 0) for run in runs):,}",
+            "Steps": f"{sum(run.get('steps', 0) for run in runs):,}",
+            "CPU-hours": f"{sum(run.get('cpu_seconds', math.nan) for run in runs) / 3600:.1f}",
+        }
+    return rows
 
 
 class Errors(NamedTuple):
@@ -114,7 +132,7 @@ def compared(setup: Setup, case: Case, links: Links, radio_name: str, model: str
 
 def _tracker(setup: Setup, case: Case, radio: str, model: str) -> Tracker:
     if model != "wiener":
-        return et.load(setup.learned if model == "learned" else model)
+        return et.load({"learned": setup.learned, "unrolled": setup.unrolled}.get(model, model))
     site = case.rendered(case.training_paths(setup.fitting_links))
     return fit_wiener(to_channel(site.x, site.grid), case.sounding, array=site.array, radio=read_radio(radio)).tracker
 

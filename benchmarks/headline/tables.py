@@ -12,6 +12,7 @@ from unfolded_et.evaluation.reports.spread import median_and_worst_link, ruling_
 
 TITLES = {
     "mean": "Mean NMSE in dB, with its 95% interval over links",
+    "training": "What the two networks have had",
     "spread": "The median epoch / the worst link / the predicted NMSE",
     "ablation": "`learned` with one part switched off: its NMSE, and the mean loss per link in dB with its interval",
 }
@@ -30,8 +31,8 @@ def summary(errors: Errors) -> dict[str, Any]:
     }
 
 
-def markdown(results: list[Errors]) -> str:
-    cells: dict[str, dict[str, dict[str, str]]] = {name: {} for name in TITLES}
+def markdown(results: list[Errors], trained: dict[str, dict[str, str]]) -> str:
+    cells: dict[str, dict[str, dict[str, str]]] = {name: {} for name in TITLES} | {"training": trained}
     whole = {each.row: each.nmse for each in results if each.table == "ablation" and each.model == "learned"}
     notes = []
     for each in results:
@@ -56,9 +57,9 @@ def _table(title: str, rows: dict[str, dict[str, str]]) -> str:
     return f"{title}:\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def write(out: Path, heading: str, results: list[Errors]) -> str:
+def write(out: Path, heading: str, results: list[Errors], trained: dict[str, dict[str, str]]) -> str:
     write_csv(out / "summary.csv", list(map(summary, results)))
-    text = f"{heading}\n\n{markdown(results)}".rstrip() + "\n"
+    text = f"{heading}\n\n{markdown(results, trained)}".rstrip() + "\n"
     with replacing(out / "tables.md") as scratch:
         scratch.write_text(text, encoding="utf-8")
     return text

@@ -103,7 +103,7 @@ def main(arguments: list[str] | None = None) -> None:
             print(f"step {step + 1}:", "; ".join(f"{name} {error:.1f}" for name, error in errors.items()), flush=True)
             spent = {"steps": step + 1, "cpu_seconds": time.process_time() - began}
             if (mean := sum(errors.values()) / len(errors)) < run["best"]:
-                record = spent | {"links": given.links, "learning_rate": given.rate, "validation": errors}
+                record = spent | {"links": given.links * len(CASES), "learning_rate": given.rate, "validation": errors}
                 write_checkpoint(given.out / WEIGHTS.name, OwnModel(deepcopy(network)), record)
             run = spent | {"best": min(mean, run["best"])}
             _saved(last, run | {"network": network.state_dict(), "optimizer": optimizer.state_dict()})

@@ -1,4 +1,4 @@
-"""Run `learned` on random links, pilots and radios, and hold its predicted error against its real one."""
+"""Run a twin on random links, pilots and radios, and hold its predicted error against its real one."""
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor

@@ -19,6 +19,11 @@ def learned():
     return et.load("learned")
 
 
+@pytest.fixture(scope="module", params=["learned", "unrolled"])
+def twin(request):
+    return et.load(request.param)
+
+
 @pytest.fixture(autouse=True)
 def seeded(torch_solvers):
     with _own_sionna_settings(0):
@@ -62,9 +67,9 @@ def db(values):
 
 
 @pytest.mark.parametrize("precision", ["single", "double"])
-def test_every_link_is_followed_through_the_slot_with_an_honest_variance(learned, precision):
+def test_every_link_is_followed_through_the_slot_with_an_honest_variance(twin, precision):
     grid = grid_of(users=2, streams=2, precision=precision)
-    estimator = et.SionnaEstimator(grid, learned, precision=precision)
+    estimator = et.SionnaEstimator(grid, twin, precision=precision)
     assert isinstance(estimator, phy.ofdm.BaseChannelEstimator)
     error, claimed = last_slot(estimator, grid, 4, 0.01, links=(2, 2, 2))
     # One estimate for the whole slot would leave -17 dB.
@@ -73,24 +78,24 @@ def test_every_link_is_followed_through_the_slot_with_an_honest_variance(learned
 
 
 @pytest.mark.parametrize("pilot_symbols, symbols, period", [([3], 7, 14), ([0, 1, 13], 14, 14), (range(18), 19, 19)])
-def test_any_pilot_symbols(learned, pilot_symbols, symbols, period):
+def test_any_pilot_symbols(twin, pilot_symbols, symbols, period):
     grid = grid_of(pilot_symbols, symbols=symbols)
-    estimator = et.SionnaEstimator(grid, learned, slot_period=period)
+    estimator = et.SionnaEstimator(grid, twin, slot_period=period)
     error, _ = last_slot(estimator, grid, math.ceil(9 / len(pilot_symbols)), 0.01, period=period)
     assert db(error) < -22
 
 
-def test_early_symbols_gain_from_the_slot_s_later_pilots(learned):
+def test_early_symbols_gain_from_the_slot_s_later_pilots(twin):
     alone, helped = (
-        last_slot(et.SionnaEstimator(grid, learned), grid, 1, 0.01)[0][..., 5, :]
+        last_slot(et.SionnaEstimator(grid, twin), grid, 1, 0.01)[0][..., 5, :]
         for grid in (grid_of([2]), grid_of([2, 8]))
     )
     assert db(helped) < db(alone) - 3
 
 
-def test_a_phase_jump_between_slots_is_followed(learned):
+def test_a_phase_jump_between_slots_is_followed(twin):
     grid = grid_of()
-    estimator = et.SionnaEstimator(grid, learned)
+    estimator = et.SionnaEstimator(grid, twin)
     for slot, (y, h) in enumerate(slots(grid, 6, 0.01, doppler=0.001)):
         turn = 1j ** (slot * slot + slot // 2)
         error = power(estimator(y * turn, 0.01)[0] - h * turn)
@@ -143,10 +148,10 @@ def test_links_that_are_drawn_anew_restart_by_themselves_and_the_others_go_on(le
     assert db(kept[:6]) < db(reset[:6]) - 2.5 and db(kept[6:]) < db(reset[6:]) + 0.3
 
 
-def test_a_new_phase_in_each_slot_is_not_taken_for_a_cfo(learned):
+def test_a_new_phase_in_each_slot_is_not_taken_for_a_cfo(twin):
     grid = pusch().resource_grid
     channels = (h * turn for h, turn in zip(tdl(grid, 6, 12), turns(6, 12, 1, 1, 1, 1, 1, 1), strict=True))
-    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, learned), channels, 20, 1)
+    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, twin), channels, 20, 1)
     assert error < ls - 5 and abs(claimed - error) < 4
 
 
@@ -160,9 +165,9 @@ def test_a_precoder_may_change_between_bundles(learned, bundle, lead):
 
 
 @pytest.mark.parametrize("told", [True, False])
-def test_another_slots_dmrs_is_right_if_given_and_else_admitted(learned, told):
+def test_another_slots_dmrs_is_right_if_given_and_else_admitted(twin, told):
     grid = pusch().resource_grid
-    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, learned), tdl(grid, 3), 10, 1, numbered=True, told=told)
+    ls, error, claimed = on_pusch(et.SionnaEstimator(grid, twin), tdl(grid, 3), 10, 1, numbered=True, told=told)
     assert abs(claimed - error) < 4 and (error < ls - 3) == told
 
 
@@ -170,12 +175,12 @@ def test_another_slots_dmrs_is_right_if_given_and_else_admitted(learned, told):
     ("hertz", "phase_noise", "pilot_symbols", "scored"),
     [(1000, 0, 2, range(1)), (300, 0, 1, range(2, 4)), (300, 0, 1, range(6, 8)), (0, 0.04, 2, range(3, 6))],
 )
-def test_the_variance_admits_the_turns_that_the_pilots_show(learned, hertz, phase_noise, pilot_symbols, scored):
+def test_the_variance_admits_the_turns_that_the_pilots_show(twin, hertz, phase_noise, pilot_symbols, scored):
     grid, generator = pusch(pilot_symbols=pilot_symbols).resource_grid, torch.Generator().manual_seed(4)
     steps = phase_noise * torch.randn(6, 1, 1, 1, 1, 14 * scored.stop, 1, generator=generator)
     phases = (steps + 2 * math.pi * hertz * grid.ofdm_symbol_duration).cumsum(-2).split(14, -2)
     channels = (h * torch.exp(1j * phase) for h, phase in zip(tdl(grid, scored.stop), phases, strict=True))
-    estimator = et.SionnaEstimator(grid, learned)
+    estimator = et.SionnaEstimator(grid, twin)
     ls, error, claimed = on_pusch(estimator, channels, 25, scored.start, pilot_symbols=pilot_symbols)
     assert error < ls + 0.1 and abs(claimed - error) < 4
 
@@ -202,9 +207,9 @@ def test_noise_in_every_shape(learned):
     assert db(last_slot(et.SionnaEstimator(grid, learned), grid, 2, 0.0, doppler=0)[0][..., 2, :]) < -35
 
 
-def test_pilots_of_any_size_may_change_between_slots(learned):
+def test_pilots_of_any_size_may_change_between_slots(twin):
     grid = grid_of()
-    estimator = et.SionnaEstimator(grid, learned)
+    estimator = et.SionnaEstimator(grid, twin)
     grid.pilot_pattern.pilots = grid.pilot_pattern.pilots * torch.linspace(0.5, 2, 64) * 1j
     assert db(last_slot(estimator, grid, 3, 0.01)[0]) < -22
 
@@ -258,6 +263,25 @@ def test_gradients_flow_only_when_asked(learned):
     assert float(slope) == pytest.approx(float(loss(1e-4, False) - loss(-1e-4, False)) / 2e-4, rel=0.2)
 
 
+def test_the_bits_loss_reaches_the_unrolled_weights():
+    config = phy.nr.PUSCHConfig(n_size_bwp=2, num_layers=2, num_antenna_ports=2)
+    config.dmrs.additional_position = 1
+    transmitter, twin = phy.nr.PUSCHTransmitter(config, precision="double"), et.load("unrolled").double()
+    grid, weights = transmitter.resource_grid, twin.controller.bins.head.bias.requires_grad_()
+    ((y, _),) = slots(grid, 1, 0.1, links=(2, 1, 4))
+    streams = phy.mimo.StreamManagement(torch.ones(1, 1).numpy(), 2)
+    detector = phy.ofdm.LinearDetector("lmmse", "bit", "app", grid, streams, "qam", 2, precision="double")
+
+    def loss():
+        estimator = et.SionnaEstimator(grid, twin, differentiable=True, precision="double")
+        return torch.nn.functional.softplus(detector(y, *estimator(y, 0.1), y.real.new_tensor(0.1))).mean()
+
+    (slope,), step = torch.autograd.grad(before := loss(), weights), torch.linspace(-1e-6, 1e-6, len(weights))
+    with torch.no_grad():
+        weights += step
+        assert float(loss() - before) == pytest.approx(float(slope @ step.double()), rel=0.01, abs=0)
+
+
 def test_a_batch_that_cannot_fit_is_refused(learned, monkeypatch):
     monkeypatch.setattr("unfolded_et.memory.available_bytes", lambda: 1e6)
     grid = grid_of()
@@ -271,6 +295,14 @@ def test_only_the_estimator_needs_sionna(monkeypatch):
     assert all(getattr(et, name) for name in (*et.__all__, *dir(et)))
     with pytest.raises(et.InputError, match="SionnaEstimator needs the extra"):
         et.SionnaEstimator(None)
+
+
+def test_the_leaderboards_scenario_gives_its_published_ls_curve():
+    from benchmarks import sionna_bench
+
+    found = sionna_bench.run([], [0], 16, sionna_bench.TEST_SEED, decode=False)[sionna_bench.LS][0]
+    error = sionna_bench.nmse_db(found.error, found.energy)
+    assert abs(error.mean - sionna_bench.PUBLISHED["LS, published"][0][0]) < error.ci95 < 1
 
 
 def test_the_example_decodes_two_ports_of_one_cdm_group(tmp_path, monkeypatch):

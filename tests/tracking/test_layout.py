@@ -1,6 +1,7 @@
 """`array`, `subcarrier_index`, and results on the antenna-subcarrier grid."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -27,13 +28,11 @@ def test_a_full_covariance_gives_each_entry_its_own_variance(name):
     assert_close(state.H_variance.flatten(1), np.einsum("in,bnm,im->bi", matrix, covariance, matrix.conj()).real)
 
 
-def test_a_track_is_still_its_seven_fields():
+def test_a_track_is_a_plain_record():
     pilots = link(epochs=2)[2]
     track = model("ls")(**pilots)
-    x_hat, *_, state = track
-    assert list(track._asdict()) == ["x_hat", "variance", "confidence", "age", "decision", "x_smoothed", "state"]
-    assert len(track) == 7 and x_hat is track[0] and state is track.state and track.x_ahead is None
-    for copy in (track._replace(age=None), pickle.loads(pickle.dumps(track))):
+    assert track.x_ahead is None and f"x_hat={list(track.x_hat.shape)}" in repr(track)
+    for copy in (replace(track, age=None), pickle.loads(pickle.dumps(track))):
         assert torch.equal(copy.H_hat, track.H_hat)
     bare = model("ls")(**pilots | {"grid": None})
     assert bare.H_hat is bare.H_variance is bare.state.H_hat is None

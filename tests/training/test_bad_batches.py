@@ -6,18 +6,19 @@ import pytest
 import torch
 import yaml
 from test_training import TINY, changed, in_two_processes, train
+from torch import distributed
 
-from unfolded_et.training.module import TwinTraining
+from unfolded_et.training.stretch import Stretch
 
-STRETCH = TwinTraining._stretch
+STRETCH = Stretch.__call__
 
 
 def spoiling(fault, steps):
-    """`_stretch`, with a `fault` at these steps, on the last process only."""
+    """A stretch with a `fault` at these steps, on the last process only."""
 
     def stretch(self, state, batch, start, smooth, step):
         state, loss, error = STRETCH(self, state, batch, start, smooth, step)
-        if step not in steps or self.global_rank < self.trainer.world_size - 1:
+        if step not in steps or (distributed.is_initialized() and distributed.get_rank() == 0):
             return state, loss, error
         if fault == "decomposition":
             torch.linalg.cholesky(-torch.eye(2))
@@ -44,13 +45,13 @@ def counts(run):
 
 @pytest.mark.parametrize(("fault", "steps"), [("loss", 3), ("gradient", 3), ("state", 2), ("decomposition", 2)])
 def test_the_step_is_skipped_and_the_rest_of_a_spoiled_trajectory(config, tmp_path, monkeypatch, capsys, fault, steps):
-    monkeypatch.setattr(TwinTraining, "_stretch", spoiling(fault, {0}))
+    monkeypatch.setattr(Stretch, "__call__", spoiling(fault, {0}))
     assert train(config, tmp_path / "run") == 0
     assert counts(tmp_path / "run") == (steps, 1) and "Skipped a batch" in capsys.readouterr().out
 
 
 def test_a_good_batch_ends_a_series_and_the_count_outlives_resuming(config, tmp_path, monkeypatch):
-    monkeypatch.setattr(TwinTraining, "_stretch", spoiling("loss", {0, 1}))
+    monkeypatch.setattr(Stretch, "__call__", spoiling("loss", {0, 1}))
     monkeypatch.setattr("unfolded_et.training.module.MOST_BAD_BATCHES", 2)
     run = tmp_path / "run"
     assert train(config, run, "--trainer.max_epochs", 2) == 0
@@ -59,6 +60,6 @@ def test_a_good_batch_ends_a_series_and_the_count_outlives_resuming(config, tmp_
 
 
 def test_two_processes_skip_together(config, tmp_path):
-    spoil = "import test_bad_batches as test; test.TwinTraining._stretch = test.spoiling('state', {0})"
+    spoil = "import test_bad_batches as test; test.Stretch.__call__ = test.spoiling('state', {0})"
     first, second = in_two_processes(config, tmp_path, spoil)
     assert first["counts"] == second["counts"] == (2, 1) and not changed(first["weights"], second["weights"])

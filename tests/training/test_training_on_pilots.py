@@ -16,6 +16,7 @@ from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.module import TwinTraining
 from unfolded_et.training.pilot_source import PilotBatch
 from unfolded_et.training.sources import SimulatorSource
+from unfolded_et.training.stretch import Stretch
 
 
 @pytest.mark.parametrize("kind", ["random", "srs"])
@@ -25,7 +26,7 @@ def test_pilots_train_every_parameter_that_the_truth_does(kind):
     for batch in (Batch(x, 0 * x[:, 0], pilots), PilotBatch(0 * x[:, 0], pilots)):
         twin.zero_grad()
         with twin.ungated():
-            training._stretch(twin.initial_state(batch.x0), batch, 0, False, 0)[1].backward()
+            Stretch(twin, 10, 3, 0, 0.1, None)(twin.initial_state(batch.x0), batch, 0, False, 0)[1].backward()
         reached.append({name for name, p in twin.named_parameters() if p.grad is not None and p.grad.any()})
     assert len(reached[0]) > 5 and reached[0] <= reached[1]
 

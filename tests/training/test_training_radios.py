@@ -5,10 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+import yaml
 from helpers import assert_close
 
+from benchmarks.devices import fading
 from unfolded_et import InputError
 from unfolded_et.channels.radio import read_radio
+from unfolded_et.channels.sounding import Sounding
+from unfolded_et.cli import main
 from unfolded_et.evaluation.scoring import sounded_chunks
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import energy, power
@@ -16,6 +20,7 @@ from unfolded_et.training.batches import Conditions
 from unfolded_et.training.data import TrajectoryData
 from unfolded_et.training.radios import draw_radio
 from unfolded_et.training.sources import SimulatorSource
+from unfolded_et.training.variations import varied
 
 GRID = 8, 16
 STILL = SimulatorSource(grid=GRID, paths=(1, 1), change_std=(1e-9, 1e-9), swap_rate=0, blockage_rate=0)
@@ -40,12 +45,27 @@ def test_every_trajectory_gets_the_named_radio_and_keeps_its_channel(jumpy):
     assert torch.equal(plain.later(2, 5, plain.x[:, 2]), plain.x[:, 7])
 
 
-@pytest.mark.parametrize("radio", [False, True])
-def test_predictions_are_not_charged_for_a_jumpy_capture(radio, jumpy):
-    batch = data(16, wifi_share=0.5, radio=jumpy if radio else "ideal").batch(0, 0, 0)
-    assert energy(batch.x[:, 7] - batch.x[:, 2]).mean() > 0.5
-    # What is left is the capture's own noise, at most a twentieth in each of the two epochs, and its chains' gains.
-    assert (energy(batch.later(2, 5, batch.x[:, 2]) - batch.x[:, 2]) / energy(batch.x[:, 2])).max() < 0.15
+def test_a_stored_config_with_jumps_and_losses_of_its_own_gets_radios(tmp_path, capsys):
+    (tmp_path / "old.yaml").write_text("data: {conditions: {jumpy_share: 0.3, lossy_share: 0.2}}")
+    with pytest.raises(SystemExit):
+        main(["train", "fit", "--config", str(tmp_path / "old.yaml"), "--print_config"])
+    conditions = yaml.safe_load(capsys.readouterr().out)["data"]["conditions"]
+    assert (conditions["wifi_share"], conditions["radio_share"]) == (0.3, 0.2)
+
+
+@pytest.mark.parametrize(
+    "sounding", [Sounding(kind="beams", beams=2), Sounding(kind="srs", ports=2), Sounding(kind="srs")]
+)
+def test_varied_pilots_hear_the_same_channels(sounding):
+    links = fading(4, 6, GRID)
+    pilots = links.sounded(replace(sounding, snr_db=200), 0)
+    for seed in range(8):
+        given = varied(pilots, links.x, np.random.default_rng(seed)).arguments()
+        heard = given.get("beams", torch.eye(GRID[0]) + 0j).to(links.x) @ to_channel(links.x, GRID)
+        if "symbols" in given:
+            heard = (heard.unflatten(0, (2, 2)).transpose(1, 2) * given["symbols"][..., None, :]).sum(2)
+        assert_close(given["y"].flatten(2), heard.flatten(2) * given.get("mask", 1), 1e-8)
+        assert not torch.equal(given["y"], pilots.arguments()["y"])
 
 
 def test_a_share_of_the_trajectories_gets_a_random_radio():

@@ -260,6 +260,7 @@ class TwinTraining(LightningModule):
         hyperparameters = {name: value for name, value in self.hparams.items() if not name.startswith("_")}
         spent = round(time.process_time() - self._began)
         counts = {"steps": self.global_step, "skipped_batches": self.skipped_batches, "cpu_seconds": spent}
+        counts["links"] = max(getattr(source, "links", 0) for source, _ in self.data.sources)
         record = {**hyperparameters, **counts, "sources": [s.name for s, _ in self.data.sources]}
         return record | ({"earlier": self.earlier} if self.earlier else {})
 
