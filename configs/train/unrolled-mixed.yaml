@@ -86,14 +86,14 @@ data:
       name: beams
       weight: 0.4
       links: 1000
-      pilot_kinds: [beams]
+      pilot_kinds: [beams, beams, beams, chosen-beams]
       antennas: [8, 64]
       tones: [16, 96]
       most_bins: 1600
       doppler: [0.003, 0.08]
       delay_fill: [0.05, 1.2]
       known_range_share: 0.3
-      varied_share: 0.45
+      varied_share: 0.3
       rough_share: 0
       radio_share: 0.35
       wifi_share: 0

@@ -18,7 +18,8 @@ from unfolded_et.settings import require, require_within
 from unfolded_et.twin.inputs import Observation
 
 PAPER_PILOT_SHARE = 34 / 128
-PilotKind = Literal["gaussian", "random", "comb", "srs", "beams"]
+PilotKind = Literal["gaussian", "random", "comb", "srs", "beams", "chosen-beams"]
+BEAM_KINDS = "beams", "chosen-beams"
 # Keeps the pilots' random numbers apart from those of a channel drawn with the same seed.
 PILOT_STREAM = 7
 NR_SETTINGS = ("b_srs", "b_hop", "n_rrc", "n_shift")
@@ -40,7 +41,7 @@ class Sounding:
 
     pilots: int | None = None  # null: 34/128 of the bins
     snr_db: float = 10.0
-    kind: Literal[PilotKind, "chosen-beams"] = "gaussian"
+    kind: PilotKind = "gaussian"
     noise: Literal["per-epoch", "fixed"] = "per-epoch"
     comb: int = 1
     hops: int = 1
@@ -98,7 +99,7 @@ class Sounding:
 
     @property
     def through_beams(self) -> bool:
-        return self.kind in ("beams", "chosen-beams")
+        return self.kind in BEAM_KINDS
 
     def __str__(self) -> str:
         if self.beams is not None:

@@ -15,7 +15,7 @@ from unfolded_et.channels.cyclic_shifts import as_first_port_hears
 from unfolded_et.channels.impairments import Steps, foreseeable, interfere, neighbours_of, receive
 from unfolded_et.channels.radio import Radio, read_radio
 from unfolded_et.channels.simulator import complex_normal, log_uniform
-from unfolded_et.channels.sounding import PAPER_PILOT_SHARE, PilotKind, Sounding, whole
+from unfolded_et.channels.sounding import BEAM_KINDS, PAPER_PILOT_SHARE, PilotKind, Sounding, whole
 from unfolded_et.sensing.grid import Grid
 from unfolded_et.sensing.tensors import power
 from unfolded_et.settings import require, require_within
@@ -88,10 +88,10 @@ class Conditions:
             return radio
         card = as_wifi_card(radio, resolved_bins, rng)
         # Nothing can follow the chains' turns through pilots that mix the antennas.
-        return replace(card, chain_turns="none") if sounding.kind in ("gaussian", "beams") else card
+        return replace(card, chain_turns="none") if sounding.kind in ("gaussian", *BEAM_KINDS) else card
 
     def nominal(self, bins: int) -> Sounding:
-        if self.pilot_kinds[0] in ("srs", "beams"):
+        if self.pilot_kinds[0] in ("srs", *BEAM_KINDS):
             pattern = self.nominal_comb, self.nominal_hops
             return Sounding(None, self.nominal_snr_db, "srs", "per-epoch", *pattern, ports=self.ports)
         return Sounding(max(1, round(self.nominal_pilot_share * bins)), self.nominal_snr_db, self.pilot_kinds[0])
@@ -104,11 +104,11 @@ class Conditions:
         snr_db = np.where(at_nominal, self.nominal_snr_db, rng.uniform(min(self.snr_db), max(self.snr_db), size))
         kind = self.pilot_kinds[rng.integers(len(self.pilot_kinds))]
         sounding = Sounding(noise="fixed" if rng.random() < self.fixed_noise_share else "per-epoch")
-        if kind == "beams" and grid[0] >= LEAST_BEAM_ANTENNAS:
+        if kind in BEAM_KINDS and grid[0] >= LEAST_BEAM_ANTENNAS:
             combs = [comb for comb in self.combs if LEAST_BEAM_TONES * comb <= grid[1]] or [1]
             beams = math.ceil(grid[0] / rng.integers(*SWEEP_EPOCHS, endpoint=True))
             sounding = replace(sounding, kind=kind, beams=beams, comb=combs[rng.integers(len(combs))])
-        elif kind in ("srs", "beams"):
+        elif kind in ("srs", *BEAM_KINDS):
             pairs = [(comb, hops) for comb in self.combs for hops in self.hops]
             fitting = [pair for pair in pairs if LEAST_SRS_TONES * self.ports * math.prod(pair) <= grid[1]] or [(1, 1)]
             comb, hops = fitting[rng.integers(len(fitting))]
@@ -128,6 +128,7 @@ class Batch(NamedTuple):
     steps: Steps | None = None
     wander: Tensor | None = None  # [B, 5] of the radios, where the channels have none of their own
     recurs: bool = False  # its source gives these shapes again and again
+    chooses: bool = False  # a twin that can may put its own beams in place of the sweep's
 
     def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
         """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""
@@ -206,14 +207,15 @@ def draw_batch(
     place = {"array": array, "subcarrier_index": tones, "sounded_before": seed}
     pilots = whole(sounding.epochs(x, grid, seed, snr_db=snr_db, **place))  # type: ignore[arg-type]
     on_one_comb = sounding.kind == "srs" and sounding.hops == sounding.ports == 1 and not sounding.moving
-    if (sounding.kind == "srs" or sounding.through_beams) and rng.random() < varied_share:
+    if sounding.kind in ("srs", "beams") and rng.random() < varied_share:
         pilots = varied(pilots, x, rng)
     elif on_one_comb and rng.random() < c.reallocated_share:
         pilots = reallocated(pilots, rng)
     pilots = interfere(pilots, x, steps, neighbours, radios, seed)[0]._replace(delay_range=delay_range)
     pilots = pilots._replace(noise_var=None) if rng.random() < c.untold_share else pilots
     wander = torch.tensor([wander_of(radio) for radio in radios]) if isinstance(source, WidebandSource) else None
-    return Batch(x, x0, as_first_port_hears(pilots), steps, wander, source.grid is not None and delay_range is None)
+    recurs = source.grid is not None and delay_range is None
+    return Batch(x, x0, as_first_port_hears(pilots), steps, wander, recurs, sounding.kind == "chosen-beams")
 
 
 def _rough_maps(x: Tensor, rng: np.random.Generator) -> Tensor:

@@ -9,12 +9,14 @@ import torch
 from torch import Tensor
 
 from unfolded_et.analysis.metrics import nmse
+from unfolded_et.channels.sounding import resounded
 from unfolded_et.engines.bins.controller import LearnedPrior
 from unfolded_et.engines.spectral.belief import SpectralBelief
 from unfolded_et.engines.twin import Twin
 from unfolded_et.engines.unrolled.belief import UnrolledBelief
 from unfolded_et.engines.unrolled.twin import UnrolledTwin
 from unfolded_et.evaluation.scoring.expectation import Miss, forecast_miss
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import power
 from unfolded_et.training.batches import Batch
@@ -95,7 +97,7 @@ class Stretch:
         origin = min(start + step * 3 % (end - start), batch.x.shape[1] - 1 - ahead)
         for t in range(start, end):
             lag = self.lag * (smooth and t >= end - self.lag - 1)
-            state = twin.observe(clipped(state), batch.pilots.epoch(t), lag)
+            state = twin.observe(clipped(state), self._pilots(state, batch, t), lag)
             mean, variance, truth = _judged(twin, state, batch.x[:, t], batch.pilots.y[:, t].any(-1))
             means.append(mean)
             variances.append(variance)
@@ -115,6 +117,15 @@ class Stretch:
             smoothed = twin.smooth(state.detach())
             loss = loss + smoothing_loss(smoothed, batch.x[:, end - smoothed.shape[1] : end])
         return state, loss, nmse(x_hat.detach(), x)
+
+    def _pilots(self, state: TwinState, batch: Batch, t: int) -> Observation:
+        pilots = batch.pilots.epoch(t)
+        if not (batch.chooses and self.twin.chooses_beams and t) or pilots.beams is None:
+            return pilots
+        beams = self.twin.next_beams(
+            state, pilots.beams.shape[1], dft_codebook(pilots.array or state.grid[:1], pilots.y)
+        )
+        return resounded(pilots, batch.x[:, t] * pilots.y.any(-1, keepdim=True), beams=beams)
 
     def _on_pilots(
         self, state: TwinState, pilots: Observation, start: int, end: int

@@ -19,7 +19,7 @@ WIDEST_IMBALANCE_DB = 15.0  # between ports
 def varied(pilots: Observation, x: Tensor, rng: np.random.Generator) -> Observation:
     """The channels x [B,T,N] under a variation of their srs or beam `pilots`, with the same noise."""
     if pilots.beams is not None:
-        draw = _preferred_beams if rng.random() < 0.65 else _random_beams
+        draw = _preferred_beams if rng.random() < 0.35 else _random_beams
         return resounded(pilots, x, beams=draw(pilots, x, rng).to(x))
     if pilots.symbols is not None:
         symbols = _other_codes(pilots.symbols[:: pilots.ports], rng)

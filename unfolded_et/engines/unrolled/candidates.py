@@ -86,4 +86,6 @@ def choice(
         [((own - whole.gram(each, alone=True)) * white).packed().flatten(1) for each in candidates], 1
     )
     predicted = phi.mean(forecast.missed.mean(-1, keepdim=True) * fitting.pattern.spacing / power)[:, 0]
-    return decide(gate, residuals, trusted[:, 0] * (1 + predicted * (gate.margin == "predictive")))
+    # A refresh also forgets the modes that these pilots say nothing of, so it takes that much more to justify it.
+    at_stake = (phi.cover.mean(1) + FAINT) ** -2
+    return decide(gate, residuals, trusted[:, 0] * (1 + predicted * (gate.margin == "predictive")) * at_stake)
