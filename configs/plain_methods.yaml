@@ -4,7 +4,7 @@
 format_version: 1
 et-omp:
   definition:
-    prior.weight_floor: 1.0e+30 # drowns the rest, so that every weight is one
+    prior.weight_floor: 1.0e+30 # outweighs the rest, so that every weight is one
     update.stop_match: 0.0
     refresh.stop_match: 0.0
   on-grid:

@@ -1,4 +1,4 @@
-# Fits the spectral prior's variance alone, on the result of `learned-spectral`. The shipped model is this with its audit.
+# Fits the spectral prior's variance alone, on the result of `learned-spectral`. The shipped model is this with its calibration.
 # That run's jumps and events teach the estimate to cope, but would leave an ordinary link's variance too high.
 format_version: 1
 model:

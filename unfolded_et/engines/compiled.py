@@ -51,7 +51,9 @@ def _alike(trains: bool, part: Tensor) -> Tensor:
 def _compiled(function: Callable[..., Result]) -> Callable[..., Result]:
     """With hundreds of small kernels, calling them from Python would take as long as they do."""
     warnings.filterwarnings("ignore", module="torch._inductor")  # of the FFTs, which it leaves to torch
-    return torch.compile(function, fullgraph=True, dynamic=False, options={"cpp_wrapper": True})
+    # The code that calls them is one huge function, which would take far longer to optimise than all the kernels.
+    options = {"cpp_wrapper": True, "cpp_wrapper_build_separate": True, "aot_inductor.compile_wrapper_opt_level": "O0"}
+    return torch.compile(function, fullgraph=True, dynamic=False, options=options)  # type: ignore[arg-type]
 
 
 class _Graph:
