@@ -20,6 +20,7 @@ class Ownership(NamedTuple):
 
     among_delays: Tensor
     among_ports: Tensor  # and modes
+    of_other_ports: Tensor  # that it is another's at a cyclic shift, which unlike another mode's no solver can tell
 
 
 def _envelope(memory: Memory, forecast: Forecast, news: Innovation) -> Tensor:
@@ -40,4 +41,5 @@ def ownership(memory: Memory, forecast: Forecast, news: Innovation) -> Ownership
     blurred = pattern.blurred(envelope, envelope)[0][..., kept] + floor
     own = (forecast.sensing.coverage + FAINT) * blurred
     spilled = forecast.crosstalk.spilled(envelope, envelope)[0][..., kept]
-    return Ownership((envelope / (pattern.spacing * blurred)).clamp_max(1), own / (own + spilled))
+    among_ports, crowded = own / (own + spilled), 1 - pattern.resolved * pattern.period
+    return Ownership((envelope / (pattern.spacing * blurred)).clamp_max(1), among_ports, crowded * (1 - among_ports))

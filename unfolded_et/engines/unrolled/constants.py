@@ -54,7 +54,8 @@ class Constants(NamedTuple):
     # The terms of the variance
     chain_doubt: Value = 1.0
     mode_doubt: Value = 1.0
-    disputed: Value = 0.03
+    disputed: Value = 0.03  # of the power that may belong to an alias
+    leak: Value = 0.5  # or to another port
     phase_doubt: Value = 0.12
     carried: Value = 1.0
     faded: Value = 4.0

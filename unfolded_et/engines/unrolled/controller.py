@@ -124,7 +124,7 @@ class Controller(nn.Module):
         super().__init__()
         self.hidden = hidden
         self.constants = Factors(dict.fromkeys(Constants._fields, 3.0), trainable=Constants._fields)
-        self.bins: nn.Module = BinNetwork(49, 34 + HABITS, width, hidden)
+        self.bins: nn.Module = BinNetwork(50, 34 + HABITS, width, hidden)
         self.noise = Perceptron(26, 24, 4)
         self.radio = Perceptron(40 + HABITS, 48, 20 + HABITS)
         self.chains = Perceptron(17 + HABITS, 24, 10)

@@ -20,7 +20,7 @@ from unfolded_et.sensing.planes import Planes, on_each
 def of_bins(
     memory: Memory, forecast: Forecast, news: Innovation, spectra: Spectra, plausible: Tensor, owned: Ownership
 ) -> Tensor:
-    """[B,49,M,D]."""
+    """[B,50,M,D]."""
     pattern, level, white = forecast.pattern, memory.level, news.noise.reciprocal()
     mean = Planes.unpacked(memory.mean)[:, :3]
     sizes, signal = mean.power(), forecast.signal[..., : pattern.layout.delays]
@@ -66,7 +66,9 @@ def of_bins(
         2 * (forecast.mode_young - forecast.young),
         2 * forecast.spilled[..., kept] / news.expected,
         log(forecast.foreign[..., kept] / (signal + news.noise), 1),
-        *(log(chance, 1e-3) for chance in owned),
+        log(owned.among_delays, 1e-3),
+        log(owned.among_ports, 1e-3),
+        log(1e3 * owned.of_other_ports, 1),
     )
     rest = torch.stack(torch.broadcast_tensors(*misses, *doppler, *places, *mixed), 1)
     return torch.cat([powers, against.re, against.im, moving.re, moving.im, rest], 1)

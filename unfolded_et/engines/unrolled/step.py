@@ -197,7 +197,8 @@ def _analytic_notes(forecast: Forecast, news: Innovation, owned: Ownership, c: C
     """[B,NOTES,M,D]."""
     chance, ones = owned.among_delays * owned.among_ports, torch.ones_like(news.raw)
     at_stake = (forecast.signal + forecast.foreign)[..., : ones.shape[-1]] + (news.raw - 3 * news.expected).relu()
-    disputed = c.disputed * chance * (1 - chance).square() * at_stake * forecast.new_paths + 1e-6 * news.noise
+    doubt = c.disputed * (1 - chance).square() + c.leak * owned.of_other_ports
+    disputed = chance * doubt * at_stake * forecast.new_paths + 1e-6 * news.noise
     return torch.stack([c.carried * ones, c.faded * ones, c.aliased * ones, ones, ones, disputed], 1).log()
 
 
