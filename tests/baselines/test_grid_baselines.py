@@ -8,6 +8,7 @@ from helpers import GRID_MODELS, assert_close, assert_finite, assert_same_track,
 
 import unfolded_et as et
 from unfolded_et.baselines.covariances import SiteCovariances, correlation, measure, toeplitz_averaged
+from unfolded_et.baselines.on_grid import Readings
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
 from unfolded_et.sensing.grid import to_bins
@@ -206,6 +207,17 @@ def test_tiny_shapes_and_next_to_no_noise(name, rows, grid):
     _, x0, pilots = link(batch=1, epochs=3, rows=rows, grid=grid, kind="index", noise_var=1e-14)
     for noise_var in (1e-14, None):
         assert_finite(model(name)(**single(pilots) | {"noise_var": noise_var}, x0=single(x0), ahead=1e300))
+
+
+def test_rounding_in_a_soundings_noise_does_not_pool_it_with_the_others():
+    wiener, rng = model("wiener"), np.random.default_rng(0)
+    index, value = torch.arange(24).expand(1, 3, 24), torch.from_numpy(normal(rng, 1, 3, 24))
+    noise = torch.tensor([[[0.01], [0.1], [0.5]]]).double().expand(1, 3, 24)
+    exact, rounded = (
+        wiener.solve(Readings(index, value, noise * (1 + size * torch.from_numpy(rng.random(24)))), 2, tuple(range(12)))
+        for size in (0, 1e-6)
+    )
+    assert_close(rounded.channel, exact.channel, 1e-5)
 
 
 @both

@@ -1,4 +1,4 @@
-"""The loop that the baselines share."""
+"""The loop that the filters on the DFT bins share."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -41,6 +41,8 @@ class CorrelatedFilterBelief(Correlated, FilterBelief):
 
 
 class BinBaseline(RadioEngine[BinState], Tracker):
+    """A baseline whose belief is held in the DFT bins."""
+
     def adopt(self, state: TwinState, observation: Observation) -> BinState:
         return BinState.of(state)
 
@@ -48,6 +50,7 @@ class BinBaseline(RadioEngine[BinState], Tracker):
 class Filter(BinBaseline):
     """A tracker that aligns its last estimate to the pilots and corrects it with all of them."""
 
+    keeps_covariance = True  # N x N
     is_sparse = True  # so that its guess at entries that were never sounded says something of their phase
 
     def __init__(self, settings: object, predictor: AlignSettings, decay: float) -> None:
@@ -64,14 +67,14 @@ class Filter(BinBaseline):
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         state, belief = BinState.of(state), state.belief
-        process = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, _tracked_power(belief)))
+        process = self.process(_filter_belief(belief))
         if state.phase_jitter is not None:
             # Ahead, no pilots take the common phase's steps out.
             process = process + state.phase_jitter.unsqueeze(-1) * power(belief.mean)
         return random_walk(belief, belief.mean, torch.full_like(process, self._decay), process, epochs)
 
     def take(self, state: BinState, pilots: SplitPilots, lag: int) -> BinState:
-        belief = state.belief
+        belief, last = state.belief, _filter_belief(state.belief)
         found = survey(state.coverage, pilots.all.phi, state.grid)
         expect = partial(expecting, belief.mean, belief.variance, grid=state.grid, doubts=found.doubts)
         state, pilots = front_end(state, pilots, self.follows, expect).received()
@@ -81,37 +84,29 @@ class Filter(BinBaseline):
         # A cold start spreads the measured energy evenly over the bins.
         cold = (~state.started).unsqueeze(-1) * everything.channel_energy() / belief.mean.shape[-1]
         variance = power(transition) * belief.variance + cold
-        tracked = _tracked_power(belief)
         if state.interval is not None:
             # `correct` adds one epoch's change.
             skipped = (state.interval.unsqueeze(-1) - 1).relu()
-            change = self.process(FilterBelief(belief.mean, belief.variance, belief.confidence, tracked))
-            variance = variance + (skipped * change).minimum(2 * tracked)
-        predicted = FilterBelief(transition * belief.mean, variance, belief.confidence, tracked + cold)
+            variance = variance + (skipped * self.process(last)).minimum(2 * last.power)
+        predicted = FilterBelief(transition * belief.mean, variance, belief.confidence, last.power + cold)
         if isinstance(belief, Correlated):
             covariance = belief.covariance * power(transition).unsqueeze(-1)
             covariance.diagonal(0, -2, -1).copy_(variance)
             predicted = CorrelatedFilterBelief(**vars(predicted), covariance=covariance)
         corrected, heard = self.correct(predicted, everything), everything.heard
         # Without pilots, the added process noise would feed the power that it is scaled by.
-        corrected = replace(corrected, power=pick(heard, corrected.power, tracked))
+        corrected = replace(corrected, power=pick(heard, corrected.power, last.power))
         decision = torch.where(heard, torch.where(state.started, UPDATE, REFRESH), HOLD)
         return state.advanced(corrected, decision, everything, found, predicted.mean, phase_jitter=aligned.jitter)
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
-        return super().bytes_per_trajectory(rows, bins, True) + 8 * 6 * rows**2
+        return super().bytes_per_trajectory(rows, bins, True) + 8 * (6 * rows**2 + self.keeps_covariance * 8 * bins**2)
 
 
-class CovarianceFilter(Filter):
-    """A filter that keeps the N x N covariance."""
-
-    def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
-        return super().bytes_per_trajectory(rows, bins, dense) + 8 * 8 * bins**2
-
-
-def _tracked_power(belief: Belief) -> Tensor:
-    """[B,N]; of a map, each bin's second moment."""
-    return belief.power if isinstance(belief, PowerBelief) else power(belief.mean) + belief.variance
+def _filter_belief(belief: Belief) -> FilterBelief:
+    """Without its covariance. A map's power is each bin's second moment."""
+    tracked = belief.power if isinstance(belief, PowerBelief) else power(belief.mean) + belief.variance
+    return FilterBelief(belief.mean, belief.variance, belief.confidence, tracked)
 
 
 def process_noise(strength: Tensor, own_share: float, common_share: Tensor | float) -> Tensor:

@@ -67,7 +67,7 @@ class Denoise(GridTracker):
             sounded = pad(before.sounded, (0, 0, 0, near.shape[1] - before.sounded.shape[1])) & (old.noise > 0)
             over_time, level = before.over_time, before.level
         # The mean over all that is kept, since one beam or sub-band may hold far more than its share.
-        kept = LastValues(*(torch.where(near, a, b) for a, b in zip(new, old, strict=True)))
+        kept = new.where(near, old)
         known = mean_where(power(kept.value) + kept.noise, near | sounded, 1.0)[:, None, None]
         level = pick(near.flatten(1).any(-1), known, level)
         rate = self.settings.averaging_rate
@@ -76,8 +76,7 @@ class Denoise(GridTracker):
         below, above = neighbours(heard.noise > 0)
         is_surer = (new.noise > 0) & ((old.noise == 0) | (new.noise < _aged_variance(old, level, over_time)))
         taken = near | (is_surer & ((below < above) | ~sounded))
-        last = LastValues(*(torch.where(taken, a, b) for a, b in zip(new, old, strict=True)))
-        return _belief(state, last, sounded | near, level, over_time, table)
+        return _belief(state, new.where(taken, old), sounded | near, level, over_time, table)
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
         now = state.belief

@@ -21,13 +21,7 @@ from unfolded_et.baselines.last_values import (
     side_by_side,
     with_pairs,
 )
-from unfolded_et.baselines.on_grid import (
-    GridBelief,
-    GridTracker,
-    Readings,
-    grid_fields,
-    rising_tones,
-)
+from unfolded_et.baselines.on_grid import GridBelief, GridTracker, Readings, grid_fields, rising_tones
 from unfolded_et.radio.synchroniser import Follows
 from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import power
@@ -81,14 +75,13 @@ class Interpolate(GridTracker):
         now, no_pairs = state.belief, new.noise.new_zeros(len(new.noise), 3)
         over_time, over_band = (now.over_time, now.over_band) if isinstance(now, InterpolateBelief) else [no_pairs] * 2
         fresh = new.noise > 0
-        last = LastValues(*(torch.where(fresh, a, b) for a, b in zip(new, old, strict=True)))
+        last = new.where(fresh, old)
         level, below = mean_power(last), neighbours(fresh)[0].roll(1, -1)
         has_neighbour = fresh & (below < torch.arange(len(tones), device=tones.device))
-        neighbour = LastValues(*(part.gather(-1, below) for part in new))
 
         rate = self.settings.averaging_rate
         over_time = with_pairs(over_time, new, old, old.age, fresh & (old.noise > 0), level, rate)
-        over_band = with_pairs(over_band, new, neighbour, tones - tones[below], has_neighbour, level, rate)
+        over_band = with_pairs(over_band, new, new.at(below), tones - tones[below], has_neighbour, level, rate)
         return _belief(state, last, over_time, over_band, table)
 
     def extrapolate(self, state: TwinState, epochs: float) -> Belief:
@@ -120,7 +113,7 @@ def _belief(
     tones, place = rising_tones(state)
     heard, level = last.noise > 0, mean_power(last)
     below, above = neighbours(heard)
-    low, high = (LastValues(*(part.gather(-1, side) for part in last)) for side in (below, above))
+    low, high = last.at(below), last.at(above)
     gap = tones[above] - tones[below]
     upper = torch.where(gap > 0, (tones - tones[below]) / gap.clamp_min(1), 0)
     lower = 1 - upper

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
+from unfolded_et.baselines.base import CorrelatedFilterBelief, Filter, FilterBelief, process_noise
 from unfolded_et.engines.bins.align import AlignSettings
 from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import power
@@ -28,7 +28,7 @@ class KalmanSettings:
         require_within(self, 0, math.inf, "change", "birth")
 
 
-class Kalman(CovarianceFilter):
+class Kalman(Filter):
     kind = "kalman"
     is_sparse = False
     settings: KalmanSettings

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from unfolded_et.baselines.base import CorrelatedFilterBelief, CovarianceFilter, FilterBelief, process_noise
+from unfolded_et.baselines.base import CorrelatedFilterBelief, Filter, FilterBelief, process_noise
 from unfolded_et.engines.bins.align import AlignSettings
 from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import NEGLIGIBLE, may_be_set, power
@@ -31,7 +31,7 @@ class KFCSSettings:
         require_within(self, 0, math.inf, "change", "active_change", "add_threshold", "delete_threshold")
 
 
-class KFCS(CovarianceFilter):
+class KFCS(Filter):
     """A Kalman filter on a support, which `confidence` marks. Bins join greedily from the filtering
     residual and leave once their power sinks to their error variance."""
 

@@ -29,6 +29,14 @@ class LastValues(NamedTuple):
         """Times `amplitude` [B,1]."""
         return LastValues(self.value * amplitude.unsqueeze(-1), self.noise * square.unsqueeze(-1), self.age)
 
+    def where(self, chosen: Tensor, other: "LastValues") -> "LastValues":
+        """These on the `chosen` entries, and the `other` ones elsewhere."""
+        return LastValues._make(torch.where(chosen, own, rest) for own, rest in zip(self, other, strict=True))
+
+    def at(self, places: Tensor) -> "LastValues":
+        """Those on the tones at `places` [B,A,K]."""
+        return LastValues._make(part.gather(-1, places) for part in self)
+
 
 def with_pairs(
     sums: Tensor, new: LastValues, other: LastValues, distance: Tensor, paired: Tensor, level: Tensor, rate: float

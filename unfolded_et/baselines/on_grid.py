@@ -1,9 +1,8 @@
 """What the baselines that work on antennas and tones, and not in bins, have in common."""
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,9 +10,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.radio.engine import RadioEngine
-from unfolded_et.radio.front_end import LOCKED, front_end
+from unfolded_et.radio.front_end import front_end
 from unfolded_et.radio.matching import Expectation, expecting
-from unfolded_et.radio.receiver import TREND_SOUNDINGS, new_receiver
+from unfolded_et.radio.receiver import new_receiver
 from unfolded_et.radio.state import RadioState
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.grid import Grid, to_bins
@@ -29,7 +28,6 @@ from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, TwinState
 from unfolded_et.twin.tracker import Tracker
 
 WHOLE = 0.6  # of the band; a sounding that spans less is a sub-band
-EXAMINED_EVERY = 32  # epochs, however locked the link
 LEAST_SNR = 0.05  # a link's power is never taken as less than this share of its noise
 
 
@@ -63,10 +61,6 @@ class Readings:
         """The mean over the last axis's pilots; one where there are none."""
         count = self.noise.count_nonzero(-1)
         return torch.where(count > 0, self.noise.sum(-1) / count.clamp_min(1), 1)
-
-    def mapped(self, function: Callable[..., Tensor], *others: Self) -> Self:
-        """`map_tensors`, at a fraction of its cost."""
-        return type(self)(*map(function, *(vars(each).values() for each in (self, *others))))
 
     def rescaled(self, ratio: Tensor) -> Self:
         amplitude = ratio.reshape(-1, *[1] * (self.value.ndim - 1))
@@ -104,7 +98,10 @@ class GridBelief(BinBelief):
 
 
 class GridTracker(RadioEngine[RadioState], Tracker):
-    """Takes `pilot_index` or `beams`. A map is held until the first pilots, and not used after them."""
+    """A baseline that reads single entries, by `pilot_index` or `beams`. Only `absorb` has to be written.
+
+    A map is held until the first pilots, and not used after them.
+    """
 
     @abstractmethod
     def absorb(self, state: TwinState, readings: Readings) -> GridBelief:
@@ -115,84 +112,56 @@ class GridTracker(RadioEngine[RadioState], Tracker):
         require(observation.phi is None, f"{self.name} reads single grid entries; {way_out}")
         return RadioState.of(state)
 
-    def absorb_on_trial(self, state: TwinState, readings: Readings) -> tuple[GridBelief, list[float]] | None:
-        """`absorb`, and each link's `Receiver.misfit` in this epoch, from a tracker that finds that on its way."""
-        return None
-
     def take(self, state: RadioState, pilots: SplitPilots, lag: int) -> RadioState:
         if state.receiver is None and not any(self.follows):
-            return self._advance(state, pilots)
-        if state.receiver is None:
-            state = replace(state, receiver=new_receiver(state.unit))
-        assert state.receiver is not None and state.grid is not None
-        # The synchroniser costs several times what these trackers do. A link whose radio has been ideal so far
-        # is spared it while its pilots cannot show a sync, or miss their forecast no more than usual.
-        readings, receiver = Readings.of(pilots.all), state.receiver
-        ideal = ~(receiver.wanders() | receiver.loud.any(-1) | receiver.sync.any(-1)).numpy(force=True)
-        whole, age = _shows_a_sync(state, readings), state.age.numpy(force=True)
-        spared, belief = ideal & ~whole, None
-        locked = ideal & whole & (age >= TREND_SOUNDINGS) & (age % EXAMINED_EVERY > 0)
-        if locked.any() and (trial := self.absorb_on_trial(state, readings)):
-            belief, misfits = trial
-            usual = receiver.misfit.numpy(force=True) * (LOCKED + 2 / readings.value.shape[-1] ** 0.5)
-            spared |= locked & (misfits < usual)
-        if spared.all():
-            return _stored(state, pilots, belief or self.absorb(state, readings))
-        # One forecast has one horizon.
-        kinds: dict[tuple[bool, bool, float], list[int]] = {}
-        for link, kind in enumerate(zip(spared, whole, state.gap.tolist(), strict=True)):
-            kinds.setdefault(kind, []).append(link)
-        flags = torch.from_numpy(np.stack([spared, whole], -1)).to(state.unit.device)
-        return apart(list(kinds.values()), self._advance, state, pilots, flags)
+            return self._absorbed(state, pilots)
+        receiver, whole = state.receiver or new_receiver(state.unit), _shows_a_sync(state, Readings.of(pilots.all))
+        # Links are synchronised together only if they take the same steps, and one forecast has one horizon.
+        groups: dict[tuple[float, ...], list[int]] = {}
+        for link, kind in enumerate(torch.stack([whole, receiver.sync.any(-1), state.gap], -1).tolist()):
+            groups.setdefault(tuple(kind), []).append(link)
+        return apart(list(groups.values()), self._synchronised, replace(state, receiver=receiver), pilots, whole)
 
-    def _advance(self, state: RadioState, pilots: SplitPilots, flags: Tensor | None = None) -> RadioState:
-        """For links that agree in their `flags` [B,2]: spared the synchroniser, and able to show it a sync."""
-        spared, whole = (True, False) if flags is None else flags[0].tolist()
-        if not spared:
-            state, pilots = front_end(state, pilots, self.follows, partial(self.expectation, state, whole)).received()
-        return _stored(state, pilots, self.absorb(state, Readings.of(pilots.all)))
+    def _synchronised(self, state: RadioState, pilots: SplitPilots, whole: Tensor) -> RadioState:
+        """A sounding that is not `whole` [B] only carries the last sync on, if there is one."""
+        assert state.receiver is not None
+        if whole[0] or state.receiver.sync[0].any():
+            expect = partial(self._expectation, state, bool(whole[0]))
+            state, pilots = front_end(state, pilots, self.follows, expect).received()
+        return self._absorbed(state, pilots)
 
-    def expectation(self, state: TwinState, whole: bool, pilots: SplitPilots) -> Expectation:
-        """For the synchroniser, which carries the sync on through a sounding that is not `whole`."""
+    def _expectation(self, state: TwinState, whole: bool, pilots: SplitPilots) -> Expectation:
         assert state.grid is not None
         later = self.extrapolate(state, float(state.gap[0])) if whole else state.belief
         entries = later.channel_variance(state.grid)
         return expecting(later.mean * whole, later.variance, pilots, state.grid, entries=entries)
 
+    def _absorbed(self, state: RadioState, pilots: SplitPilots) -> RadioState:
+        decision = torch.where(state.started, UPDATE, REFRESH).masked_fill(~pilots.all.heard, HOLD)
+        return replace(state, belief=self.absorb(state, Readings.of(pilots.all)), decision=decision)
 
-def _stored(state: RadioState, pilots: SplitPilots, belief: GridBelief) -> RadioState:
-    decision = torch.where(state.started, UPDATE, REFRESH).masked_fill_(~pilots.all.heard, HOLD)
-    return replace(state, belief=belief, decision=decision)
 
-
-def _shows_a_sync(state: TwinState, readings: Readings) -> np.ndarray:
+def _shows_a_sync(state: TwinState, readings: Readings) -> Tensor:
     """[B]. These trackers' forecasts tie one sub-band or beam too loosely to the others for that."""
     assert state.grid is not None
     if isinstance(readings, BeamReadings) and readings.beams.shape[-2] < state.grid[0]:
-        return np.zeros(len(readings.value), bool)
-    places = _band_places(tone_numbers(state))
-    heard, present = places.take(readings.index.numpy(force=True), mode="wrap"), readings.noise.numpy(force=True) > 0
-    return heard.max(-1, initial=0, where=present) - heard.min(-1, initial=1, where=present) >= WHOLE * places.max()
-
-
-@lru_cache(8)
-def _band_places(tones: tuple[int, ...]) -> np.ndarray:
-    """From 0 at the lowest tone to 1 at the highest."""
-    return (np.array(tones) - min(tones)) / max(max(tones) - min(tones), 1)
+        return torch.zeros_like(state.started)
+    tones, place = rising_tones(state)
+    heard, missing = tones[place][readings.index % len(tones)], readings.noise == 0
+    span = heard.masked_fill(missing, 0).amax(-1) - heard.masked_fill(missing, torch.inf).amin(-1)
+    return span >= WHOLE * tones[-1]
 
 
 def grid_fields(
-    channel: Tensor, entry_variance: Tensor, known: Tensor | None, before: Belief, shape: Tensor | None = None
+    channel: Tensor, entry_variance: Tensor, known: Tensor, before: Belief, shape: Tensor | float = 1.0
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """A `GridBelief`'s fields: for the links [B] that are `known` from an estimate [B,A,K], else as `before`.
 
-    None stands for all. The error is spread over the bins evenly, or by a `shape` [B,N] whose mean is one.
+    The error is spread over the bins evenly, or by a `shape` [B,N] whose mean is one.
     """
-    grid, mean = (channel.shape[1], channel.shape[2]), to_bins(channel)
-    variance = entry_variance.mean((1, 2)).unsqueeze(-1) * (torch.ones_like(mean.real) if shape is None else shape)
-    if known is not None:
-        mean, variance = pick(known, mean, before.mean), pick(known, variance, before.variance)
-        entry_variance = pick(known, entry_variance, before.channel_variance(grid))
+    mean = pick(known, to_bins(channel), before.mean)
+    variance = pick(known, entry_variance.mean((1, 2)).unsqueeze(-1) * shape, before.variance)
+    entry_variance = pick(known, entry_variance, before.channel_variance((channel.shape[1], channel.shape[2])))
     return mean, variance, activity(mean), entry_variance
 
 
@@ -203,5 +172,5 @@ def tone_numbers(state: TwinState) -> tuple[int, ...]:
 
 def rising_tones(state: TwinState) -> tuple[Tensor, Tensor]:
     """The tone numbers [K] from the lowest, and each column's place among them."""
-    tones = torch.tensor(tone_numbers(state), device=state.unit.device)
-    return (tones.sort().values - tones.min()).to(state.unit.dtype), tones.argsort().argsort()
+    tones, order = torch.from_numpy(np.array(tone_numbers(state))).to(state.unit.device).sort()
+    return (tones - tones[0]).to(state.unit.dtype), order.argsort()

@@ -40,6 +40,7 @@ class SBL(Filter):
     on top of the variance that the last epoch left. Only variances carry over, not covariances."""
 
     kind = "sbl"
+    keeps_covariance = False
     settings: SBLSettings
 
     def __init__(self, settings: SBLSettings) -> None:

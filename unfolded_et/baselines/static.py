@@ -18,13 +18,16 @@ from unfolded_et.twin.belief import PlainBelief, activity
 from unfolded_et.twin.state import HOLD, REFRESH, TwinState
 
 
-class Snapshot(BinBaseline):
+class Memoryless(BinBaseline):
+    """A baseline that takes each epoch alone. Only `recover` has to be written, as in `LeastSquares`."""
+
     @abstractmethod
     def recover(self, pilots: Pilots) -> Estimate:
-        """The channel from one epoch's pilots."""
+        """The channel from one epoch's pilots, which have unit noise and unit column norm."""
 
     def refreshes(self, state: TwinState, pilots: Pilots) -> Tensor:
-        return pilots.present > 0
+        """The links [B] whose estimate these pilots replace."""
+        return pilots.heard
 
     def take(self, state: BinState, pilots: SplitPilots, lag: int) -> BinState:
         refreshes, belief = self.refreshes(state, pilots.all), state.belief
@@ -45,7 +48,7 @@ class StaticSettings:
         require(self.recovery.debias != "posterior", "recovery.debias is posterior; use least-squares or none")
 
 
-class Static(Snapshot):
+class Static(Memoryless):
     """Sparse recovery, by FISTA or OMP."""
 
     kind = "static"
@@ -64,7 +67,7 @@ class Stale(Static):
     kind = "stale"
 
     def refreshes(self, state: TwinState, pilots: Pilots) -> Tensor:
-        return ~state.started & (pilots.present > 0)
+        return ~state.started & pilots.heard
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class LeastSquaresSettings:
     """There is nothing to set."""
 
 
-class LeastSquares(Snapshot):
+class LeastSquares(Memoryless):
     """The minimum-norm solution Φ⁺y."""
 
     kind = "least-squares"

@@ -28,7 +28,7 @@ USUAL_NOISE_SHARE, USUAL_NOISE_PULL = 0.1, 0.05  # decide where the pilots canno
 
 
 class Window(NamedTuple):
-    """One link's pilots."""
+    """One link's pilots. The filter takes them `in_order`."""
 
     points: np.ndarray  # [n, 3] epochs ago, antenna, and the tone's place from the band's lower edge
     values: np.ndarray  # [n]
@@ -37,7 +37,11 @@ class Window(NamedTuple):
     ages: np.ndarray | None = None  # how long ago each epoch came, if not one unit after another
 
     def at(self, rows: np.ndarray) -> "Window":
-        return Window(self.points[rows], self.values[rows], self.noise[rows], self.beams, self.ages)
+        return Window(self.points.take(rows, 0), self.values[rows], self.noise[rows], self.beams, self.ages)
+
+    def in_order(self) -> "Window":
+        """By antenna, then by age, then by tone."""
+        return self.at(np.lexsort([self.points[:, axis] for axis in (TONE, AGE, ANTENNA)]))
 
 
 class Cache:
@@ -77,6 +81,14 @@ class Factor(NamedTuple):
         return np.arange(epochs) if self.ages is None else self.ages[:epochs]
 
 
+class Product(NamedTuple):
+    """Pilots on every combination of the factors' points. The last factor has the tones."""
+
+    factors: list[Factor]
+    values: np.ndarray  # weighted, with one axis for each factor
+    noise: float  # that is left in those
+
+
 @dataclass(eq=False)
 class WindowFilter:
     time: Callable[[np.ndarray], np.ndarray]  # the correlation at lags in epochs
@@ -104,7 +116,7 @@ class WindowFilter:
     def likeliest_noise(self, window: Window) -> float:
         """The one noise level that, with the best power, gives the pilots their highest likelihood."""
         tiles = list(self.tiles(window._replace(noise=np.ones(len(window.noise))), NOISE_FIT_PILOTS))
-        factors, y, _ = factored(tiles[len(tiles) // 2][0])
+        factors, y, _ = tiles[len(tiles) // 2][0]
         strength, modes = self._in_modes(factors, y)
         spread = strength.ravel() + NOISE_SHARES[:, None]
         power = (abs(modes.ravel()) ** 2 / spread).mean(-1)
@@ -119,32 +131,32 @@ class WindowFilter:
         by_shift = [self.band[np.roll(self.tones, -shift) - self.tones].mean() for shift in range(len(self.tones))]
         return np.outer(angle, np.fft.ifft(by_shift, norm="forward").real).clip(0)
 
-    def tiles(self, window: Window, most_at_once: int | None = None) -> Iterator[tuple[Window, np.ndarray]]:
+    def tiles(self, window: Window, most_at_once: int | None = None) -> Iterator[tuple[Product, np.ndarray]]:
         """Stretches of the band, each with the pilots in and around it. One, if they all fit in a solve.
 
         `most_at_once` replaces `most_pilots` where the pilots form no product.
         """
-        if len(window.values) == 0:
-            return
-        factors = factored(window)[0]
-        places = factors[-1].points[:, TONE]
-        most = self.most_pilots if len(factors) > 1 else most_at_once or self.most_pilots
-        most = min(most, LONGEST_STRETCH) if factors[-1].axes == (TONE,) else most
+        whole = factored(window)
+        *others, last = whole.factors
+        places = last.points[:, TONE]
+        most = self.most_pilots if others else most_at_once or self.most_pilots
+        most = min(most, LONGEST_STRETCH) if last.axes == (TONE,) else most
         heard = np.unique(places)
         if len(places) <= most:
-            yield window, np.arange(len(self.tones))
+            yield whole, np.arange(len(self.tones))
             return
         width = max(1, most * len(heard) // len(places))
         margin = width // 4
         starts = [*range(0, len(heard) - width, width - 2 * margin), len(heard) - width]
         edges = [0, *(heard[start + margin] for start in starts[1:]), len(self.tones)]
         for start, low, high in zip(starts, edges, edges[1:], strict=False):
-            near = (heard[start] <= window.points[:, TONE]) & (window.points[:, TONE] <= heard[start + width - 1])
-            yield window.at(near), np.arange(low, high)
+            near = (heard[start] <= places) & (places <= heard[start + width - 1])
+            factors = others + _split(last._replace(points=last.points[near], weights=last.weights[near]))
+            yield _product(factors, whole.values[..., near], whole.noise), np.arange(low, high)
 
-    def _solve(self, window: Window, power: float, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
+    def _solve(self, part: Product, power: float, targets: np.ndarray, ahead: float) -> tuple[np.ndarray, np.ndarray]:
         """The estimate on the tones `targets`, and the part of C(·,·) that it explains."""
-        factors, y, noise = factored(window)
+        factors, y, noise = part
         shape, noise_share = (len(self.space), len(targets)), max(noise / power, LEAST_NOISE_SHARE)
         if len(factors) == 1 and (key := ("met", self._key(factors[0]))) not in self.cache:
             # Eigenvectors cost ten Cholesky factors, which pays only for a pattern that comes again.
@@ -224,38 +236,42 @@ def pooled(window: Window, spread: float) -> Window:
     """Noise levels within a factor `spread` as their mean, wherever unequal ones would take a large new factor."""
     if len(window.noise) == 0 or not window.noise.min() < window.noise.max() <= spread * window.noise.min():
         return window
-    if factored(window)[0][-1].axes == (TONE,):
+    if factored(window).factors[-1].axes == (TONE,):
         return window
     return window._replace(noise=np.full_like(window.noise, window.noise.mean()))
 
 
-def factored(window: Window) -> tuple[list[Factor], np.ndarray, float]:
-    """The pilots as a product of as many factors as possible, their weighted values, and the noise left in those."""
-    points, values, noise, beams, ages = window.at(np.lexsort(window.points[:, [TONE, AGE, ANTENNA]].T))
-    level = float(noise.max())
-    weights = np.sqrt(level / noise)
-    y, factors, axes = values * weights, [], [ANTENNA, AGE, TONE]
+def factored(window: Window) -> Product:
+    """The pilots as a product of as many factors as possible."""
+    level = float(window.noise.max())
+    weights = np.sqrt(level / window.noise)
+    whole = Factor((ANTENNA, AGE, TONE), window.points, weights, window.beams, window.ages)
+    return _product(_split(whole), window.values * weights, level)
 
-    def factor(axes: list[int], points: np.ndarray, weights: np.ndarray) -> Factor:
-        return Factor(tuple(axes), points, weights, beams if ANTENNA in axes else None, ages if AGE in axes else None)
+
+def _product(factors: list[Factor], values: np.ndarray, noise: float) -> Product:
+    return Product(factors, values.reshape([len(each.points) for each in factors]), noise)
+
+
+def _split(whole: Factor) -> list[Factor]:
+    """Take the leading axis off as a factor of its own, for as long as the rest is the same at each of its places."""
+
+    def factor(axes: tuple[int, ...], points: np.ndarray, weights: np.ndarray) -> Factor:
+        beams, ages = whole.beams if ANTENNA in axes else None, whole.ages if AGE in axes else None
+        return Factor(axes, points, weights, beams, ages)
 
     # Beams that take turns form no product with the epochs, but both together form one with the tones.
-    for split in ([ANTENNA], [AGE]) if beams is None else ([ANTENNA], [AGE], [ANTENNA, AGE]):
-        if axes[: len(split)] != split:
+    for leading in range(1, len(whole.axes) if whole.beams is not None else min(2, len(whole.axes))):
+        first, others = whole.axes[:leading], whole.axes[leading:]
+        starts = np.any([np.diff(whole.points[:, axis]) for axis in first], 0).nonzero()[0] + 1
+        size = len(whole.points) // (len(starts) + 1)
+        if not np.array_equal(starts, np.arange(size, len(whole.points), size)):
             continue
-        others = axes[len(split) :]
-        count = 1 + np.count_nonzero(np.diff(points[:, split], axis=0).any(-1))
-        if len(points) % count:
-            continue
-        groups, by_group = points.reshape(count, -1, 3), weights.reshape(count, -1)
-        within = by_group / by_group[:, :1]
-        alike = (groups[..., others] == groups[:1, :, others]).all() and (within == within[0]).all()
-        if not alike or np.ptp(groups[..., split], axis=1).any():
-            continue
-        factors.append(factor(split, groups[:, 0], by_group[:, 0]))
-        points, weights, axes = groups[0], within[0], others
-    factors.append(factor(axes, points, weights))
-    return factors, y.reshape([len(each.points) for each in factors]), level
+        groups, weights = whole.points.reshape(-1, size, 3), whole.weights.reshape(-1, size)
+        within = weights / weights[:, :1]
+        if all((part == part[0]).all() for part in (within, *(groups[..., axis] for axis in others))):
+            return [factor(first, groups[:, 0], weights[:, 0]), *_split(factor(others, groups[0], within[0]))]
+    return [whole]
 
 
 def _kronecker(matrices: Sequence[np.ndarray], values: np.ndarray) -> np.ndarray:
