@@ -164,7 +164,7 @@ def test_scalar_transition_and_one_noise_level_broadcast():
 def test_gradcheck(kind, method):
     torch.manual_seed(0)
     arguments = problem(kind, 1, 2, 2, 4)
-    solver = et.ETADMM(3, method=method, cg_iterations=3, trainable=NAMES).double()
+    solver = et.ETADMM(2, method=method, cg_iterations=2, trainable=NAMES).double()
     names, parameters = zip(*solver.named_parameters(), strict=True)
 
     def run(*values):

@@ -10,6 +10,7 @@ from dataclasses import replace
 import pytest
 import torch
 from torch.autograd import forward_ad
+from torch.utils.flop_counter import FlopCounterMode
 
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.solvers.admm import ETADMM
@@ -247,6 +248,25 @@ def test_derivatives_go_through_torch(launches, kind):
     assert not launches
     with torch.inference_mode():
         kind(2, trainable=["mu"]).solve(*mapped(lambda value: value.clone().requires_grad_(), arguments))
+    assert launches
+
+
+@solvers
+@pytest.mark.filterwarnings("ignore:There is a performance drop")
+def test_transforms_and_the_flop_counter_see_torchs_operations(launches, kind):
+    arguments = problem(kind, torch.complex128)
+    y, phi = pilots(arguments)
+
+    def size(y):
+        return torch.view_as_real(kind(2).solve(*measured(arguments, y, phi)).solution).square().sum()
+
+    value, slope = torch.func.jvp(size, (y,), (y,))
+    torch.testing.assert_close(slope, (torch.func.grad(size)(y).conj() * y).real.sum())
+    torch.testing.assert_close(torch.func.vmap(size)(y[None])[0], value)
+    with FlopCounterMode(display=False) as counter:
+        size(y)
+    assert counter.get_total_flops() > 0 and not launches
+    torch.testing.assert_close(size(y), value)
     assert launches
 
 

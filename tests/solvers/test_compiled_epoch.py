@@ -1,4 +1,4 @@
-"""The Gaussian kernels against the torch code that defines them, and epochs that bypass autograd."""
+"""The Gaussian kernel against the torch code that defines it, and derivatives through whole epochs."""
 
 import pytest
 import torch
@@ -9,7 +9,7 @@ from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
 from unfolded_et.solvers.compiled import dispatch
-from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, propagated
+from unfolded_et.solvers.gaussian import exact_posterior
 from unfolded_et.twin.parts import map_tensors
 
 precisions = pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128], ids=["single", "double"])
@@ -79,18 +79,9 @@ def tensors_of(state):
 def test_posteriors_agree(agree, dtype, rows, bins, correlated):
     *arguments, covariance = problem(dtype, rows, bins)
     arguments.append(covariance if correlated else None)
-    agree(lambda: exact_mean(*arguments), dtype)
     assert agree(lambda: exact_posterior(*arguments), dtype).covariance is None
     updated = agree(lambda: exact_posterior(*arguments, full=True), dtype).covariance
     assert torch.equal(updated, updated.mH)
-
-
-@precisions
-@sizes
-def test_propagation_agrees(agree, dtype, rows, bins):
-    _, phi, _, covariance = problem(dtype, rows, bins)
-    transition = torch.randn(3, bins, dtype=dtype)
-    agree(lambda: propagated(covariance, transition, phi.matrix), dtype)
 
 
 @precisions
@@ -109,8 +100,7 @@ def test_answers_ignore_batch_mates_and_threads(launches, monkeypatch):
     phi.matrix[0] = torch.nan
 
     def solve(rows):
-        moved = propagated(covariance[rows], phi.matrix[rows, 0], phi.matrix[rows])
-        return exact_posterior(r[rows], phi.at(rows), variance[rows], moved, full=True)
+        return exact_posterior(r[rows], phi.at(rows), variance[rows], covariance[rows], full=True)
 
     alone = [torch.cat(field) for field in zip(*(solve(slice(row, row + 1)) for row in range(5)), strict=True)]
     assert not alone[0][0].any() and all(field[1:].isfinite().all() for field in alone)
@@ -119,17 +109,15 @@ def test_answers_ignore_batch_mates_and_threads(launches, monkeypatch):
         monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
         launches.clear()
         torch.testing.assert_close(list(solve(slice(None))), alone, rtol=0, atol=0, equal_nan=True)
-        assert len(launches) == 2 * threads
+        assert len(launches) == threads
 
 
 def test_derivatives_and_large_problems_go_through_torch(launches):
     r, phi, variance, covariance = problem()
     for tensor in r, phi.matrix, variance, covariance:
         tensor.requires_grad_()
-        assert exact_mean(r, phi, variance, covariance).requires_grad
         assert exact_posterior(r, phi, variance, covariance).mean.requires_grad
         tensor.requires_grad_(False)
-    assert propagated(covariance.requires_grad_(), phi.matrix[:, 0], phi.matrix).requires_grad
     exact_posterior(*problem(bins=dispatch.POSTERIOR_BINS + 1))
     assert not launches
 
@@ -139,20 +127,6 @@ def test_derivatives_and_large_problems_go_through_torch(launches):
 def test_whole_epochs_agree(agree, model, kind):
     tracker, (x0, epochs) = et.load(model), link(torch.complex128, kind)
     agree(lambda: tensors_of(run(tracker, x0, epochs)), torch.complex128)
-
-
-@pytest.mark.parametrize("model", ["learned", "paper"])
-def test_gradient_free_results_are_ordinary_tensors(model):
-    twin, (x0, epochs) = et.load(model), link()
-    state = run(twin, x0, epochs[:-1], lag=1)
-    for tensor in tensors_of(state):
-        assert not tensor.is_inference() and not tensor.requires_grad
-    weight = torch.ones((), requires_grad=True)
-    (weight * state.belief.mean).real.sum().backward()
-    assert weight.grad is not None
-    state.belief.mean.mul_(0.9)
-    twin.requires_grad_().step(state, **epochs[-1], lag=1).smoothed.abs().sum().backward()
-    assert any(parameter.grad is not None and parameter.grad.any() for parameter in twin.parameters())
 
 
 def test_a_state_from_inference_mode_can_be_continued():

@@ -64,12 +64,11 @@ def warnings_of_running(kernels):
 
 
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-@pytest.mark.parametrize("damage", [lambda whole: whole[: len(whole) // 2], lambda whole: bytes(len(whole))])
-def test_a_damaged_cache_warns_once_and_is_rebuilt(import_kernels, tmp_path, suffix, damage):
+def test_a_damaged_cache_warns_once_and_is_rebuilt(import_kernels, tmp_path, suffix):
     assert not warnings_of_running(import_kernels())
     first, second = tmp_path.rglob(f"*.{suffix}")
-    for path in first, second:
-        path.write_bytes(damage(path.read_bytes()))
+    first.write_bytes(first.read_bytes()[: first.stat().st_size // 2])
+    second.write_bytes(bytes(second.stat().st_size))
     (message,) = warnings_of_running(import_kernels())
     assert "NUMBA_CACHE_DIR" in message
     assert not warnings_of_running(import_kernels())

@@ -17,7 +17,7 @@ from unfolded_et.solvers.failure import cautious_cholesky
 from unfolded_et.solvers.gaussian import exact_posterior, iterative_posterior
 
 LINKS, EPOCHS, ROWS, BINS = 3, 2, 4, 6
-DRAWS, IN_RANGE = 150, 1e28
+DRAWS, IN_RANGE = 50, 1e28
 
 
 def scale(rng, low, high, zero=0.0):

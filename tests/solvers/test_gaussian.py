@@ -6,7 +6,7 @@ import torch
 from helpers import assert_close, normal, single, tensors
 
 from unfolded_et.sensing.operators import DenseOperator
-from unfolded_et.solvers.gaussian import exact_mean, exact_posterior, iterative_posterior
+from unfolded_et.solvers.gaussian import exact_posterior, iterative_posterior
 
 
 def problem(rows, bins):
@@ -26,7 +26,6 @@ def test_exact_posterior(rows, correlated):
     mean = (posterior @ phi.mH @ r[..., None])[..., 0]
     inverse = (phi @ prior @ phi.mH + torch.eye(rows)).inverse()
     assert_close(found.mean, mean)
-    assert_close(exact_mean(*arguments), mean)
     assert_close(found.covariance, posterior)
     assert_close(found.variance, posterior.diagonal(0, 1, 2).real)
     assert_close(found.score, (phi.mH @ inverse @ r[..., None])[..., 0])

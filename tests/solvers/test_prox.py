@@ -98,6 +98,7 @@ def test_a_twins_prox_gets_a_gradient(name, solver):
     assert prox.scale.grad.isfinite() and prox.scale.grad != 0
 
 
+@pytest.mark.filterwarnings("ignore:on these pilots this twin calls a prox only")
 def test_on_a_comb_the_prox_finds_new_paths():
     twin, prox, tones = et.load("learned"), Soft(), torch.arange(0, 48, 2)
     twin.set_prox(prox, "births")

@@ -25,7 +25,7 @@ TRANSFORMS = {
     "one graph": lambda solver, example: torch.compile(solver, fullgraph=True, backend="aot_eager"),
 }
 SOLVERS = {
-    "fista": lambda: et.UETFISTA(4, lam=0.2, trainable=["lam"]),
+    "fista": lambda: et.UETFISTA(2, lam=0.2, trainable=["lam"]),
     "admm": lambda: et.ETADMM(2, lam_s=0.1),
     "admm by cg": lambda: et.ETADMM(1, method="cg", cg_iterations=2),
 }

@@ -10,6 +10,7 @@ from helpers import assert_close, assert_same_track, channel_matrix, during, lin
 import unfolded_et as et
 from unfolded_et.engines.bins.coverage import is_patterned
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
+from unfolded_et.twin.parts import map_tensors
 
 GRID = ANTENNAS, TONES = 4, 16
 NOISE = 0.01
@@ -102,7 +103,7 @@ def test_a_patterned_link_leaves_the_others_in_its_batch_alone():
     pilots["pilot_index"][0] = torch.arange(0, 64, 2)
     together = model("learned")(**pilots)
     assert together.state.coverage.patterned.tolist() == [True, False, False]
-    assert_same_track(type(alone)(*(part[1:] for part in together[:5]), None, None), alone)
+    assert_same_track(map_tensors(lambda part: part[1:], together), alone)
 
 
 def test_random_gaussian_and_complete_pilots_have_no_pattern():
@@ -124,16 +125,13 @@ def test_paper_mode_keeps_its_variance_and_warns_once_of_a_lasting_gap():
     assert_close(state.variance, state.belief.variance * state.unit[:, None] ** 2)
 
 
-@pytest.mark.parametrize("pattern", ["moving comb", "hops", "sweep"])
 @pytest.mark.parametrize("name", FILTERS)
-def test_moving_pilots_are_no_jumps(name, pattern):
-    entries = channel(10)
-    unaligned = load(name, predictor={"common": "identity"})
-    on, off = (
-        nmse_db(tracker(**sounded(entries, pattern)).H_hat.flatten(2)[:, 4:], entries[:, 4:])
-        for tracker in (model(name), unaligned)
-    )
-    assert on < off + 0.1
+def test_moving_pilots_are_no_jumps(name):
+    entries, trackers = channel(10), (model(name), load(name, predictor={"common": "identity"}))
+    for pattern in ("moving comb", "hops", "sweep"):
+        pilots = sounded(entries, pattern)
+        on, off = (nmse_db(tracker(**pilots).H_hat.flatten(2)[:, 4:], entries[:, 4:]) for tracker in trackers)
+        assert on < off + 0.1, pattern
 
 
 @pytest.mark.parametrize("name", FILTERS)

@@ -1,7 +1,6 @@
 """Checks on tensors that a user hands in."""
 
 import cmath
-import math
 from collections.abc import Sequence
 
 import torch
@@ -9,8 +8,6 @@ from torch import Tensor
 
 from unfolded_et.errors import InputError
 from unfolded_et.sensing.tracing import has_values
-
-FEW = 16  # Python goes through so many numbers sooner than torch starts on them
 
 
 def check_shape(name: str, shape: Sequence[int], axes: str, **sizes: int) -> None:
@@ -54,12 +51,7 @@ def check_positive(name: str, value: Tensor, or_zero: bool = False) -> None:
 
 def extremes(value: Tensor) -> tuple[float, float]:
     """The least and the largest entry, with one wait for an accelerator."""
-    if value.numel() <= FEW:
-        numbers = value.flatten().tolist()
-        # `min` and `max` would pass over a NaN.
-        return (math.nan, math.nan) if any(map(math.isnan, numbers)) else (min(numbers), max(numbers))
-    ends = value.detach().aminmax()
-    low, high = map(Tensor.item, ends) if value.is_cpu else torch.stack(ends).tolist()
+    low, high = torch.stack(value.detach().aminmax()).tolist()
     return low, high
 
 

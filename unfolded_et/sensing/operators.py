@@ -2,16 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Self
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.sensing.grid import Grid, Tones, delay_ramp
-from unfolded_et.sensing.tensors import column_energy, energy, lifted, phasor, power, product
+from unfolded_et.sensing.grid import Grid, Tones, delay_ramp, to_bins, to_channel
+from unfolded_et.sensing.tensors import column_energy, energy, phasor, power
 
 
 class LinearOperator(ABC):
@@ -38,6 +38,9 @@ class LinearOperator(ABC):
 class PilotOperator(LinearOperator):
     """Matrices from angle-delay bins to pilots. See eq:pilot."""
 
+    def apply(self, x: Tensor) -> Tensor:
+        return self.apply_each(x.unsqueeze(-2)).squeeze(-2)
+
     @abstractmethod
     def apply_each(self, x: Tensor) -> Tensor:
         """Φx for several x at once: [..., K, N] -> [..., K, M]."""
@@ -46,11 +49,6 @@ class PilotOperator(LinearOperator):
     @abstractmethod
     def column_energy(self) -> Tensor:
         """Squared column norms, [..., N]."""
-
-    def overlaps(self) -> Tensor:
-        """|φᵢᴴφ|² / ‖φ‖⁴ between the longest column φ and each of the others, [..., N - 1 or N]."""
-        size, longest = self.column_energy.max(-1, keepdim=True)
-        return (power(self.adjoint(self.columns(longest).squeeze(-1))) / lifted(size.square())).scatter(-1, longest, 0)
 
     @abstractmethod
     def columns(self, index: Tensor) -> Tensor:
@@ -98,15 +96,12 @@ class DenseOperator(PilotOperator):
     def shape(self) -> tuple[int, ...]:
         return tuple(self.matrix.shape)
 
-    def apply(self, x: Tensor) -> Tensor:
-        return self.apply_each(x.unsqueeze(-2)).squeeze(-2)
-
     def apply_each(self, x: Tensor) -> Tensor:
-        return product(x, self.matrix.mT)
+        return x @ self.matrix.mT
 
     def adjoint(self, r: Tensor) -> Tensor:
         # Conjugating the vectors spares a conjugated copy of the matrix.
-        return product(r.conj_physical().unsqueeze(-2), self.matrix).squeeze(-2).conj_physical()
+        return (r.conj_physical().unsqueeze(-2) @ self.matrix).squeeze(-2).conj_physical()
 
     @property
     def column_energy(self) -> Tensor:
@@ -148,71 +143,47 @@ class DenseOperator(PilotOperator):
 
 
 @dataclass(frozen=True)
-class SubsampledDFT(PilotOperator):
-    """Pilots that read single antenna-subcarrier entries. Products cost N log N and never form Φ."""
+class EntrySounding(PilotOperator):
+    """Pilots that read single entries of R rows by K subcarriers, where a row is an antenna or a beam.
 
-    index: Tensor  # [..., M] flat antenna-major positions
+    Products never form Φ.
+    """
+
+    index: Tensor  # [..., M] flat row-major positions among R x K
     gain: Tensor  # [..., M] complex; zero for a missing pilot
     grid: Grid
+
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """R."""
+
+    @abstractmethod
+    def _entries(self, x: Tensor) -> Tensor:
+        """All that could be read of several channels: [..., S, N] -> [..., S, R, K]."""
+
+    @abstractmethod
+    def _across_array(self, row: Tensor, angle: Tensor) -> Tensor:
+        """What each `row` [..., M, 1] hears of each `angle` bin [..., 1, S]."""
 
     @property
     def shape(self) -> tuple[int, ...]:
         return (*self.index.shape, self.grid[0] * self.grid[1])
 
-    @cached_property
-    def _mirrored(self) -> Tensor:
-        """`index` with the antennas reversed, which turns the transforms of both axes into one 2-D FFT."""
-        return _mirror(self.grid).to(self.index.device, non_blocking=True).take(self.index)
-
-    def _spread(self, values: Tensor) -> Tensor:
-        """`values` [..., M] summed into their mirrored places, [..., antenna, subcarrier]."""
-        batch = values.shape[:-1]
-        flat = values.new_zeros(*batch, self.grid[0] * self.grid[1]).scatter_add(-1, self._mirrored, values)
-        return flat.view(*batch, *self.grid)
-
-    def _mirrored_channel(self, x: Tensor) -> Tensor:
-        return torch.fft.fft2(x.reshape(*x.shape[:-1], *self.grid), norm="ortho").flatten(-2)
-
-    def apply(self, x: Tensor) -> Tensor:
-        return self._mirrored_channel(x).gather(-1, self._mirrored) * self.gain
+    def spread(self, values: Tensor) -> Tensor:
+        """`values` [..., M] summed into their places, [..., R, K]."""
+        flat = values.new_zeros(*values.shape[:-1], self.rows * self.grid[1])
+        return flat.scatter_add(-1, self.index, values).unflatten(-1, (self.rows, -1))
 
     def apply_each(self, x: Tensor) -> Tensor:
-        index = self._mirrored.unsqueeze(-2).expand(*x.shape[:-1], -1)
-        return self._mirrored_channel(x).gather(-1, index) * self.gain.unsqueeze(-2)
-
-    def adjoint(self, r: Tensor) -> Tensor:
-        return torch.fft.ifft2(self._spread(r * self.gain.conj()), norm="ortho").flatten(-2)
-
-    def projected(self, x: Tensor) -> Tensor:
-        """The part of x [..., N] on the entries that are read."""
-        is_read = self._spread(power(self.gain)) > 0
-        return torch.fft.ifft2(torch.fft.fft2(x.unflatten(-1, self.grid)) * is_read).flatten(-2)
-
-    @cached_property
-    def column_energy(self) -> Tensor:
-        *batch, _, bins = self.shape
-        return (energy(self.gain) / bins).unsqueeze(-1).expand(*batch, bins)
-
-    def overlaps(self) -> Tensor:
-        spread = torch.fft.fft2(self._spread(self.gain * self.gain.conj_physical())).abs().flatten(-2)
-        own, others = spread.split_with_sizes([1, spread.shape[-1] - 1], -1)
-        return (others / lifted(own)).square()
-
-    def spectral_norm_squared(self) -> Tensor:
-        return self._largest_load
-
-    @cached_property
-    def _largest_load(self) -> Tensor:
-        return self._spread(power(self.gain)).amax((-2, -1))
+        index = self.index.unsqueeze(-2).expand(*x.shape[:-1], -1)
+        return self._entries(x).flatten(-2).gather(-1, index) * self.gain.unsqueeze(-2)
 
     def columns(self, index: Tensor) -> Tensor:
-        antennas, subcarriers = self.grid
-        row, column = self.index.unsqueeze(-1), index.unsqueeze(-2)
-        real = self.gain.dtype.to_real()
-        across_array = ((row // subcarriers) * (column // subcarriers) % antennas).to(real) / antennas
-        across_band = ((row % subcarriers) * (column % subcarriers) % subcarriers).to(real) / subcarriers
-        scale = self.gain.unsqueeze(-1) / self.shape[-1] ** 0.5
-        return phasor(2 * torch.pi * (across_array - across_band)) * scale
+        subcarriers, entry, column = self.grid[1], self.index.unsqueeze(-1), index.unsqueeze(-2)
+        turns = ((entry % subcarriers) * (column % subcarriers) % subcarriers).to(self.gain.dtype.to_real())
+        across_band = phasor(-2 * torch.pi / subcarriers * turns) * (self.gain.unsqueeze(-1) / subcarriers**0.5)
+        return self._across_array(entry // subcarriers, column // subcarriers) * across_band
 
     @cached_property
     def _matrix(self) -> Tensor:
@@ -221,37 +192,62 @@ class SubsampledDFT(PilotOperator):
     def dense(self) -> Tensor:
         return self._matrix
 
-    def at(self, key: int | slice | tuple[int | slice, ...]) -> "SubsampledDFT":
-        return SubsampledDFT(self.index[key], self.gain[key], self.grid)
+    def at(self, key: int | slice | tuple[int | slice, ...]) -> Self:
+        return replace(self, index=self.index[key], gain=self.gain[key])
 
-    def reordered(self, order: Tensor) -> "SubsampledDFT":
-        return SubsampledDFT(self.index.gather(-1, order), self.gain.gather(-1, order), self.grid)
+    def reordered(self, order: Tensor) -> Self:
+        return replace(self, index=self.index.gather(-1, order), gain=self.gain.gather(-1, order))
 
-    def scaled(self, gain: Tensor) -> "SubsampledDFT":
-        return SubsampledDFT(self.index, self.gain * gain, self.grid)
+    def scaled(self, gain: Tensor) -> Self:
+        return replace(self, gain=self.gain * gain)
 
-    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> "SubsampledDFT":
+    def delayed(self, delay: Tensor, grid: Grid, tones: Tones = None) -> Self:
         return self.scaled(delay_ramp(delay, grid[1], tones).gather(-1, self.index % grid[1]))
 
     def match_delays(self, x: Tensor, y: Tensor, ramps: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
         expected = self.apply(x)
-        by_subcarrier = self._spread(expected.conj() * y).sum(-2)
-        match = by_subcarrier @ ramps.mH
+        match = self.spread(expected.conj() * y).sum(-2) @ ramps.mH
         return match, energy(expected).unsqueeze(-1).expand(match.shape)
 
     def band_position(self) -> Tensor:
-        antennas, subcarriers = self.grid
-        return self.index % subcarriers * antennas + self.index // subcarriers
+        return self.index % self.grid[1] * self.rows + self.index // self.grid[1]
 
     @classmethod
-    def stacked(cls, epochs: Sequence[Self]) -> "SubsampledDFT":
-        return cls(stack_rows([e.index for e in epochs]), stack_rows([e.gain for e in epochs]), epochs[0].grid)
+    def stacked(cls, epochs: Sequence[Self]) -> Self:
+        names = (field.name for field in fields(cls) if field.name != "grid")
+        parts: dict[str, Any] = {name: stack_rows([getattr(epoch, name) for epoch in epochs]) for name in names}
+        return replace(epochs[0], **parts)
 
 
-@lru_cache(8)
-def _mirror(grid: Grid) -> Tensor:
-    """For each flat position [N], that of antenna -a on the same subcarrier."""
-    return torch.arange(grid[0] * grid[1], device="cpu").view(grid).flip(0).roll(1, 0).flatten()
+@dataclass(frozen=True)
+class SubsampledDFT(EntrySounding):
+    """Pilots that read single antenna-subcarrier entries. Products cost N log N."""
+
+    @property
+    def rows(self) -> int:
+        return self.grid[0]
+
+    def _entries(self, x: Tensor) -> Tensor:
+        return to_channel(x, self.grid)
+
+    def _across_array(self, row: Tensor, angle: Tensor) -> Tensor:
+        turns = (row * angle % self.rows).to(self.gain.dtype.to_real())
+        return phasor(2 * torch.pi / self.rows * turns) / self.rows**0.5
+
+    def adjoint(self, r: Tensor) -> Tensor:
+        return to_bins(self.spread(r * self.gain.conj()))
+
+    def projected(self, x: Tensor) -> Tensor:
+        """The part of x [..., N] on the entries that are read."""
+        return to_bins(to_channel(x, self.grid) * (self.spread(power(self.gain)) > 0))
+
+    @cached_property
+    def column_energy(self) -> Tensor:
+        *batch, _, bins = self.shape
+        return (energy(self.gain) / bins).unsqueeze(-1).expand(*batch, bins)
+
+    def spectral_norm_squared(self) -> Tensor:
+        return self.spread(power(self.gain)).amax((-2, -1))
 
 
 def as_operator(phi: Tensor | PilotOperator) -> PilotOperator:

@@ -1,7 +1,7 @@
 """One epoch's pilots: their split into fitting and held-out rows."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -70,9 +70,8 @@ class SplitPilots(NamedTuple):
     def without(self, dropped: Tensor) -> "SplitPilots":
         """The same split of `Pilots.without`."""
         fitting_rows = self.fitting.y.shape[-1]
-        return _slice(
-            self.all.without(dropped), fitting_rows, self.held_out.present - dropped[:, fitting_rows:].sum(-1)
-        )
+        held_count = self.held_out.present - dropped[:, fitting_rows:].sum(-1)
+        return _slice(self.all.without(dropped), fitting_rows, held_count)
 
 
 def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: float) -> SplitPilots:
@@ -84,16 +83,13 @@ def split_pilots(y: Tensor, phi: PilotOperator, mask: Tensor | None, share: floa
     rows, real = y.shape[-1], y.dtype.to_real()
     fitting_rows = rows - int(rows * share + 0.5)
     position = phi.band_position()
-    if mask is None:
+    if mask is None and (position is None or share == 0):  # no row has to move
         present = torch.full(y.shape[:1], rows, dtype=real, device=y.device)
-        if position is not None and share > 0:
-            held = _evenly_held(rows, rows - fitting_rows).to(y.device, non_blocking=True).expand(y.shape)
-            order = held.scatter(-1, position.argsort(stable=True), held).argsort(stable=True)
-            y, phi = y.gather(-1, order), phi.reordered(order)
         return _slice(Pilots(y, phi, present), fitting_rows, present - fitting_rows)
+    mask = torch.ones_like(y, dtype=torch.bool) if mask is None else mask
     count = mask.sum(-1, keepdim=True)
-    held_counts = torch.tensor([int(n * share + 0.5) for n in range(rows + 1)]).to(y.device, non_blocking=True)
-    held_count = held_counts[count]
+    held_counts = (torch.arange(rows + 1, dtype=torch.double, device="cpu") * share + 0.5).long()
+    held_count = held_counts.to(y.device, non_blocking=True)[count]
     if position is None:
         held = mask.cumsum(-1) > count - held_count
     else:
@@ -109,12 +105,6 @@ def is_held(rank: Tensor, held_count: Tensor, count: Tensor) -> Tensor:
     """Marks `held_count` evenly spaced ranks among `count`."""
     divisor = count.clamp_min(1)
     return (rank * held_count + count // 2) % divisor + held_count >= divisor
-
-
-@lru_cache(16)
-def _evenly_held(rows: int, held_count: int) -> Tensor:
-    """`is_held` for every rank [M], when no pilot is missing."""
-    return is_held(torch.arange(rows, device="cpu"), *torch.tensor([held_count, rows], device="cpu"))
 
 
 def _slice(pilots: Pilots, fitting_rows: int, held_count: Tensor) -> SplitPilots:

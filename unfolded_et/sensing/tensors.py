@@ -8,7 +8,6 @@ from torch import Tensor
 # In working units the noise has power one, so this is far below anything measurable.
 NEGLIGIBLE = 1e-12
 LONG_ROW = 1024
-_ONE = torch.ones((), dtype=torch.float32, device="cpu")  # as a scalar, it goes with any device and precision
 
 
 def power(z: Tensor) -> Tensor:
@@ -43,17 +42,7 @@ def column_energy(matrix: Tensor) -> Tensor:
 
 def lifted(value: Tensor) -> Tensor:
     """Clear of zero, in working units, so that it can divide or have its log taken."""
-    return value.add(_ONE, alpha=NEGLIGIBLE)
-
-
-def product(a: Tensor, b: Tensor) -> Tensor:
-    """a @ b. On one link, broadcasting would cost as much as the product, so it is left out where it can be."""
-    return a.bmm(b) if a.ndim == b.ndim == 3 and a.shape[0] == b.shape[0] else a @ b
-
-
-def adjoint_times(matrix: Tensor, column: Tensor) -> Tensor:
-    """matrixᴴ column, [..., M, N] and [..., M, 1] -> [..., N], without a conjugated copy of the matrix."""
-    return (column.mH @ matrix).squeeze(-2).conj_physical()
+    return value + NEGLIGIBLE
 
 
 def affine(weight: Tensor, x: Tensor, offset: Tensor) -> Tensor:

@@ -44,12 +44,7 @@ def failed_links(mean: Tensor, variance: Tensor) -> Tensor | None:
 def cholesky_or_nan(matrices: Tensor) -> Tensor:
     """Factors [..., W, W]. torch leaves a failed one half done, with values that look like any others."""
     factor, info = torch.linalg.cholesky_ex(matrices)
-    failed = info != 0
-    return (
-        factor.masked_fill(failed[..., None, None], torch.nan)
-        if not has_values(failed) or may_be_set(failed)
-        else factor
-    )
+    return factor.masked_fill((info != 0)[..., None, None], torch.nan)
 
 
 def cautious_cholesky(matrices: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from unfolded_et.host import own_settings
-from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, is_finite, per_problem
+from unfolded_et.sensing.checks import check_complex, check_finite, check_positive, check_shape, per_problem
 from unfolded_et.sensing.operators import LinearOperator, PilotOperator, as_operator
 from unfolded_et.sensing.planes import Planes
 from unfolded_et.sensing.tensors import energy, may_be_clear, pick
@@ -107,21 +107,19 @@ class UETFISTA(nn.Module):
         noise_var = per_problem(noise_var, r)
         check_shape("noise_var", noise_var.shape, "B", B=r.shape[0])
         check_shape("weights", weights.shape, "BN", B=r.shape[0], N=phi.shape[-1])
-        if isinstance(phi, Tensor) and phi.dtype != r.dtype:
-            precision = torch.promote_types(r.dtype, phi.dtype)
-            r, phi = r.to(precision), phi.to(precision)
         check_finite("r", r)
         if isinstance(phi, Tensor):
+            precision = torch.promote_types(r.dtype, phi.dtype)
+            r, phi = r.to(dtype=precision), phi.to(dtype=precision)
             check_finite("phi", phi)
         check_positive("noise_var", noise_var)
         check_positive("weights", weights, or_zero=True)
         real = r.real.dtype
         result = self.solve(r, as_operator(phi), noise_var.to(dtype=real), weights.to(dtype=real))
-        if is_finite(result.solution) or not any_failed(failed := not_finite(result.solution)):
+        if not any_failed(failed := not_finite(result.solution)):
             return result
-        return SolverResult(
-            result.solution.masked_fill(failed[:, None], 0), result.iterations, result.converged & ~failed
-        )
+        solution = result.solution.masked_fill(failed[:, None], 0)
+        return SolverResult(solution, result.iterations, result.converged & ~failed)
 
     def solve(
         self, r: Tensor, phi: LinearOperator, noise_var: Tensor, weights: Tensor, ridge: Tensor | None = None

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.sensing.operators import PilotOperator
-from unfolded_et.sensing.tensors import NEGLIGIBLE, adjoint_times, column_energy, energy, pick, plus_diagonal
+from unfolded_et.sensing.tensors import NEGLIGIBLE, column_energy, energy, pick, plus_diagonal
 from unfolded_et.solvers.cg import conjugate_gradient
-from unfolded_et.solvers.compiled.dispatch import compiled_posterior, compiled_propagation
+from unfolded_et.solvers.compiled.dispatch import compiled_posterior
 from unfolded_et.solvers.failure import any_failed, cautious_cholesky, not_finite
 
 CG_ITERATIONS = 12
@@ -28,33 +28,6 @@ class Posterior(NamedTuple):
     surprise: Tensor  # [B] rᴴS⁻¹r, whose mean is the pilot count under a calibrated prior
 
 
-def propagated(covariance: Tensor, transition: Tensor, shared: Tensor) -> Tensor:
-    """F covariance Fᴴ for F = diag(transition [B,N]), plus the outer product of each row of `shared` [B,K,N]."""
-    if (moved := compiled_propagation(covariance, transition, shared)) is not None:
-        return moved
-    moved = covariance * (transition.unsqueeze(-1) @ transition.conj().unsqueeze(-2))
-    return torch.baddbmm(moved, shared.mT, shared.conj())
-
-
-def _factor(phi: Tensor, variance: Tensor, covariance: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """ΦP [B,M,N] and the `cautious_cholesky` of S = ΦPΦᴴ + I, for P = covariance + diag(variance)."""
-    cross = phi * variance.unsqueeze(-2)
-    if covariance is not None:
-        cross = torch.baddbmm(cross, phi, covariance)
-    spread = cross @ phi.mH
-    rounding = 2 * torch.finfo(phi.dtype).eps * spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
-    return cross, *cautious_cholesky(plus_diagonal(spread, 1 + rounding))
-
-
-def exact_mean(r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None) -> Tensor:
-    """The `mean` of `exact_posterior` alone, at under half its cost."""
-    if fields := compiled_posterior(r, phi, variance, covariance, spread=False, full=False):
-        return fields[0]
-    cross, factor, _ = _factor(phi.dense(), variance, covariance)
-    half = torch.linalg.solve_triangular(factor, r.unsqueeze(-1), upper=False)
-    return adjoint_times(cross, torch.linalg.solve_triangular(factor.mH, half, upper=True))
-
-
 def exact_posterior(
     r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None = None, *, full: bool = False
 ) -> Posterior:
@@ -62,7 +35,7 @@ def exact_posterior(
 
     A problem that fails keeps its prior, less the correlations: only they can make it indefinite.
     """
-    if fields := compiled_posterior(r, phi, variance, covariance, spread=True, full=full):
+    if fields := compiled_posterior(r, phi, variance, covariance, full):
         posterior = Posterior(*fields)
         # The kernel goes on past a bad pivot, which shows in the fit.
         failed = ~(energy(r - phi.apply(posterior.mean)) <= MOST_MISFIT * energy(r))
@@ -85,13 +58,18 @@ def _by_cholesky(
     r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None, full: bool
 ) -> tuple[Posterior, Tensor]:
     matrix = phi.dense()
-    cross, factor, failed = _factor(matrix, variance, covariance)
+    cross = matrix * variance.unsqueeze(-2)  # ΦP, for the prior covariance P
+    if covariance is not None:
+        cross = torch.baddbmm(cross, matrix, covariance)
+    spread, eps = cross @ matrix.mH, torch.finfo(r.dtype).eps
+    trace = spread.detach().diagonal(0, -2, -1).real.sum(-1, keepdim=True)
+    factor, failed = cautious_cholesky(plus_diagonal(spread, 1 + 2 * eps * trace))
     identity = torch.eye(r.shape[-1], dtype=r.dtype, device=r.device)
     whiten = torch.linalg.solve_triangular(factor, identity, upper=False)
     white_r, white_phi, gain = whiten @ r.unsqueeze(-1), whiten @ matrix, whiten @ cross
     prior = _marginal(variance, covariance)
     # The subtraction below cancels; this much of the prior covers its rounding and keeps P definite.
-    rounding = 32 * torch.finfo(r.dtype).eps * prior.detach()
+    rounding = 32 * eps * prior.detach()
     remaining = (prior - column_energy(gain)).clamp_min(0) + rounding
     updated = None
     if full:
@@ -102,10 +80,10 @@ def _by_cholesky(
         repaired.add_(repaired.mT.conj_physical()).mul_(0.5)
         repaired.diagonal(0, -2, -1).copy_(remaining.detach())
     posterior = Posterior(
-        mean=adjoint_times(gain, white_r),
+        mean=torch.linalg.vecdot(gain, white_r, dim=-2),
         variance=remaining,
         covariance=updated,
-        score=adjoint_times(white_phi, white_r),
+        score=torch.linalg.vecdot(white_phi, white_r, dim=-2),
         precision=column_energy(white_phi),
         surprise=energy(white_r.squeeze(-1)),
     )

@@ -14,13 +14,7 @@ from torch.nn.functional import linear, silu
 
 from unfolded_et.engines.bins.align import Aligned, AlignSettings
 from unfolded_et.engines.bins.engine import BinEngine, Solvers, Ties
-from unfolded_et.engines.bins.posterior import (
-    FullCoupling,
-    GaussianEstimate,
-    GaussianForecast,
-    LowRankCoupling,
-    uncorrected,
-)
+from unfolded_et.engines.bins.posterior import GaussianEstimate, GaussianForecast
 from unfolded_et.engines.bins.state import BinState
 from unfolded_et.sensing.pilots import Pilots
 from unfolded_et.sensing.tensors import (
@@ -32,12 +26,13 @@ from unfolded_et.sensing.tensors import (
     may_be_set,
     phasor,
     pick,
+    plus_diagonal,
     power,
     wrapped,
 )
 from unfolded_et.settings import require_within
 from unfolded_et.solvers.factors import Factors
-from unfolded_et.solvers.gaussian import propagated
+from unfolded_et.solvers.gaussian import Posterior
 from unfolded_et.twin.ahead import moved
 from unfolded_et.twin.belief import Belief, Correlated, PowerBelief, activity
 from unfolded_et.twin.parts import map_tensors, stored
@@ -46,6 +41,7 @@ from unfolded_et.twin.state import HOLD, REFRESH
 # Each output's value before training: the log of a scale, or the logit of a share.
 SCALES = {"change": -3.0, "birth": -5.0, "common": -3.0, "recall": -2.0, "weight": 0.0, "ridge": 0.0, "growth": 0.0}
 SHARES = {"keep": 4.0, "power_rate": -1.5, "doppler_gain": -1.5, "follow": -2.0, "drift_gain": -3.0, "drift_keep": 1.0}
+REFRESH_FACTORS = {"spread": 4.0, "growth": 4.0, "weight": 4.0}  # with their bounds
 LOG_RANGE = 10.0
 SLOWEST_MEMORY = 0.03  # everything is forgotten in the end, so a long run stays like a training run
 SILENT_GROWTH = 1.15  # the least factor by which a lost packet raises the variance
@@ -126,10 +122,7 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
         with torch.no_grad():
             self.output.weight[:outputs] = 0
             self.output.bias.copy_(torch.tensor([*SCALES.values(), *SHARES.values(), *[0.0] * 2 * settings.memory]))
-        self.factors = Factors(
-            dict.fromkeys(("spread", "growth", "weight"), 4.0), trainable=("spread", "growth", "weight")
-        )
-
+        self.factors = Factors(REFRESH_FACTORS, trainable=REFRESH_FACTORS)
         self.lags = Factors({"recall": 3.0}, settings.history, trainable=("recall",))
 
     def completed(self, belief: Belief) -> ControllerBelief:
@@ -142,8 +135,6 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
         return ControllerBelief(mean, variance, belief.confidence, power(mean) + variance, *past)
 
     def carry(self, belief: ControllerBelief, epochs: Tensor | float) -> Tensor:
-        if not isinstance(epochs, Tensor) and epochs == 1:
-            return (belief.mean + belief.drift) * phasor(belief.doppler)
         drifted = (1 - DRIFT_KEPT**epochs) / (1 - DRIFT_KEPT)
         return (belief.mean + drifted * belief.drift) * phasor(epochs * belief.doppler)
 
@@ -165,9 +156,8 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
         if state.phase_jitter is not None:
             rate = rate + epochs * state.phase_jitter.unsqueeze(-1)
         kept = (-rate / 2).exp()
-        return moved(
-            belief, kept * carried, torch.polar(kept, epochs * belief.doppler), -(-rate).expm1() * belief.power
-        )
+        transition = torch.polar(kept, epochs * belief.doppler)
+        return moved(belief, kept * carried, transition, -(-rate).expm1() * belief.power)
 
     def expect(
         self, belief: ControllerBelief, carried: Tensor, aligned: Aligned, age: Tensor, interval: Tensor | None
@@ -195,35 +185,31 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
         if interval is not None:
             # As in `aged`. The loops' errors grow with the interval, so their gains shrink with it.
             epochs, longer = interval.unsqueeze(-1), interval.unsqueeze(-1).clamp_min(1)
-            process, keep, turn = (
-                (process * (epochs * (epochs + 1) / 2)).minimum(process.maximum(tracked)),
-                keep**epochs,
-                epochs * turn,
-            )
+            process = (process * (epochs * (epochs + 1) / 2)).minimum(process.maximum(tracked))
+            keep, turn = keep**epochs, epochs * turn
             gains[1:4] = [gain / longer for gain in gains[1:4]]
         transition = aligned.gain * torch.polar(keep, turn)
         mean, carried_variance = keep * x, keep.square() * belief.variance
         if may_be_clear(pilots.heard):
             heard = pilots.heard.unsqueeze(-1)
-            coasted, variance = _coast(belief, mean, carried_variance + process)
-            mean = torch.where(heard, mean, coasted)
+            faded, variance = _in_silence(belief, mean, carried_variance + process)
+            mean = torch.where(heard, mean, faded)
             process = torch.where(heard, process, (variance - carried_variance).relu())
             common, recall = common * heard, recall * heard
         shared = self._shared_change(mean, belief.history, common, recall)
         process_total = process + column_energy(shared)
-        coupling: FullCoupling | LowRankCoupling
-        if x.shape[-1] > self.full_covariance_bins:
-            coupling, independent = LowRankCoupling(shared), carried_variance + process
-        elif isinstance(belief, Correlated):
-            coupling, independent = FullCoupling(propagated(belief.covariance, transition, shared)), process
-        else:
-            coupling, independent = FullCoupling(shared.mT @ shared.conj()), carried_variance + process
+        full, independent = x.shape[-1] <= self.full_covariance_bins, carried_variance + process
+        coupling = shared.mT @ shared.conj() if full else shared
+        if full and isinstance(belief, Correlated):
+            turns = transition.unsqueeze(-1) * transition.conj().unsqueeze(-2)
+            coupling, independent = torch.addcmul(coupling, belief.covariance, turns), process
         return ControllerForecast(
             mean=mean,
             variance=carried_variance + process_total,
             weights=weight * level.sqrt(),
             ridge=ridge,
             transition=transition,
+            full=full,
             coupling=coupling,
             independent=independent,
             growth=growth,
@@ -258,14 +244,17 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
             weights=ones * (weight * level.sqrt()),
             ridge=ones,
             transition=nothing,
-            is_zero=True,
-            coupling=FullCoupling() if bins <= self.full_covariance_bins else LowRankCoupling(),
+            full=bins <= self.full_covariance_bins,
+            coupling=None,
             independent=0.3 * spread * variance,
             growth=growth,
         )
 
     def held(self, forecast: ControllerForecast, pilots: Pilots) -> GaussianEstimate:
-        return uncorrected(forecast, pilots)
+        covariance = plus_diagonal(forecast.coupling, forecast.independent) if forecast.full else None
+        nothing, zeros = torch.zeros_like(forecast.mean), torch.zeros_like(forecast.variance)
+        posterior = Posterior(nothing, forecast.variance, covariance, nothing, zeros, pilots.present.clamp_min(1))
+        return GaussianEstimate(forecast.mean, forecast.variance, posterior, zeros)
 
     def remember(
         self,
@@ -325,9 +314,8 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         covariance = 10 * bins**2 + (not dense) * 8 * rows * bins
-        return (
-            super().bytes_per_trajectory(rows, bins, dense, lag) + 8 * (bins <= self.full_covariance_bins) * covariance
-        )
+        own = 8 * covariance if bins <= self.full_covariance_bins else 0
+        return super().bytes_per_trajectory(rows, bins, dense, lag) + own
 
     def _network(self, per_bin: Tensor, per_link: Tensor, share: Tensor) -> Tensor:
         """[B,C,N] -> [B,outputs,N]."""
@@ -338,7 +326,7 @@ class LearnedPrior(BinEngine[ControllerBelief, ControllerForecast, GaussianEstim
         return affine(output.weight, first + silu(affine(hidden.weight, first, hidden.bias)), output.bias)
 
 
-def _coast(belief: ControllerBelief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+def _in_silence(belief: ControllerBelief, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
     """A forecast's mean and variance [B,N] for an epoch without pilots.
 
     Nothing then checks the network's extrapolation, so each bin keeps its power, and what the

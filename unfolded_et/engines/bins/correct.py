@@ -1,7 +1,7 @@
 """Turn a forecast and pilots into a candidate channel."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import torch
@@ -25,18 +25,13 @@ class Forecast:
     weights: Tensor  # [B, N] eq:weights
     ridge: Tensor  # [B, N or 1] multiplies μ
     transition: Tensor  # [B, N or 1] diagonal F
-    is_zero: bool = field(default=False, kw_only=True)  # `mean` is known to be zero
-
-    def residual(self, pilots: Pilots) -> Tensor:
-        """What the prediction leaves of the pilots, [B,M]."""
-        return pilots.y if self.is_zero else pilots.residual(self.mean)
 
 
 def flat_forecast(pilots: Pilots) -> Forecast:
     """A zero prediction with unit weights and no bound on the variance."""
     shape = pilots.y.shape[0], pilots.phi.shape[-1]
     mean, ones = pilots.y.new_zeros(shape), pilots.present.new_ones(shape)
-    return Forecast(mean, torch.full_like(ones, 1 / NEGLIGIBLE), ones, ones, mean, is_zero=True)
+    return Forecast(mean, torch.full_like(ones, 1 / NEGLIGIBLE), ones, ones, mean)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +91,7 @@ class Corrector(nn.Module):
 
     def propose(self, forecast: Forecast, pilots: Pilots) -> Tensor:
         """The candidate [B,N] alone. See eq:online-update."""
-        return forecast.mean + self._sparse_correction(forecast.residual(pilots), forecast, pilots)
+        return forecast.mean + self._sparse_correction(pilots.residual(forecast.mean), forecast, pilots)
 
     def forward(self, forecast: Forecast, pilots: Pilots) -> Estimate:
         """The candidate with its uncertainty."""

@@ -93,35 +93,28 @@ class Survey(NamedTuple):
 
 def survey(coverage: Coverage | None, phi: PilotOperator, grid: Grid | None) -> Survey:
     patterned = is_patterned(phi)
+    never = torch.zeros_like(patterned)
     if coverage is None or not may_be_set(patterned):
-        never = torch.zeros_like(patterned)
         return Survey(patterned, never, never, never)
     probe = _probe(coverage.unsounded, grid).expand_as(coverage.unsounded)
     parts = torch.stack([probe, probe - coverage.last_seen, coverage.unsounded], 1)
     whole, elsewhere, unsounded = energy(phi.apply_each(parts).detach()).unbind(1)
     moved = patterned & coverage.patterned & (elsewhere > 0.5 * whole)
     novel = moved & (coverage.doubt * unsounded > NOTABLE * whole)
-    uneven = (
-        moved & _is_uneven_comb(_seen(phi, probe), probe, grid)
-        if grid and may_be_set(moved)
-        else torch.zeros_like(moved)
-    )
-    return Survey(patterned, moved, novel, uneven)
+    if grid is None or not may_be_set(moved):
+        return Survey(patterned, moved, novel, never)
+    return Survey(patterned, moved, novel, moved & _is_uneven_comb(_seen(phi, probe), probe, grid))
 
 
+@torch.no_grad()
 def is_patterned(phi: PilotOperator) -> Tensor:
     """Whether the pilots confuse some bins far more than random ones would, or miss some altogether; [B]."""
-    overlaps = phi.overlaps().detach()
-    if overlaps.shape[-1] == 0:
-        return overlaps.any(-1)
+    # |φᵢᴴφ|² / ‖φ‖⁴ between the longest column φ and each of the others
+    size, longest = phi.column_energy.max(-1, keepdim=True)
+    overlaps = (power(phi.adjoint(phi.columns(longest).squeeze(-1))) / lifted(size.square())).scatter(-1, longest, 0)
     # Rounding must not count as a pattern where the pilots resolve everything.
-    spread = overlaps.sum(-1) + 1e-3
-    peaked = torch.linalg.vecdot(overlaps, overlaps) > spread.square_().mul_(PEAKED / overlaps.shape[-1])
-    patterned = peaked | (overlaps.amax(-1) > ALIASED)
-    if isinstance(phi, SubsampledDFT):  # its columns are all equally long
-        return patterned
-    weakest, strongest = phi.column_energy.aminmax(dim=-1)
-    return patterned | (weakest < BLIND * strongest)
+    peaked = energy(overlaps) > (overlaps.sum(-1) + 1e-3).square() * (PEAKED / overlaps.shape[-1])
+    return peaked | (overlaps.amax(-1) > ALIASED) | (phi.column_energy < BLIND * size).any(-1)
 
 
 @torch.no_grad()

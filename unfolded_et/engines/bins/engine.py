@@ -66,9 +66,8 @@ class Epoch(NamedTuple):
     belief: Any  # the prior's own
     size: Tensor | None  # [B] that gain, unless it is one anyway
     aligned: Aligned
-    forecast: Any  # likewise
-    predicted: Predicted | None  # what a user's predictor made of the belief
-    survey: Survey
+    forecast: Any  # the prior's own
+    carried: Carried
 
 
 class BinEngine(RadioEngine[BinState], Generic[Known, Expected, Found]):
@@ -152,13 +151,11 @@ class BinEngine(RadioEngine[BinState], Generic[Known, Expected, Found]):
 
     def forecast(self, state: BinState, pilots: SplitPilots) -> Carried:
         belief = self.completed(state.belief)
-        predicted = None if self.predictor is None else predicted_once(state, self.predictor)
-        carried = (
-            self.carry(belief, 1 if state.interval is None else state.interval.unsqueeze(-1))
-            if predicted is None
-            else predicted.mean
-        )
-        if predicted is not None:
+        if self.predictor is None:
+            predicted, carried = None, self.carry(belief, state.gap.unsqueeze(-1))
+        else:
+            predicted = predicted_once(state, self.predictor)
+            carried = predicted.mean
             belief = self.with_errors_moved(belief, predicted.gain * phasor(predicted.transition.angle()))
         found = survey(state.coverage, pilots.all.phi, state.grid)
         return Carried(belief, carried, predicted, found, pilots.fitting.column_level)
@@ -174,7 +171,7 @@ class BinEngine(RadioEngine[BinState], Generic[Known, Expected, Found]):
         aligned = align(self.alignment, mean, pilots, state.phase_jitter, carried.survey.moved & ~carried.survey.uneven)
         aligned = aligned._replace(taken_out=steps)
         forecast = self.expect(belief, mean, aligned, state.age, state.interval)
-        return Epoch(belief, size, aligned, forecast, carried.predicted, carried.survey)
+        return Epoch(belief, size, aligned, forecast, carried)
 
     def candidates(self, forecast: Expected, fitting: Pilots) -> tuple[Tensor, Tensor, Tensor]:
         """Update, refresh and hold, each [B,N]."""
@@ -199,16 +196,14 @@ class BinEngine(RadioEngine[BinState], Generic[Known, Expected, Found]):
         """eq:selected-state."""
         unit, size = state.unit, epoch.size
         if size is not None:
-            state, pilots = (
-                replace(state, belief=state.belief.rescaled(size), unit=unit / size),
-                at_unit_gain(pilots, size),
-            )
+            state = replace(state, belief=state.belief.rescaled(size), unit=unit / size)
+            pilots = at_unit_gain(pilots, size)
         epoch = epoch._replace(aligned=epoch.aligned._replace(pilots=pilots))
         outcome = self._refit(decision, epoch.forecast, pilots.all)
         belief = self.remember(epoch.belief, epoch.forecast, outcome, epoch.aligned, decision)
         window = (*state.window[-lag:], self._record(epoch, outcome, decision, state)) if lag else ()
         changes = {"phase_jitter": epoch.aligned.jitter, "window": window}
-        state = state.advanced(belief, decision, pilots.all, epoch.survey, epoch.forecast.mean, **changes)
+        state = state.advanced(belief, decision, pilots.all, epoch.carried.survey, epoch.forecast.mean, **changes)
         return state if size is None else replace(state, belief=belief.rescaled(size.reciprocal()), unit=unit)
 
     def smooth(self, state: TwinState) -> Tensor:
@@ -250,8 +245,8 @@ class BinEngine(RadioEngine[BinState], Generic[Known, Expected, Found]):
     def _record(self, epoch: Epoch, outcome: Found, decision: Tensor, state: BinState) -> EpochRecord:
         previous, unit, forecast, refreshed = state.belief.mean, state.unit, epoch.forecast, decision == REFRESH
         pilots, transition = epoch.aligned.pilots.all, forecast.transition
-        if epoch.predicted is not None:
-            transition = transition * epoch.predicted.transition
+        if epoch.carried.predicted is not None:
+            transition = transition * epoch.carried.predicted.transition
         return EpochRecord(
             y=pilots.y,
             phi=pilots.phi,

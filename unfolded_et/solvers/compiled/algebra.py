@@ -4,18 +4,7 @@ import numpy as np
 from numpy import ndarray as Array
 
 from unfolded_et.solvers.compiled.jit import helper
-from unfolded_et.solvers.compiled.lanes import (
-    WIDTH,
-    at_least,
-    conj,
-    entry,
-    load_block,
-    power,
-    set_entry,
-    sqrt,
-    store_block,
-    zero,
-)
+from unfolded_et.solvers.compiled.lanes import WIDTH, at_least, entry, power, set_entry, sqrt, zero
 
 
 @helper
@@ -47,20 +36,8 @@ def unpack(values: Array, vector: Array) -> None:
 @helper
 def pack_conjugate(vector: Array, values: Array) -> None:
     """A row of a Hermitian matrix becomes its column."""
-    whole = len(values) // WIDTH
-    for block in range(whole):
-        vector[block] = conj(load_block(values, block))
-    for index in range(whole * WIDTH, len(values)):
+    for index in range(len(values)):
         set_entry(vector, index, values[index].conjugate())
-
-
-@helper
-def unpack_conjugate(values: Array, vector: Array) -> None:
-    whole = len(values) // WIDTH
-    for block in range(whole):
-        store_block(values, block, conj(vector[block]))
-    for index in range(whole * WIDTH, len(values)):
-        values[index] = entry(vector, index).conjugate()
 
 
 @helper
@@ -94,6 +71,21 @@ def multiply(out: Array, matrix: Array, vector: Array, columns: Array, first_blo
             a += entry(vector, column) * matrix[column, block]
         out[block] = a
         block += 1
+
+
+@helper
+def spectral_norm_squared(forward: Array, adjoint: Array, dtype: type) -> float:
+    """‖Φ‖₂² from the matrices of `pack_operator`, in the precision of the complex `dtype`."""
+    if len(adjoint) > len(forward):
+        forward, adjoint = adjoint, forward
+    size, indices, trace = len(adjoint), index_range(len(forward)), 0.0
+    gram: Array = np.empty((size, size), dtype)
+    column = np.zeros_like(forward[0])
+    for index in range(size):
+        multiply(column, forward, adjoint[index], indices, np.intp(0))
+        unpack(gram[index], column)
+        trace += gram[index, index].real
+    return float(np.linalg.eigvalsh(gram)[-1]) if 0 < trace < np.inf else trace
 
 
 @helper

@@ -7,7 +7,6 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from itertools import pairwise
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -34,7 +33,6 @@ LANES = 8  # `lanes.WIDTH`, which cannot be imported without Numba
 LEAST_PIVOT = 1e-12  # only the zero matrices that fill the last lanes reach it
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
 
-_schedules: WeakKeyDictionary[Any, tuple[object, Array]] = WeakKeyDictionary()
 _failed: set[Callable[..., None]] = set()
 
 
@@ -53,7 +51,7 @@ def compiled_fista(
     finished = _run(
         kernel,
         rows * bins * solver.layers,
-        (_schedule(solver, r), float(solver.tol)),
+        (_array(solver.schedule(r).T, real, solver.layers, 5), float(solver.tol)),
         _array(r, complex_, batch, rows),
         _matrix(phi, complex_, batch, rows, bins),
         np.zeros(batch, real) if is_dense else _array(phi.spectral_norm_squared(), real, batch),
@@ -78,10 +76,11 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
     shape, (complex_, real) = (batch, length, bins), PRECISIONS[y.dtype]
     results = _empty_results(complex_, *shape)
     residuals: Array = np.empty((batch, 2), real)
+    schedule = _array(solver.schedule(y).T, real, solver.layers, 5)
     finished = _run(
         kernel,
         length * rows * bins * solver.layers,
-        (_schedule(solver, y), float(solver.tol), float(solver.abs_tol), warm_start is not None),
+        (schedule, float(solver.tol), float(solver.abs_tol), warm_start is not None),
         _array(y, complex_, batch, length, rows),
         _matrix(window.phi, complex_, batch, length, rows, bins),
         _array(window.noise_var, real, batch, length),
@@ -97,9 +96,9 @@ def compiled_admm(solver: Any, window: Window, warm_start: Tensor | None) -> Win
 
 
 def compiled_posterior(
-    r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None, *, spread: bool, full: bool
+    r: Tensor, phi: PilotOperator, variance: Tensor, covariance: Tensor | None, full: bool
 ) -> list[Any] | None:
-    """The fields of `exact_posterior`, or without `spread` only the first."""
+    """The fields of `exact_posterior`."""
     rows, bins = phi.shape[-2:]
     if r.ndim != 2 or rows > POSTERIOR_ROWS or bins > POSTERIOR_BINS or phi.shape[:-1] != r.shape:
         return None
@@ -107,13 +106,12 @@ def compiled_posterior(
     if kernel is None:
         return None
     batch, (complex_, real) = r.shape[0], PRECISIONS[r.dtype]
-    per_bin = batch, spread * bins
     results: list[Array] = [
         np.empty((batch, bins), complex_),
-        np.empty(per_bin, real),
+        np.empty((batch, bins), real),
         np.empty((batch, full * bins, bins), complex_),
-        np.empty(per_bin, complex_),
-        np.empty(per_bin, real),
+        np.empty((batch, bins), complex_),
+        np.empty((batch, bins), real),
         np.empty(batch, real),
     ]
     finished = _run(
@@ -126,27 +124,7 @@ def compiled_posterior(
         np.empty((batch, 0, 0), complex_) if covariance is None else _array(covariance, complex_, batch, bins, bins),
         *results,
     )
-    if not finished:
-        return None
-    return [torch.from_numpy(result) if result.size else None for result in (results if spread else results[:1])]
-
-
-def compiled_propagation(covariance: Tensor, transition: Tensor, shared: Tensor) -> Tensor | None:
-    """`propagated`."""
-    if not _is_plain(covariance, transition, shared) or (kernel := _load("gaussian.propagate")) is None:
-        return None
-    (batch, count, bins), (complex_, _) = shared.shape, PRECISIONS[covariance.dtype]
-    moved: Array = np.empty((batch, bins, bins), complex_)
-    finished = _run(
-        kernel,
-        count * bins**2,
-        (),
-        _array(transition, complex_, batch, bins),
-        _array(covariance, complex_, batch, bins, bins),
-        _array(shared, complex_, batch, count, bins),
-        moved,
-    )
-    return torch.from_numpy(moved) if finished else None
+    return [torch.from_numpy(result) if result.size else None for result in results] if finished else None
 
 
 def compiled_inverses(matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor] | None:
@@ -231,41 +209,18 @@ def _load(name: str) -> Callable[..., None] | None:
         return None
 
 
-def _schedule(solver: Any, like: Tensor) -> Array:
-    """`solver.schedule`, as [layer, 5]. It is remembered by the values it came from, so no edit can outdate it."""
-    parameters = torch.cat(solver.factors.raw())
-    key = like.dtype, solver.layers, _array(solver.analytic_schedule()).tobytes(), _array(parameters).tobytes()
-    known = _schedules.get(solver)
-    if known is None or known[0] != key:
-        known = _schedules[solver] = key, np.ascontiguousarray(_array(solver.schedule(like).T))
-    return known[1]
-
-
 def _array(tensor: Tensor, dtype: type | None = None, *shape: int) -> Array:
-    try:
-        array = tensor.numpy()
-    except RuntimeError:  # a lazy conjugate or negative, or a parameter under `no_grad`
-        array = tensor.numpy(force=True)
-    except TypeError:  # parameters in bfloat16, which NumPy lacks
-        array = tensor.float().numpy()
-    return array if dtype is None else _fitted(array, dtype, shape)
-
-
-def _fitted(array: Array, dtype: type, shape: tuple[int, ...]) -> Array:
-    """Kernels check no bounds, and are compiled for one layout."""
-    if array.shape == shape:
-        return np.ascontiguousarray(array, dtype)
-    fitted: Array = np.empty(shape, dtype)
-    fitted[...] = array
-    return fitted
+    """Contiguous and broadcast to `shape`: kernels check no bounds, and are compiled for one layout."""
+    whole = tensor.expand(shape) if shape and tensor.shape != shape else tensor
+    return np.ascontiguousarray(whole.numpy(force=True), dtype)
 
 
 def _matrix(phi: PilotOperator, dtype: type, *shape: int) -> Array:
     if not isinstance(phi, SubsampledDFT):
         return _array(phi.dense(), dtype, *shape)
-    rows = _full_dft(tuple(phi.grid), dtype)[_array(phi.index)]
+    rows = _full_dft(tuple(phi.grid), dtype)[_array(phi.index, np.int64, *shape[:-1])]
     rows *= _array(phi.gain)[..., None]
-    return _fitted(rows, dtype, shape)
+    return rows
 
 
 @lru_cache(4)

@@ -11,6 +11,7 @@ from unfolded_et.solvers.compiled.algebra import (
     pack_operator,
     pack_raised,
     soft_threshold,
+    spectral_norm_squared,
     unpack,
 )
 from unfolded_et.solvers.compiled.jit import kernel
@@ -19,14 +20,12 @@ from unfolded_et.solvers.compiled.lanes import (
     complex_lanes,
     entry,
     flush_denormals,
-    nonzero_bits,
     power,
     real_lanes,
     restore_float_mode,
     total,
     zero,
 )
-from unfolded_et.solvers.compiled.spectrum import spectral_norm_squared
 
 
 @kernel
@@ -55,12 +54,12 @@ def solve(
     for problem in range(batch):
         pilots, residual = np.zeros(row_blocks, complex_lanes(r)), np.zeros(row_blocks, complex_lanes(r))
         current, extrapolated = np.zeros(blocks, complex_lanes(r)), np.zeros(blocks, complex_lanes(r))
-        descent, occupied = np.zeros(blocks, complex_lanes(r)), np.zeros(blocks, np.uint8)
+        descent = np.zeros(blocks, complex_lanes(r))
         pack(pilots, r[problem])
         pack(bin_ridge, ridge[problem])
         pack_operator(forward, adjoint, phi[problem])
         precision = 1 / noise_var[problem]
-        norm = known_norm[problem] if known_norm[problem] > 0 else spectral_norm_squared(forward, adjoint, limits.eps)
+        norm = known_norm[problem] if known_norm[problem] > 0 else spectral_norm_squared(forward, adjoint, r.dtype)
         # With no pilots the iterates stay zero at any finite step.
         curvature = 1.0 if norm == 0 else max(max(norm, least) * precision, least)
         active = 0
@@ -76,7 +75,6 @@ def solve(
                 residual[block] = (pilots[block] - residual[block]) * precision
             multiply(descent, adjoint, residual, every_row, np.intp(0))
             moved = size = zero(raised)
-            support_changed = False
             for block in range(blocks):
                 step = step_factor * inverse_lipschitz[block]
                 descended = at_least(1 - step * mu * bin_ridge[block], 0) * extrapolated[block] + step * descent[block]
@@ -84,16 +82,13 @@ def solve(
                 change = following - current[block]
                 current[block], extrapolated[block] = following, following + momentum * change
                 moved, size = moved + power(change), size + power(following)
-                bits = nonzero_bits(extrapolated[block])
-                support_changed, occupied[block] = support_changed | (bits != occupied[block]), bits
             iterations[problem], converged[problem] = layer + 1, total(moved) <= tol**2 * total(size)
             if tol > 0 and converged[problem]:
                 break
-            # The iterates are sparse, so Φz needs few columns, and they soon stay the same ones.
-            if support_changed:
-                active = 0
-                for index in range(bins):
-                    support[active] = index
-                    active += entry(extrapolated, index) != 0
+            # The iterates are sparse, so Φz needs few columns.
+            active = 0
+            for index in range(bins):
+                support[active] = index
+                active += entry(extrapolated, index) != 0
         unpack(solution[problem], current)
     restore_float_mode(mode)

@@ -1,4 +1,4 @@
-"""The kernels behind `solvers.gaussian`. A covariance with no entries stands for zeros, or for one not asked for."""
+"""The kernel behind `exact_posterior`. A covariance with no entries stands for zeros, or for one not asked for."""
 
 import numpy as np
 from numpy import ndarray as Array
@@ -11,7 +11,6 @@ from unfolded_et.solvers.compiled.algebra import (
     pack,
     pack_conjugate,
     unpack,
-    unpack_conjugate,
 )
 from unfolded_et.solvers.compiled.jit import helper, kernel
 from unfolded_et.solvers.compiled.lanes import (
@@ -28,8 +27,6 @@ from unfolded_et.solvers.compiled.lanes import (
     zero,
 )
 
-PANEL = 4  # blocks that `multiply` works on at once; that much of a covariance stays in the nearest cache
-
 
 @kernel
 def condition(
@@ -44,7 +41,7 @@ def condition(
     precision: Array,
     surprise: Array,
 ) -> None:
-    """Fill the last six arrays, which are a `Posterior`. If `remaining` has no entries, only `mean` is filled."""
+    """Fill the last six arrays, which are a `Posterior`."""
     batch, rows, bins = phi.shape
     row_blocks, blocks, eps = blocks_for(rows), blocks_for(bins), np.finfo(variance.dtype).eps
     real, complex_, indices = real_lanes(r), complex_lanes(r), index_range(max(rows, bins))
@@ -64,10 +61,7 @@ def condition(
             pack_conjugate(prior[column], covariance[problem, column])
         for row in range(rows):
             pack_conjugate(adjoint[row], phi[problem, row])
-        for first in range(0, blocks, PANEL):
-            for row in range(rows):
-                multiply(cross[row, : first + PANEL], prior, adjoint[row], correlated, first)
-        for row in range(rows):
+            multiply(cross[row], prior, adjoint[row], correlated, np.intp(0))
             for block in range(blocks):
                 cross[row, block] += diagonal[block] * adjoint[row, block]
         _fill_spread(lower, adjoint, cross, eps)
@@ -76,8 +70,6 @@ def condition(
         _whiten(cross, upper, pivots, product, indices)
         multiply(product, cross, white_r, every_row, np.intp(0))
         unpack(mean[problem], product)
-        if remaining.size == 0:
-            continue
         _whiten(adjoint, upper, pivots, product, indices)
         multiply(product, adjoint, white_r, every_row, np.intp(0))
         unpack(score[problem], product)
@@ -159,42 +151,11 @@ def _downdate(
     out: Array, prior: Array, gain: Array, diagonal: Array, weights: Array, product: Array, columns: Array
 ) -> None:
     """out = prior - gain gainᴴ around the given diagonal. Mirroring one triangle makes it exactly Hermitian."""
-    bins, blocks = len(out), len(product)
-    for index in range(bins):
+    for index in range(len(out)):
         for column in columns:
             set_entry(weights, column, entry(gain[column], index).conjugate())
-        first = max(blocks - (blocks - index // WIDTH + PANEL - 1) // PANEL * PANEL, 0)
-        multiply(product, gain, weights, columns, first)
-        for block in range(first, blocks):
-            product[block] = (prior[index, block] if len(prior) else zero(prior)) - product[block]
-        unpack_conjugate(out[index], product)
+        multiply(product, gain, weights, columns, index // WIDTH)
+        for row in range(index + 1, len(out)):
+            out[row, index] = (entry(prior[index], row) if len(prior) else 0) - entry(product, row)
+            out[index, row] = out[row, index].conjugate()
         out[index, index] = diagonal[index]
-    # In strips, so that each cache line is fetched once.
-    for start in range(0, bins, WIDTH):
-        for row in range(start, bins):
-            for column in range(start, min(start + WIDTH, row)):
-                out[np.uintp(row), np.uintp(column)] = out[np.uintp(column), np.uintp(row)].conjugate()
-
-
-@kernel
-def propagate(transition: Array, covariance: Array, shared: Array, moved: Array) -> None:
-    """Fill `moved` with F covariance Fᴴ plus the outer product of each row of `shared` [B,K,N]."""
-    batch, count, bins = shared.shape
-    blocks, complex_, every_row = blocks_for(bins), complex_lanes(shared), index_range(count)
-    directions, weights = np.zeros((count, blocks), complex_), np.zeros(blocks_for(count), complex_)
-    turn, before, after = np.zeros(blocks, complex_), np.zeros(blocks, complex_), np.zeros(blocks, complex_)
-    mode = flush_denormals()
-    for problem in range(batch):
-        pack(turn, transition[problem])
-        for row in range(count):
-            pack(directions[row], shared[problem, row])
-        for index in range(bins):
-            for row in range(count):
-                set_entry(weights, row, shared[problem, row, index].conjugate())
-            multiply(after, directions, weights, every_row, np.intp(0))
-            pack_conjugate(before, covariance[problem, index])
-            own_turn = transition[problem, index].conjugate()
-            for block in range(blocks):
-                after[block] += before[block] * (own_turn * turn[block])
-            unpack_conjugate(moved[problem, index], after)
-    restore_float_mode(mode)

@@ -110,9 +110,9 @@ def _divide(builder: Any, a: Parts, b: Parts) -> Parts:
     return [builder.fdiv(part, real_divisor) for part in a]
 
 
-def _bounded(comparison: str, builder: Any, a: Parts, bound: Parts) -> Parts:
+def _at_least(builder: Any, a: Parts, bound: Parts) -> Parts:
     """A NaN in `a` survives, as it does in torch's clamp."""
-    return [builder.select(builder.fcmp_ordered(comparison, a[0], bound[0]), bound[0], a[0])]
+    return [builder.select(builder.fcmp_ordered("<", a[0], bound[0]), bound[0], a[0])]
 
 
 def _square_root(builder: Any, a: Parts) -> Parts:
@@ -135,16 +135,11 @@ def at_least(lanes: Any, bound: Any) -> Any:
     """Real lanes, raised to `bound`. For compiled code only."""
 
 
-def at_most(lanes: Any, bound: Any) -> Any:
-    """Real lanes, lowered to `bound`. For compiled code only."""
-
-
 _binary(partial(_partwise, "fadd"), operator.add, operator.iadd)
 _binary(partial(_partwise, "fsub"), operator.sub, operator.isub)
 _binary(_multiply, operator.mul, operator.imul)
 _binary(_divide, operator.truediv, operator.itruediv)
-_binary(partial(_bounded, "<"), at_least)
-_binary(partial(_bounded, ">"), at_most)
+_binary(_at_least, at_least)
 conj = _unary(_conjugate)
 sqrt = _unary(_square_root)
 power = _unary(lambda builder, a: _multiply(builder, a, _conjugate(builder, a))[:1], parts=1)
@@ -167,17 +162,6 @@ real_lanes, complex_lanes = _lanes_dtype(1), _lanes_dtype(2)
 def zero(typing: Any, array: Any) -> Any:
     """Zero, as one element of an array of lanes."""
     return array.dtype(array), lambda context, *_: context.get_value_type(array.dtype)(None)
-
-
-@intrinsic
-def nonzero_bits(typing: Any, lanes: Any) -> Any:
-    """One bit per complex lane, set where it is not zero."""
-
-    def lower(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        parts = [builder.fcmp_unordered("!=", part, part.type(None)) for part in cgutils.unpack_tuple(builder, *values)]
-        return builder.bitcast(builder.or_(*parts), ir.IntType(WIDTH))
-
-    return types.uint8(lanes), lower
 
 
 def _addresses(context: Any, builder: Any, signature: Any, values: Any) -> Parts:
@@ -243,12 +227,12 @@ def store_block(typing: Any, array: Any, block: Any, lanes: Any) -> Any:
 
 def _float_mode(builder: Any, instruction: str, mode: Any) -> Any:
     """Run x86's load or store of MXCSR on `mode`. Other processors handle denormals at full speed."""
-    slot = cgutils.alloca_once_value(builder, mode)
+    address = cgutils.alloca_once_value(builder, mode)
     if IS_X86:
         kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.x86.sse.{instruction}")
-        builder.call(function, [builder.bitcast(slot, cgutils.voidptr_t)])
-    return builder.load(slot)
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t)])
+    return builder.load(address)
 
 
 @intrinsic
