@@ -19,10 +19,16 @@ def mapped(solver, example):
     return lambda *given: [part[0] for part in torch.func.vmap(solver)(*(each[None] for each in given))]
 
 
+def one_graph(solver, example):
+    """The export traces each operation already. Only a solver that trains has a backward graph to add."""
+    trains = any(parameter.requires_grad for parameter in solver.parameters())
+    return torch.compile(solver, fullgraph=True, backend="aot_eager" if trains else "eager")
+
+
 TRANSFORMS = {
     "vmap": mapped,
     "export": lambda solver, example: torch.export.export(solver, example).module(),
-    "one graph": lambda solver, example: torch.compile(solver, fullgraph=True, backend="aot_eager"),
+    "one graph": one_graph,
 }
 SOLVERS = {
     "fista": lambda: et.UETFISTA(2, lam=0.2, trainable=["lam"]),
