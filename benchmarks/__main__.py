@@ -30,16 +30,14 @@ def main() -> None:
     from unfolded_et.evaluation.reports.console import print_table, write_csv
 
     try:
-        watch, timings = Stopwatch(pick_device(arguments.device), arguments.seconds), []
-        if watch.device.type != "cpu" and not devices.agrees(watch.device):
-            raise SystemExit(f"{watch.device} and the CPU disagree, so their times cannot be compared")
+        device = pick_device(arguments.device)
+        watch, timings = Stopwatch(device, arguments.seconds), []
+        if device.type != "cpu" and not devices.agrees(device):
+            raise SystemExit(f"{device} and the CPU disagree, so their times cannot be compared")
         for part in arguments.only:
             if part == "wideband":
-                print_table(
-                    rows := list(
-                        speed.run(watch.device, arguments.cases, arguments.models, arguments.data, arguments.compile)
-                    )
-                )
+                rows = list(speed.run(device, arguments.cases, arguments.models, arguments.data, arguments.compile))
+                print_table(rows)
                 write_csv(arguments.out / "wideband.csv", rows)
                 continue
             # Only `solvers` needs the `bench` extra.

@@ -11,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_et as et
 from benchmarks.devices import fading
-from benchmarks.growth import peak_gb
+from benchmarks.timing import apart, peak_gb
 from benchmarks.speed import CASES
 from unfolded_et.channels.radio import IDEAL
 from unfolded_et.channels.sounding import Sounding
@@ -83,20 +83,13 @@ def _grown_gb(links: int, antennas: int, tones: int) -> float:
     return peak_gb() - before
 
 
-def memory() -> Iterator[dict[str, str]]:
-    for size in GROWN:
-        # A process of its own, since peak memory never falls.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            used = pool.submit(_grown_gb, *size).result()
-        yield {"links x antennas x tones": " x ".join(map(str, size)), "GB": f"{used:.2f}"}
-
-
 def main() -> None:
     torch.set_num_threads(1)
     rows = [{"pilots": name} | {twin: cost(twin, *case) for twin in TWINS} for name, case in PILOTS.items()]
     print_table(rows)
     print("MFLOP an epoch; learned weights in use.")
-    print_table(list(memory()))
+    grown = {" x ".join(map(str, size)): apart(_grown_gb, *size) for size in GROWN}
+    print_table([{"links x antennas x tones": size, "GB": f"{used:.2f}"} for size, used in grown.items()])
 
 
 if __name__ == "__main__":

@@ -25,7 +25,8 @@ from unfolded_et.training.losses import smoothing_loss, tracking_loss
 from unfolded_et.twin.base import BaseTwin
 from unfolded_et.twin.parts import map_tensors
 from unfolded_et.twin.state import TwinState
-from unfolded_et.twin.tracker import PER_EPOCH, Tracker
+from unfolded_et.twin.track import PER_EPOCH
+from unfolded_et.twin.tracker import Tracker
 
 Case = Callable[[torch.device], list[Tensor]]
 CPU, GRID = torch.device("cpu"), (4, 16)
@@ -65,7 +66,8 @@ def during(pilots: dict[str, Any], epochs: int | slice) -> dict[str, Any]:
 def answers(tracker: Tracker, state: TwinState) -> list[Tensor]:
     """To every query of a state."""
     found = [*tracker.predict(state, 1.5), state.beam(), state.csi()]
-    if tracker.chooses_beams and isinstance(state.belief, SpectralBelief):
+    is_on_bins = isinstance(tracker, Twin) and not isinstance(state.belief, SpectralBelief)
+    if tracker.chooses_beams and not is_on_bins:
         for codebook in (None, dft_codebook(found[0].shape[1:2], found[0])):
             beams = tracker.next_beams(state, 2, codebook)
             found.append(beams.mH @ beams)  # a beam's phase is arbitrary
@@ -170,6 +172,7 @@ def cases() -> Iterator[tuple[str, Case]]:
     yield "learned, comb, some pilots masked", partial(on_comb, mask=heard & (torch.arange(32) % 7 > 0))
     yield "learned, beams after chain gains", beams_after_chain_gains
     yield "unrolled, hops, handset", partial(tracked, "unrolled", "hops", radio="handset")
+    yield "unrolled, beams", partial(tracked, "unrolled", "beams")
     yield "unrolled, compiled", as_a_graph
     yield "learned, a pilot that is NaN", not_a_number
     yield "paper, a solve that fails", with_a_failure

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 import unfolded_et as et
-from benchmarks.timing import Stopwatch, Timing
+from benchmarks.timing import Stopwatch, Timing, apart, peak_gb
 from benchmarks.trackers import Link
 from unfolded_et.channels.simulator import SparseScenario
 from unfolded_et.channels.sounding import Sounding
@@ -40,9 +40,7 @@ def run(watch: Stopwatch) -> Iterator[Timing]:
         ("200 x 500 epochs", (16, 8), 200, 500),
         ("64 x 256 bins, FFT pilots, 1 x 50 epochs", (64, 256), 1, 50),
     ):
-        # A process of its own, since peak memory never falls.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            seconds, peak = pool.submit(_whole_run, grid, trajectories, epochs, device).result()
+        seconds, peak = apart(_whole_run, grid, trajectories, epochs, device)
         yield Timing("size", f"learned, {label}: peak {peak:.2f} GB", 1e3 * seconds, seconds / watch.unit())
 
 
@@ -55,8 +53,3 @@ def _whole_run(grid: Grid, trajectories: int, epochs: int, device: torch.device)
     return float(scores.seconds.mean()), peak_gb()
 
 
-def peak_gb() -> float:
-    """Of this process, on Linux only. `getrusage` would report the parent's peak, which a new process inherits."""
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
-    return int(peak[1]) * 1024 / 1e9 if peak else math.nan

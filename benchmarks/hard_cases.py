@@ -1,4 +1,4 @@
-"""`learned` where it is easy to be sure and wrong: aliases, sudden changes, uneven pilots and misleading maps."""
+"""`learned` where it is easy to be sure and wrong: aliases, slow sweeps, sudden changes and repeated hops."""
 
 import argparse
 import math
@@ -17,7 +17,7 @@ from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.sensing.tensors import phasor, power
 
-LINKS, LATER, EARLY = 6, slice(SETTLED, None), slice(4, SETTLED)
+LINKS, LATER = 6, slice(SETTLED, None)
 SRS: dict[str, Any] = {"pilot_kind": "srs", "noise": "fixed"}
 BEAMS: dict[str, Any] = {"pilot_kind": "beams", "beams": 4, "array": (8, 2, 2), "noise": "fixed"}
 
@@ -74,15 +74,6 @@ class Cases:
         later = {name: value[:, 24:] if isinstance(value, Tensor) else value for name, value in pilots.items()}
         yield self.row("the same from a cold start", later, truth[:, 24:], slice(4, 8))
 
-    def extra_pilots(self) -> Iterator[Row]:
-        channel = self.channels(HOPS)
-        pilots, truth = et.simulate(channel, comb=1, **SRS)
-        hops = et.simulate(channel, hops=4, **SRS)[0]["pilot_index"]
-        mask = torch.zeros_like(pilots["y"], dtype=torch.bool).scatter(-1, hops, True)
-        yield self.row("4 hops", pilots | {"mask": mask}, truth)
-        mask = mask | (torch.arange(mask.shape[1]) == 20).unsqueeze(-1)
-        yield self.row("the same with one full-band sounding", pilots | {"mask": mask}, truth)
-
     def repetition(self) -> Iterator[Row]:
         slow = self.channels(COMB)[:3, :, :, :272]
         weights = torch.nn.functional.interpolate(torch.eye(slow.shape[1])[None], 160, mode="linear")[0]
@@ -91,36 +82,9 @@ class Cases:
         once = {name: value[:, 3::4] if isinstance(value, Tensor) else value for name, value in pilots.items()}
         yield self.row("the last of each four alone", once, truth[:, 3::4], slice(20, None))
 
-    def maps(self) -> Iterator[Row]:
-        channel = self.channels(HOPS)[:, :SETTLED]
-        hops, truth = et.simulate(channel, hops=4, **SRS)
-        sweep, first = et.simulate(channel[:, :8], **BEAMS)
-        powers = power(to_bins(truth)).mean(1)
-        phases = math.tau * torch.rand(powers.shape, generator=self.draws)
-        for name, known in (
-            ("a cold start", {}),
-            ("a map with the right powers and wrong phases", {"x0": torch.polar(powers.sqrt(), phases)}),
-            ("those powers as v0", {"x0": 0j * powers, "v0": powers}),
-        ):
-            yield self.row(f"4 hops, epochs 4 to 15: {name}", hops | known, truth, EARLY)
-            chosen = self.chosen(sweep, first, known) | known
-            yield self.row(f"4 of 32 beams chosen, epochs 1 to 7: {name}", chosen, first, slice(1, None))
-
-    def chosen(self, sweep: dict[str, Any], truth: Tensor, known: dict[str, Tensor]) -> dict[str, Any]:
-        """The `sweep`'s pilots, had the twin chosen the beams after the first."""
-        y, beams, book = sweep["y"].clone(), sweep["beams"].clone(), dft_codebook(sweep["array"], truth)
-        state = self.twin.initial_state(**known) if known else None
-        for t in range(y.shape[1]):
-            if t:
-                beams[:, t] = self.twin.next_beams(state, beams.shape[2], book)
-                y[:, t] += ((beams[:, t] - sweep["beams"][:, t]) @ truth[:, t]).flatten(1)
-            layout = {"grid": sweep["grid"], "array": sweep["array"]}
-            state = self.twin.step(state, y[:, t], noise_var=sweep["noise_var"][:, t], beams=beams[:, t], **layout)
-        return sweep | {"y": y, "beams": beams}
-
 
 def main() -> None:
-    groups = ("aliases", "sweeps", "sight", "extra_pilots", "repetition", "maps")
+    groups = ("aliases", "sweeps", "sight", "repetition")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.hard_cases", description=__doc__)
     parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/")
     parser.add_argument("--rows", nargs="+", choices=groups, default=groups, help="default: all")

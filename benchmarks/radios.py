@@ -1,4 +1,4 @@
-"""`learned` through real radios: phase and timing, drift, a neighbour, a wrong noise level, a spur, a gNB's log."""
+"""`learned` through real radios: phase and timing, drift, a neighbour, a wrong noise level and a spur."""
 
 import argparse
 from collections.abc import Iterator
@@ -21,7 +21,6 @@ from unfolded_et.twin.tracker import Tracker
 
 COMB_HOPS = Case("uma_4x288", "comb 4, 4 hops", {"comb": 4, "hops": 4})
 SNR_DB, FOUR_TIMES_DB, TUNING_LINKS = 10, 6.02, 10
-LOG, LOG_SOUNDINGS, UNITS = "nr_srs_srsran_1x312", 76, (1e-6, 1.0, 1e6)
 
 JUMPS = {
     "new phase": Radio(random_phase=True),
@@ -52,15 +51,11 @@ CASES = {
 }
 
 
-def _shipped(*names: str) -> dict[str, Tracker]:
-    return {name: et.load(name) for name in names if name in shipped_models()}
-
-
 def simulated(study: Study, case: Case, group: str, rivals: bool) -> Iterator[Row]:
     """The NMSE once settled. A fast drift is always shown beside `denoise`, which keeps no memory that could lag."""
     links = study.links(case).part(slice(TUNING_LINKS if study.split == "tune" else None))
     trackers = study.trackers(case, SNR_DB) if rivals else {"learned": et.load(study.model)}
-    trackers |= _shipped("denoise") if rivals or group == "drift" else {}
+    trackers |= {"denoise": et.load("denoise")} if rivals or group == "drift" else {}
     for label, radio in GROUPS[group].items():
         scores = score_all(trackers, links, case.sounding(SNR_DB), FILE_SEED, radio=radio)
         errors = {name: settled_db(result.nmse) for name, result in scores.items()}
@@ -68,27 +63,10 @@ def simulated(study: Study, case: Case, group: str, rivals: bool) -> Iterator[Ro
         yield {"case": str(case), "radio": label, **{name: f"{errors[name]} ({claims[name]})" for name in scores}}
 
 
-@torch.no_grad()
-def logged(folder: Path, model: str, rivals: bool) -> Iterator[Row]:
-    """The soundings serve as pilots, with no noise level, and the worst epoch is scored against them."""
-    log = read_trajectories(folder / "measured" / f"{LOG}.npz")
-    soundings = to_channel(log.x[:, :LOG_SOUNDINGS], log.grid).flatten(2)
-    layout = {"pilot_index": torch.arange(soundings.shape[-1]), "grid": log.grid}
-    trackers = {"learned": et.load(model)} | (_shipped("interpolate", "wiener", "denoise") if rivals else {})
-    for unit in UNITS:
-        y, row = unit * soundings, {"case": f"{LOG}, worst epoch", "radio": f"its own, units x {unit:g}"}
-        for name, tracker in trackers.items():
-            track = tracker(y, **layout, subcarrier_index=log.subcarrier_index)
-            errors, claims = nmse(track.H_hat.flatten(2), y)[0], relative_to(track.variance.sum(-1), y)[0]
-            worst = errors.argmax()
-            row[name] = f"{decibels(errors[worst]):.1f} ({decibels(claims[worst]):.1f})"
-        yield row
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.radios", description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/ and measured/")
-    parser.add_argument("--rows", nargs="+", choices=(*GROUPS, "log"), default=(*GROUPS, "log"), help="default: all")
+    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("--rows", nargs="+", choices=GROUPS, default=tuple(GROUPS), help="default: all")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=tuple(CASES), help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help=f"use {TUNING_LINKS} links of the _tune files")
@@ -105,8 +83,6 @@ def main() -> None:
             if group in arguments.rows
             for row in simulated(study, case, group, arguments.rivals)
         ]
-    if "log" in arguments.rows:
-        rows += logged(arguments.data, arguments.model, arguments.rivals)
     if not rows:
         parser.error("these --cases have none of these --rows")
     blank = {column: "" for row in rows for column in row}

@@ -8,13 +8,13 @@ import torch
 from sionna.phy import channel, config, nr, ofdm
 
 import unfolded_et as et
-from benchmarks.sweep import TEST_SEED, TUNING_SEED
 from unfolded_et.analysis.metrics import decibels
 from unfolded_et.evaluation.reports.console import print_table, write_csv
 from unfolded_et.sensing.tensors import power
 
 PROFILE, DELAY_SPREAD_S, CARRIER_HZ, ANTENNAS = "C", 300e-9, 3.5e9, 2
 WARM_UP_SLOTS, SCORED_SLOTS, EDGE_TONES = 6, 2, 2
+TEST_SEED, TUNING_SEED = 2000, 1500
 
 
 class Case(NamedTuple):

@@ -12,8 +12,7 @@ import numpy as np
 import torch
 
 import unfolded_et as et
-from benchmarks.growth import peak_gb
-from benchmarks.timing import Stopwatch
+from benchmarks.timing import Stopwatch, apart, peak_gb
 from unfolded_et.channels.protocol import read_protocol, read_trajectories
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.channels.simulator import Trajectories
@@ -58,12 +57,10 @@ def run(device: torch.device, names: list[str], models: list[str], data: Path | 
         links = _links(case, data)
         for model in models:
             tracker = et.load(model)
-            if case.sounding.through_beams and (tracker.compiles or name == "chosen" and not tracker.chooses_beams):
+            if case.sounding.kind == "chosen-beams" and not tracker.chooses_beams:
                 continue
-            # A process of its own, since peak memory never falls.
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                for row in pool.submit(_timed, case, links, model, device, compiled and tracker.compiles).result():
-                    yield {"case": f"{name}, {links.grid[0]} x {links.grid[1]}", "model": model, **row}
+            for row in apart(_timed, case, links, model, device, compiled and tracker.compiles):
+                yield {"case": f"{name}, {links.grid[0]} x {links.grid[1]}", "model": model, **row}
 
 
 def _links(case: Case, data: Path | None) -> Trajectories:

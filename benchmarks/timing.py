@@ -1,5 +1,10 @@
-"""The stopwatch, and the unit that all times are divided by."""
+"""The stopwatch, the unit that all times are divided by, and peak memory."""
 
+import multiprocessing
+import re
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import TypeVar
 import math
 import sys
 import time
@@ -10,6 +15,7 @@ import numpy as np
 import torch
 
 ROWS, BINS, ITERATIONS, LAM, MU = 26, 128, 100, 1.7, 0.4
+Result = TypeVar("Result")
 
 
 class Timing(NamedTuple):
@@ -92,3 +98,16 @@ class Stopwatch:
             seconds = self.seconds(work, 0.02) / items
             rounds.append((1e3 * seconds, seconds / self.unit()))
         return Timing(group, name, *np.median(rounds, 0).tolist())
+
+
+def apart(work: Callable[..., Result], *arguments: object) -> Result:
+    """In a process of its own, since peak memory never falls."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def peak_gb() -> float:
+    """Of this process, on Linux only. `getrusage` would report the parent's peak, which a new process inherits."""
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+)", status.read_text()) if status.exists() else None
+    return int(peak[1]) * 1024 / 1e9 if peak else math.nan

@@ -48,10 +48,10 @@ class Link:
         sounding: Sounding | None = None,
         batch: int = 1,
     ) -> None:
-        x, x0, grid = scenario.draw(batch, seed=0)
-        assert x0 is not None
-        self.x, self.x0 = x.to(device), x0.to(device)
-        self.epochs = [epoch._asdict() for epoch in (sounding or Sounding()).epochs(self.x, grid, seed=0)]
+        truth = scenario.draw(batch, seed=0)
+        assert truth.x0 is not None
+        self.x, self.x0 = truth.x.to(device), truth.x0.to(device)
+        self.epochs = [epoch._asdict() for epoch in (sounding or Sounding()).epochs(self.x, truth.grid, seed=0)]
 
     def steps(self, tracker: Tracker, lag: int = 0, with_grid: bool = False) -> Iterator[TwinState]:
         state = tracker.initial_state(self.x0)
