@@ -25,8 +25,8 @@ def main() -> None:
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
     from benchmarks import devices, speed
     from benchmarks.timing import Stopwatch
-    from unfolded_et.cli.commands import pick_device
     from unfolded_et.errors import InputError
+    from unfolded_et.evaluation.flags import pick_device
     from unfolded_et.evaluation.reports.console import print_table, write_csv
 
     try:

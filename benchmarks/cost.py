@@ -1,9 +1,6 @@
 """The arithmetic and the weights that an epoch of each twin uses, and how the memory of `unrolled` grows."""
 
 import math
-import multiprocessing
-from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import torch
@@ -11,8 +8,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import unfolded_et as et
 from benchmarks.devices import fading
-from benchmarks.timing import apart, peak_gb
 from benchmarks.speed import CASES
+from benchmarks.timing import apart, peak_gb
 from unfolded_et.channels.radio import IDEAL
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.evaluation.reports.console import print_table

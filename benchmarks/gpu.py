@@ -10,7 +10,7 @@ from benchmarks import devices
 from benchmarks.speed import CASES
 from benchmarks.timing import Stopwatch
 from unfolded_et.channels.radio import read_radio
-from unfolded_et.cli.commands import pick_device
+from unfolded_et.evaluation.flags import pick_device
 from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.parts import map_tensors
 from unfolded_et.twin.tracker import Tracker

@@ -1,11 +1,6 @@
 """How time and memory grow with bins, pilots, window length, batch and epochs."""
 
-import math
-import multiprocessing
-import re
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 
 import torch
 
@@ -51,5 +46,3 @@ def _whole_run(grid: Grid, trajectories: int, epochs: int, device: torch.device)
     sounding = Sounding() if grid == SHORT.grid else FFT_PILOTS
     scores = score_all({"learned": et.load("learned")}, truth, sounding, 0, device=device)["learned"]
     return float(scores.seconds.mean()), peak_gb()
-
-

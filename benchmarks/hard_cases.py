@@ -13,8 +13,7 @@ import unfolded_et as et
 from benchmarks.wideband import COMB, HOPS, SETTLED, Case, Row, Study
 from unfolded_et.analysis.metrics import decibels
 from unfolded_et.evaluation.reports.console import print_table, write_csv
-from unfolded_et.sensing.beams import dft_codebook
-from unfolded_et.sensing.grid import to_bins, to_channel
+from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import phasor, power
 
 LINKS, LATER = 6, slice(SETTLED, None)

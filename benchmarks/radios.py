@@ -9,15 +9,10 @@ import torch
 
 import unfolded_et as et
 from benchmarks.wideband import COMB, HOPS, Case, Row, Study, settled_db
-from unfolded_et.analysis.metrics import decibels, nmse, relative_to
-from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.evaluation.reports.console import print_table, write_csv
 from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.evaluation.source import FILE_SEED
-from unfolded_et.sensing.grid import to_channel
-from unfolded_et.settings import shipped_models
-from unfolded_et.twin.tracker import Tracker
 
 COMB_HOPS = Case("uma_4x288", "comb 4, 4 hops", {"comb": 4, "hops": 4})
 SNR_DB, FOUR_TIMES_DB, TUNING_LINKS = 10, 6.02, 10

@@ -1,9 +1,7 @@
 """The time of a `step` on wideband links: settled, in its worst epoch, and while the link is young."""
 
 import math
-import multiprocessing
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,10 +11,11 @@ import torch
 
 import unfolded_et as et
 from benchmarks.timing import Stopwatch, apart, peak_gb
-from unfolded_et.channels.protocol import read_protocol, read_trajectories
+from unfolded_et.channels.protocol import read_protocol
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.grid import to_channel
 from unfolded_et.settings import changed
@@ -71,7 +70,7 @@ def _links(case: Case, data: Path | None) -> Trajectories:
         protocol = changed(read_protocol(case.protocol), shape)
         links = protocol.draw(min(count, 12), protocol.seed)
     else:
-        links = read_trajectories(data / f"{case.file}_test.mat", "antenna,subcarrier,epoch,trajectory")
+        links = open_source(data / f"{case.file}_test.mat", "antenna,subcarrier,epoch,trajectory").truth
         links = replace(links, array=case.array[1:] if case.sounding.through_beams else None)
     return replace(links, x=links.x[torch.arange(count) % len(links.x)])
 

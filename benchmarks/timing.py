@@ -1,15 +1,14 @@
 """The stopwatch, the unit that all times are divided by, and peak memory."""
 
+import math
 import multiprocessing
 import re
-from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
-from typing import TypeVar
-import math
 import sys
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch

@@ -19,3 +19,17 @@ def shared_data():
 def torch_solvers(monkeypatch):
     """Keep the solvers off their compiled kernels."""
     monkeypatch.setenv("UNFOLDED_ET_COMPILE", "0")
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Leave empty files in place of figures, which take longer than most runs that they show."""
+    from unfolded_et.evaluation.reports import plots
+
+    def save(figure, path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+
+    monkeypatch.setattr(plots, "save", save)
+    monkeypatch.setattr(plots, "angle_delay_images", lambda *given: None)
+    monkeypatch.setattr("torch.utils.tensorboard.SummaryWriter.add_figure", lambda *given, **options: None)

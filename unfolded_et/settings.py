@@ -7,14 +7,14 @@ import math
 import re
 import types
 import typing
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
 import yaml
 
 from unfolded_et.atomic import replacing
-from unfolded_et.errors import InputError
+from unfolded_et.errors import InputError, prefixed
 
 CONFIG_VERSION = 1
 Settings = TypeVar("Settings")
@@ -27,25 +27,15 @@ def shipped(folder: str) -> Path:
     return bundled if bundled.is_dir() else package.parent / folder
 
 
-class _ShippedModels(Mapping[str, Path]):
-    """Looks names up in any letter case, unless that would hide a file of the user's."""
-
-    def __init__(self, paths: list[Path]) -> None:
-        self._paths = {path.stem: path for path in sorted(paths, key=lambda path: path.stem)}
-
-    def __getitem__(self, name: str) -> Path:
-        return self._paths[name if Path(name).is_file() else name.lower()]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._paths)
-
-    def __len__(self) -> int:
-        return len(self._paths)
+def shipped_configs(noun: str) -> dict[str, Path]:
+    """By name, those of a model, a protocol or a radio."""
+    return {path.stem: path for path in sorted((shipped("configs") / f"{noun}s").glob("*.yaml"))}
 
 
-def shipped_models() -> Mapping[str, Path]:
+def shipped_models() -> dict[str, Path]:
     """The file behind each shipped model name."""
-    return _ShippedModels([*(shipped("configs") / "models").glob("*.yaml"), *shipped("checkpoints").glob("*.pt")])
+    trained = {path.stem: path for path in shipped("checkpoints").glob("*.pt")}
+    return dict(sorted((shipped_configs("model") | trained).items()))
 
 
 class _Loader(yaml.SafeLoader):
@@ -78,28 +68,25 @@ def typed(value: Any) -> Any:
         return value
 
 
-def read_text(path: Path) -> str:
-    """Editors save UTF-8, UTF-16, or a code page that only the comments need. Web pages leave no-break spaces."""
-    try:
-        raw = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    text = re.sub("[\xa0\udca0]", " ", raw.decode(json.detect_encoding(raw), "surrogateescape"))
-    return re.sub("[\udc80-\udcff]", "\N{REPLACEMENT CHARACTER}", text)
-
-
 def read_yaml(path: Path) -> dict[str, Any]:
     """The mapping in a config file, without its `format_version`."""
     try:
-        content = yaml.load(read_text(path), _Loader)
+        content = yaml.load(_decoded(path.read_bytes()), _Loader)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
     except (yaml.YAMLError, UnicodeError) as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else str(path)
         raise InputError(f"{place}: {getattr(error, 'problem', 'not text')}; correct the YAML") from error
-    if not isinstance(content, dict):
-        raise InputError(f"{path} holds no 'key: value' lines; start from a copy of a shipped config")
+    require(isinstance(content, dict), f"{path} holds no 'key: value' lines; start from a copy of a shipped config")
     check_version(content.pop("format_version", CONFIG_VERSION), CONFIG_VERSION, path)
     return content
+
+
+def _decoded(raw: bytes) -> str:
+    """Editors save UTF-8, UTF-16, or a code page that only the comments need. Web pages leave no-break spaces."""
+    text = re.sub("[\xa0\udca0]", " ", raw.decode(json.detect_encoding(raw), "surrogateescape"))
+    return re.sub("[\udc80-\udcff]", "\N{REPLACEMENT CHARACTER}", text)
 
 
 def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
@@ -129,6 +116,11 @@ def require_within(settings: object, low: float, high: float, *names: str, stric
             raise InputError(f"{name} is {value}; it must be {bounds}")
 
 
+def suggestion(unknown: str, known: Collection[str]) -> str:
+    near = difflib.get_close_matches(unknown, known, 1, cutoff=0.65)
+    return f"did you mean '{near[0]}'?" if near else f"use one of {', '.join(known)}"
+
+
 def build(kind: type[Settings], values: object, place: str = "") -> Settings:
     """An instance of the dataclass `kind` from a mapping; `place` prefixes keys in messages."""
     if not isinstance(values, dict):
@@ -136,9 +128,7 @@ def build(kind: type[Settings], values: object, place: str = "") -> Settings:
     hints = typing.get_type_hints(kind)
     for key in values:
         if key not in hints:
-            near = difflib.get_close_matches(str(key), hints, 1, cutoff=0.65)
-            fix = f"did you mean '{near[0]}'?" if near else f"use one of {', '.join(hints)}"
-            raise InputError(f"unknown key '{place}{key}'; {fix}")
+            raise InputError(f"unknown key '{place}{key}'; {suggestion(str(key), hints)}")
     values = dict(values)
     for field in dataclasses.fields(kind):  # type: ignore[arg-type]
         if field.name not in values and field.default is field.default_factory:
@@ -147,10 +137,8 @@ def build(kind: type[Settings], values: object, place: str = "") -> Settings:
             # A section that is given in part keeps this field's own defaults for the rest.
             values[field.name] = as_mapping(field.default_factory()) | values[field.name]
     converted = {key: _convert(hints[key], value, f"{place}{key}") for key, value in values.items()}
-    try:
+    with prefixed(place):
         return kind(**converted)
-    except InputError as error:
-        raise InputError(f"{place}{error}") from error
 
 
 def _convert(hint: Any, value: Any, key: str) -> Any:
@@ -208,11 +196,9 @@ def flattened(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
 
 def read_named(kind: type[Settings], noun: str, name: str) -> Settings:
     """Settings from a YAML file, or by `name` from the shipped folder of that `noun`, such as `configs/radios`."""
-    known = {path.stem: path for path in sorted((shipped("configs") / f"{noun}s").glob("*.yaml"))}
+    known = shipped_configs(noun)
     path = known.get(name, Path(name))
     require(path.is_file(), f"no {noun} '{name}'; give a YAML file or one of {', '.join(known)}")
     content = read_yaml(path)
-    try:
+    with prefixed(f"{path}: "):
         return build(kind, content)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

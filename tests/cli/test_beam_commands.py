@@ -11,6 +11,7 @@ import scipy.io
 import torch
 from helpers import assert_close, nmse_db, normal
 
+import unfolded_et as et
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.errors import InputError
@@ -61,6 +62,18 @@ def test_chosen_beams_meet_the_sweeps_noise_and_score_as_their_recording_does(ch
     gain = np.take_along_axis(actual, believed.argmax(-1)[..., None], -1)[..., 0] / actual.max(-1)
     assert float(twin["beam_gain_db"]) == pytest.approx(10 * np.log10(gain.mean()), abs=1e-3)
     assert Path("report/beams.png").exists()
+
+
+@pytest.mark.parametrize(("kind", "counted"), [("beams", "beams"), ("chosen-beams", "beams"), ("srs", "ports")])
+def test_the_unrolled_twin_takes_beams_and_ports(channels, kind, counted):
+    truth, flags = channels[:2, :3], {"pilot_kind": kind, counted: 2, "array": (2, 4)}
+    row = et.compare(truth, ["unrolled-analytic"], **flags).summary["unrolled-analytic"]
+    assert row.get("beams") == {"beams": "swept", "chosen-beams": "chosen"}.get(kind) and row["nmse_db"] < 0
+    if kind != "chosen-beams":
+        _, received = et.simulate(truth, "p.npz", **flags)
+        assert main(["estimate", "p.npz", "--model", "unrolled-analytic", "--out", "out.npz"]) == 0
+        estimate = torch.from_numpy(np.load("out.npz")["H_hat"])
+        assert nmse_db(estimate.flatten(2), received.flatten(2)) == pytest.approx(row["nmse_db"], abs=1e-2)
 
 
 @pytest.mark.parametrize("shape", [(2, 8), (5, 2, 8), (3, 1, 2, 8), (3, 5, 2, 8), (1, 8), (3, 5, 1, 8)], ids=str)

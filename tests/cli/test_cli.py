@@ -109,6 +109,7 @@ def test_tensorboard_runs_share_tags_and_hold_the_csvs_curves(home):
         assert len(curve) == 6 and curve == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_chunking_changes_no_result(home, tmp_path, monkeypatch):
     def estimated(name):
         out, state = tmp_path / f"{name}.npz", tmp_path / f"{name}.state"
@@ -153,6 +154,7 @@ def test_estimate_says_when_it_estimates_the_noise(tmp_path, capsys):
         assert ("noise level was estimated" in capsys.readouterr().out) == bool(change)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_tune_writes_a_better_model_that_the_other_commands_take(home, tmp_path):
     poor, tuned = tmp_path / "poor.yaml", tmp_path / "tuned.yaml"
     poor.write_text("base: static-fista\nrecovery: {lam: 3.0, support_limit: 1}")
@@ -166,6 +168,7 @@ def test_tune_writes_a_better_model_that_the_other_commands_take(home, tmp_path)
     assert errors["tuned"] < errors["poor"] - 1
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_compare_runs_on_quadriga_traces(shared_data, tmp_path):
     file, axes = shared_data / "quadriga" / "umi_nlos_test.mat", "antenna,subcarrier,epoch,trajectory"
     run("compare", file, "--axes", axes, "--trajectories", 4, "--models", "static-fista,sbl", "--out", tmp_path)
@@ -243,18 +246,26 @@ def test_a_state_moves_on_only_with_its_own_model_grid_and_a_written_output(tmp_
     refused("estimate", save(file, link(seed=1)[2]), "--model", "paper", *rest, saying="No space")
 
 
-def test_inference_does_not_import_lightning(home, tmp_path):
+def test_a_command_needs_no_lightning_and_outlives_its_reader(home, tmp_path):
     script = (
-        "import sys, unfolded_et as et, unfolded_et.evaluation.commands.compare\n"
+        "import sys, unfolded_et as et\n"
+        "from unfolded_et.evaluation.commands import compare, estimate\n"
         "from unfolded_et.cli import main\n"
         "from unfolded_et.settings import shipped_models\n"
         "[et.load(name) for name in shipped_models()]\n"
-        "assert main(['estimate', sys.argv[1], '--model', 'ls', '--out', sys.argv[2]]) == 0\n"
+        "assert main(sys.argv[1:]) == 0\n"
         "assert not [name for name in sys.modules if 'lightning' in name]\n"
     )
-    subprocess.run([sys.executable, "-c", script, home / "pilots.npz", tmp_path / "out.npz"], check=True)
+    # It prints before it writes its file.
+    tune = ["tune", "--protocol", home / "small.yaml", "--model=static-omp", "--evaluations=2", "--out"]
+    command = [sys.executable, "-c", script, *tune, tmp_path / "tuned.yaml"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+        process.stdout.close()
+        assert process.stderr.read() == b"" and process.wait() == 0
+    assert (tmp_path / "tuned.yaml").exists()
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_compare_says_what_it_assumed_and_spares_a_large_grid_the_cubic_baselines(tmp_path, capsys):
     np.save(tmp_path / "h.npy", np.ones((1, 2, 8, 160), np.complex64))
     options = ["--pilot-kind", "comb", "--pilots", "40", "--lag", "100000", "--out", str(tmp_path)]

@@ -13,6 +13,7 @@ import unfolded_et as et
 from examples import layers, learned_shrinkage, neural_estimator, sum_rate
 from unfolded_et.solvers.shrinkage import soft_threshold
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 BRIEFLY = ["--batches=2", "--data.trajectory_epochs=5", "--trainer.logger=false"]
 
 

@@ -6,24 +6,17 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pytest
 import scipy.io
 import torch
 
 from unfolded_et.cli import main
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 ROOT = Path(__file__).parents[2]
 # Added to the guide's commands to keep them short.
 BRIEFLY = {
-    "train": [
-        "--data.batches",
-        "1",
-        "--data.batch_size",
-        "2",
-        "--trainer.max_epochs",
-        "1",
-        "--trainer.logger",
-        "false",
-    ],
+    "train": ["--data.batches=1", "--data.batch_size=2", "--trainer.max_epochs=1", "--trainer.logger=false"],
     "tune": ["--evaluations", "3"],
 }
 

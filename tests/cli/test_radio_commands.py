@@ -12,6 +12,7 @@ from unfolded_et.channels.radio import Radio, read_radio
 from unfolded_et.cli import main
 from unfolded_et.settings import build, read_yaml
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SRS = "h.npz --pilot-kind srs --comb 2 --noise fixed --snr 20"
 
 

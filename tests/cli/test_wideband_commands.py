@@ -14,6 +14,7 @@ from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.evaluation.commands.lineup import default_models
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 TONES = np.fft.fftfreq(16, 1 / 16).astype(int)
 SRS = "h.npz --pilot-kind srs --comb 2 --hops 2 --array 2,2 --noise fixed --snr 20"
 

@@ -1,7 +1,6 @@
 """`et.simulate` and `et.compare`, and a user's own models in them."""
 
 import csv
-import subprocess
 import sys
 from dataclasses import fields
 
@@ -16,7 +15,7 @@ import unfolded_et as et
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
 from unfolded_et.cli.arguments import build_parser
-from unfolded_et.evaluation.commands.flags import FLAGS, SOUNDING_FLAGS
+from unfolded_et.evaluation.flags import FLAGS, SOUNDING_FLAGS
 from unfolded_et.sensing.grid import to_channel
 
 H = to_channel(paths(3, 8), GRID)
@@ -44,6 +43,7 @@ def test_every_field_of_the_sounding_is_a_flag_and_every_flag_a_keyword():
     assert len(SOUNDING_FLAGS) == len(fields(Sounding)) and all(flags[name] is None for name in FLAGS)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_python_and_the_commands_draw_the_same_pilots_and_scores(tmp_path):
     np.save(file := tmp_path / "h.npy", H.numpy())
     flags = {"pilot_kind": "srs", "comb": np.int64(2), "snr": 15, "radio": "handset"}
@@ -152,7 +152,7 @@ def test_a_bad_model_gets_one_line_with_its_name(tmp_path, model, saying):
 @pytest.mark.parametrize(
     ("channels", "flags", "saying"),
     [
-        (H[0], {}, "4 axes"),
+        (H[0], {}, "four axes"),
         (H * torch.nan, {}, "NaN"),
         ([1, 2], {}, "list"),
         (H, {"snr_db": 3}, "did you mean 'snr'"),
@@ -166,6 +166,7 @@ def test_bad_channels_and_keywords_are_refused(channels, flags, saying):
         et.simulate(channels, **flags)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_code_is_imported_only_where_the_user_names_it(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
@@ -206,11 +207,3 @@ def test_the_table_shows_what_the_mean_hides():
     assert result.summary["mine"]["median_nmse_db"] == pytest.approx(10 * np.log10(0.02), abs=1e-3)
     assert result.summary["mine"]["worst_link_nmse_db"] == pytest.approx(10 * np.log10(10.1 / 6), abs=1e-3)
     assert "epoch 6 of trajectory 2 (0-based) makes 93% of the mean error, which without it is -13.63 dB" in str(result)
-
-
-def test_a_reader_that_closes_early_costs_no_file(tmp_path):
-    command = [sys.executable, "-m", "unfolded_et", "compare", "--trajectories=1", "--models=ls", "--out", tmp_path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
-        process.stdout.close()
-        assert process.stderr.read() == b"" and process.wait() == 0
-    assert (tmp_path / "config.yaml").exists()

@@ -1,5 +1,6 @@
 import csv
 import math
+from contextlib import redirect_stdout
 from dataclasses import replace
 
 import numpy as np
@@ -60,7 +61,8 @@ def tiny_sizes():
 def everything(tmp_path_factory, tiny_sizes):
     folder = tmp_path_factory.mktemp("all")
     test, tuning = channel_file(folder / "test.npz", 1), channel_file(folder / "tuning.npz", 2)
-    assert run("all", "--out", folder, "--data", test, "--tune-data", tuning) == 0
+    with (folder / "printed.txt").open("w", encoding="utf-8") as printed, redirect_stdout(printed):
+        assert run("all", "--out", folder, "--data", test, "--tune-data", tuning) == 0
     return folder
 
 
@@ -121,6 +123,7 @@ def test_rows_are_taken_at_the_epochs_that_they_name(everything, twin_run):
         assert measured["sbl epoch-28 rate (bit/s/Hz)"] == pytest.approx(raw["sbl_rate"][:, 27].mean(), abs=1e-4)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_gate_rows_are_taken_at_the_epochs_that_they_name(study, monkeypatch):
     decision = torch.full((3, 50), HOLD)
     decision[:2, 27], decision[:1, 14], decision[:, 38] = REFRESH, UPDATE, REFRESH
@@ -151,7 +154,7 @@ def test_smoothing_scores_each_estimate_against_its_own_epoch(everything, study,
     torch.testing.assert_close(newest[:, -1], track.x_smoothed[:, -1])
 
 
-def test_fitted_rows_are_marked_and_ours_stand_under_the_papers(everything, tmp_path, capsys):
+def test_fitted_rows_are_marked_and_ours_stand_under_the_papers(everything):
     assert {row["quantity"] for row in summary(everything) if row["note"].startswith("fitted")} == {
         "stale NMSE at 20% pilots (dB)",
         "stale smooth NMSE (dB)",
@@ -160,8 +163,8 @@ def test_fitted_rows_are_marked_and_ours_stand_under_the_papers(everything, tmp_
         "uet-fista matched NMSE (dB)",
     }
     assert all(not row["paper"] for row in summary(everything) if "-ours" in row["quantity"])
-    assert run("pilot-ratio", "--out", tmp_path) == 0
-    lines = [line.strip() for line in capsys.readouterr().out.splitlines() if "NMSE" in line]
+    pilot_ratio = (everything / "printed.txt").read_text(encoding="utf-8").split("Running ")[1]
+    lines = [line.strip() for line in pilot_ratio.splitlines() if "NMSE" in line]
     assert [line.split()[0] for line in lines] == ["stale", "static-fista", "et-omp", "et-omp-ours", "uet-fista"]
     assert ["fitted" in line for line in lines] == [True, False, False, False, False]
 
@@ -199,6 +202,7 @@ def test_the_papers_et_omp_takes_the_largest_correlation_whatever_it_has_stored(
 
 
 @pytest.mark.parametrize("name", ["bound", "gate"])
+@pytest.mark.usefixtures("undrawn")
 def test_only_the_seed_changes_the_numbers(everything, tmp_path, name):
     expected = [row for row in summary(everything) if row["experiment"] == name]
     assert run(name, "--out", tmp_path) == 0
@@ -209,6 +213,7 @@ def test_only_the_seed_changes_the_numbers(everything, tmp_path, name):
     assert read_yaml(tmp_path / name / "config.yaml") == tuned | {"seed": 7}  # nothing is fitted to the test draws
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_physical_says_what_it_lacks(tmp_path, capsys):
     assert run("physical", "--out", tmp_path) == 0
     assert "Skipped" in capsys.readouterr().out
@@ -256,7 +261,7 @@ def test_calibration_finds_known_sizes():
 def test_tracking_oracles_are_exact_without_noise():
     scenario = SparseScenario(epochs=6, swap_epochs=(2,), blockage_epochs=(4,))
     truth = scenario.draw(4, 1)
-    truth = truth._replace(x=truth.x.cdouble(), x0=truth.x0.cdouble())
+    truth = replace(truth, x=truth.x.cdouble(), x0=truth.x0.cdouble())
     pilots = whole(Sounding(snr_db=80).epochs(truth.x, truth.grid, 1))
     for x_hat in oracles.track_innovations(truth, pilots, 26), oracles.support_kalman(truth, pilots, scenario):
         assert nmse(x_hat, truth.x).max() < 1e-6

@@ -79,6 +79,7 @@ def test_the_score_is_near_the_true_error_and_ranks_as_it_does(tmp_path):
     assert 10 * np.log10(float(rows[0]["withheld_nmse"])) == pytest.approx(true, abs=1.2)
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_the_output_says_what_the_score_lacks(tmp_path, capsys):
     pilots = sounded(paths(1, 9), "srs", comb=2)
     for changed, sayings in [
@@ -91,6 +92,7 @@ def test_the_output_says_what_the_score_lacks(tmp_path, capsys):
         assert all(saying in printed for saying in sayings), printed
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_a_file_with_channels_means_those_unless_told_otherwise(tmp_path, capsys):
     x, file = paths(epochs=4), str(tmp_path / "both.npz")
     np.savez(tmp_path / "h.npz", H=to_channel(x, GRID).numpy())

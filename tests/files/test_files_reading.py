@@ -391,7 +391,7 @@ def test_only_matlab_may_drop_a_last_subcarrier_axis(save):
         (noise(3, 4), "epoch,antenna", "0 subcarrier axes"),
         (0 * noise(3, 4), "epoch,tone", "zero everywhere"),
         (noise(0, 4), "epoch,tone", "no plain numbers"),
-        (np.array([[1j, 1], [np.nan, 1]]), "epoch,tone", "first at [1,0]"),
+        (np.array([[1j, 1], [np.nan, 1]]), "epoch,tone", "H[1,0] is nan"),
         (np.ones((3, 4)), "epoch,tone", "no complex array"),
         (np.ones((3, 4, 5, 2)), None, "is called complex"),
         (noise(3, 4, 2), "epoch,tone,complex", "leave that name out"),

@@ -33,9 +33,9 @@ def test_a_short_recording_is_scored_as_it_is_alone(folder, monkeypatch):
     (pilots, channels), (alone, _) = (et.simulate(name, **flags) for name in (folder, "walk0.npy"))
     assert channels.any(-1).any(-1).sum(1).tolist() == [length for length in LENGTHS for _ in range(2)]
     torch.testing.assert_close(pilots["y"][:2, :6], alone["y"])
-    by_folder, by_pattern = (et.compare(name, ["unrolled"], **flags).summary for name in (folder, "*.npy"))
-    assert by_folder["unrolled"]["nmse_db"] == by_pattern["unrolled"]["nmse_db"] < -10
-    assert by_folder["unrolled"]["hold"] < 0.05
+    assert torch.equal(et.simulate("*.npy", **flags)[0]["y"], pilots["y"])
+    scores = et.compare(folder, ["unrolled"], **flags).summary["unrolled"]
+    assert scores["nmse_db"] < -10 and scores["hold"] < 0.05
 
 
 def test_a_recordings_end_is_no_fade_to_a_fitted_filter(folder, tmp_path):

@@ -6,8 +6,8 @@ import torch
 from helpers import assert_close, model, nmse_db, normal
 
 import unfolded_et as et
-from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.cli import main
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.files.pilot_file import read_pilots
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -23,7 +23,7 @@ def capture(path, zeros=(), constants=(), **more):
 
 
 def test_a_channel_that_stands_still_has_no_unused_columns(tmp_path):
-    assert read_trajectories(capture(tmp_path, constants=range(32))).subcarrier_index is None
+    assert open_source(capture(tmp_path, constants=range(32))).truth.subcarrier_index is None
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The shipped learned models keep their published accuracy, and their files are safe to open."""
 
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -79,7 +80,7 @@ def test_learned_keeps_up_with_the_baselines_on_sionna(sight, speed, snr_db):
 def test_the_error_does_not_drift_over_2000_epochs(model):
     # The same 40 epochs, forwards and backwards, so that the channel itself never gets harder.
     truth = SparseScenario(epochs=40, blockage_epochs=()).draw(1, seed=3)
-    repeated = truth._replace(x=torch.cat([truth.x, truth.x.flip(1)], 1).repeat(1, 25, 1))
+    repeated = replace(truth, x=torch.cat([truth.x, truth.x.flip(1)], 1).repeat(1, 25, 1))
     errors = score_all({model: et.load(model)}, repeated, Sounding(), seed=3)[model].nmse
     assert db(errors[:, -400:]) <= db(errors[:, :400]) + 0.75
 

@@ -11,7 +11,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import unfolded_et as et
 from benchmarks import devices, gpu
-from unfolded_et.cli.commands import pick_device
+from unfolded_et.evaluation.flags import pick_device
 from unfolded_et.memory import chunks
 
 CASES = dict(devices.cases())

@@ -19,7 +19,6 @@ from helpers import (
 )
 
 import unfolded_et as et
-from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.evaluation.source import open_source
 from unfolded_et.twin.state import HOLD, REFRESH
@@ -162,7 +161,7 @@ def test_phase_and_timing_jumps_are_followed(name, changes, kind):
 
 
 def test_following_timing_gains_on_measured_wifi(shared_data):
-    truth = read_trajectories(shared_data / "measured" / "intel5300_3x1_1ms.npz")
+    truth = open_source(shared_data / "measured" / "intel5300_3x1_1ms.npz").truth
     x = truth.x[:6, :25]
     pilots = whole(Sounding().epochs(x, truth.grid, 0))._asdict()
     following, phase_only = (

@@ -1,5 +1,6 @@
 """A receiver's faults, as `learned` mends them."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -8,8 +9,8 @@ import torch
 from helpers import assert_close, assert_same_track, channel_matrix, during, model, nmse_db, normal
 
 import unfolded_et as et
-from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.evaluation.source import open_source
 from unfolded_et.radio import syncs
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.twin import twin as loop
@@ -200,13 +201,13 @@ def test_tones_in_fft_order_do_as_well_as_centred_ones():
     ],
 )
 def test_measured_captures(shared_data, name, runs, skipped, most):
-    truth = read_trajectories(shared_data / "measured" / f"{name}.npz", skip_columns=skipped).part(slice(runs))
+    truth = open_source(shared_data / "measured" / f"{name}.npz", skip_columns=skipped).truth.part(slice(runs))
     assert nmse_db(model("learned")(**truth.sounded(RANDOM, 2000)._asdict()).x_hat, truth.x) < most
 
 
 @pytest.mark.parametrize(("name", "pilots"), [("intel5300_3x2_100ms", 45), ("atheros_3x2", None)])
 def test_measured_captures_on_a_staggered_comb(shared_data, name, pilots):
-    truth = read_trajectories(shared_data / "measured" / f"{name}.npz")
-    truth = truth._replace(x=truth.x[:1, :10])
+    truth = open_source(shared_data / "measured" / f"{name}.npz").truth
+    truth = replace(truth, x=truth.x[:1, :10])
     sounded = truth.sounded(Sounding(kind="comb", pilots=pilots), 2000)._asdict()
     assert nmse_db(model("learned")(**sounded).x_hat, truth.x) < -12

@@ -28,9 +28,6 @@ class Steps(NamedTuple):
     common: Tensor  # [B,T,K] phase, gain and timing
     chains: Tensor  # [B,T,A]
 
-    def part(self, rows: slice) -> "Steps":
-        return Steps(self.common[rows], self.chains[rows])
-
 
 def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int, predicted: Tensor) -> Tensor:
     """[B,N]: the received channel x [B,T,N] at t + `ahead`, up to the radio's common random steps since t.
@@ -44,9 +41,8 @@ def foreseeable(x: Tensor, steps: Steps | None, t: int, ahead: int, predicted: T
     later = to_bins(to_channel(x[:, t + ahead], (steps.chains.shape[-1], common.shape[-1])) * common.unsqueeze(-2))
     centre = steps.common[..., (common.shape[-1] - 1) // 2] * steps.common[..., common.shape[-1] // 2]
     turns = (centre.imag.abs() > 1e-3 * centre.abs()).any(-1)
-    return later * torch.where(turns, torch.linalg.vecdot(later, predicted.detach()).angle(), 0).mul(
-        1j
-    ).exp().unsqueeze(-1)
+    phase = torch.where(turns, torch.linalg.vecdot(later, predicted.detach()).angle(), 0)
+    return later * (1j * phase).exp().unsqueeze(-1)
 
 
 def receive(

@@ -11,7 +11,7 @@ from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sionna_channels import SionnaScenario
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.files.capture import as_channels
-from unfolded_et.files.channel_file import ChannelFile, check_no_offset, read_channel_file
+from unfolded_et.files.channel_file import ChannelFile, check_no_offset
 from unfolded_et.memory import require_memory
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.settings import read_named, require, require_within
@@ -58,21 +58,10 @@ def read_protocol(name: str) -> Protocol:
     return read_named(Protocol, "protocol", name)
 
 
-def read_trajectories(
-    path: Path,
-    axes: str | None = None,
-    variable: str | None = None,
-    skip_columns: Sequence[int] | None = None,
-    wifi_turns: int | None = None,
-) -> Trajectories:
-    """A channel file in angle-delay bins. It has no map, so trackers start cold."""
-    return trajectories_of(path, read_channel_file(path, axes, variable), skip_columns, wifi_turns)[0]
-
-
 def trajectories_of(
     path: Path, file: ChannelFile, skip_columns: Sequence[int] | None, wifi_turns: int | None
 ) -> tuple[Trajectories, str]:
-    """`read_trajectories` of what has been read, and what it had to mend."""
+    """A file's channels in angle-delay bins, and what had to be mended. They have no map, so trackers start cold."""
     check_no_offset(path, file.channels)
     kept, numbers, capture = as_channels(path, file.channels, file.subcarrier_index, skip_columns, wifi_turns)
     x, tones = to_bins(torch.from_numpy(kept)), None if numbers is None else tuple(numbers.tolist())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields
 from typing import Literal
 
-from unfolded_et.settings import read_named, require, require_within
+from unfolded_et.settings import read_named, require_within
 
 # These bounds keep every power within single precision.
 LOUDEST_DB, WIDEST_GAIN_JITTER_DB, MOST_BINS = 100, 20, 10_000
@@ -40,26 +40,12 @@ class Radio:
         require_within(self, 0, 1, "burst_share", "dim_share", "lost_share")
         levels = ("neighbour_db", "spur_db", "burst_db", "dim_db", "clipping_db", "noise_var_error_db")
         require_within(self, -LOUDEST_DB, LOUDEST_DB, *(name for name in levels if getattr(self, name) is not None))
-        for name, choices in (("chain_turns", ("none", "quarter", "any")), ("noise_var", ("total", "thermal"))):
-            value = getattr(self, name)
-            require(value in choices, f"{name} is {value!r}; use one of {', '.join(choices)}")
-
-    def noise_only(self) -> "Radio":
-        """This radio with ideal phase, timing and gains."""
-        return Radio(
-            neighbour_db=self.neighbour_db,
-            spur_db=self.spur_db,
-            burst_share=self.burst_share,
-            burst_db=self.burst_db,
-            lost_share=self.lost_share,
-            clipping_db=self.clipping_db,
-            noise_var=self.noise_var,
-            noise_var_error_db=self.noise_var_error_db,
-        )
 
     @property
     def changes_channel(self) -> bool:
-        return self != self.noise_only()
+        phases = self.random_phase or self.phase_noise_rad or self.cfo_cycles or self.chain_turns != "none"
+        gains = self.gain_jitter_db or self.chain_gain_jitter_db or self.dim_share
+        return bool(phases or gains or self.timing_jitter_bins or self.timing_drift_bins)
 
     @property
     def interferes(self) -> bool:

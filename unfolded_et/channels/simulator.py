@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.sensing.grid import Grid, Tones
 from unfolded_et.settings import require, require_within
 from unfolded_et.twin.inputs import Observation
+from unfolded_et.twin.parts import map_tensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +38,8 @@ class Trajectories:
     def __iter__(self) -> Iterator[Any]:
         return iter((self.x, self.x0, self.grid))
 
-    def _replace(self, **changes: Any) -> "Trajectories":
-        return replace(self, **changes)
-
     def part(self, rows: slice) -> "Trajectories":
-        x0, interference = (None if value is None else value[rows] for value in (self.x0, self.interference))
-        steps = None if self.steps is None else self.steps.part(rows)
-        return replace(self, x=self.x[rows], x0=x0, steps=steps, interference=interference)
+        return map_tensors(itemgetter(rows), self)
 
     def later(self, t: int, ahead: int, predicted: Tensor) -> Tensor:
         """[B,N]: the truth for what was `predicted` at t, which is x at t + `ahead` up to the radio's random steps."""

@@ -4,6 +4,8 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
 
 from unfolded_et.cli.arguments import build_parser
 from unfolded_et.cli.pipes import outliving_the_reader
@@ -27,10 +29,12 @@ def _run(argv: list[str]) -> None:
 
         train(argv[1:])
     else:
-        arguments = build_parser().parse_args([*argv, "--help"] if argv in ([], ["train"]) else argv)
-        from unfolded_et.cli.commands import run
-
-        run(**vars(arguments))
+        arguments = vars(build_parser().parse_args([*argv, "--help"] if argv in ([], ["train"]) else argv))
+        command = arguments.pop("command")
+        if arguments["out"] is None:
+            arguments |= {"out": Path("runs", command), "keep_earlier": True}
+        home = "reproduce.runner" if command == "reproduce" else f"evaluation.commands.{command}"
+        getattr(import_module(f"unfolded_et.{home}"), command)(**arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

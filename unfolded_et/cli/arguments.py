@@ -1,4 +1,7 @@
-"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+"""The command line's grammar. A command's arguments are the keywords of the function of that name.
+
+It imports nothing heavy, so that --help is instant.
+"""
 
 import argparse
 import re
@@ -7,9 +10,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from unfolded_et.errors import InputError
+from unfolded_et.files.folder import SUFFIXES
 
 EXPERIMENTS = ("pilot-ratio", "state-accuracy", "bound", "tracking", "gate", "smoothing", "runtime", "physical")
-DATA_SUFFIXES = (".npz", ".npy", ".mat", ".h5", ".hdf5")
 PILOT_KINDS = ("gaussian", "random", "comb", "srs", "beams", "chosen-beams")
 
 
@@ -20,7 +23,7 @@ class Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
-        if message.startswith("unrecognized arguments:") and Path(message.split()[-1]).suffix in DATA_SUFFIXES:
+        if message.startswith("unrecognized arguments:") and Path(message.split()[-1]).suffix in SUFFIXES:
             raise InputError("several files are named; give their folder, or a pattern in quotes")
         raise InputError(f"{message}; see {self.prog} --help")
 
@@ -50,9 +53,8 @@ def build_parser() -> Parser:
     estimate.add_argument("pilots", type=Path, metavar="PILOTS", help="a .npz, .mat, .pt or HDF5 pilot file")
     estimate.add_argument("--model", default="learned", help="a name, YAML config or checkpoint (default: %(default)s)")
     estimate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
-    estimate.add_argument(
-        "--state", type=Path, metavar="FILE", help="continue from this file if present; then write it"
-    )
+    resuming = "continue from this file if present; then write it"
+    estimate.add_argument("--state", dest="state_file", type=Path, metavar="FILE", help=resuming)
     estimate.add_argument("--variable", metavar="NAME", help="the struct or group that holds the fields")
     estimate.add_argument("--ahead", type=float, metavar="K", help="also predict K epochs ahead, such as 1.5")
     _add_turns(estimate)
@@ -62,6 +64,7 @@ def build_parser() -> Parser:
     _add_source(simulate)
     simulate.add_argument("--out", type=Path, required=True, metavar="FILE", help="a .npz or .mat file")
     simulate.add_argument("--channels-only", action="store_true", help="leave the pilots out")
+    simulate.set_defaults(verbose=True)
 
     tune = command("tune", "fit an analytic model's constants and write its YAML", "Protocols use their tuning seed.")
     _add_source(tune, or_pilots=True)
@@ -116,6 +119,7 @@ def _add_comparing(parser: argparse.ArgumentParser, command: str) -> None:
     parser.add_argument("--estimate-noise", action="store_true", help="do not tell the models the noise level")
     parser.add_argument("--ahead", type=int, default=0, metavar="K", help="also predict 1 to K epochs ahead")
     _add_running(parser)
+    parser.set_defaults(verbose=True)
 
 
 def _one_or_several(convert: Any) -> Callable[[str], Any]:
@@ -126,18 +130,17 @@ def _one_or_several(convert: Any) -> Callable[[str], Any]:
     return values
 
 
-def _sizes(text: str) -> tuple[int, ...]:
-    try:
-        return tuple(int(size) for size in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is no list of whole numbers, such as 2,4,4") from None
+def _list_of(convert: Callable[[str], Any], wanted: str) -> Callable[[str], tuple[Any, ...]]:
+    def values(text: str) -> tuple[Any, ...]:
+        try:
+            return tuple(map(convert, text.split(",")))
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"'{text}' is no list of {wanted}") from None
+
+    return values
 
 
-def _numbers(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(float(number) for number in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"'{text}' is no list of numbers, such as 0,0.07") from None
+_sizes, _numbers = _list_of(int, "whole numbers, such as 2,4,4"), _list_of(float, "numbers, such as 0,0.07")
 
 
 def _add_source(parser: argparse.ArgumentParser, or_pilots: bool = False) -> None:

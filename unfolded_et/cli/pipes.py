@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO, cast
 
@@ -15,25 +15,18 @@ class _Forgiving:
         return getattr(self._stream, name)
 
     def write(self, text: str) -> int:
-        self._try(lambda: self._stream.write(text))
-        return len(text)
-
-    def flush(self) -> None:
-        self._try(self._stream.flush)
-
-    def _try(self, action: Callable[[], object]) -> None:
+        """And flush, so that this is the only place to find the reader gone."""
         try:
-            action()
+            self._stream.write(text)
+            self._stream.flush()
         except BrokenPipeError:
             # What is still buffered then has somewhere to go when Python exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
 
 
 @contextmanager
 def outliving_the_reader() -> Iterator[None]:
     out, errors = (stream and cast(TextIO, _Forgiving(stream)) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(errors):
-        try:
-            yield
-        finally:
-            print(end="", flush=True)
+        yield

@@ -1,1 +1,1 @@
-"""Compare, estimate, tune and reproduce, with their reports."""
+"""The commands that run models on channels or on recorded pilots, with their scores and reports."""

@@ -1,26 +1,30 @@
 """Recorded pilots, for the experiments that have no true channel."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.errors import InputError
 from unfolded_et.evaluation.file_clock import FileClock, file_clock
+from unfolded_et.evaluation.flags import Channels, SourceFlags, check_array, resolved_channels
 from unfolded_et.files.folder import files_in
-from unfolded_et.files.pilot_file import PilotFile, read_pilots
+from unfolded_et.files.pilot_file import PilotFile, holds_only_pilots, read_pilots
 from unfolded_et.memory import chunks, layout_bytes
 from unfolded_et.models.own import Model
-from unfolded_et.settings import require
+from unfolded_et.settings import build, require
 from unfolded_et.twin.clock import beside
 from unfolded_et.twin.inputs import Observation, check_observation, divided, with_ports
 from unfolded_et.twin.parts import map_tensors
 from unfolded_et.twin.state import TwinState
 from unfolded_et.twin.tracker import Tracker
+
+SUITED_FLAGS = ("variable", "trajectories", "array", "score_from", "wifi_turns")
 
 
 def arrived(pilots: Observation) -> Tensor:
@@ -78,37 +82,42 @@ class Recording:
     def start(self, tracker: Tracker) -> TwinState | None:
         return None if self.x0 is None else tracker.initial_state(self.x0, self.v0)
 
-    def chunks(self, trackers: Mapping[str, Model]) -> Iterator[slice]:
+    def chunks(self, trackers: Mapping[str, Model]) -> list[slice]:
         """As many trajectories at a time as `trackers` can hold two states of in bounded memory."""
         pilots = self.pilots
         shape = pilots.y.shape[-1], pilots.bins, pilots.phi is not None
         needs = {name: tracker.bytes_per_trajectory(*shape) for name, tracker in trackers.items()}
         largest = max(needs, key=needs.__getitem__)
         each = 2 * (needs[largest] + layout_bytes(pilots.grid, pilots.subcarrier_index)) * pilots.y.element_size() / 8
-        yield from chunks(len(self), each, f"'{largest}' on {pilots.bins:,} bins", "leave that model out")
+        return chunks(len(self), each, f"'{largest}' on {pilots.bins:,} bins", "leave that model out")
+
+
+def recording_of(channels: Channels, flags: dict[str, Any], pilots_only: bool, **others: Any) -> Recording | None:
+    """The pilots to score on, if `channels` names recorded ones. Those of `others` that are set need the truth."""
+    if not isinstance(path := resolved_channels(channels), Path):
+        require(not pilots_only, "--pilots-only needs a pilot file; name one")
+        return None
+    if not pilots_only and ("axes" in flags or not holds_only_pilots(path, flags.get("variable"))):
+        return None
+    for name in (*flags, *filter(others.get, others)):
+        refusal = f"--{name.replace('_', '-')} needs true channels, and {path} is read as pilots; drop it"
+        require(name in SUITED_FLAGS, refusal)
+    chosen = build(SourceFlags, flags)
+    return open_recording(path, chosen.variable, chosen.array, chosen.wifi_turns).part(slice(chosen.trajectories))
 
 
 def open_recording(
-    path: Path,
-    variable: str | None = None,
-    trajectories: int | None = None,
-    array: tuple[int, ...] | None = None,
-    wifi_turns: int | None = None,
+    path: Path, variable: str | None = None, array: tuple[int, ...] | None = None, wifi_turns: int | None = None
 ) -> Recording:
-    """The first `trajectories` of a pilot file, or of a folder or pattern of them. `array` replaces the files'."""
-    require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
+    """A pilot file, or a folder or pattern of them. `array` replaces the files'."""
     parts = {each: _opened(each, variable, array, wifi_turns) for each in files_in(path)}
     (name, first), *others = parts.items()
     for other, part in others:
         alike = _form(part) == _form(first)
         require(alike, f"{other} has other fields or sizes than {name}; keep each kind in a folder of its own")
-    if others:
-        epochs = max(part.pilots.y.shape[1] for part in parts.values())
-        longer = (
-            replace(part, pilots=_lengthened(part.pilots, epochs), mended=first.mended) for part in parts.values()
-        )
-        first = map_tensors(lambda *each: torch.cat(each), *longer)
-    return first.part(slice(trajectories))
+    epochs = max(part.pilots.y.shape[1] for part in parts.values())
+    longer = (replace(part, pilots=_lengthened(part.pilots, epochs), mended=first.mended) for part in parts.values())
+    return map_tensors(lambda *each: torch.cat(each), *longer) if others else first
 
 
 def _form(recording: Recording) -> list[object]:
@@ -134,7 +143,8 @@ def _opened(path: Path, variable: str | None, array: tuple[int, ...] | None, wif
         "use `estimate`, or true channels with --ports",
     )
     if array is not None:
-        fits = file.grid is not None and min(array) >= 1 and math.prod(array) == file.grid[0]
-        require(fits, "--array needs sizes whose product is the number of antennas in the file's grid")
+        if file.grid is None:
+            raise InputError(f"--array describes a grid, and {path} has none; add it, or drop the flag")
+        check_array(array, file.grid[0])
         file = replace(file, array=array)
     return Recording.of(file)

@@ -1,7 +1,5 @@
 """Where an experiment's true channels come from: a file or a protocol."""
 
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -9,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from unfolded_et.channels.cyclic_shifts import check_port_count
-from unfolded_et.channels.protocol import check_seed, read_protocol, trajectories_of
+from unfolded_et.channels.protocol import Protocol, read_protocol, trajectories_of
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import SparseScenario, Trajectories
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, parse_axes, to_channel_order
-from unfolded_et.files.channel_file import ChannelFile, read_channel_file
-from unfolded_et.settings import as_mapping, changed, require
+from unfolded_et.evaluation.flags import SOUNDING_FLAGS, Channels, SourceFlags, check_array, resolved_channels
+from unfolded_et.files.channel_file import GIVEN, read_channel_array, read_channel_file
+from unfolded_et.settings import as_mapping, build, changed, require
 
 FILE_SEED, FILE_TUNING_SEED = 2000, 1000
 
@@ -78,66 +76,51 @@ class Source:
         )
 
 
-def open_source(
-    channels: Path | np.ndarray | None = None,
-    axes: str | None = None,
-    variable: str | None = None,
-    *,
-    protocol: str | None = None,
-    sounding: dict[str, Any] | None = None,
-    trajectories: int | None = None,
-    seed: int | None = None,
-    array: tuple[int, ...] | None = None,
-    score_from: int | None = None,
-    tuning: bool = False,
-    skip_columns: Sequence[int] | None = None,
-    radio: str | None = None,
-    wifi_turns: int | None = None,
-) -> Source:
-    """The channels of a file or an array, or else a protocol's. `tuning` picks the seed and count kept for tuning."""
-    require(trajectories is None or trajectories >= 1, f"--trajectories is {trajectories}; give 1 or more")
-    check_seed(seed)
-    named = None if radio is None else read_radio(radio)
-    if channels is not None:
-        require(protocol is None, "give a channel file or --protocol, not both")
-        pilots = changed(Sounding(), sounding or {})
-        place: dict[str, Any]
-        if isinstance(channels, np.ndarray):
-            require(variable is None, "variable names an array in a file; leave it out")
-            name, file, place = Path("the array"), _from_array(channels, axes), {"channels": "an array"}
-        else:
-            name, file = channels, read_channel_file(channels, axes, variable)
-            place = {"channels": str(channels), "axes": axes, "variable": variable}
-        truth, mended = trajectories_of(name, file, skip_columns, wifi_turns)
-        truth = truth.part(slice(trajectories))
-        seed = seed if seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
-        place |= {} if skip_columns is None else {"skip_columns": list(skip_columns)}
-        place |= {"wifi_turns": wifi_turns} if wifi_turns else {}
-        return Source(_on_array(truth, array), pilots, seed, place, None, score_from or 0, named or IDEAL, mended)
-    require(axes is None and variable is None, "--axes and --variable describe a channel file; name one")
-    require(not skip_columns, "--skip-columns describes a channel file; name one")
-    require(wifi_turns is None, "--wifi-turns describes a channel file; name one")
-    chosen = read_protocol(protocol or "tracking")
-    pilots, named = _overridden(chosen.sounding, sounding or {}), named or read_radio(chosen.radio)
-    seed = seed if seed is not None else chosen.tuning_seed if tuning else chosen.seed
-    truth = chosen.draw(trajectories or (chosen.tuning_trajectories if tuning else chosen.trajectories), seed)
-    origin = {"sparse": as_mapping(chosen.sparse)} if chosen.sparse else {"sionna": as_mapping(chosen.sionna)}
-    score_from = chosen.score_from if score_from is None else score_from
-    return Source(_on_array(truth, array), pilots, seed, origin, chosen.sparse, score_from, named)
+def open_source(channels: Channels = None, axes: str | None = None, *, tuning: bool = False, **given: Any) -> Source:
+    """The channels of a file or an array, or else a protocol's, under what `given_flags` returns.
+
+    `tuning` picks the seed and the count that are kept for tuning.
+    """
+    sounding = {field: given.pop(name) for name, field in SOUNDING_FLAGS.items() if name in given}
+    flags, channels = build(SourceFlags, given | {"axes": axes}), resolved_channels(channels)
+    if isinstance(channels, Path | np.ndarray):
+        source = _read(channels, flags, sounding, tuning)
+    else:
+        require(channels is None or flags.protocol is None, "the protocol is named twice; leave out --protocol")
+        source = _drawn(read_protocol(channels or flags.protocol or "tracking"), flags, sounding, tuning)
+    if flags.array is None:
+        return source
+    check_array(flags.array, source.truth.grid[0])
+    return replace(source, truth=replace(source.truth, array=flags.array))
 
 
-def _from_array(values: np.ndarray, axes: str | None) -> ChannelFile:
-    names = CHANNEL_AXES if axes is None else parse_axes(axes)
-    way_out = f"give the {len(names)} axes {','.join(names)}, or name their own with axes="
-    require(values.ndim == len(names), f"the channels have shape {list(values.shape)}; {way_out}")
-    require(values.dtype.kind in "iufc", f"the channels hold {values.dtype}; give complex numbers")
-    if COMPLEX_AXIS in names:
-        in_parts = values.dtype.kind != "c" and values.shape[names.index(COMPLEX_AXIS)] == 2
-        require(in_parts, "axes names an axis of real and imaginary parts, complex, which the channels lack")
-    require(bool(np.isfinite(values).all()), "the channels have NaN or infinite values; give a lost packet as zeros")
-    require(bool(values.any()), "the channels are empty or zero everywhere; check how they were made")
-    # A copy, since torch takes no read-only array.
-    return ChannelFile(to_channel_order(values, names, np.result_type(values.dtype, np.complex64)).copy())
+def _read(channels: Path | np.ndarray, flags: SourceFlags, sounding: dict[str, Any], tuning: bool) -> Source:
+    require(flags.protocol is None, "give a channel file or --protocol, not both")
+    pilots, radio = changed(Sounding(), sounding), read_radio(flags.radio or "ideal")
+    origin: dict[str, Any]
+    if isinstance(channels, np.ndarray):
+        require(flags.variable is None, "variable names an array in a file; leave it out")
+        name, file, origin = GIVEN, read_channel_array(channels, flags.axes), {"channels": "an array"}
+    else:
+        name, file = channels, read_channel_file(channels, flags.axes, flags.variable)
+        origin = {"channels": str(channels), "axes": flags.axes, "variable": flags.variable}
+    origin |= {} if flags.skip_columns is None else {"skip_columns": list(flags.skip_columns)}
+    origin |= {"wifi_turns": flags.wifi_turns} if flags.wifi_turns else {}
+    truth, mended = trajectories_of(name, file, flags.skip_columns, flags.wifi_turns)
+    seed = flags.seed if flags.seed is not None else FILE_TUNING_SEED if tuning else FILE_SEED
+    truth = truth.part(slice(flags.trajectories))
+    return Source(truth, pilots, seed, origin, None, flags.score_from or 0, radio, mended)
+
+
+def _drawn(protocol: Protocol, flags: SourceFlags, sounding: dict[str, Any], tuning: bool) -> Source:
+    for name in ("axes", "variable", "skip_columns", "wifi_turns"):
+        require(getattr(flags, name) in (None, ()), f"--{name.replace('_', '-')} describes a channel file; name one")
+    pilots, radio = _overridden(protocol.sounding, sounding), read_radio(flags.radio or protocol.radio)
+    seed = flags.seed if flags.seed is not None else protocol.tuning_seed if tuning else protocol.seed
+    count = flags.trajectories or (protocol.tuning_trajectories if tuning else protocol.trajectories)
+    origin = {"sparse": as_mapping(protocol.sparse)} if protocol.sparse else {"sionna": as_mapping(protocol.sionna)}
+    score_from = protocol.score_from if flags.score_from is None else flags.score_from
+    return Source(protocol.draw(count, seed), pilots, seed, origin, protocol.sparse, score_from, radio)
 
 
 def _family(kind: str) -> str | None:
@@ -150,11 +133,3 @@ def _overridden(sounding: Sounding, flags: dict[str, Any]) -> Sounding:
     if _family(flags.get("kind", sounding.kind)) != _family(sounding.kind):
         sounding = Sounding(snr_db=sounding.snr_db, noise=sounding.noise)
     return changed(sounding, flags)
-
-
-def _on_array(truth: Trajectories, array: tuple[int, ...] | None) -> Trajectories:
-    if array is None:
-        return truth
-    fits, given = min(array) >= 1 and math.prod(array) == truth.grid[0], ",".join(map(str, array))
-    require(fits, f"--array is {given}; give sizes whose product is the {truth.grid[0]} antennas")
-    return replace(truth, array=array)

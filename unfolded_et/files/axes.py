@@ -34,8 +34,8 @@ def parse_axes(flag: str) -> tuple[str, ...]:
                 f"with commas between, or give one preset: {', '.join(PRESETS)}"
             )
     axes = tuple(AXIS_BY_NAME[name] for name in names)
-    for axis in CHANNEL_AXES:
-        if axis not in OPTIONAL_AXES and axes.count(axis) != 1 and (axis, axes.count(axis)) != ("epoch", 0):
+    for axis, allowed in (("epoch", (0, 1)), ("subcarrier", (1,))):
+        if axes.count(axis) not in allowed:
             raise InputError(
                 f"--axes {','.join(names)} has {axes.count(axis)} {axis} axes; name exactly one "
                 "(trajectory and antenna may be left out or repeated, and epoch left out)"
@@ -52,8 +52,8 @@ def without_ones(shape: Iterable[int]) -> tuple[int, ...]:
 def shapes_with_rank(shape: tuple[int, ...], rank: int) -> list[tuple[int, ...]]:
     """Every shape of `rank` axes that differs from `shape` only in axes of length one; leading ones first."""
     lengths = without_ones(shape)
-    placements = (dict(zip(slots, lengths, strict=True)) for slots in combinations(range(rank), len(lengths)))
-    return [tuple(placed.get(slot, 1) for slot in range(rank)) for placed in placements][::-1]
+    placements = (dict(zip(places, lengths, strict=True)) for places in combinations(range(rank), len(lengths)))
+    return [tuple(placed.get(axis, 1) for axis in range(rank)) for placed in placements][::-1]
 
 
 def named_shape(array: Array, axes: tuple[str, ...]) -> tuple[int, ...] | None:

@@ -11,9 +11,11 @@ from unfolded_et.files.axes import CHANNEL_AXES, COMPLEX_AXIS, PRESETS, named_sh
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.folder import files_in
 from unfolded_et.files.geometry import read_subcarrier_index
-from unfolded_et.files.variable import Array, Unusable, Variable, shape_text
+from unfolded_et.files.variable import Array, Unusable, Variable, require_values, stored_variable
 from unfolded_et.memory import require_memory
 from unfolded_et.settings import require
+
+GIVEN = Path("the argument")  # what messages call the place of channels that came from no file
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,18 @@ def read_channel_file(path: Path, axes: str | None = None, variable: str | None 
 
     Recordings that are shorter than the longest end in lost packets.
     """
-    paths = files_in(path)
-    first = _read_one(paths[0], axes, variable)
-    if len(paths) == 1:
-        return first
-    parts, (antennas, tones) = [first.channels], first.channels.shape[2:]
-    for other in paths[1:]:
-        file = _read_one(other, axes, variable)
-        alike = file.channels.shape[2:] == (antennas, tones)
-        alike = alike and np.array_equal(np.asarray(file.subcarrier_index), np.asarray(first.subcarrier_index))
+    paths, files = files_in(path), list[ChannelFile]()
+    for each in paths:
+        with open_container(each) as container:
+            files.append(_channels_in(container, axes, variable))
+        first, (antennas, tones) = files[0], files[0].channels.shape[2:]
+        alike = files[-1].channels.shape[2:] == (antennas, tones)
+        alike = alike and np.array_equal(np.asarray(files[-1].subcarrier_index), np.asarray(first.subcarrier_index))
         grid = f"the {antennas} antennas and the {tones} subcarriers of {paths[0]}"
-        require(alike, f"{other} does not have {grid}; keep each grid in a folder of its own")
-        parts.append(file.channels)
+        require(alike, f"{each} does not have {grid}; keep each grid in a folder of its own")
+    if len(files) == 1:
+        return first
+    parts = [file.channels for file in files]
     counts, epochs = tuple(map(len, parts)), max(part.shape[1] for part in parts)
     size = 3 * sum(counts) * epochs * antennas * tones * max(part.itemsize for part in parts)
     require_memory(size, f"{path}, with every recording as long as the longest,", "cut long ones into several")
@@ -49,38 +51,36 @@ def read_channel_file(path: Path, axes: str | None = None, variable: str | None 
     return ChannelFile(np.concatenate(padded), first.subcarrier_index, counts)
 
 
-def _read_one(path: Path, axes: str | None, variable: str | None) -> ChannelFile:
-    stored_axes = CHANNEL_AXES if axes is None else parse_axes(axes)
-    with open_container(path) as container:
-        array = _choose_array(container, variable, stored_axes)
-        if axes is None and len(array.shape) != len(CHANNEL_AXES):
-            raise InputError(
-                f"{path} holds {array}, not the four axes {','.join(CHANNEL_AXES)}; name its own with "
-                f"--axes (trajectory and antenna may be left out or repeated; presets: {', '.join(PRESETS)})"
-                + _complex_axis_hint(array)
-            )
-        shape = named_shape(array, stored_axes)
-        if shape is None:
-            raise InputError(
-                f"{path} holds {array}, but --axes names {len(stored_axes)} axes ({','.join(stored_axes)}); "
-                f"give one name for each of its {len(array.shape)}" + _complex_axis_hint(array)
-            )
-        if COMPLEX_AXIS in stored_axes and not _holds_parts(array, stored_axes):
-            fix = "leave that name out" if array.is_complex else "give that name to an axis of length 2"
-            raise InputError(
-                f"{path} holds {array}, but --axes names an axis of real and imaginary parts, complex; {fix}"
-            )
-        container.require_memory_for([array], array.complex_dtype)
-        stored = container.load(array)
-        channels = to_channel_order(stored.reshape(shape), stored_axes, array.complex_dtype)
-        subcarrier_index = read_subcarrier_index(container, array, (channels.shape[2], channels.shape[3]))
-    finite = np.isfinite(stored)
-    if not finite.all():
-        first = shape_text(map(int, np.unravel_index(finite.argmin(), stored.shape)))
+def read_channel_array(values: np.ndarray, axes: str | None = None) -> ChannelFile:
+    """Check channels that are in memory as those of a file are checked."""
+    array = stored_variable("channels", values.shape, values.dtype, values.copy)  # torch takes no read-only array
+    return _channels_in(Container(GIVEN, [array]), axes, array.name)
+
+
+def _channels_in(container: Container, axes: str | None, variable: str | None) -> ChannelFile:
+    path, stored_axes = container.path, CHANNEL_AXES if axes is None else parse_axes(axes)
+    array = _choose_array(container, variable, stored_axes)
+    if axes is None and len(array.shape) != len(CHANNEL_AXES):
         raise InputError(
-            f"{path}: {array.name} has NaN or infinite values, the first at {first} (0-based); "
-            "remove them, or store a lost packet as zeros"
+            f"{path} holds {array}, not the four axes {','.join(CHANNEL_AXES)}; name its own with "
+            f"--axes (trajectory and antenna may be left out or repeated; presets: {', '.join(PRESETS)})"
+            + _complex_axis_hint(array)
         )
+    shape = named_shape(array, stored_axes)
+    if shape is None:
+        raise InputError(
+            f"{path} holds {array}, but --axes names {len(stored_axes)} axes ({','.join(stored_axes)}); "
+            f"give one name for each of its {len(array.shape)}" + _complex_axis_hint(array)
+        )
+    if COMPLEX_AXIS in stored_axes and not _holds_parts(array, stored_axes):
+        fix = "leave that name out" if array.is_complex else "give that name to an axis of length 2"
+        raise InputError(f"{path} holds {array}, but --axes names an axis of real and imaginary parts, complex; {fix}")
+    container.require_memory_for([array], array.complex_dtype)
+    stored = container.load(array)
+    channels = to_channel_order(stored.reshape(shape), stored_axes, array.complex_dtype)
+    subcarrier_index = read_subcarrier_index(container, array, (channels.shape[2], channels.shape[3]))
+    fix = "remove NaN and infinite values, or store a lost packet as zeros"
+    require_values(np.isfinite(stored), stored, f"{path}: {array.name}", fix)
     if not stored.any():
         raise InputError(f"{path}: {array} is zero everywhere; check the export, or pick another with --variable")
     if not array.is_complex and COMPLEX_AXIS not in stored_axes:

@@ -1,36 +1,33 @@
 """Read recorded pilots from a file."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from unfolded_et.errors import InputError
+from unfolded_et.errors import InputError, prefixed
 from unfolded_et.files.axes import without_ones
 from unfolded_et.files.capture import Capture, read_capture
 from unfolded_et.files.containers import Container, listing, open_container
 from unfolded_et.files.folder import files_in
 from unfolded_et.files.geometry import read_array_shape, read_delay_range, read_subcarrier_index
-from unfolded_et.files.pilot_shapes import LAYOUTS, fits, full_shape, infer_sizes
+from unfolded_et.files.pilot_layout import SENSING_FIELDS, bin_count, laid_out, time_first
+from unfolded_et.files.pilot_shapes import LAYOUTS
 from unfolded_et.files.spellings import misspelt, resembles
 from unfolded_et.files.times import TIME_FIELDS, read_times
-from unfolded_et.files.tone_layout import flattened, port_count, sizes_with_tones
 from unfolded_et.files.unused_tones import FEWEST_EPOCHS, constant_columns
-from unfolded_et.files.variable import Array, Variable, may_hold_numbers, may_hold_reals, require_values, shape_text
+from unfolded_et.files.variable import Array, Variable, may_hold_numbers, may_hold_reals, require_values
 from unfolded_et.files.wifi_turns import turned_bins
 from unfolded_et.memory import layout_bytes, require_memory
 from unfolded_et.settings import require
-from unfolded_et.twin.inputs import BY_ANTENNA, check_not_by_antenna, seems_by_antenna
+from unfolded_et.twin.inputs import check_not_by_antenna
 
 FIELDS = (*(field for field in LAYOUTS if field not in TIME_FIELDS), "grid")
-SENSING_FIELDS = ("phi", "pilot_index", "beams")
 COMPLEX_FIELDS = ("y", "phi", "x0", "beams", "symbols")
 OPTIONAL_FIELDS = ("noise_var", "mask", "x0", "v0", "grid")
-# The axes that a field has in one epoch. With `tones`, y and the mask have one more.
-EPOCH_AXES = {"y": 1, "mask": 1, "pilot_index": 1, "tones": 1, "phi": 2, "beams": 2, "symbols": 2}
 SAMPLED_LINKS, SAMPLED_SOUNDINGS = 4, 16  # that stand for a log
 
 
@@ -94,11 +91,11 @@ def read_as_logged(path: Path, variable: str | None = None) -> PilotFile:
         dtype = arrays["y"].complex_dtype
         container.require_memory_for(list(arrays.values()), dtype)
         values = {field: container.load(array) for field, array in arrays.items()}
-        with _naming(path), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
+        with prefixed(f"{path}: "), np.errstate(over="ignore"):  # what overflows y's precision is refused as infinite
             grid = _grid(values.pop("grid")) if "grid" in values else None
-            arrays, values = _time_first(arrays, values, grid)
-            shaped = _laid_out(arrays, values, grid)
-            bins = _bins(arrays, grid)
+            arrays, values = time_first(arrays, values, grid)
+            shaped = laid_out(arrays, values, grid)
+            bins = bin_count(arrays, grid)
             pilots = _checked_pilots(shaped, dtype, bins, grid)
             if "pilot_index" in arrays and pilots.beams is None and grid is not None:
                 check_not_by_antenna(shaped["pilot_index"], pilots.y.shape, grid)
@@ -106,13 +103,12 @@ def read_as_logged(path: Path, variable: str | None = None) -> PilotFile:
                 sizes = pilots.y.shape[-1], bins
                 _refuse_stray_symbols(container.find_complex(_prefix(variable) + "symbols"), sizes)
         links, epochs, _ = pilots.y.shape
-        times = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
+        times: dict[str, Any] = read_times(container, _prefix(variable), {"B": links, "T": epochs, "M": 1})
         array = read_array_shape(container, arrays["y"], grid)
         taken = container.find(_prefix(variable) + "tones") if "tones" in arrays else None
         tones = read_subcarrier_index(container, arrays["y"], grid, pilots.pilot_index, taken)
         delay_range = read_delay_range(container, arrays["y"], grid, tones)
-    pilots = replace(pilots, array=array, subcarrier_index=tones, delay_range=delay_range)
-    return replace(pilots, time=times.get("time"), time_s=times.get("time_s"))
+    return replace(pilots, array=array, subcarrier_index=tones, delay_range=delay_range, **times)
 
 
 def mended(path: Path, pilots: PilotFile, width: int | None = None, unused: Sequence[int] = ()) -> PilotFile:
@@ -157,101 +153,6 @@ def _sample(pilots: PilotFile, y: np.ndarray) -> np.ndarray:
     heard, places = np.zeros((*y.shape[:2], rows * subcarriers), y.dtype), y.nonzero()
     heard[*places[:2], index[places]] = y[places]
     return heard.reshape(*y.shape[:2], rows, subcarriers)
-
-
-def _time_first(
-    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int] | None
-) -> tuple[dict[str, Array], dict[str, np.ndarray]]:
-    """The fields of one trajectory that has time last, as MATLAB users keep it, if only that order suits them."""
-    shape, by_tone = arrays["y"].shape, "tones" in arrays
-    if not 2 <= len(shape) <= 2 + by_tone or shape[-1] == 1:
-        return arrays, values
-    moved = {
-        field: np.moveaxis(value, -1, 0)
-        for field, value in values.items()
-        if value.ndim > EPOCH_AXES.get(field, value.ndim) and value.shape[-1] == shape[-1]
-    }
-    other = arrays | {field: replace(arrays[field], shape=value.shape) for field, value in moved.items()}
-
-    def suit(arrays: dict[str, Array], values: dict[str, np.ndarray]) -> bool:
-        sounding = [field for field in values if field in ("y", "tones", *SENSING_FIELDS)]
-        try:
-            _laid_out({f: arrays[f] for f in sounding}, {f: np.zeros(values[f].shape, np.int8) for f in sounding}, grid)
-        except InputError:
-            return False
-        return True
-
-    def repeats(index: np.ndarray) -> float:
-        return float((np.diff(np.sort(index)) == 0).any(-1).mean())
-
-    # A pilot_index of y's shape suits both orders, but an epoch seldom names a position twice.
-    has_index = "pilot_index" in moved and "mask" not in values and arrays["y"].from_matlab
-    by_column = has_index and repeats(moved["pilot_index"]) == 0 and repeats(values["pilot_index"]) > 0.5
-    is_last = (by_column or not suit(arrays, values)) and suit(other, values | moved)
-    return (other, values | moved) if is_last else (arrays, values)
-
-
-def _laid_out(
-    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int] | None
-) -> dict[str, np.ndarray]:
-    """The fields in their full layouts."""
-    bins = _bins(arrays, grid)
-    if "tones" in values and grid is not None:
-        return _shaped_by_tones(arrays, values, grid)
-    return _shaped(arrays, values, bins, grid)
-
-
-def _shaped(
-    arrays: dict[str, Array], values: dict[str, np.ndarray], bins: int, grid: tuple[int, int] | None
-) -> dict[str, np.ndarray]:
-    sensing = next(field for field in SENSING_FIELDS if field in arrays)
-    sizes, fields = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid), list(values)
-    if sensing == "pilot_index" and grid is not None:
-        if "beams" in arrays:
-            sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}
-            if grid[0] not in arrays["beams"].shape:  # a count, or the rows of a codebook that were sounded
-                fields.remove("beams")
-        elif seems_by_antenna(values[sensing], sizes["T"], grid):
-            for field in fields:
-                unfit = f"{arrays[field]} does not match {arrays['y']}, read as [B,T,M]; save it so, or, {BY_ANTENNA}"
-                require(field not in (sensing, "mask") or fits(field, arrays[field], sizes), unfit)
-    shaped = {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in fields}
-    if sensing == "beams":
-        shaped["pilot_index"] = np.arange(sizes["M"]).reshape(1, 1, -1)
-    return shaped
-
-
-def _shaped_by_tones(
-    arrays: dict[str, Array], values: dict[str, np.ndarray], grid: tuple[int, int]
-) -> dict[str, np.ndarray]:
-    """`_shaped` for a file with `tones`. One with beams may be whole without them."""
-    others = {field: value for field, value in values.items() if field not in ("tones", "symbols")}
-    rows = (_beam_count(arrays["beams"], grid[0]), "beams") if "beams" in arrays else (grid[0], "antennas")
-    try:
-        sizes = sizes_with_tones(arrays["y"], arrays["tones"], *rows) | {"A": grid[0], "N": math.prod(grid)}
-        flat = flattened(arrays, values, sizes, grid[1])
-        if "symbols" in values:
-            sizes["P"] = port_count(arrays["symbols"], sizes)
-            flat["symbols"] = values["symbols"].reshape(full_shape("symbols", arrays["symbols"], sizes))
-            by_port = sizes | {"B": sizes["B"] * sizes["P"]}
-            flat |= {f: values[f].reshape(full_shape(f, arrays[f], by_port)) for f in ("x0", "v0") if f in values}
-        rest = (field for field in others if field not in flat)
-        return flat | {field: values[field].reshape(full_shape(field, arrays[field], sizes)) for field in rest}
-    except InputError as unfit:
-        if "beams" not in arrays:
-            raise
-        try:
-            return _shaped(arrays, others, math.prod(grid), grid)
-        except InputError:
-            raise unfit from None
-
-
-@contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def _prefix(group: str | None) -> str:
@@ -299,13 +200,6 @@ def _find_fields(container: Container, group: str | None) -> dict[str, Array]:
     return arrays
 
 
-def _beam_count(beams: Array, antennas: int) -> int:
-    lengths = without_ones(beams.shape)
-    if len(lengths) < 2 or antennas not in beams.shape[-2:]:
-        return 1
-    return beams.shape[-2 if beams.shape[-1] == antennas else -1]  # the second is refused, with its right shape
-
-
 def _refuse_stray_symbols(symbols: Variable | None, sizes: tuple[int, int]) -> None:
     """Nothing shows whether y has been divided by them. They are something else if no axis suits y or the grid."""
     if symbols is not None and may_hold_numbers(symbols):
@@ -320,22 +214,6 @@ def _grid(values: np.ndarray) -> tuple[int, int]:
     return int(values.flat[0]), int(values.flat[1])
 
 
-def _bins(arrays: dict[str, Array], grid: tuple[int, int] | None) -> int:
-    if "phi" not in arrays:
-        if grid is None:
-            pointing = next((field for field in ("pilot_index", "tones") if field in arrays), None)
-            needs = f"{pointing} needs the grid that it points into" if pointing else "beams needs the grid"
-            raise InputError(f"{needs}; add grid = [antennas, subcarriers]")
-        return math.prod(grid)
-    bins = (1, *without_ones(arrays["phi"].shape))[-1]
-    if grid is not None and math.prod(grid) != bins:
-        raise InputError(
-            f"grid {shape_text(grid)} has {math.prod(grid)} bins but {arrays['phi']} has N = {bins}; "
-            "make antennas times subcarriers equal the last axis of phi"
-        )
-    return bins
-
-
 def _checked_pilots(
     values: dict[str, np.ndarray], dtype: np.dtype, bins: int, grid: tuple[int, int] | None
 ) -> PilotFile:
@@ -345,19 +223,20 @@ def _checked_pilots(
     mask = values.get("mask", np.ones((1, 1, 1), bool))
     require_values((mask == 0) | (mask == 1), mask, "mask", "use true or 1 where a pilot arrived, else false or 0")
     mask = np.broadcast_to(mask, shape).astype(bool, order="C")
-    fields = {"mask": mask} if "mask" in values else {}
+    fields: dict[str, Any] = {"mask": mask} if "mask" in values else {}
+    in_precision = f"values must be finite in {dtype}, the precision of y"
+
+    def require_finite(field: str, fix: str) -> None:
+        require_values(np.isfinite(fields[field]), values[field], field, fix)
 
     for field in ("y", "phi"):
         if field in values:
             fields[field] = np.ascontiguousarray(_zero_unused(values[field], mask), dtype)
-            fix = f"values must be finite in {dtype}, the precision of y; mark lost pilots with a false mask"
-            require_values(np.isfinite(fields[field]), values[field], field, fix)
+            require_finite(field, f"{in_precision}; mark lost pilots with a false mask")
     positions = bins
     if "beams" in values and grid is not None:
         fields["beams"], positions = np.ascontiguousarray(values["beams"], dtype), values["beams"].shape[2] * grid[1]
-        require_values(
-            np.isfinite(fields["beams"]), values["beams"], "beams", "use zeros for a beam that was not sounded"
-        )
+        require_finite("beams", "use zeros for a beam that was not sounded")
     if "pilot_index" in values:
         index = _zero_unused(values["pilot_index"], mask)
         fix = f"positions are 0-based whole numbers from 0 to {positions - 1}; subtract 1 from MATLAB indices"
@@ -370,7 +249,7 @@ def _checked_pilots(
         heard = np.asarray(mask.reshape(*shape[:2], -1, count).any(2))
         sent = _zero_unused(values["symbols"].swapaxes(2, 3), heard)
         fields["symbols"] = np.ascontiguousarray(sent.swapaxes(2, 3), dtype)
-        require_values(np.isfinite(fields["symbols"]), values["symbols"], "symbols", "use zeros where a port sent none")
+        require_finite("symbols", "use zeros where a port sent none")
 
     if "noise_var" in values:
         fields["noise_var"] = _noise_var(values["noise_var"], np.asarray(mask.any(axis=-1)), real_dtype)
@@ -378,11 +257,10 @@ def _checked_pilots(
         if field in values:
             require_memory(links * bins * dtype.itemsize, f"{field} for every trajectory", "split the file")
             fields[field] = np.broadcast_to(values[field], (links, bins)).astype(field_dtype, order="C")
-            fix = f"values must be finite in {field_dtype}, the precision of y"
-            require_values(np.isfinite(fields[field]), values[field], field, fix)
+            require_finite(field, in_precision)
     if "v0" in fields:
         require_values(fields["v0"] >= 0, values["v0"], "v0", "a variance must be zero or more, and not in dB")
-    return PilotFile(**fields, grid=grid, array=None, delay_range=None, capture=None)
+    return PilotFile(**fields, grid=grid)
 
 
 def _zero_unused(stored: np.ndarray, mask: np.ndarray) -> np.ndarray:

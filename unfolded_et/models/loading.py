@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
 from unfolded_et.engines.twin import Twin
-from unfolded_et.errors import InputError
+from unfolded_et.errors import InputError, prefixed
 from unfolded_et.host import own_settings
 from unfolded_et.models.checkpoint import holds_network, read_checkpoint, read_entry, read_network, write_checkpoint
 from unfolded_et.models.kinds import from_description
@@ -133,9 +133,8 @@ def with_changes(tracker: Tracker, changes: Mapping[str, Any]) -> Tracker:
     learned = {name: value for name, value in tracker.state_dict().items() if value.any() and name.startswith(parts)}
     for name, value in learned.items():
         if ".factors." in name and name in shapes:  # another depth stretches each layer's values over its own
-            learned[name] = value = interpolate(value[None, None], shapes[name], mode="linear", align_corners=True)[
-                0, 0
-            ]
+            value = interpolate(value[None, None], shapes[name], mode="linear", align_corners=True)
+            learned[name] = value = value[0, 0]
         require(shapes.get(name) == value.shape, f"the change leaves no place for the learned {name}; train anew")
     result.load_state_dict(learned, strict=False)
     return result
@@ -167,8 +166,12 @@ def own_random_numbers() -> Iterator[None]:
         yield
 
 
-def _is_shipped(model: Name) -> bool:
-    return isinstance(model, str) and model in shipped_models()
+def shipped_name(model: object, folder: Path = Path()) -> str | None:
+    """The shipped name that `model` is, in any letter case unless that would hide a file in the `folder`."""
+    if not isinstance(model, str):
+        return None
+    name = model if (folder / model).is_file() else model.lower()
+    return name if name in shipped_models() else None
 
 
 def _is_yaml(path: Path) -> bool:
@@ -177,30 +180,27 @@ def _is_yaml(path: Path) -> bool:
 
 def _path_of(model: Name) -> Path:
     names = shipped_models()
-    path = names[str(model)] if _is_shipped(model) else Path(model).expanduser().resolve()
+    path = names[name] if (name := shipped_name(model)) else Path(model).expanduser().resolve()
     require(path.is_file(), f"no model '{model}'; give a YAML or checkpoint file, or one of {', '.join(names)}")
     return path
-
-
-def _base_of(config: Path, base: str) -> Name:
-    is_file = base not in list(shipped_models()) and (config.parent / base).is_file()
-    return base if base in shipped_models() and not is_file else config.parent / base
 
 
 def _load(model: Name, visited: tuple[Path, ...], prox: TwinProx | None) -> Tracker:
     path = _path_of(model)
     require(path not in visited, f"{path} is its own base; name another model there")
     tracker = _from_yaml(path, visited, prox) if _is_yaml(path) else read_checkpoint(path, prox)
-    tracker.name = path.stem if _is_shipped(model) else path.name
+    tracker.name = shipped_name(model) or path.name
     return tracker
 
 
 def _from_yaml(path: Path, visited: tuple[Path, ...], prox: TwinProx | None) -> Tracker:
     content = read_yaml(path)
-    try:
+    with prefixed(f"{path}: "):
         if "base" not in content:
             return from_description(content)
         parent = _load(_base_of(path, str(content.pop("base"))), (*visited, path), prox)
         return with_changes(parent, flattened(content))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
+
+
+def _base_of(config: Path, base: str) -> Name:
+    return shipped_name(base, config.parent) or config.parent / base

@@ -28,7 +28,7 @@ def fit_change_size(scenario: SparseScenario, target_db: float, trials: int, see
     still, moved = (replace(scenario, change_std=size).draw(trials, seed) for size in (0.0, 1.0))
 
     def miss(size: float) -> float:
-        return (interval_db(stale_nmse(still._replace(x=still.x + size * (moved.x - still.x)))).mean - target_db) ** 2
+        return (interval_db(stale_nmse(replace(still, x=still.x + size * (moved.x - still.x)))).mean - target_db) ** 2
 
     return replace(scenario, change_std=_least(miss, 1.0))
 
@@ -42,7 +42,7 @@ def fit_blockage_turn(
     turns = torch.tensor([sum(e <= t + 1 for e in scenario.blockage_epochs) for t in range(scenario.epochs)])
 
     def miss(turn: float) -> float:
-        errors = stale_nmse(straight._replace(x=straight.x * phasor(float(turn) * turns).unsqueeze(-1)))
+        errors = stale_nmse(replace(straight, x=straight.x * phasor(float(turn) * turns).unsqueeze(-1)))
         return sum((interval_db(errors[:, epochs]).mean - target) ** 2 for epochs, target in targets_db)
 
     return replace(scenario, blockage_turn=_least(miss, math.pi))

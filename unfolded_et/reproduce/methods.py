@@ -1,10 +1,7 @@
 """The methods that the experiments run: the paper's under its names, and our stronger versions beside them."""
 
-from functools import cache
-from typing import Any
-
 from unfolded_et.evaluation.commands.lineup import OFF_GRID
-from unfolded_et.evaluation.commands.tune import Ranges, search_ranges
+from unfolded_et.evaluation.search import Ranges, search_ranges
 from unfolded_et.models.loading import load
 from unfolded_et.settings import read_yaml, shipped, shipped_models
 from unfolded_et.twin.tracker import Tracker
@@ -25,11 +22,7 @@ METHODS = {
     "sbl" + OURS: "sbl",
     "kalman": "kalman",
 }
-
-
-@cache
-def _plain_methods() -> dict[str, Any]:
-    return read_yaml(shipped("configs") / "plain_methods.yaml")
+PLAIN = read_yaml(shipped("configs") / "plain_methods.yaml")
 
 
 def has_off_grid_preset(method: str) -> bool:
@@ -38,11 +31,11 @@ def has_off_grid_preset(method: str) -> bool:
 
 def load_method(method: str, off_grid: bool = False) -> Tracker:
     model = METHODS[method] + OFF_GRID * (off_grid and has_off_grid_preset(method))
-    plain = _plain_methods().get(method)
+    plain = PLAIN.get(method)
     return load(model, changes=plain and plain["definition"] | plain["off-grid" if off_grid else "on-grid"])
 
 
 def free_ranges(method: str, tracker: Tracker) -> Ranges:
     """The settings that tuning may move while `tracker` stays that method."""
-    plain = _plain_methods().get(method)
+    plain = PLAIN.get(method)
     return search_ranges(tracker, plain and list(plain["on-grid"]))

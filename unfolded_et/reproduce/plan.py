@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,14 @@ from torch import Tensor
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.channels.protocol import Protocol, check_seed, read_protocol
 from unfolded_et.channels.simulator import SparseScenario
+from unfolded_et.evaluation.reports import plots
+from unfolded_et.evaluation.reports.against_truth import per_epoch, per_epoch_figures
+from unfolded_et.evaluation.reports.comparison import write_columns
 from unfolded_et.evaluation.scoring import Scores
+from unfolded_et.evaluation.source import Source
 from unfolded_et.files.output_file import write_arrays
-from unfolded_et.models.kinds import describe
+from unfolded_et.reproduce.methods import OURS
 from unfolded_et.settings import build, changed, flattened, read_yaml, require, shipped, write_yaml
-from unfolded_et.twin.tracker import Tracker
 
 # An experiment's results, by the quantity's name in summary.csv. A bare number has no interval.
 Measured = dict[str, Interval | float]
@@ -71,20 +73,8 @@ class Plan:
     protocol: Protocol
     seed: int
     out: Path
-
-    @cached_property
-    def paper(self) -> dict[str, dict[str, float]]:
-        """The paper's numbers, by experiment and quantity."""
-        return {name: values for name, values in self._paper_results.items() if name != "fitted"}
-
-    @property
-    def fitted(self) -> dict[str, dict[str, str]]:
-        """What was fitted to give which of those numbers."""
-        return self._paper_results["fitted"]
-
-    @cached_property
-    def _paper_results(self) -> dict[str, Any]:
-        return read_yaml(shipped("configs") / "paper_results.yaml")
+    paper: dict[str, dict[str, float]]  # the paper's numbers, by experiment and quantity
+    fitted: dict[str, dict[str, str]]  # what was fitted to give which of them
 
     @property
     def scenario(self) -> SparseScenario:
@@ -98,6 +88,19 @@ class Plan:
         seeds = {"seed": self.seed, "tuning_seed": self.protocol.tuning_seed}
         write_yaml(self.out / experiment / "config.yaml", seeds | config)
 
+    def save_scores(self, experiment: str, results: Mapping[str, Scores], config: dict[str, Any], *fields: str) -> None:
+        """`save` these `fields` [B,T] of each method, beside its curves."""
+        curves = {name: per_epoch(scores) for name, scores in results.items()}
+        write_columns(self.out / experiment / "per_epoch.csv", curves, "epoch", 1)
+        raw = {f"{name}_{field}": getattr(scores, field) for name, scores in results.items() for field in fields}
+        self.save(experiment, raw, config)
+
+    def plot(self, experiment: str, results: Mapping[str, Scores], source: Source) -> None:
+        """The NMSE and the rate of the paper's own methods."""
+        shown = {name: scores for name, scores in results.items() if not name.endswith(OURS)}
+        for name, figure in per_epoch_figures(shown, source).items():
+            plots.save(figure, self.out / experiment / f"{name}.png")
+
 
 def read_plan(out: Path, quick: bool = False, seed: int | None = None) -> Plan:
     content = read_yaml(shipped("configs") / "reproduce.yaml")
@@ -107,13 +110,6 @@ def read_plan(out: Path, quick: bool = False, seed: int | None = None) -> Plan:
     seed = protocol.seed if seed is None else seed
     check_seed(seed)
     require(seed != protocol.tuning_seed, f"--seed is {seed}, on which the models are tuned; give another")
-    return Plan(sizes, protocol, seed, out)
-
-
-def described(trackers: Mapping[str, Tracker]) -> dict[str, Any]:
-    return {name: describe(tracker) for name, tracker in trackers.items()}
-
-
-def raw_scores(results: Mapping[str, Scores], *fields: str) -> dict[str, Tensor]:
-    """[B,T] for each method and field."""
-    return {f"{name}_{field}": getattr(scores, field) for name, scores in results.items() for field in fields}
+    paper = read_yaml(shipped("configs") / "paper_results.yaml")
+    fitted = paper.pop("fitted")
+    return Plan(sizes, protocol, seed, out, paper, fitted)

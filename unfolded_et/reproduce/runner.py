@@ -11,15 +11,13 @@ import torch
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.atomic import check_writable
 from unfolded_et.evaluation.reports.console import plus_minus, print_table, write_csv
-from unfolded_et.reproduce.bound import against_bounds
 from unfolded_et.reproduce.methods import OURS
 from unfolded_et.reproduce.physical import on_physical_channels, open_channels
 from unfolded_et.reproduce.plan import Measured, Plan, read_plan
 from unfolded_et.reproduce.runtime import time_solvers
-from unfolded_et.reproduce.single_update import against_pilot_ratio, against_state_accuracy
-from unfolded_et.reproduce.smoothing import smooth
+from unfolded_et.reproduce.single_update import against_bounds, against_pilot_ratio, against_state_accuracy
 from unfolded_et.reproduce.study import Study
-from unfolded_et.reproduce.tracking import gate, track
+from unfolded_et.reproduce.tracking import gate, smooth, track
 from unfolded_et.settings import as_mapping, require, write_yaml
 
 ON_TRACKING_PROTOCOL = ("tracking", "gate", "smoothing")
@@ -54,7 +52,6 @@ def reproduce(
         "runtime": lambda: time_solvers(study),
         "physical": lambda: on_physical_channels(plan, channels),
     }
-    require(name in ("all", *experiments), f"no experiment '{name}'; use all or one of {', '.join(experiments)}")
     chosen = list(experiments) if name == "all" else [name]
     require(data is not None or tune_data is None, "--tune-data is given without --data; name the test channels too")
     require(data is None or "physical" in chosen, f"'{name}' reads no channel file; use --data with physical or all")
@@ -64,12 +61,12 @@ def reproduce(
 
     rows: list[dict[str, Any]] = []
     for experiment in chosen:
-        print(f"Running {experiment}", flush=True)
+        print(f"Running {experiment}")
         start, measured = time.perf_counter(), experiments[experiment]()
         new = _summary_rows(plan, experiment, measured)
         if measured:
             _print_rows(new)
-            print(f"{time.perf_counter() - start:.0f} s\n", flush=True)
+            print(f"{time.perf_counter() - start:.0f} s\n")
         rows += new
     write_csv(out / "summary.csv", rows)
     run = {"experiments": chosen, "quick": quick, "seed": plan.seed}

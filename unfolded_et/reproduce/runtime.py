@@ -29,14 +29,13 @@ SOLVERS = {
 
 def time_solvers(study: Study) -> Measured:
     sizes, measured, arrays = study.plan.sizes.runtime, Measured(), {}
+    in_batch = f"per problem in a batch of {sizes.batch}"
     for name in SOLVERS:
         alone = arrays[f"{name}_seconds"] = solver_seconds(study, name, 1, sizes.calls)
         batched = arrays[f"{name}_batched_seconds"] = solver_seconds(study, name, sizes.batch, sizes.batch_calls)
         measured[f"{name} median time (ms)"] = 1e3 * float(alone.quantile(0.5))
         measured[f"{name} 95th-percentile time (ms)"] = 1e3 * float(alone.quantile(0.95))
-        measured[f"{name} median time per problem in a batch of {sizes.batch} (ms)"] = 1e3 * float(
-            batched.quantile(0.5)
-        )
+        measured[f"{name} median time {in_batch} (ms)"] = 1e3 * float(batched.quantile(0.5))
     machine = {"machine": platform.machine(), "torch": str(torch.__version__), "threads": 1}
     study.plan.save("runtime", arrays, {**as_mapping(sizes), **machine})
     return measured
@@ -49,13 +48,14 @@ def solver_seconds(study: Study, solver: str, batch: int, calls: int) -> Tensor:
     owner, seconds = tracker.get_submodule(part), list[float]()
     setattr(owner, function, _timed(getattr(owner, function), seconds))
     wanted, kept, threads = plan.sizes.runtime.warm_up_calls + calls, list[float](), torch.get_num_threads()
-    x, x0, grid = plan.scenario.draw(batch * math.ceil(wanted / (plan.scenario.epochs - lag)), plan.seed)
-    assert x0 is not None
+    truth = plan.scenario.draw(batch * math.ceil(wanted / (plan.scenario.epochs - lag)), plan.seed)
     torch.set_num_threads(1)
     try:
-        for first in range(0, len(x), batch):
-            state, rest = tracker.initial_state(x0[first : first + batch]), lag + wanted - len(kept)
-            epochs = plan.protocol.sounding.epochs(x[first : first + batch, :rest], grid, plan.seed, first)
+        for first in range(0, len(truth.x), batch):
+            part, rest = truth.part(slice(first, first + batch)), lag + wanted - len(kept)
+            assert part.x0 is not None
+            state = tracker.initial_state(part.x0)
+            epochs = plan.protocol.sounding.epochs(part.x[:, :rest], part.grid, plan.seed, first)
             for t, epoch in enumerate(epochs):
                 seconds.clear()
                 state = tracker.step(state, **epoch._asdict(), lag=lag)

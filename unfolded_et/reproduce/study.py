@@ -3,16 +3,16 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_et.analysis.metrics import effective_rate, mrt_rate, nmse, support_f1
-from unfolded_et.channels.sounding import whole
 from unfolded_et.engines.twin import Twin
 from unfolded_et.evaluation.scoring import Scores, score
+from unfolded_et.evaluation.scoring.truth import judged
 from unfolded_et.evaluation.source import Source
+from unfolded_et.models.kinds import describe
 from unfolded_et.reproduce.calibration import fit_blockage_turn
 from unfolded_et.reproduce.methods import METHODS, load_method
 from unfolded_et.reproduce.plan import Plan
@@ -62,8 +62,7 @@ class Study:
 
     @cached_property
     def pilots(self) -> Observation:
-        truth = self.source.truth
-        return whole(self.source.sounding.epochs(truth.x, truth.grid, self.source.seed))
+        return self.source.truth.sounded(self.source.sounding, self.source.seed)
 
     def scores(self, method: str) -> Scores:
         if method not in self._scores:
@@ -72,19 +71,12 @@ class Study:
 
     def scores_of(self, x_hat: Tensor) -> Scores:
         """For estimates [B,T,N] that no tracker returns."""
-        (x, _, grid), rows = self.source.truth, self.pilots.y.shape[-1]
-        unknown = torch.full(x.shape[:2], math.nan)
-        return Scores(
-            nmse=nmse(x_hat, x),
-            lagged_nmse=unknown,
-            claimed_nmse=unknown,
-            f1=support_f1(x_hat, x),
-            rate=effective_rate(x_hat, x, rows),
-            mrt_rate=mrt_rate(x_hat, x, rows, grid),
-            decision=torch.full(x.shape[:2], UPDATE),
-            seconds=unknown,
-            example=x_hat[0],
-        )
+        scores = judged(x_hat, torch.full(x_hat.shape, math.nan), self.source.truth, self.pilots, math.nan)
+        return scores._replace(decision=torch.full(x_hat.shape[:2], UPDATE))
+
+    def config(self, *methods: str) -> dict[str, Any]:
+        """What it takes to run these again."""
+        return self.source.resolved() | {"models": {name: describe(self.trackers[name]) for name in methods}}
 
     @cached_property
     def windows(self) -> Windows:

@@ -11,15 +11,12 @@ from torch import Tensor
 
 from unfolded_et.analysis.metrics import Interval, interval_db, nmse
 from unfolded_et.channels.simulator import SparseScenario
-from unfolded_et.channels.sounding import whole
 from unfolded_et.engines.twin import Twin
-from unfolded_et.evaluation.commands.tune import pattern_search
 from unfolded_et.evaluation.reports.sweep import Sweep
-from unfolded_et.models.kinds import describe
-from unfolded_et.models.loading import with_changes
+from unfolded_et.evaluation.search import pattern_search
 from unfolded_et.reproduce.methods import free_ranges, load_method
 from unfolded_et.reproduce.plan import Plan
-from unfolded_et.settings import as_mapping, flattened
+from unfolded_et.settings import as_mapping
 from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.tracker import Tracker
 
@@ -49,7 +46,7 @@ def draw_trials(plan: Plan, scenario: SparseScenario, pilot_ratio: float, tuning
     truth, exact = scenario.draw(count, seed), replace(scenario, start_error_db=-math.inf).draw(count, seed)
     assert truth.x0 is not None and exact.x0 is not None
     sounding = replace(plan.protocol.sounding, pilots=round(pilot_ratio * truth.x.shape[-1]))
-    return Trials(truth.x[:, 0], exact.x0, truth.x0, whole(sounding.epochs(truth.x, truth.grid, seed)))
+    return Trials(truth.x[:, 0], exact.x0, truth.x0, truth.sounded(sounding, seed))
 
 
 def errors(tracker: Tracker, trials: Trials) -> Tensor:
@@ -64,13 +61,8 @@ def tuned(method: str, trials: Trials, evaluations: int) -> tuple[Tracker, dict[
     ranges = {key: bounds for key, bounds in free_ranges(method, tracker).items() if key.startswith(ACTING)}
     if method == "stale" or not ranges:
         return tracker, {}
-
-    def objective(values: dict[str, Any]) -> float:
-        return interval_db(errors(with_changes(tracker, values), trials)).mean
-
-    start = flattened(describe(tracker))
-    values = pattern_search(objective, {key: start[key] for key in ranges}, ranges, evaluations).values
-    return with_changes(tracker, values), values
+    found = pattern_search(tracker, ranges, evaluations, lambda candidate: interval_db(errors(candidate, trials)).mean)
+    return found.tracker, found.values
 
 
 def report_sweep(plan: Plan, experiment: str, sweep: Errors, axis: str, label: str, config: dict[str, Any]) -> None:

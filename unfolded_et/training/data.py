@@ -11,7 +11,7 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader, Dataset
 
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.evaluation.commands.flags import listed_columns
+from unfolded_et.evaluation.flags import listed_columns
 from unfolded_et.evaluation.recording import Recording
 from unfolded_et.files.pilot_file import holds_only_pilots
 from unfolded_et.settings import require, require_within

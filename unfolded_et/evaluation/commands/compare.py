@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -11,24 +11,24 @@ import torch
 
 from unfolded_et.atomic import check_writable
 from unfolded_et.baselines.wiener import Wiener
-from unfolded_et.evaluation.commands.flags import Channels, given_flags, pick_device, recording_of, source_of
 from unfolded_et.evaluation.commands.lineup import (
     LARGE_GRID,
-    Lineup,
     Models,
+    compiled,
     default_models,
     default_models_on_pilots,
     line_up,
     with_suited_paper_mode,
 )
-from unfolded_et.evaluation.recording import Recording
+from unfolded_et.evaluation.flags import Channels, given_flags, pick_device
+from unfolded_et.evaluation.recording import recording_of
 from unfolded_et.evaluation.reports.against_truth import against_truth
 from unfolded_et.evaluation.reports.comparison import Comparison, set_aside
 from unfolded_et.evaluation.reports.console import progress
 from unfolded_et.evaluation.reports.on_pilots import on_pilots
 from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.evaluation.scoring.withheld import plan_for, score_recording
-from unfolded_et.evaluation.source import Source
+from unfolded_et.evaluation.source import Source, open_source
 from unfolded_et.host import hosts_settings, own_settings
 from unfolded_et.models.kinds import describe
 from unfolded_et.settings import as_mapping, require
@@ -68,12 +68,43 @@ def compare(
     if out is not None:
         check_writable(Path(out) / "summary.csv")
     say: Callable[[str], None] = (lambda text: print(text, flush=True)) if verbose else lambda text: None
-    run, flags = _Run(models, settings, not estimate_noise, pick_device(device), say, compile), given_flags(flags)
-    if (recording := recording_of(channels, flags, pilots_only, lag=lag, ahead=ahead)) is not None:
-        origin = {"pilots": str(channels), "variable": flags.get("variable"), "array": as_mapping(flags.get("array"))}
-        result = run.on_pilots(recording, origin, flags.get("score_from", 0))
+    flags, device = given_flags(flags), pick_device(device)
+    if (recording := recording_of(channels, flags, pilots_only, lag=lag, ahead=ahead)) is None:
+        source = open_source(channels, **flags)
+        furthest = len(source.scored_epochs) - 1
+        require(ahead <= furthest, f"--ahead is {ahead}; the scored epochs allow 0 to {furthest}")
+        heading = [f"{source}{'; noise level estimated' * estimate_noise}", *_cautions(source)]
+        config = source.resolved() | {"lag": int(lag), "ahead": int(ahead)}
+        defaults, slow = default_models(source.truth.grid, source.sounding)
     else:
-        result = run.against_truth(source_of(channels, flags), int(lag), int(ahead))
+        plan, heading = plan_for(recording, flags.get("score_from", 0)), [f"{recording}; no true channel is used"]
+        config = {"pilots": str(channels), "variable": flags.get("variable"), "array": as_mapping(flags.get("array"))}
+        config |= {"trajectories": len(recording), "score_from": flags.get("score_from", 0)}
+        defaults, slow = default_models_on_pilots(recording, plan)
+
+    off_grid = "sparse" not in config if settings is None else settings == "off-grid"
+    with hosts_settings():
+        lineup = line_up(with_suited_paper_mode(defaults, off_grid) if models is None else models, off_grid)
+    require(len(lineup.trackers) > 0, "--models is empty; give names such as learned,paper")
+    trackers = compiled(lineup.trackers) if compile else lineup.trackers
+    if models is None and slow:
+        heading += [f"Left out as slow on a grid this large: {', '.join(slow)}; name them in --models to run them."]
+    if recording is None and any(isinstance(each, Wiener) and not each.settings.site for each in trackers.values()):
+        heading += ["wiener assumes uniform delays and Dopplers; `unfolded-et tune --model wiener` fits it to a site."]
+    say("\n".join(heading))
+
+    with progress("Tracking", len(trackers) * config["trajectories"]) as advance:
+        run: dict[str, Any] = {"known_noise": not estimate_noise, "device": device, "advance": advance}
+        if recording is None:
+            run |= {"radio": source.radio, "lag": int(lag), "ahead": int(ahead)}
+            scores = score_all(trackers, source.truth, source.sounding, source.seed, **run)
+            result = against_truth(scores, source, lineup.settings)
+        else:
+            result = on_pilots(score_recording(trackers, recording, plan, **run), recording, plan, lineup.settings)
+    described = {label: {"name": model.name, **describe(model)} for label, model in trackers.items()}
+    config |= {"known_noise": not estimate_noise, "device": str(device), "models": described}
+    result = replace(result, heading=heading, config=config)
+
     say(result.findings())
     if out is not None:
         if keep_earlier and (kept := set_aside(Path(out))):
@@ -81,71 +112,6 @@ def compare(
         result.write(Path(out))
         say(f"Plots, CSV and config are in {out}. For the overlaid curves: tensorboard --logdir {out}")
     return result
-
-
-@dataclass(frozen=True)
-class _Run:
-    models: Models | None
-    settings: str | None
-    known_noise: bool
-    device: torch.device
-    say: Callable[[str], None]
-    compile: bool
-
-    def against_truth(self, source: Source, lag: int, ahead: int) -> Comparison:
-        furthest = len(source.scored_epochs) - 1
-        require(ahead <= furthest, f"--ahead is {ahead}; the scored epochs allow 0 to {furthest}")
-        heading = [f"{source}{'' if self.known_noise else '; noise level estimated'}", *_cautions(source)]
-        defaults = default_models(source.truth.grid, source.sounding)
-        lineup = self._line_up(*defaults, heading, on_grid=source.scenario is not None)
-        if any(isinstance(model, Wiener) and model.settings.site is None for model in lineup.trackers.values()):
-            heading += [
-                "wiener assumes uniform delays and Dopplers; `unfolded-et tune --model wiener` fits it to a site."
-            ]
-        self.say("\n".join(heading))
-        with progress("Tracking", len(lineup.trackers) * len(source.truth.x)) as advance:
-            results = score_all(
-                lineup.trackers,
-                source.truth,
-                source.sounding,
-                source.seed,
-                radio=source.radio,
-                lag=lag,
-                ahead=ahead,
-                known_noise=self.known_noise,
-                device=self.device,
-                advance=advance,
-            )
-        config = self._config({**source.resolved(), "lag": lag, "ahead": ahead}, lineup)
-        return replace(against_truth(results, source, lineup.settings), heading=heading, config=config)
-
-    def on_pilots(self, recording: Recording, origin: dict[str, Any], score_from: int) -> Comparison:
-        """`origin` is what it takes to read the same pilots again."""
-        plan, heading = plan_for(recording, score_from), [f"{recording}; no true channel is used"]
-        lineup = self._line_up(*default_models_on_pilots(recording, plan), heading, on_grid=False)
-        self.say("\n".join(heading))
-        with progress("Tracking", len(lineup.trackers) * len(recording)) as advance:
-            results = score_recording(
-                lineup.trackers, recording, plan, known_noise=self.known_noise, device=self.device, advance=advance
-            )
-        config = self._config({**origin, "trajectories": len(recording), "score_from": score_from}, lineup)
-        return replace(on_pilots(results, recording, plan, lineup.settings), heading=heading, config=config)
-
-    def _line_up(self, defaults: list[str], slow: list[str], heading: list[str], on_grid: bool) -> Lineup:
-        """Adds to the `heading` what it leaves out."""
-        off_grid = not on_grid if self.settings is None else self.settings == "off-grid"
-        if self.models is None and slow:
-            heading += [f"Left out as slow on a grid this large: {', '.join(slow)}; name them in --models to run them."]
-        with hosts_settings():
-            lineup = line_up(
-                with_suited_paper_mode(defaults, off_grid) if self.models is None else self.models, off_grid
-            )
-        require(len(lineup.trackers) > 0, "--models is empty; give names such as learned,paper")
-        return lineup.compiled() if self.compile else lineup
-
-    def _config(self, data: dict[str, Any], lineup: Lineup) -> dict[str, Any]:
-        models = {label: {"name": model.name, **describe(model)} for label, model in lineup.trackers.items()}
-        return {**data, "known_noise": self.known_noise, "device": str(self.device), "models": models}
 
 
 def _cautions(source: Source) -> list[str]:

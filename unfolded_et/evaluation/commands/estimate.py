@@ -1,11 +1,14 @@
 """`estimate`: track from a file of recorded pilots."""
 
+import hashlib
 import math
+from collections import defaultdict
 from contextlib import ExitStack
 from copy import deepcopy
 from dataclasses import replace
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,13 +18,12 @@ from unfolded_et.atomic import check_writable, replacing
 from unfolded_et.engines.twin import Twin
 from unfolded_et.errors import InputError
 from unfolded_et.evaluation.file_clock import file_clock
-from unfolded_et.evaluation.file_history import next_file
+from unfolded_et.evaluation.flags import pick_device
 from unfolded_et.evaluation.recording import Recording
 from unfolded_et.evaluation.reports.console import progress
-from unfolded_et.evaluation.scoring import CPU
 from unfolded_et.evaluation.scoring.health import Health, Watch
 from unfolded_et.files.output_file import check_output, write_arrays
-from unfolded_et.files.pilot_file import PilotFile, read_as_logged
+from unfolded_et.files.pilot_file import PilotFile, mended, read_as_logged
 from unfolded_et.files.wifi_turns import turned_bins
 from unfolded_et.memory import chunks, layout_bytes, require_memory
 from unfolded_et.models.loading import open_model
@@ -35,6 +37,8 @@ from unfolded_et.twin.state import DECISION_NAMES, TwinState
 from unfolded_et.twin.state_file import read_notes, write_state
 from unfolded_et.twin.tracker import Tracker
 
+REMEMBERED_FILES = 100
+
 
 def estimate(
     pilots: Path,
@@ -45,7 +49,7 @@ def estimate(
     ahead: float | None = None,
     state_file: Path | None = None,
     variable: str | None = None,
-    device: torch.device = CPU,
+    device: str | torch.device | None = None,
     wifi_turns: int | None = None,
     compile: bool = False,
 ) -> None:
@@ -56,7 +60,7 @@ def estimate(
     require(len(set(files)) == len(files), "the pilot file, --out and --state must differ; choose another name")
     if state_file is not None:
         check_writable(state_file)
-    tracker = open_model(model).to(device)
+    tracker = open_model(model).to(device := pick_device(device))
     if isinstance(tracker, OwnModel):
         raise InputError(f"{model} is your own estimator, which keeps no state; call it in Python, or use `compare`")
     tracker = tracker.use_compiled() if compile else tracker
@@ -65,7 +69,7 @@ def estimate(
         state, notes = tracker.load_state(state_file), read_notes(state_file)
         if logged.subcarrier_index is None and state.subcarrier_index and logged.grid == state.grid:
             logged = replace(logged, subcarrier_index=np.array(state.subcarrier_index))
-    recorded, notes = next_file(pilots, logged, notes, wifi_turns)
+    recorded, notes = _next_file(pilots, logged, notes, wifi_turns)
     health = Health(tracker, recorded.noise_var is not None, resumed=state is not None)
     results, finals = track_file(tracker, recorded, state, lag, device, ahead, health)
     with ExitStack() as stack:
@@ -84,6 +88,24 @@ def estimate(
         print("The file has no noise_var, so the noise level was estimated; the gate's risk is then approximate.")
     print(f"Wrote {', '.join(results)} to {out}")
     print(health if recorded.ports == 1 else "Health: not judged; the pilots cannot show which port a path is from.")
+
+
+def _next_file(
+    path: Path, logged: PilotFile, notes: dict[str, Any], wifi_turns: int | None
+) -> tuple[PilotFile, dict[str, Any]]:
+    """The `logged` pilots, mended as those before them were, and the state file's notes once they are tracked."""
+    epochs = [hashlib.sha256(y.tobytes()).hexdigest()[:16] for y in logged.y.swapaxes(0, 1) if y.any()]
+    last_epochs = notes.get("last_epochs", [])
+    # A clock refuses old pilots by itself, and those of a still channel without noise do repeat.
+    if logged.time is None and logged.time_s is None:
+        fix = "go on with the pilots after them, or name a new state file"
+        require(1 not in map(epochs.count, last_epochs), f"{path} holds pilots that the state has already had; {fix}")
+    width = notes.get("wifi_turns") if wifi_turns is None and logged.phi is None else wifi_turns
+    pilots = mended(path, logged, width, notes.get("unused_columns", ()))
+    notes = notes | {"last_epochs": (last_epochs + epochs[-1:])[-REMEMBERED_FILES:], "wifi_turns": width}
+    if (capture := pilots.capture) is not None:
+        notes |= {"wifi_turns": capture.width, "unused_columns": np.flatnonzero(capture.unused).tolist()}
+    return pilots, notes
 
 
 @torch.no_grad()
@@ -116,8 +138,7 @@ def track_file(
     if len(parts) > 1:
         tracker = _with_one_prior(tracker, recording.pilots, state)
     turns = None if recorded.capture is None else recorded.capture.turns
-    results: dict[str, np.ndarray] = {}
-    finals = []
+    results, finals = defaultdict[str, list[np.ndarray]](list), []
     with progress("Tracking", count) as advance:
         for part in parts:
             given = recording.part(part).to(device)
@@ -128,16 +149,13 @@ def track_file(
                 watch.finish(track.state)
             else:
                 track = tracker(**given.pilots.arguments(), state=start, lag=lag, ahead=ahead)
-            outputs = {name: value for name, value in vars(track).items() if isinstance(value, Tensor)}
-            for name, value in outputs.items():
-                array = _as_logged(name, value.cpu().numpy(), turns)
-                if name not in results:
-                    results[name] = np.empty((count, *array.shape[1:]), array.dtype)
-                results[name][part] = array
+            for name, value in vars(track).items():
+                if isinstance(value, Tensor):
+                    results[name].append(_as_logged(name, value.cpu().numpy(), turns))
             unit = None if clock.unit is None else clock.unit[part]
             finals.append(map_tensors(Tensor.cpu, replace(track.state, clock=replace(track.state.clock, unit=unit))))
             advance(len(track.x_hat))
-    return results, finals
+    return {name: np.concatenate(pieces) for name, pieces in results.items()}, finals
 
 
 def _with_one_prior(tracker: Tracker, pilots: Observation, state: TwinState | None) -> Tracker:

@@ -28,7 +28,7 @@ def export(model: str, out: Path, grid: tuple[int, int], **layout: Any) -> None:
     step: Any = load(model).as_step(grid, **layout)
     require(out.suffix.lower() == ".onnx", f"--out is {out}; name a .onnx file")
     check_writable(out)
-    print(f"Tracing {model} on {grid[0]} antennas x {grid[1]} subcarriers, which takes about a minute.", flush=True)
+    print(f"Tracing {model} on {grid[0]} antennas x {grid[1]} subcarriers, which takes about a minute.")
     graph = _for_any_links(_traced(step, grid))
     with replacing(out) as scratch:
         scratch.write_bytes(graph.SerializeToString())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -16,6 +16,7 @@ from unfolded_et.baselines.wiener import Wiener, WienerSettings
 from unfolded_et.channels.impairments import interfere, neighbours_of
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.sounding import Sounding, whole
+from unfolded_et.evaluation.search import Tuned
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.sensing.tensors import recorded_epochs
 from unfolded_et.settings import require
@@ -37,13 +38,6 @@ TRIAL_PILOTS = 400  # per solve: each trial factors anew, and the choices hardly
 TOLERANCE_DB = 0.02
 
 
-class FittedWiener(NamedTuple):
-    tracker: Wiener
-    choices: dict[str, float]
-    before_db: float  # the NMSE of the model that it started from, once settled
-    after_db: float  # and its own, on links that were left out of the covariances
-
-
 def fit_wiener(
     channels: Tensor,
     sounding: Sounding,
@@ -54,10 +48,11 @@ def fit_wiener(
     start: WienerSettings | None = None,
     seed: int = 0,
     advance: Callable[[int], None] = lambda evaluations: None,
-) -> FittedWiener:
+) -> Tuned:
     """Measure the covariances of channels [B,T,A,K], and choose their loading for `sounding` by cross-validation.
 
     The trials have the noise of `radio`, but not its phase, timing and gains: `Wiener.solve` does not synchronise.
+    Its errors are those of a settled filter, on links that were left out of the covariances.
     """
     require(
         sounding.kind != "gaussian", "wiener reads single grid entries; add --pilot-kind srs, comb, random or beams"
@@ -81,13 +76,10 @@ def fit_wiener(
         return replace(start, site=SiteCovariances.of(doppler, delay, space), **loadings)
 
     def error_db(per_fold: list[WienerSettings]) -> float:
-        errors = [
-            nmse(
-                Wiener(replace(each, most_pilots=TRIAL_PILOTS)).solve(history, antennas, tones)[0].flatten(1),
-                truth.flatten(1),
-            )
-            for each, (history, truth) in zip(per_fold, trials, strict=True)
-        ]
+        errors = []
+        for each, (history, truth) in zip(per_fold, trials, strict=True):
+            found = Wiener(replace(each, most_pilots=TRIAL_PILOTS)).solve(history, antennas, tones)[0]
+            errors.append(nmse(found.flatten(1), truth.flatten(1)))
         advance(1)
         return interval_db(torch.cat(errors)).mean
 
@@ -102,7 +94,7 @@ def fit_wiener(
                 best, least = best | {name: value}, error
     tracker = Wiener(settings(measure(channels.numpy(), np.array(tones)), best))
     tracker.name = "wiener (fitted)"
-    return FittedWiener(tracker, best, error_db([replace(start, site=None)] * len(folds)), least)
+    return Tuned(tracker, best, error_db([replace(start, site=None)] * len(folds)), least)
 
 
 def _trials(

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from unfolded_et.channels.sounding import Sounding
-from unfolded_et.evaluation.commands.flags import listed
+from unfolded_et.evaluation.flags import listed
 from unfolded_et.evaluation.recording import Recording
 from unfolded_et.evaluation.scoring.withholding import Withholding
-from unfolded_et.models.loading import open_model, own_random_numbers
+from unfolded_et.models.loading import open_model, own_random_numbers, shipped_name
 from unfolded_et.models.own import Model, OwnModel, code_name
 from unfolded_et.models.user_code import instance_of, named_code
 from unfolded_et.sensing.grid import Grid
@@ -32,11 +32,12 @@ class Lineup(NamedTuple):
     trackers: dict[str, Model]
     settings: dict[str, str]  # which variant each label stands for
 
-    def compiled(self) -> "Lineup":
-        """With compiled copies of the models that can be."""
-        able = {name: copy(each) for name, each in self.trackers.items() if isinstance(each, Tracker) and each.compiles}
-        require(len(able) > 0, "none of these models can be compiled; add unrolled to --models, or drop --compile")
-        return self._replace(trackers=self.trackers | {name: each.use_compiled() for name, each in able.items()})
+
+def compiled(models: dict[str, Model]) -> dict[str, Model]:
+    """With compiled copies of those that can be."""
+    able = {name: each for name, each in models.items() if isinstance(each, Tracker) and each.compiles}
+    require(len(able) > 0, "none of these models can be compiled; add unrolled to --models, or drop --compile")
+    return models | {name: copy(each).use_compiled() for name, each in able.items()}
 
 
 def with_suited_paper_mode(models: Sequence[str], off_grid: bool) -> list[str]:
@@ -93,7 +94,7 @@ def _labelled(models: Models) -> dict[str, Given]:
     entries: Sequence[Any] = (
         listed(models) if isinstance(models, str) else models if isinstance(models, Sequence) else [models]
     )
-    entries = [entry.lower() if _is_shipped(entry) else entry for entry in entries]
+    entries = [shipped_name(entry) or entry for entry in entries]
     names, labelled = [entry for entry in entries if isinstance(entry, str)], dict[str, Given]()
     for entry in entries:
         if isinstance(entry, str) and entry in labelled.values():
@@ -105,17 +106,13 @@ def _labelled(models: Models) -> dict[str, Given]:
     return labelled
 
 
-def _is_shipped(given: Given) -> bool:
-    return isinstance(given, str) and given in shipped_models()
-
-
 def _label(given: Given) -> str:
     if not isinstance(given, str | os.PathLike):
         return given.name if isinstance(given, Tracker) else code_name(given).strip("<>")
-    if _is_shipped(given):
+    if shipped_name(given):
         return str(given)
     if (code := named_code(os.fspath(given))) is not None:
-        if code.model is None or _is_shipped(code.model):
+        if code.model is None or shipped_name(code.model):
             return code.name if code.model is None else f"{code.name}@{code.model}"
         given = code.model
     # Every training run names its result model.pt, so its folder says more.
@@ -128,10 +125,9 @@ def _opened(given: Given, label: str, off_grid: bool) -> tuple[Model, str]:
     if not isinstance(given, str | os.PathLike):
         code = instance_of(given)
         return (code, "given") if isinstance(code, Tracker) else (OwnModel(code, label), "own")
-    if not _is_shipped(given):
-        model = open_model(os.fspath(given) if isinstance(given, str) else str(Path(given).expanduser().resolve()))
+    if (name := shipped_name(given)) is None:
+        model = open_model(given if isinstance(given, str) else str(Path(given).expanduser().resolve()))
         return model, "own" if isinstance(model, OwnModel) else "file"
-    name = str(given).lower()
     has_both = name + OFF_GRID in shipped_models()
     name += OFF_GRID * (off_grid and has_both and name != "paper")
     return open_model(name), "off-grid" if name.endswith(OFF_GRID) else "on-grid" if has_both else "-"

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.evaluation.commands.flags import Channels, source_of
+from unfolded_et.evaluation.flags import Channels, given_flags
 from unfolded_et.evaluation.scoring import sounded_chunks
 from unfolded_et.evaluation.scoring.closed_loop import track_choosing
-from unfolded_et.evaluation.source import Source
+from unfolded_et.evaluation.source import Source, open_source
 from unfolded_et.files.output_file import check_output, write_arrays
 from unfolded_et.host import own_settings
 from unfolded_et.memory import require_memory
@@ -43,7 +43,7 @@ def simulate(
     """
     if out is not None:
         check_output(Path(out))
-    source = source_of(channels, flags)
+    source = open_source(channels, **given_flags(flags))
     truth = source.truth.received(source.radio, source.seed)
     channel, pilots = to_channel(truth.x, truth.grid), {} if channels_only else as_keywords(_pilots(source), truth.x0)
     lines = [f"The beams are chosen by {CHOOSER}."] * (source.sounding.kind == "chosen-beams" and not channels_only)
@@ -62,12 +62,8 @@ def simulate(
 def _pilots(source: Source) -> Observation:
     size = 3 * source.sounding.stored_bytes(source.truth.x, source.truth.grid)
     require_memory(size, "this pilot file", "use fewer --trajectories, --pilot-kind random, or --channels-only")
-    if source.sounding.kind == "chosen-beams":
-        return _chosen(source)
-    return source.truth.through(source.radio, source.sounding, source.seed)[1]
-
-
-def _chosen(source: Source) -> Observation:
+    if source.sounding.kind != "chosen-beams":
+        return source.truth.through(source.radio, source.sounding, source.seed)[1]
     twin = load(CHOOSER)
     parts = sounded_chunks(source.truth, source.sounding, source.seed, {CHOOSER: twin}, radio=source.radio)
     return map_tensors(lambda *pieces: torch.cat(pieces), *(track_choosing(twin, *part)[1] for part in parts))

@@ -9,11 +9,11 @@ from typing import Any
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.atomic import check_writable
 from unfolded_et.evaluation.commands.compare import compare
-from unfolded_et.evaluation.commands.flags import Channels, plain, source_of
 from unfolded_et.evaluation.commands.lineup import Models
+from unfolded_et.evaluation.flags import Channels, given_flags, plain
 from unfolded_et.evaluation.reports.comparison import set_aside
 from unfolded_et.evaluation.reports.sweep import Sweep
-from unfolded_et.evaluation.source import Source
+from unfolded_et.evaluation.source import Source, open_source
 from unfolded_et.settings import as_mapping, require, write_yaml
 
 LABELS = {"snr": "SNR (dB)", "pilot_ratio": "pilots per bin"}
@@ -78,7 +78,7 @@ def _checked(channels: Channels, point: dict[str, Any]) -> dict[str, Any]:
 
     def source() -> Source:
         given = {name: value for name, value in point.items() if name not in signature(compare).parameters}
-        return source_of(channels, given | {"trajectories": point.get("ports", 1)})
+        return open_source(channels, **given_flags(given | {"trajectories": point.get("ports", 1)}))
 
     if (ratio := point.pop("pilot_ratio", None)) is not None:
         require("pilots" not in point, "the pilots are counted twice; leave out --pilots")

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_et.analysis.metrics import Interval, decibels, interval, interval_db, paired_db
 from unfolded_et.engines.spectral.plot import draw_spectra
 from unfolded_et.evaluation.reports import plots
-from unfolded_et.evaluation.reports.comparison import Columns, Comparison, add_curve, write_columns
+from unfolded_et.evaluation.reports.comparison import Columns, Comparison, add_curve
 from unfolded_et.evaluation.reports.console import plus_minus
 from unfolded_et.evaluation.reports.spread import median_and_worst_link, ruling_epoch
 from unfolded_et.evaluation.scoring.truth import NO_DECISION, PREDICTION_METRICS, Scores
@@ -170,21 +169,25 @@ def _notes(results: Mapping[str, Scores], source: Source) -> list[str]:
     return notes
 
 
-def write_per_epoch(path: Path, results: Mapping[str, Scores]) -> None:
-    write_columns(path, {name: per_epoch(scores) for name, scores in results.items()}, "epoch", 1)
+def per_epoch_figures(results: Mapping[str, Scores], source: Source) -> dict[str, plots.Figure]:
+    """The NMSE and the rate."""
+    curves = {_marked(name, s.causal) + ", chosen beams" * s.chose: per_epoch(s) for name, s in results.items()}
+    errors = {name: curve["nmse_db"] for name, curve in curves.items()}
+    for name, curve in zip(results, curves.values(), strict=True):
+        if not curve["lagged_nmse_db"].isnan().all():
+            errors.setdefault(f"{name}, smoothed", curve["lagged_nmse_db"])
+    epochs, events = range(1, source.truth.x.shape[1] + 1), source.scenario.event_epochs if source.scenario else []
+    rate, label = _rate(source)
+    return {
+        "nmse": plots.curves(epochs, errors, "epoch", "NMSE (dB)", events),
+        "rate": plots.curves(epochs, {name: curve[rate] for name, curve in curves.items()}, "epoch", label, events),
+    }
 
 
-def plot_per_epoch(path: Path, results: Mapping[str, Scores], source: Source, key: str, label: str) -> None:
-    plots.save(_per_epoch_figure(results, source, key, label), path)
-
-
-def _per_epoch_figure(results: Mapping[str, Scores], source: Source, key: str, label: str) -> plots.Figure:
-    lines = {_marked(name, s.causal) + ", chosen beams" * s.chose: per_epoch(s)[key] for name, s in results.items()}
-    if key == "nmse_db":
-        lagged = {f"{name}, smoothed": per_epoch(scores)["lagged_nmse_db"] for name, scores in results.items()}
-        lines = lines | {name: line for name, line in lagged.items() if name not in lines and not line.isnan().all()}
-    events = source.scenario.event_epochs if source.scenario else []
-    return plots.curves(range(1, source.truth.x.shape[1] + 1), lines, "epoch", label, events)
+def _rate(source: Source) -> tuple[str, str]:
+    """The one that suits these channels, and its label."""
+    rate = "rate" if source.scenario else "mrt_rate"
+    return rate, f"effective {HEADINGS[rate]} (bit/s/Hz)"
 
 
 def _first_as_received(source: Source) -> Tensor:
@@ -197,15 +200,10 @@ def _beside_truth(truth: Tensor, estimates: dict[str, Tensor]) -> dict[str, Tens
 
 
 def _figures(results: Mapping[str, Scores], source: Source, horizons: Columns) -> dict[str, plots.Figure]:
-    truth, rate = source.truth, "rate" if source.scenario else "mrt_rate"
-    rate_label, channel = f"effective {HEADINGS[rate]} (bit/s/Hz)", to_channel(truth.x[0], truth.grid)
-    t = int(recorded_epochs(truth.x[0])) - 1
+    truth, (rate, rate_label) = source.truth, _rate(source)
+    channel, t = to_channel(truth.x[0], truth.grid), int(recorded_epochs(truth.x[0])) - 1
     last = _beside_truth(_first_as_received(source)[t], {name: scores.example[t] for name, scores in results.items()})
-    figures = {
-        "nmse": _per_epoch_figure(results, source, "nmse_db", "NMSE (dB)"),
-        "rate": _per_epoch_figure(results, source, rate, rate_label),
-        "angle_delay": plots.angle_delay_images(last, truth.grid),
-    }
+    figures = per_epoch_figures(results, source) | {"angle_delay": plots.angle_delay_images(last, truth.grid)}
     if horizons:
         lines = {name: (mean["nmse_db"], mean["claimed_nmse_db"], mean[rate]) for name, mean in horizons.items()}
         figures["ahead"] = plots.against_horizon(lines, rate_label)

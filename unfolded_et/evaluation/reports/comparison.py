@@ -16,8 +16,6 @@ from unfolded_et.evaluation.reports import plots
 from unfolded_et.evaluation.reports.console import table_text, write_csv
 from unfolded_et.settings import write_yaml
 
-# Marks the event files that a later comparison in the same folder may replace.
-EVENT_SUFFIX = ".compare"
 # What one comparison leaves in a folder must not pass for part of the next.
 OPTIONAL_FILES = ("rate.png", "angle_delay.png", "ahead.png", "beams.png", "spectra.png", "per_horizon.csv")
 LONGEST_FOLDER = 60  # letters, each of up to four of a name's 255 bytes
@@ -59,17 +57,14 @@ class Comparison:
 
     def write(self, out: Path) -> None:
         write_csv(out / "summary.csv", [{"model": name, **row} for name, row in self.summary.items()])
-        for earlier in (*map(out.joinpath, OPTIONAL_FILES), *out.glob(f"tensorboard/*/events.out.*{EVENT_SUFFIX}")):
-            earlier.unlink(missing_ok=True)
+        for earlier in OPTIONAL_FILES:
+            (out / earlier).unlink(missing_ok=True)
         write_columns(out / "per_epoch.csv", self.curves, "epoch", 1)
         if self.horizons:
             write_columns(out / "per_horizon.csv", self.horizons, "ahead", 0)
         for name, figure in self.figures.items():
             plots.save(figure, out / f"{name}.png")
-        for name, folder in folder_names(self.summary).items():
-            run = out / "tensorboard" / folder
-            with SummaryWriter(str(run), filename_suffix=EVENT_SUFFIX, max_queue=10_000) as writer:
-                self.log(name, writer)
+        write_runs(out, ".compare", self.summary, self.log)
         write_yaml(out / "config.yaml", self.config)
 
 
@@ -83,6 +78,15 @@ def set_aside(out: Path) -> Path | None:
         return out.rename(kept)
     except OSError as error:
         raise InputError(f"cannot move {out} to {kept}: {error.strerror}; name a folder with --out") from error
+
+
+def write_runs(out: Path, suffix: str, names: Iterable[str], log: Callable[[str, SummaryWriter], None]) -> None:
+    """One TensorBoard run for each name. They replace the earlier event files with this `suffix`, and no others."""
+    for earlier in out.glob(f"tensorboard/*/events.out.*{suffix}"):
+        earlier.unlink()
+    for name, folder in folder_names(names).items():
+        with SummaryWriter(str(out / "tensorboard" / folder), filename_suffix=suffix, max_queue=10_000) as writer:
+            log(name, writer)
 
 
 def folder_names(names: Iterable[str]) -> dict[str, str]:

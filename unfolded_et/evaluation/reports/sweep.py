@@ -12,10 +12,9 @@ from torch.utils.tensorboard import SummaryWriter
 from unfolded_et.analysis.metrics import Interval
 from unfolded_et.atomic import replacing
 from unfolded_et.evaluation.reports import plots
-from unfolded_et.evaluation.reports.comparison import folder_names
+from unfolded_et.evaluation.reports.comparison import write_runs
 from unfolded_et.evaluation.reports.console import plus_minus, table_text, write_csv
 
-EVENT_SUFFIX = ".sweep"
 LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "[": "{[}", "*": "{*}"}
 LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", **{sign: "\\" + sign for sign in "&%$#_{}"}}
 
@@ -69,17 +68,13 @@ class Sweep:
             plots.save(self.figure, out / name)
         with replacing(out / "table.tex") as scratch:
             scratch.write_text(self.latex(), encoding="utf-8")
-        for earlier in out.glob(f"tensorboard/*/events.out.*{EVENT_SUFFIX}"):
-            earlier.unlink()
-        axis, steps = self._steps()
-        for name, folder in folder_names(self.curves).items():
-            with SummaryWriter(str(out / "tensorboard" / folder), filename_suffix=EVENT_SUFFIX) as writer:
-                for step, point in sorted(zip(steps, self.curves[name], strict=True)):
-                    writer.add_scalar(f"nmse_db/{axis}", point.mean, step)
+        write_runs(out, ".sweep", self.curves, self._log)
 
-    def _steps(self) -> tuple[str, list[int]]:
+    def _log(self, name: str, writer: SummaryWriter) -> None:
         """TensorBoard's axis holds only whole numbers."""
-        if not all(isinstance(value, int | float) for value in self.values):
-            return f"{self.flag}_by_place", list(range(len(self.values)))
-        scale = 1 if all(value == round(value) for value in self.values) else 1000
-        return self.flag + "_in_thousandths" * (scale > 1), [round(scale * value) for value in self.values]
+        axis, steps = f"{self.flag}_by_place", list(range(len(self.values)))
+        if all(isinstance(value, int | float) for value in self.values):
+            scale = 1 if all(value == round(value) for value in self.values) else 1000
+            axis, steps = self.flag + "_in_thousandths" * (scale > 1), [round(scale * value) for value in self.values]
+        for step, point in sorted(zip(steps, self.curves[name], strict=True)):
+            writer.add_scalar(f"nmse_db/{axis}", point.mean, step)

@@ -1,7 +1,6 @@
 """What a state expects of pilots that it has not seen."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -68,16 +67,9 @@ def noise_of(state: TwinState, pilots: Observation) -> Tensor:
 def _after_best_jump(x: Tensor, y: Tensor, phi: PilotOperator, grid: Grid | None, tones: Tones) -> Tensor:
     """The pilots [B,M] of x at the common phase and delay that fit y best."""
     if grid is not None and grid[1] > 1:
-        delays, ramps = _jumps(grid[1], tones, y.dtype.to_real(), y.device)
-        match, size = phi.match_delays(x.detach(), y, ramps, grid)
+        reach = int(min(WIDEST_JUMP, grid[1] / 2) / JUMP_STEP)
+        delays = torch.arange(-reach, reach + 1, dtype=y.dtype.to_real(), device=y.device) * JUMP_STEP
+        match, size = phi.match_delays(x.detach(), y, delay_ramp(delays, grid[1], tones), grid)
         phi = phi.delayed(delays[(2 * match.abs() - size).argmax(-1)], grid, tones)
     expected = phi.apply(x)
     return expected * phasor(torch.linalg.vecdot(expected.detach(), y).angle()).unsqueeze(-1)
-
-
-@lru_cache(4)
-@torch.inference_mode(False)  # training may use what validation left here
-def _jumps(subcarriers: int, tones: Tones, real: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    reach = int(min(WIDEST_JUMP, subcarriers / 2) / JUMP_STEP)
-    delays = torch.arange(-reach, reach + 1, dtype=real, device=device) * JUMP_STEP
-    return delays, delay_ramp(delays, subcarriers, tones)

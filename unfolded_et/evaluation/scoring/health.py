@@ -115,7 +115,8 @@ class Health:
             return f"{too_fast}{jumps}, as the forecast misses {min(unforeseen, 1):.0%} of the signal"
         if self.noise_given and is_white and over_noise > (FAR_ABOVE_NOISE if surprise < SURPRISED else SURPRISED):
             return f"noise_var is too low, or weak paths are missed: the miss is white and {over_noise:.0f} times it"
-        follows_jumps = getattr(getattr(self.tracker.settings, "predictor", None), "timing", False)
+        predictor = getattr(self.tracker.settings, "predictor", None)
+        follows_jumps = self.tracker.kind == "unrolled" or getattr(predictor, "timing", False)
         if is_jumpy and (surprise > SURPRISED or (not follows_jumps and over_noise > SURPRISED)):
             return "jumps in phase or timing that this model misses"
         if surprise > SURPRISED:

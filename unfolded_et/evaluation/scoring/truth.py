@@ -55,11 +55,9 @@ class Scores(NamedTuple):
 
 @torch.no_grad()
 def score(
-    tracker: Model, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0, choose: bool = False
+    tracker: Tracker, truth: Trajectories, pilots: Observation, lag: int = 0, ahead: int = 0, choose: bool = False
 ) -> Scores:
     """The tracker sees the pilots and the map, never the truth. With `choose`, its beams replace the pilots' sweep."""
-    if isinstance(tracker, OwnModel):
-        return _score_own(tracker, truth, pilots, ahead, check_causal=True)
     x, lag = truth.x, lag if tracker.smooths else 0
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
     start = time.perf_counter()
@@ -68,7 +66,7 @@ def score(
     else:
         track = tracker(**pilots.arguments(), x0=x0, lag=lag)
     x_hat = track.x_hat.cpu()
-    scores = _judged(x_hat, track.variance, truth, pilots, time.perf_counter() - start)._replace(
+    scores = judged(x_hat, track.variance, truth, pilots, time.perf_counter() - start)._replace(
         decision=track.decision.cpu(), ahead=_score_predictions(tracker, truth, pilots, ahead), chose=choose
     )
     if track.x_smoothed is not None:
@@ -83,7 +81,7 @@ def _score_own(model: OwnModel, truth: Trajectories, pilots: Observation, ahead:
     x0 = None if truth.x0 is None else truth.x0.to(pilots.y.device)
     start = time.perf_counter()
     estimate = model.answer(pilots, x0)
-    scores = _judged(estimate.x_hat.cpu(), estimate.variance, truth, pilots, time.perf_counter() - start)
+    scores = judged(estimate.x_hat.cpu(), estimate.variance, truth, pilots, time.perf_counter() - start)
     causal = not check_causal or is_causal(model, pilots, x0, estimate)
     predictions = _no_predictions(truth, ahead)
     for horizon in range(1, ahead * model.predicts + 1):
@@ -94,7 +92,7 @@ def _score_own(model: OwnModel, truth: Trajectories, pilots: Observation, ahead:
     return scores._replace(ahead=predictions, causal=causal)
 
 
-def _judged(x_hat: Tensor, variance: Tensor, truth: Trajectories, pilots: Observation, seconds: float) -> Scores:
+def judged(x_hat: Tensor, variance: Tensor, truth: Trajectories, pilots: Observation, seconds: float) -> Scores:
     """The scores that every model has, from its estimates and their variance [B,T,N]."""
     x, rows = truth.x, pilots.y.shape[-1]
     errors = nmse(x_hat, x)
@@ -161,10 +159,8 @@ def sounded_chunks(
     largest = max(needs, key=needs.__getitem__, default="")
     copies = 12 if radio == IDEAL else 18
     working, stored = needs.get(largest, 0), 8 * epochs * (2 * dense * rows * bins + copies * bins)
-    what, way_out = (
-        f"'{largest}' on {bins:,} bins",
-        "lower --lag, " * (lag > 0) + "leave that model out, or use a smaller grid",
-    )
+    what = f"'{largest}' on {bins:,} bins"
+    way_out = "lower --lag, " * (lag > 0) + "leave that model out, or use a smaller grid"
     if stored > working:
         what = f"one trajectory of {epochs:,} epochs with {rows:,} pilots on {bins:,} bins"
         way_out = "use --pilot-kind random or comb, which form no matrix" if dense else "cut it into shorter ones"

@@ -1,6 +1,6 @@
 """The flags that say which channels and pilots a command works on. Python passes them as keywords."""
 
-import difflib
+import math
 import os
 import re
 from collections.abc import Mapping
@@ -12,24 +12,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.channels.protocol import check_seed
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.errors import InputError
-from unfolded_et.evaluation.recording import Recording, open_recording
-from unfolded_et.evaluation.source import Source, open_source
-from unfolded_et.files.pilot_file import holds_only_pilots
-from unfolded_et.settings import build, require, shipped
+from unfolded_et.settings import require, shipped_configs, suggestion
 
 Channels = str | os.PathLike[str] | np.ndarray | Tensor | None
 
 # Every field of `Sounding` is a flag, under its own name unless it is listed here.
 RENAMED = {"snr_db": "snr", "kind": "pilot_kind", "moving": "moving_comb"}
 SOUNDING_FLAGS = {RENAMED.get(field.name, field.name): field.name for field in fields(Sounding)}
-SUIT_RECORDINGS = ("variable", "trajectories", "array", "score_from", "wifi_turns")
 
 
 @dataclass(frozen=True)
 class SourceFlags:
-    """The other arguments of `open_source`."""
+    """Those that do not describe the pilots."""
 
     axes: str | None = None
     variable: str | None = None
@@ -42,6 +39,11 @@ class SourceFlags:
     radio: str | None = None
     wifi_turns: int | None = None
 
+    def __post_init__(self) -> None:
+        count = self.trajectories
+        require(count is None or count >= 1, f"--trajectories is {count}; give 1 or more")
+        check_seed(self.seed)
+
 
 FLAGS = (*SOUNDING_FLAGS, *(field.name for field in fields(SourceFlags)))
 
@@ -49,13 +51,16 @@ FLAGS = (*SOUNDING_FLAGS, *(field.name for field in fields(SourceFlags)))
 def given_flags(flags: Mapping[str, Any]) -> dict[str, Any]:
     """Those that are set, in plain values."""
     for name in flags:
-        near = difflib.get_close_matches(name, FLAGS, 1)
-        fix = f"did you mean '{near[0]}'?" if near else f"use some of {', '.join(FLAGS)}"
-        require(name in FLAGS, f"unknown keyword '{name}'; {fix}")
+        require(name in FLAGS, f"unknown keyword '{name}'; {suggestion(name, FLAGS)}")
     given = {name: plain(value) for name, value in flags.items() if value is not None}
-    return given | (
-        {"skip_columns": listed_columns(text)} if isinstance(text := given.get("skip_columns"), str) else {}
-    )
+    if isinstance(given.get("skip_columns"), str):
+        given["skip_columns"] = listed_columns(given["skip_columns"])
+    return given
+
+
+def check_array(array: tuple[int, ...], antennas: int) -> None:
+    fits, given = min(array) >= 1 and math.prod(array) == antennas, ",".join(map(str, array))
+    require(fits, f"--array is {given}; give sizes whose product is the {antennas} antennas")
 
 
 def listed_columns(text: str) -> tuple[int, ...]:
@@ -65,30 +70,6 @@ def listed_columns(text: str) -> tuple[int, ...]:
     spans = [range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0) for found in ranges]
     require(all(spans), f"--skip-columns '{text}' is no list of 0-based columns and rising ranges, such as 0,27-37")
     return tuple(sorted(set().union(*spans)))
-
-
-def source_of(channels: Channels, flags: Mapping[str, Any], tuning: bool = False) -> Source:
-    flags, channels = given_flags(flags), _resolved(channels)
-    sounding = {field: flags.pop(name) for name, field in SOUNDING_FLAGS.items() if name in flags}
-    if isinstance(channels, str):
-        require("protocol" not in flags, "the protocol is named twice; leave out --protocol")
-        channels, flags["protocol"] = None, channels
-    return open_source(channels, **vars(build(SourceFlags, flags)), sounding=sounding, tuning=tuning)
-
-
-def recording_of(channels: Channels, flags: Mapping[str, Any], pilots_only: bool, **others: Any) -> Recording | None:
-    """The pilots to score on, if `channels` names recorded ones. Those of `others` that are set need the truth."""
-    flags, path = given_flags(flags), _resolved(channels)
-    if not isinstance(path, Path):
-        require(not pilots_only, "--pilots-only needs a pilot file; name one")
-        return None
-    if not pilots_only and ("axes" in flags or not holds_only_pilots(path, flags.get("variable"))):
-        return None
-    for name in (*flags, *filter(others.get, others)):
-        refusal = f"--{name.replace('_', '-')} needs true channels, and {path} is read as pilots; drop it"
-        require(name in SUIT_RECORDINGS, refusal)
-    chosen = build(SourceFlags, flags)
-    return open_recording(path, chosen.variable, chosen.trajectories, chosen.array, chosen.wifi_turns)
 
 
 def pick_device(name: str | torch.device | None) -> torch.device:
@@ -106,7 +87,7 @@ def listed(text: str) -> list[str]:
     return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def _resolved(channels: Channels) -> Path | np.ndarray | str | None:
+def resolved_channels(channels: Channels) -> Path | np.ndarray | str | None:
     """A file, an array, or as text a protocol."""
     if isinstance(channels, Tensor):
         return channels.numpy(force=True)
@@ -114,8 +95,8 @@ def _resolved(channels: Channels) -> Path | np.ndarray | str | None:
         return channels
     way_out = "give an array [B,T,A,K], a file or a protocol's name"
     require(isinstance(channels, str | os.PathLike), f"channels is a {type(channels).__name__}; {way_out}")
-    path, protocols = Path(channels).expanduser(), (shipped("configs") / "protocols").glob("*.yaml")
-    is_named = str(path) in (protocol.stem for protocol in protocols) and not path.is_file()
+    path = Path(channels).expanduser()
+    is_named = str(path) in shipped_configs("protocol") and not path.is_file()
     return str(path) if is_named or path.suffix.lower() in (".yaml", ".yml") else path
 
 
