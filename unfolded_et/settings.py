@@ -1,5 +1,6 @@
 """Read YAML files and turn their mappings into checked, frozen dataclasses."""
 
+import codecs
 import dataclasses
 import difflib
 import json
@@ -48,9 +49,8 @@ class _Loader(yaml.SafeLoader):
 
     def construct_scalar(self, node: Any) -> Any:
         if "\N{REPLACEMENT CHARACTER}" in node.value:
-            raise yaml.MarkedYAMLError(
-                problem="this is no UTF-8, so save the file as that", problem_mark=node.start_mark
-            )
+            problem = "its code page is unknown, so save the file as UTF-8"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
         return super().construct_scalar(node)
 
 
@@ -74,7 +74,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
         content = yaml.load(_decoded(path.read_bytes()), _Loader)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}; check the path") from error
-    except (yaml.YAMLError, UnicodeError) as error:
+    except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         place = f"{path}, line {mark.line + 1}" if mark else str(path)
         raise InputError(f"{place}: {getattr(error, 'problem', 'not text')}; correct the YAML") from error
@@ -85,8 +85,10 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 def _decoded(raw: bytes) -> str:
     """Editors save UTF-8, UTF-16, or a code page that only the comments need. Web pages leave no-break spaces."""
-    text = re.sub("[\xa0\udca0]", " ", raw.decode(json.detect_encoding(raw), "surrogateescape"))
-    return re.sub("[\udc80-\udcff]", "\N{REPLACEMENT CHARACTER}", text)
+    try:
+        return raw.decode(json.detect_encoding(raw)).replace("\xa0", " ")
+    except UnicodeDecodeError:  # nothing says which code page it is, so only its ASCII is trusted
+        return raw.removeprefix(codecs.BOM_UTF8).replace(b"\xa0", b" ").decode("ascii", "replace")
 
 
 def write_yaml(path: Path, content: dict[str, Any], comment: str = "") -> None:
