@@ -39,7 +39,7 @@ def rows(path):
 
 def test_every_field_of_the_sounding_is_a_flag_and_every_flag_a_keyword():
     flags = vars(build_parser().parse_args(["simulate", "--out", "o.npz"]))
-    assert flags.keys() - {"command", "channels", "out", "channels_only"} == set(FLAGS)
+    assert flags.keys() - {"command", "channels", "out", "channels_only", "verbose"} == set(FLAGS)
     assert len(SOUNDING_FLAGS) == len(fields(Sounding)) and all(flags[name] is None for name in FLAGS)
 
 
