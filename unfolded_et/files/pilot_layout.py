@@ -62,8 +62,9 @@ def laid_out(arrays: Arrays, values: Values, grid: Grid | None) -> Values:
 
 
 def _shaped(arrays: Arrays, values: Values, grid: Grid | None) -> Values:
+    bins = bin_count(arrays, grid)
     sensing = next(field for field in SENSING_FIELDS if field in arrays)
-    sizes, fields = infer_sizes(arrays["y"], sensing, arrays[sensing], bin_count(arrays, grid), grid), list(values)
+    sizes, fields = infer_sizes(arrays["y"], sensing, arrays[sensing], bins, grid), list(values)
     if sensing == "pilot_index" and grid is not None:
         if "beams" in arrays:
             sizes |= {"R": _beam_count(arrays["beams"], grid[0]), "A": grid[0]}

@@ -52,10 +52,10 @@ def solver_seconds(study: Study, solver: str, batch: int, calls: int) -> Tensor:
     torch.set_num_threads(1)
     try:
         for first in range(0, len(truth.x), batch):
-            part, rest = truth.part(slice(first, first + batch)), lag + wanted - len(kept)
-            assert part.x0 is not None
-            state = tracker.initial_state(part.x0)
-            epochs = plan.protocol.sounding.epochs(part.x[:, :rest], part.grid, plan.seed, first)
+            links, rest = truth.part(slice(first, first + batch)), lag + wanted - len(kept)
+            assert links.x0 is not None
+            state = tracker.initial_state(links.x0)
+            epochs = plan.protocol.sounding.epochs(links.x[:, :rest], links.grid, plan.seed, first)
             for t, epoch in enumerate(epochs):
                 seconds.clear()
                 state = tracker.step(state, **epoch._asdict(), lag=lag)
