@@ -29,14 +29,12 @@ def test_an_indefinite_covariance_leaves_the_prior_and_spares_the_other_links(co
     assert_close(posterior.covariance[0], covariance[1])
 
 
-@both_paths
-def test_an_indefinite_block_counts_as_noisier(compiled, monkeypatch):
-    monkeypatch.setenv("UNFOLDED_ET_COMPILE", compiled)
+def test_an_indefinite_block_counts_as_noisier():
     blocks = torch.tensor([[[1, 3], [3, 1]], [[2, 1], [1, 2]]], dtype=torch.cfloat)
     with warns():
-        inverses, explained = invert(blocks.movedim(0, -1)[None], torch.ones(1, 1, 2, 2, dtype=torch.cfloat))
-    assert_close(inverses[0].movedim(-1, 0), torch.stack([torch.eye(2) / 4, blocks[1].inverse()]), 1e-6)
-    assert_close(explained[0, 0], [1 / 2, 2 / 3], 1e-6)
+        inverses, explained = invert(blocks, torch.ones(2, 2, 1, dtype=torch.cfloat))
+    assert_close(inverses, torch.stack([torch.eye(2) / 4, blocks[1].inverse()]), 1e-6)
+    assert_close(explained[:, 0], [1 / 2, 2 / 3], 1e-6)
 
 
 def test_admm_turns_to_double_precision_and_then_to_its_anchor():

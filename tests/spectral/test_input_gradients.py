@@ -62,24 +62,20 @@ def assert_agrees(state, epoch):
 
 @pytest.mark.usefixtures("torch_solvers")
 @pytest.mark.parametrize("kind", KINDS)
-def test_gradients_agree_with_finite_differences_at_later_ages(kind):
+def test_gradients_agree_with_finite_differences(kind):
     pilots, state = sounded(kind), None
     for t in range(EPOCHS):
-        if t in (3, 6, 9, 14, EPOCHS - 1):
+        if t in (0, 1, 2, 3, 6, 9, 14, EPOCHS - 1) and (kind, t) != ("random beams", 0):
             assert_agrees(state, pilots.epoch(t)._asdict())
         state = model("learned").step(state, **pilots.epoch(t)._asdict())
 
 
 @pytest.mark.usefixtures("torch_solvers")
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("t", [0, 1, 2])
-def test_gradients_agree_in_the_first_soundings(kind, t, request):
-    if (kind, t) == ("random beams", 0):
-        reason = "the first spectra are then ill-determined and follow the basis along the band, which has no gradient"
-        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
-    pilots = sounded(kind)
-    state = model("learned").follow(None, t, lambda epoch, _: pilots.epoch(epoch)).state if t else None
-    assert_agrees(state, pilots.epoch(t)._asdict())
+@pytest.mark.xfail(
+    strict=True, reason="the first spectra are ill-determined and follow the band's basis, which has no gradient"
+)
+def test_gradients_agree_in_the_first_sounding_through_random_beams():
+    assert_agrees(None, sounded("random beams").epoch(0)._asdict())
 
 
 @pytest.mark.parametrize("radio", ["ideal", "handset"])

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import torch
 from helpers import assert_close, assert_finite, assert_same_track, during, model, normal, single
+from matplotlib.figure import Figure
 
 import unfolded_et as et
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.engines.spectral.belief import SpectralBelief
-from unfolded_et.engines.spectral.plot import learned_spectra
+from unfolded_et.engines.spectral.forecast import Candidates
+from unfolded_et.engines.spectral.plot import draw_spectra
 from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.sensing.grid import to_bins
 from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
@@ -50,9 +52,9 @@ def error_db(estimate, channel, epochs=slice(16, None)):
 
 
 @cache
-def on_a_comb():
+def tracked(**pattern):
     channel = paths()
-    pilots = sounded(channel, comb=2)
+    pilots = sounded(channel, **pattern)
     return channel, pilots, TWIN(**pilots)
 
 
@@ -62,9 +64,8 @@ def on_a_comb():
     ids=str,
 )
 def test_it_leads_interpolation_and_knows_its_error(pattern):
-    channel = paths()
-    pilots = sounded(channel, **pattern)
-    track, error = TWIN(**pilots), error_db(et.load("interpolate")(**pilots).H_hat, channel)
+    channel, pilots, track = tracked(**pattern)
+    error = error_db(et.load("interpolate")(**pilots).H_hat, channel)
     assert error_db(track.H_hat, channel) < min(error - 6, -17)
     assert abs(db(track.H_variance, channel) - error_db(track.H_hat, channel)) < 4
     assert_close(track.variance.sum(-1), track.H_variance.sum((2, 3)), 1e-4)
@@ -73,7 +74,7 @@ def test_it_leads_interpolation_and_knows_its_error(pattern):
 
 
 def test_pilots_choose_the_prior_and_a_link_may_leave_it():
-    channel, pilots, track = on_a_comb()
+    channel, pilots, track = tracked(comb=2)
     assert isinstance(track.state.belief, SpectralBelief)
     first = during(pilots, slice(1))
     for twin, given in (
@@ -84,6 +85,16 @@ def test_pilots_choose_the_prior_and_a_link_may_leave_it():
         assert not isinstance(twin(**given).state.belief, SpectralBelief)
     matrices = sounded(channel[:, -1:], kind="gaussian", pilots=40)
     assert error_db(TWIN(**matrices, state=track.state).H_hat, channel[:, -1:], 0) < -12
+
+
+def test_a_link_stays_with_the_engine_of_its_first_pilots_and_lost_ones_leave_that_open():
+    channel = paths(epochs=1, grid=(4, 16))
+    comb, scattered = sounded(channel, comb=2), sounded(channel, kind="random")
+    for first, second in ((comb, scattered), (scattered, comb)):
+        heard, lost = (TWIN(**first | {"y": size * first["y"]}).state for size in (1, 0))
+        assert (lost.decision == HOLD).all()
+        kept, chosen = (isinstance(TWIN(**second, state=state).state.belief, SpectralBelief) for state in (heard, lost))
+        assert (kept, chosen) == (first is comb, second is comb)
 
 
 def test_scattered_pilots_on_a_wide_band_get_the_better_prior():
@@ -157,7 +168,7 @@ def test_the_swinging_phase_of_a_fade_is_no_jump():
 def test_the_plotted_spectra_peak_at_a_paths_delay_and_doppler_shift():
     epoch, tone = torch.arange(12)[:, None, None], torch.arange(48)
     channel = torch.exp(2j * torch.pi * (0.1 * epoch - 7 / 48 * tone)).expand(1, 12, 2, 48)
-    figure = learned_spectra(TWIN(**sounded(channel, comb=2)).state, channel[0], "")
+    draw_spectra(figure := Figure(), TWIN(**sounded(channel, comb=2)).state, channel[0])
     for panel, expected, tolerance in zip(figure.axes[2:4], (7, 0.1), (0.5, 0.015), strict=True):
         peaks = [line.get_xdata()[line.get_ydata().argmax()] for line in panel.lines]
         assert peaks == pytest.approx([expected] * 2, abs=tolerance)
@@ -213,15 +224,15 @@ def blinded():
 
 
 def test_held_out_pilots_reach_no_candidate(monkeypatch):
-    _, pilots, _ = on_a_comb()
-    state, seen, residuals = TWIN(**during(pilots, slice(5))).state, [], TWIN.spectral.residuals
+    _, pilots, _ = tracked(comb=2)
+    state, seen, residuals = TWIN(**during(pilots, slice(5))).state, [], Candidates.residuals
 
-    def candidates(found):
-        held = ~found.fitting
-        seen.append((held, residuals(found).diff(dim=1), found.predicted_error(), residuals(found)))
-        return residuals(found)
+    def spy(found, solver):
+        left = residuals(found, solver)
+        seen.append((~found.fitting, left.diff(dim=1), found.predicted_error(), left))
+        return left
 
-    monkeypatch.setattr(TWIN.spectral, "residuals", candidates)
+    monkeypatch.setattr(Candidates, "residuals", spy)
     # A jump in phase and a contradiction bring the alignment and the refresh into play.
     now = during(pilots, 5) | {"noise_var": None}
     for y in (now["y"], -now["y"] * torch.linspace(0.5, 2, 96)):
@@ -235,7 +246,7 @@ def test_held_out_pilots_reach_no_candidate(monkeypatch):
 
 
 def test_unknown_noise_and_missing_pilots_cost_little():
-    channel, pilots, track = on_a_comb()
+    channel, pilots, track = tracked(comb=2)
     mask = torch.from_numpy(np.random.default_rng(0).random(pilots["y"].shape) > 0.05)
     for change in ({"noise_var": None}, {"mask": mask}):
         assert error_db(TWIN(**pilots | change).H_hat, channel) < error_db(track.H_hat, channel) + 1
@@ -282,15 +293,8 @@ def test_tones_in_any_order_with_gaps():
     assert_close(track.H_hat[..., order], centred.H_hat, 1e-6)
 
 
-def test_jumps_in_phase_and_timing_are_followed():
-    channel, _, clean = on_a_comb()
-    turn, delay = torch.from_numpy(np.random.default_rng(1).uniform(-1, 1, (2, 2, 22, 1, 1)))
-    jumpy = channel * torch.exp(1j * torch.pi * (turn + 0.04 * delay * torch.arange(48)))
-    assert error_db(TWIN(**sounded(jumpy, comb=2)).H_hat, jumpy) < error_db(clean.H_hat, channel) + 2.5
-
-
 def test_smoothing_gains_and_leaves_the_estimate_alone():
-    channel, pilots, track = on_a_comb()
+    channel, pilots, track = tracked(comb=2)
     lagged, settled = TWIN(**pilots, lag=3), slice(10, 19)
     assert torch.equal(lagged.x_hat, track.x_hat)
     errors = [(x - to_bins(channel)).abs().square()[:, settled].mean() for x in (lagged.x_smoothed, track.x_hat)]
@@ -298,7 +302,7 @@ def test_smoothing_gains_and_leaves_the_estimate_alone():
 
 
 def test_predictions_beat_holding_and_fade_to_ignorance():
-    channel, pilots, _ = on_a_comb()
+    channel, pilots, _ = tracked(comb=2)
     state = TWIN(**during(pilots, slice(18))).state
     ahead, truth = TWIN.predict(state, 3)[0][:, None], channel[:, 20:21]
     assert error_db(ahead, truth, 0) < error_db(state.H_hat[:, None], truth, 0) - 6

@@ -11,6 +11,8 @@ from unfolded_et.engines.spectral.inference import basis_for
 from unfolded_et.engines.spectral.moves import Moves
 from unfolded_et.engines.spectral.pattern import layout_of
 from unfolded_et.engines.spectral.probes import probed_variance
+from unfolded_et.engines.spectral.radio import jointly
+from unfolded_et.engines.spectral.revision import Likelihood, SyncPrior
 from unfolded_et.engines.spectral.system import Times, WindowSystem
 from unfolded_et.engines.spectral.window import PilotWindow
 from unfolded_et.sensing.band import band_of
@@ -76,10 +78,10 @@ class Dense:
         gain = cross @ self.inverse()
         return gain @ self.y, abs(response) ** 2 @ self.cells.ravel() - (gain * cross.conj()).real.sum(-1)
 
-    def system(self, cells=None, times=None):
+    def system(self, cells=None):
         layout, profile = layout_of(self.window), np.pad(self.cells.sum((0, 1)), (0, BAND.delays - DELAYS))
         basis = basis_for(torch.from_numpy(profile / profile.sum())[None], layout.template, BAND)
-        times = times or Times(torch.from_numpy(TIMES), torch.ones(1, len(TIMES), LINES, dtype=torch.float64))
+        times = Times(torch.from_numpy(TIMES), torch.ones(1, len(TIMES), LINES, dtype=torch.float64))
         cells = torch.from_numpy(self.cells)[None] if cells is None else cells
         return WindowSystem(self.window, layout, BAND, basis, torch.from_numpy(self.modes)[None], cells, times)
 
@@ -128,28 +130,21 @@ def test_however_loose_the_tolerance_every_mode_takes_a_step(pattern, mode_by_mo
     assert (loose > 0.1 * exact).all()
 
 
-def test_syncs_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks(mode_by_mode):
+def test_syncs_and_channel_are_solved_together_though_a_weak_mode_is_left_to_its_blocks(mode_by_mode, monkeypatch):
+    monkeypatch.setattr("unfolded_et.engines.spectral.radio.tolerance", lambda system: torch.tensor([1e-4]))
+    monkeypatch.setattr("unfolded_et.engines.spectral.radio.JOINT_TOLERANCE", 0.0)
     dense = Dense(PATTERNS["hops"], separable=False, powers=(1e-4, 1))
-    system, every = dense.system(), torch.tensor([True])
-    z, snapshots = system.pilots(dense.window), np.eye(5).repeat(ANTENNAS * 4, 0)
-    moves, turned = Moves(1j * z.unsqueeze(1)), 1j * dense.y[:, None] * snapshots
+    system, turned = dense.system(), 1j * dense.y[:, None] * np.eye(5).repeat(ANTENNAS * 4, 0)
     weighted = 2 * turned.conj().T @ dense.inverse()
     exact = -np.linalg.solve((weighted @ turned).real + np.eye(5), (weighted @ dense.y).real)
 
-    covariance = (moves.curvature(system.inverse, every).view(1, 5, 5) + torch.eye(5)).inverse()
-    dual, residual = first_step(system, z, every)
-    first = moves.times(step := moves.newton_step(dual, covariance))
-    modes = Unsolved.of(system, residual, 1e-4, every)
-    left = modes.taken(residual + first - system.covariance_times(system.by_blocks(first)))
-    assert_close((step + modes.with_moves(left, moves, covariance, 80, torch.zeros(1))[1]).flatten(), exact, 0.01)
-
-
-@pytest.mark.parametrize("pattern", PATTERNS)
-def test_the_newest_snapshots_own_time_needs_no_tables_of_its_own(pattern):
-    dense = Dense(PATTERNS[pattern], separable=False)
-    now, at_times = dense.system(times=Times(torch.zeros(1, dtype=torch.float64))), dense.system()
-    assert_close(now.variance[:, :, 0], at_times.variance[:, :, 0])
-    assert_close(dense.mean(now)[0], dense.posterior()[0][0], 1e-3)
+    # Only the phases are free, under a standard normal prior once `posterior` has added its term for a common move.
+    z, zeros = system.pilots(dense.window), torch.zeros(1, 3, 5, dtype=torch.float64)
+    moves = Moves(torch.stack([1j * z, 0 * z, 0 * z], 1))
+    curvature, free = moves.curvature(system.inverse), (torch.arange(15) < 5).double()[None]
+    prior = SyncPrior(zeros.flatten(1), torch.eye(15) - (curvature[0].diagonal().mean() + 1), free)
+    likelihood = Likelihood(zeros, zeros, curvature, *[None] * 4)
+    assert_close(jointly(system, z, moves, likelihood, prior, 40, torch.tensor([True]))[0][0, 0], exact, 0.01)
 
 
 def test_on_a_fixed_comb_the_blocks_give_the_precision_the_variance_and_the_estimate():

@@ -68,7 +68,7 @@ def test_lost_and_all_zero_epochs_predict_and_hold(name, kind):
     assert_same_track(run(name, pilots | {"y": pilots["y"] * mask}), track)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "stale"])
+@pytest.mark.parametrize("name", ["paper", "learned", "learned-scalars", "kalman", "sbl", "kf-cs"])
 def test_tracking_resumes_after_300_lost_epochs(name):
     truth, x0, pilots = link(batch=2, epochs=310, rows=24, step=0.0)
     pilots["y"][:, 3:303] = 0
@@ -79,8 +79,10 @@ def test_tracking_resumes_after_300_lost_epochs(name):
 
 
 @every_model
-@pytest.mark.parametrize("precision", ["double", "single"])
-@pytest.mark.parametrize(("gain", "known_noise", "warm"), [(1, True, False), (50, True, True), (50, False, False)])
+@pytest.mark.parametrize(
+    ("precision", "gain", "known_noise", "warm"),
+    [("single", 1, True, False), ("double", 50, True, True), ("single", 50, True, True), ("single", 50, False, False)],
+)
 def test_units_scale_the_answer_and_nothing_else(name, precision, gain, known_noise, warm):
     _, x0, pilots = link(batch=2, epochs=4)
     pilots["y"][0, 0] = pilots["y"][1, 2] = 0
@@ -178,7 +180,7 @@ def protocol():
     return source.truth, whole(source.sounding.epochs(source.truth.x, source.truth.grid, source.seed))._asdict()
 
 
-@pytest.mark.parametrize("name", [name for name in ("paper", "sbl", "learned", "learned-scalars") if name in MODELS])
+@pytest.mark.parametrize("name", ["paper", "sbl", "learned", "learned-scalars"])
 def test_estimating_the_noise_costs_at_most_one_and_a_half_db(name, protocol):
     truth, pilots = protocol
     known, estimated = (

@@ -5,12 +5,12 @@ import scipy.stats
 import torch
 from helpers import assert_close, normal
 
-from unfolded_et.radio import interference as noise
+from unfolded_et.engines.spectral import noise
 from unfolded_et.radio import wander
 from unfolded_et.twin import state_v2
 
 
-def test_a_hypotheses_evidence_is_a_ratio_of_student_densities():
+def test_the_evidence_for_a_hypothesis_is_a_ratio_of_student_densities():
     miss, spread, variance, freedom = np.linspace(-3, 3, 7), 0.4, 0.1, 5.0
     density = scipy.stats.t(freedom, scale=(spread + variance) ** 0.5).logpdf(miss)
     expected = density - scipy.stats.t(freedom, scale=variance**0.5).logpdf(0)
@@ -37,5 +37,5 @@ def test_a_loud_direction_and_a_loud_sounding_get_levels_of_their_own():
 def test_the_banks_are_those_of_the_state_format():
     """A state holds each hypothesis's chance by its place. Changing a bank needs a migration."""
     assert tuple(len(bank.hypotheses) for bank in wander.BANKS) == state_v2.HYPOTHESES == (7, 11, 6, 6, 4)
-    jumpy = [bank.hypotheses[place] for bank, place in zip(wander.BANKS, state_v2.JUMPY_HYPOTHESIS, strict=True)]
+    jumpy = [bank.hypotheses[place] for bank, place in zip(wander.BANKS, state_v2.JUMPY, strict=True)]
     assert [hypothesis.variance for hypothesis in jumpy] == [wander.ANY_PHASE, 1, 0.1, wander.ANY_PHASE, 0.12]

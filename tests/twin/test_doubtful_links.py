@@ -89,11 +89,11 @@ def test_a_longer_period_changes_little_on_a_steady_link():
     channel = paths(links=1, epochs=40, grid=(4, 64))
     pilots, truth = et.simulate(channel, pilot_kind="srs", comb=2, noise="fixed")
     rarely = et.load("learned", changes={"spectral.comb_period": 48})
-    state, coasted = None, 0
+    state, profiles = None, []
     for t in range(40):
         state = rarely.step(state, **{k: v[:, t] if torch.is_tensor(v) else v for k, v in pilots.items()})
-        coasted += state.belief.coasting is not None
-    assert coasted >= 20
+        profiles.append(state.belief.link.spectra.doppler)
+    assert sum(map(torch.equal, profiles, profiles[1:])) >= 20
     assert (state.H_hat - truth[:, -1]).norm() < 1.3 * (model("learned")(**pilots).H_hat - truth)[:, -1].norm()
 
 

@@ -12,7 +12,8 @@ from unfolded_et.channels.protocol import read_trajectories
 from unfolded_et.channels.sounding import Sounding, whole
 from unfolded_et.radio import syncs
 from unfolded_et.sensing.grid import to_bins, to_channel
-from unfolded_et.twin import twin as loop
+from unfolded_et.twin.gate import decide
+from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.state import HOLD
 
 RANDOM, COMB = Sounding(kind="random"), Sounding(kind="srs", comb=2)
@@ -161,15 +162,16 @@ def test_a_link_does_not_depend_on_its_neighbours_faults():
     assert_close(model("learned")(**pilots).x_hat[:1], model("learned")(**alone).x_hat, 1e-4)
 
 
-@pytest.mark.parametrize("sounding", [RANDOM, COMB], ids=str)
-def test_held_out_pilots_reach_no_candidate(sounding, monkeypatch):
+@pytest.mark.parametrize(("sounding", "engine"), [(RANDOM, "bins"), (COMB, "spectral")], ids=str)
+def test_held_out_pilots_reach_no_candidate(sounding, engine, monkeypatch):
     pilots, twin, seen = jumping(sounding)[1], model("learned"), []
     state, now = twin(**during(pilots, slice(6))).state, during(pilots, 6)
     rows = torch.arange(now["y"].shape[-1]).expand(now["y"].shape)
-    operator = et.tracking.inputs.Observation(**now).operator()
-    held = twin.split(state, rows.to(now["y"]), operator, None).held_out.y.real.long()
-    decide = loop.decide
-    monkeypatch.setattr(loop, "decide", lambda gate, left, *more: seen.append(left) or decide(gate, left, *more))
+    held = twin.engine_for(state).split(rows.to(now["y"]), Observation(**now).operator(), None).held_out.y.real.long()
+    monkeypatch.setattr(
+        f"unfolded_et.engines.{engine}.engine.decide",
+        lambda gate, left, *more: seen.append(left) or decide(gate, left, *more),
+    )
     for y in (now["y"], now["y"].scatter(-1, held, 1.2 * now["y"].gather(-1, held))):
         twin.step(state, **now | {"y": y})
     # The pilots cancel between two candidates' residuals.

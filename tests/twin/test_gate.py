@@ -7,7 +7,7 @@ from helpers import assert_close, during, every_twin, link, model, normal, tenso
 from scipy.stats import norm
 
 import unfolded_et as et
-from unfolded_et.engines.bins.engine import BinPrior
+from unfolded_et.engines.bins.engine import BinEngine
 from unfolded_et.engines.twin import Twin, TwinSettings
 from unfolded_et.sensing.beams import BeamSounding, dft_codebook
 from unfolded_et.sensing.operators import DenseOperator, SubsampledDFT
@@ -61,11 +61,15 @@ def test_the_predictive_margin_overrides_only_where_the_papers_does(incumbent, c
     assert 0 < overrides["predictive"].sum() < overrides["noise"].sum()
 
 
-def held_out_rows(operator, mask, share, split_by=split_pilots):
+def paper_split(y, operator, mask):
+    return split_pilots(y, operator, mask, 8 / 34)
+
+
+def held_out_rows(operator, mask, split_by):
     """[B,M] flags, found by splitting pilots whose values are their row numbers."""
     batch, rows = operator.shape[:2]
     numbers = torch.arange(1, rows + 1).to(torch.complex128).expand(batch, rows)
-    split = split_by(numbers, operator, mask, share)
+    split = split_by(numbers, operator, mask)
     held, fitting = ((part.y[:, None] == numbers[..., None]).any(-1) for part in (split.held_out, split.fitting))
     assert torch.equal(held ^ fitting, torch.ones_like(held) if mask is None else mask)
     assert torch.equal(held.sum(-1), split.held_out.present.long())
@@ -73,7 +77,7 @@ def held_out_rows(operator, mask, share, split_by=split_pilots):
 
 
 def test_the_last_8_of_34_matrix_rows_are_held_out():
-    held = held_out_rows(DenseOperator(torch.ones(1, 34, 4, dtype=torch.complex128)), None, 8 / 34)
+    held = held_out_rows(DenseOperator(torch.ones(1, 34, 4, dtype=torch.complex128)), None, paper_split)
     assert held[0].tolist() == [False] * 26 + [True] * 8
 
 
@@ -84,7 +88,7 @@ def test_held_out_positions_are_spread_over_the_band(grid, masked):
     index = torch.from_numpy(np.stack([np.arange(0, 136, 4), rng.permutation(136)[:34]]))
     mask = torch.from_numpy(rng.random((2, 34)) < 0.7) if masked else torch.ones(2, 34, dtype=torch.bool)
     operator = SubsampledDFT(index, torch.ones(2, 34, dtype=torch.complex128), grid)
-    held = held_out_rows(operator, mask if masked else None, 8 / 34)
+    held = held_out_rows(operator, mask if masked else None, paper_split)
     for b in range(2):
         along_band = held[b, mask[b]][(index[b, mask[b]] % grid[1]).argsort(stable=True)]
         assert along_band.sum() == round(len(along_band) * 8 / 34)
@@ -104,17 +108,17 @@ def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
     state, now = twin(**during(pilots, slice(2)), x0=x0).state, during(pilots, 2)
     ones = torch.ones_like(now["y"])
     operator = DenseOperator(now["phi"]) if kind == "dense" else SubsampledDFT(now["pilot_index"], ones, now["grid"])
-    held = held_out_rows(operator, now.get("mask"), twin.held_out_share)
+    held = held_out_rows(operator, now.get("mask"), twin.prior.split)
     assert held.any(-1).all()
 
-    seen, candidates = [], BinPrior.candidates
+    seen, candidates = [], BinEngine.candidates
 
     def spy(*arguments):
         found = candidates(*arguments)
         seen.append(torch.stack(found))
         return found
 
-    monkeypatch.setattr(BinPrior, "candidates", spy)
+    monkeypatch.setattr(BinEngine, "candidates", spy)
     other = {"y": torch.where(held, 30 * tensors(normal(rng, 3, 17))[0], now["y"])}
     if kind == "dense":
         other["phi"] = torch.where(held[..., None], 9 * tensors(normal(rng, 3, 17, 32))[0], now["phi"])
@@ -127,11 +131,11 @@ def test_held_out_pilots_change_no_candidate(name, kind, case, monkeypatch):
 
 @pytest.mark.parametrize(("antennas", "tones"), [(2, 16), (4, 8), (4, 6), (2, 8), (4, 36)])
 def test_on_a_comb_several_antennas_share_the_held_out_pilots(antennas, tones):
-    twin, rows = et.load("learned"), antennas * tones
+    twin, rows = model("learned"), antennas * tones
     operator = Observation(
         torch.zeros(1, rows, dtype=torch.complex128), None, None, torch.arange(rows)[None], None, (antennas, tones)
     ).operator()
-    held = held_out_rows(operator, None, twin.held_out_share, twin.spectral.split)
+    held = held_out_rows(operator, None, twin.spectral.split)
     assert held.view(antennas, tones).any(-1).sum() > 1
 
 
@@ -139,7 +143,9 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
     """Each epoch is taken twice. Without noise on the held-out pilots, the residuals are the true errors."""
     rng, links, grid, risk, seen, twice = np.random.default_rng(0), 48, (8, 8), 0.05, [], []
     twin = et.load("learned", changes={"gate.incumbent": "hold", "gate.margin": "noise", "gate.risk": risk})
-    monkeypatch.setattr("unfolded_et.engines.twin.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise))
+    monkeypatch.setattr(
+        "unfolded_et.engines.spectral.engine.decide", lambda s, r, noise: seen.append(r) or decide(s, r, noise)
+    )
     channel = tensors(normal(rng, links, 8, 1))[0].expand(-1, *grid)
     book = dft_codebook((8,), channel)
     state = twin.step(
@@ -149,7 +155,7 @@ def test_the_risk_holds_when_the_twin_chooses_its_beams(monkeypatch):
         beams, (noise,) = twin.next_beams(state, 2, book), tensors(normal(rng, links, 16))
         operator = BeamSounding(torch.arange(16).expand(links, -1), torch.ones_like(noise), grid, beams)
         clean = (beams @ channel).flatten(1)
-        held = held_out_rows(operator, None, twin.held_out_share, twin.spectral.split)
+        held = held_out_rows(operator, None, twin.spectral.split)
         twin.step(state, clean + noise * ~held, None, 1.0, beams=beams)
         state = twin.step(state, clean + noise, None, 1.0, beams=beams)
         twice.append(torch.cat(seen).chunk(2))  # links that have held different packets are run apart

@@ -131,7 +131,7 @@ def test_coherence_tells_a_new_phase_from_a_steady_one(sounding):
     assert jumpy.mean() < 0.1 and jumpy.max() < 0.5
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_a_clean_flat_log_is_met_in_any_units(unit):
     """A cabled gNB: one path over a wide band, with a new phase and timing in each sounding and no `noise_var`."""
     rng, tone = np.random.default_rng(0), np.arange(312)

@@ -79,11 +79,12 @@ class RadioEngine(Engine, Generic[State]):
 
     def advance(self, state: TwinState, observation: Observation, lag: int) -> State:
         """A link whose epoch fails goes on as if its packet were lost. See eq:state-age."""
-        following = self._tried(state, without_corrupt(state, observation), lag)
+        observation = without_corrupt(state, observation)
+        following = self._tried(state, observation, lag)
         if (failed := following.belief.failed()) is None:
             return following
         warn_of_failure()
-        following = self._tried(state, _lost(without_corrupt(state, observation), failed), lag)
+        following = self._tried(state, _lost(observation, failed), lag)
         # Training skips a batch whose loss is not finite.
         if following.belief.failed() is not None and not following.belief.mean.requires_grad:
             raise InputError("the prediction is not finite; check the predictor and the weights, or start a new state")
@@ -96,9 +97,10 @@ class RadioEngine(Engine, Generic[State]):
             record = (state.port or new_record(state.unit, state.grid[1])) if self.learns_ports else None
             separation = Separation(observation, record)
             state, whole = replace(state, port=separation.next_record()), separation.whole()
-            own, separated = (
-                (separation.without(self._held_out(own)), whole.y) if self.held_out_share else (whole, None)
-            )
+            if self.held_out_share:
+                own, separated = separation.without(self._held_out(own)), whole.y
+            else:
+                own = whole
         elif state.port is not None:
             state = replace(state, port=None)
         state, pilots = self._in_working_units(state, own, separated)
@@ -145,8 +147,7 @@ class RadioEngine(Engine, Generic[State]):
         sigma = torch.where(alive, noise_var, ones).sqrt()
         unit = torch.where(alive, sigma / column_norm, state.unit)
         belief = state.belief.rescaled(torch.where(state.started, state.unit / unit, ones))
-        state = replace(
-            state, belief=belief, unit=unit, noise_weight=torch.where(alive, noise_weight, state.noise_epochs)
-        )
+        noise_weight = torch.where(alive, noise_weight, state.noise_epochs)
+        state = replace(state, belief=belief, unit=unit, noise_weight=noise_weight)
         pilots = pilots.replaced(pilots.all.y / sigma.unsqueeze(-1), phi)
         return state, pilots if separated is None else pilots._replace(separated=separated / sigma.unsqueeze(-1))

@@ -18,9 +18,10 @@ from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import energy, may_be_clear, may_be_set, pick, wrapped
 from unfolded_et.twin.parts import map_tensors
 
-LOCKED, MISFIT_RATE, EXAMINED_EVERY = 1.15, 0.25, 12
-State = TypeVar("State", bound=RadioState)
+LOCKED, MISFIT_RATE = 1.15, 0.25  # a locked link's misfit over its usual one, at most; and how fast that follows
+EXAMINED_EVERY = 12  # epochs, for a locked link
 YOUNG_MISS = 0.02  # of the pilots' power
+State = TypeVar("State", bound=RadioState)
 
 
 class Reception(NamedTuple):
@@ -97,21 +98,16 @@ class Synchronising(FrontEnd[State]):
     follows: Follows
 
     def from_fitting(self) -> Reception:
-        locked, steady = self.locked, self._steady
-        if not may_be_clear(locked):
-            return self._applied(*steady)
+        if not may_be_clear(self.locked):
+            return self._applied(*self._steady)
         examined = self._examined(self.pilots.fitting)
-        return self._applied(
-            *(map_tensors(partial(pick, locked), steady, examined) if may_be_set(locked) else examined)
-        )
+        return self._applied(*map_tensors(partial(pick, self.locked), self._steady, examined))
 
     def unseen_noise(self, first: Reception) -> Tensor | float:
         if not may_be_set(first.jammed.any(-1)):
             return 0.0
-        left_out = self.pilots.fitting.y - first.pilots.fitting.y
-        return (
-            energy(left_out.detach()) / (self.pilots.fitting.present - first.pilots.fitting.present).clamp_min(1)
-        ).unsqueeze(-1)
+        given, kept = self.pilots.fitting, first.pilots.fitting
+        return (energy((given.y - kept.y).detach()) / (given.present - kept.present).clamp_min(1)).unsqueeze(-1)
 
     def phase_steps(self, first: Reception) -> PhaseSteps:
         receiver, phase = self._receiver, first.found.value[:, syncs.PHASE, None]
@@ -132,39 +128,32 @@ class Synchronising(FrontEnd[State]):
         jammed = torch.cat([first.jammed[:, :1], jammed[:, 1:]], -1)  # the gate has judged the packet by this
         # The forecast has been turned by whatever phase the first look left to fading. So its verdict stands.
         agrees = found.chances[syncs.PHASE].argmax(-1) == first.found.chances[syncs.PHASE].argmax(-1)
-        return self._applied(
-            map_tensors(partial(pick, amiss & agrees), found, first.found), pick(amiss, jammed, first.jammed)
-        )
+        found = map_tensors(partial(pick, amiss & agrees), found, first.found)
+        return self._applied(found, pick(amiss, jammed, first.jammed))
 
     def recorded(self, reception: Reception, kept: int = 0) -> State:
-        receiver, (pilots, found, jammed), everything = self._receiver, reception, self.pilots.all
-        receiver = receiver.after(
-            found.value, self.state.gap.unsqueeze(-1), pilots.all.heard, max(kept, TREND_SOUNDINGS)
-        )
+        before, (pilots, found, jammed), everything = self._receiver, reception, self.pilots.all
+        receiver = before.after(found.value, self.state.gap.unsqueeze(-1), pilots.all.heard, max(kept, TREND_SOUNDINGS))
         usual = torch.lerp(receiver.misfit, self._misfit, MISFIT_RATE * self.pilots.fitting.heard.to(self._misfit))
         # A first sync is found against a map at best, and says nothing of how the radio wanders.
-        chances, before = found.chances, self._receiver
-        if chances is not before.chances and may_be_clear(followed := before.heard.any(-1)):
+        chances = found.chances
+        if may_be_clear(followed := before.heard.any(-1)):
             chances = map_tensors(partial(pick, followed), chances, before.chances)
         receiver = receiver._replace(chances=chances, error=found.error, misfit=usual)
         if self.follows.gains:
-            loudness = torch.stack([self._loudness(everything), receiver.loudness[:, 0]], -1)
+            loudness = energy(everything.y.detach()) / everything.count[:, 0] * self.state.unit.detach().square()
+            loudness = torch.stack([loudness, receiver.loudness[:, 0]], -1)
             receiver = receiver._replace(loudness=pick(everything.heard, loudness, receiver.loudness))
             if may_be_set(jammed.any(-1) | receiver.loud.any(-1)):
                 heard = interference.heard_tones(everything, self._matcher(everything).present, jammed)
-                loud = torch.lerp(
-                    receiver.loud, jammed.to(receiver.loud), interference.LOUD_RATE * heard.to(receiver.loud)
-                )
+                loud = receiver.loud.lerp(jammed.to(receiver.loud), interference.LOUD_RATE * heard.to(receiver.loud))
                 receiver = receiver._replace(loud=loud * (loud > interference.RAREST))
         return replace(self.state, receiver=receiver)
 
     def synced(self) -> Pilots:
         """All pilots with their sync, jammed or not."""
-        receiver, steady = self._receiver, self._steady
-        found = map_tensors(
-            partial(pick, receiver.wanders()), self._synchroniser(self._matcher(self.pilots.all)), steady[0]
-        )
-        return self._applied(found, steady[1]).pilots.all
+        (steady, jammed), found = self._steady, self._synchroniser(self._matcher(self.pilots.all))
+        return self._applied(map_tensors(partial(pick, self._receiver.wanders()), found, steady), jammed).pilots.all
 
     @cached_property
     def _steady(self) -> tuple[Found, Tensor]:
@@ -204,7 +193,8 @@ class Synchronising(FrontEnd[State]):
             young = self.state.started & (age + 1 < TREND_SOUNDINGS) & (receiver.misfit < LOCKED * usual)
             rests, receiver = rests | young, receiver._replace(misfit=pick(young, usual, receiver.misfit))
         most = (receiver.misfit * (2 * fitting.count[:, 0].rsqrt() + LOCKED)).minimum(size)
-        return rests & ~receiver.is_restless() & fitting.heard & (self._misfit < most)
+        restless = self._receiver.takes_steps() | receiver.loud.any(-1)
+        return rests & ~restless & fitting.heard & (self._misfit < most)
 
     @cached_property
     def _synchroniser(self) -> Synchroniser:
@@ -212,9 +202,6 @@ class Synchronising(FrontEnd[State]):
 
     def _matcher(self, pilots: Pilots) -> Matcher:
         return Matcher(pilots, self.expected, self.state.grid, self.state.subcarrier_index, self.follows.gains)
-
-    def _loudness(self, pilots: Pilots) -> Tensor:
-        return energy(pilots.y.detach()) / pilots.count[:, 0] * self.state.unit.detach().square()
 
     @torch.no_grad()
     def _examined(self, pilots: Pilots) -> tuple[Found, Tensor]:
@@ -247,10 +234,9 @@ class Synchronising(FrontEnd[State]):
         left = missed * ~interference.jammed_rows(pilots, torch.zeros_like(delay, dtype=torch.bool), tones)
         lasting = receiver.loudness.amin(-1) / self.state.unit.detach().square()
         usual = (expected.ceiling * (2 * receiver.sync[:, syncs.GAIN]).exp().clamp_min(1)).maximum(lasting)
-        packet = interference.is_jammed(
-            energy(left) / pilots.count[:, 0] / usual, receiver.loud[:, 0], interference.PACKET_WORTH
-        )
-        return pad(tones, (1, 0)) | pad((packet & (lasting > 0)).unsqueeze(-1), (0, tones.shape[-1]))
+        loudness = energy(left) / pilots.count[:, 0] / usual
+        packet = interference.is_jammed(loudness, receiver.loud[:, 0], interference.PACKET_WORTH) & (lasting > 0)
+        return torch.cat([packet.unsqueeze(-1), tones], -1)
 
     def _applied(self, found: Found, jammed: Tensor) -> Reception:
         pilots, state = self.pilots, self.state

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from unfolded_et.radio.wander import View
 from unfolded_et.sensing.band import Band, band_of
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.grid import Grid, Tones, to_channel
-from unfolded_et.sensing.operators import PilotOperator, SubsampledDFT
+from unfolded_et.sensing.operators import SubsampledDFT
 from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import energy, lifted, phasor, pick, power
 
@@ -21,10 +20,10 @@ FEWEST_PER_CHAIN = 4  # pilots; with fewer, the chains are matched as one
 IN_PHASE = 0.75  # one gain must explain this share of what the chains' own do
 BEST_MATCH = 20.0  # the most log-likelihood that the search grants the best delay, against the prior of the others
 ADRIFT = 8.0  # how steeply the prior of a jump falls, over the whole range of delays
-UNSHRUNK = 0.05  # such a forecast is no posterior mean, and is off in size by about this
+UNSHRUNK = 0.05  # a forecast in the bins is no posterior mean, and is off in size by about this
 STALE_TONE = 0.3  # and a tone that is left out of it goes stale, and must not be taken for jammed for good
 GUESSED = 100.0  # the error of a guess, over its power
-LEAST_SPREAD = 0.05  # of that prior, in squared bins
+LEAST_SPREAD = 0.05  # of the delay's prior, in squared bins
 
 
 class Spread(NamedTuple):
@@ -45,7 +44,8 @@ class Expectation(NamedTuple):
     spread: Callable[[], Spread]  # only an examination asks for it
     noise: Tensor  # [B] per pilot
     ceiling: Tensor  # [B] a sounding with much more power than this per pilot is jammed
-    view: View = View.WHOLE
+    # For a bank, in a tensor's precision: minus infinity [J] for the hypotheses that the sounding cannot test
+    barred: Callable[[int, Tensor], Tensor | float] = lambda bank, like: 0.0
     bias: float = 0.0  # by this share the forecast may be too large or too small throughout
     uneven: float = 0.02  # of its power; one tone may be that much worse than the rest without any interference
     bins: Tensor | None = None  # [B, N] the channel; a pilot matrix needs it
@@ -89,9 +89,9 @@ def expecting(
         paths = _at_most(freedom_of(strength, strength), blurred)
         if isinstance(phi, BeamSounding):  # all of them may hear one path
             paths = paths[:, 1:].expand(-1, 2)
-        freedom = (
-            paths if entries is not None else _at_most(freedom_of(strength, variance.view_as(strength)), count[:, None])
-        )
+        freedom = paths
+        if entries is None:
+            freedom = _at_most(freedom_of(strength, variance.view_as(strength)), count[:, None])
         if doubts is not None:  # on a pattern, a model on the bins does not know how its errors lie
             freedom = pick(doubts[0], (paths * freedom).sqrt(), freedom)
         return Spread(freedom, paths)
@@ -154,7 +154,10 @@ class Matcher:
     @cached_property
     def present(self) -> Tensor:
         """[B,M]."""
-        return _present(self.pilots.phi)
+        phi = self.pilots.phi
+        if isinstance(phi, BeamSounding):
+            return phi.gain.bool() & phi.beams.any(-1).gather(-1, phi.index // phi.grid[1])
+        return phi.gain.bool() if isinstance(phi, SubsampledDFT) else phi.dense().any(-1)
 
     @cached_property
     def apart(self) -> Tensor:
@@ -226,9 +229,10 @@ class Matcher:
         """
         steps, (product, size) = SEARCH_STEPS * self.band.delays, self._by_tone
         ramp, step = phasor(centre * self.slopes).unsqueeze(1), 2 * torch.pi / (steps * self.band.turn_per_bin)
-        size = (
-            size.sum(-1, True) if self._places else power(torch.fft.fft(self._parts * ramp.conj(), steps)).sum(1, True)
-        )
+        if self._places is None:
+            size = power(torch.fft.fft(self._parts * ramp.conj(), steps)).sum(1, True)
+        else:
+            size = size.sum(-1, True)
         match = Match(torch.fft.ifft(product * ramp, steps, norm="forward"), size)
         explained = match.explained(self.apart)
         if self.chains > 1:
@@ -250,9 +254,3 @@ class Matcher:
         before, after, top = (part.gather(-1, peak) for part in (*beside, explained))
         between = (after - before) / (4 * top - 2 * (before + after) + 1e-4)
         return centre + away[peak] + step * between
-
-
-def _present(phi: PilotOperator) -> Tensor:
-    if isinstance(phi, BeamSounding):
-        return phi.gain.bool() & phi.beams.any(-1).gather(-1, phi.index // phi.grid[1])
-    return phi.gain.bool() if isinstance(phi, SubsampledDFT) else phi.dense().any(-1)

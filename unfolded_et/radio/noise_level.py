@@ -56,9 +56,8 @@ def estimate_noise(state: RadioState, pilots: Pilots) -> tuple[Tensor, Tensor]:
     stepped = (measured < 1 / GAIN_STEP) | ((measured > GAIN_STEP) & (gain > GAIN_STEP))
     weight = torch.where(measurable & stepped, 0, weight)
     following = (weight + 1).clamp_max(LONGEST_AVERAGE)
-    averaged = torch.where(
-        weight > 0, 1 + (measured.minimum(LARGEST_RISE * LONGEST_AVERAGE / following) - 1) / following, measured
-    )
+    bounded = measured.minimum(LARGEST_RISE * LONGEST_AVERAGE / following)
+    averaged = torch.where(weight > 0, 1 + (bounded - 1) / following, measured)
     assumed = energy(pilots.y) / pilots.present.clamp_min(1) / (1 + COLD_START_SNR)
     level = torch.where(measurable, averaged, torch.where(weight > 0, 1, assumed))
     return level, torch.where(measurable, following, weight)

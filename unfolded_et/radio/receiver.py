@@ -10,13 +10,12 @@ from torch.nn.functional import pad
 
 from unfolded_et.radio.syncs import COMMON, DELAY, GAIN, PHASE
 from unfolded_et.radio.wander import ANY_PHASE, BANKS, CHAIN_GAIN, CHAIN_PHASE, Hypotheses
-from unfolded_et.sensing.tensors import lifted, may_be_set, phasor, pick, wrapped
+from unfolded_et.sensing.tensors import lifted, may_be_set, phasor, wrapped
 from unfolded_et.twin.parts import stored
 
 TREND_SOUNDINGS = 16  # that many of the latest set the steady rates
 JITTER_STEPS = 8
 RATES_TRIED = 32  # around the circle
-RECURRING = 0.15  # a running share that one jammed sounding does not reach, and two close ones do
 
 
 class Trend(NamedTuple):
@@ -60,7 +59,7 @@ class Receiver(NamedTuple):
     heard: Tensor  # [B, H]
     chances: tuple[Tensor, ...]  # [B, J] of each bank's hypotheses
     error: Tensor  # [B, C or 1] the share of the channel's power that the newest sync's own error adds
-    misfit: Tensor  # [B] the running power by which the pilots miss their forecast in the steady sync, over the noise's
+    misfit: Tensor  # [B] the running power of what the forecast misses in the steady sync, over the noise's
     loudness: Tensor  # [B, 2] the pilots' power in the last two soundings, in the user's units
     loud: Tensor  # [B, 1 + K] the running share of the soundings that were jammed: whole, and on each tone
 
@@ -74,34 +73,25 @@ class Receiver(NamedTuple):
         """The syncs [B,H] since the first that was heard."""
         return self.heard.flip(1).cumsum(1).flip(1) > 0
 
+    @lru_cache(16)  # noqa: B019
     def hypothesis(self, parameter: int) -> Hypotheses:
         """The likeliest of a bank, with fields [B,1]."""
-        return _likeliest(parameter, self.chances[parameter])
-
-    def with_chances(self, parameter: int, chances: Tensor, links: Tensor) -> "Receiver":
-        """With new `chances` [B,J] of one bank's hypotheses, for some `links` [B]."""
-        own = pick(links, chances, self.chances[parameter])
-        return self._replace(chances=(*self.chances[:parameter], own, *self.chances[parameter + 1 :]))
+        chances = self.chances[parameter]
+        best = chances.argmax(-1, keepdim=True)
+        return Hypotheses._make(column.take(best) for column in BANKS[parameter].like(chances))
 
     def wanders(self) -> Tensor:
         """Whether anything but an ideal radio is likeliest, [B]."""
         return torch.stack([chances.argmax(-1) for chances in self.chances], -1).any(-1)
 
-    def takes_steps(self) -> Tensor:
-        """Whether the common phase, delay or gain is likeliest to take random steps, [B]."""
-        return _takes_steps(self.chances[:COMMON])
+    def takes_steps(self, banks: int = len(BANKS)) -> Tensor:
+        """Whether the likeliest hypothesis of any of the first `banks` takes random steps, [B]."""
+        hypotheses = map(self.hypothesis, range(banks))
+        return torch.cat([(each.variance > 0) | (each.period < math.pi) for each in hypotheses], -1).any(-1)
 
     def chains_wander(self) -> Tensor:
         """[B]."""
         return (self.chances[CHAIN_PHASE].argmax(-1) + self.chances[CHAIN_GAIN].argmax(-1)) > 0
-
-    def is_restless(self) -> Tensor:
-        """Whether steady rates do not tell the next sync, or there has lately been interference, [B]."""
-        return _takes_steps(self.chances) | self.loud.any(-1)
-
-    def spurs(self) -> Tensor:
-        """The tones [B,K] that are jammed again and again."""
-        return self.loud[:, 1:] > RECURRING
 
     @lru_cache(4)  # noqa: B019
     def trend(self) -> Trend:
@@ -113,8 +103,8 @@ class Receiver(NamedTuple):
         if not may_be_set(syncs.flatten(1).any(-1)):
             return Trend(syncs[:, 0, :GAIN], span, syncs[:, 0, :GAIN], leverage, syncs[:, 0], mean_age, count)
         turns, slips = (-syncs[..., :GAIN].diff(dim=1) * known[:, 1:, None]).unbind(-1)
-        # A phase is known only up to whole turns, so its rate is first sought around the circle.
-        tried = _rates(syncs.dtype, syncs.device)
+        # A phase is known only up to whole turns, so its rate is first sought around the circle. Zero wins a tie.
+        tried = torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=syncs.dtype, device=syncs.device)
         rough = tried[(turns.unsqueeze(1) - tried.unsqueeze(-1) * gaps.unsqueeze(1)).cos().sum(-1).argmax(-1)]
         steady = rough.unsqueeze(-1) * gaps
         rate = torch.stack([steady + wrapped(turns - steady), slips], -1).sum(1) / lifted(span)
@@ -129,15 +119,6 @@ class Receiver(NamedTuple):
         rates = torch.cat([trend.rate_under(parameter, self.hypothesis(parameter)) for parameter in (PHASE, DELAY)], -1)
         return pad(rates, (0, self.syncs.shape[-1] - GAIN))
 
-    def timing_scatter(self) -> Tensor:
-        """The variance [B,1] of the latest delays about their line."""
-        trend, (syncs, age, known) = (
-            self.trend(),
-            (p[:, :TREND_SOUNDINGS] for p in (self.syncs, self.age, self.known)),
-        )
-        line = trend.mean[:, DELAY, None] + trend.rate_under(DELAY, self.hypothesis(DELAY)) * (trend.mean_age - age)
-        return ((syncs[..., DELAY] - line).square() * known).sum(1, keepdim=True) / (trend.soundings - 1).clamp_min(1)
-
     def phase_jitter(self) -> Tensor:
         """The mean square [B,1] of the phase's unforeseen steps. One jump is an event, so the largest is left out."""
         latest, counted = slice(JITTER_STEPS + 1), self.known[:, 1 : JITTER_STEPS + 1]
@@ -145,20 +126,10 @@ class Receiver(NamedTuple):
         squares = pad(steps.square() * counted, (1, 0))
         return (squares.sum(1, True) - squares.amax(1, True)) / (counted.sum(1, True) - 1).clamp_min(1)
 
-    def syncs_at(self, epochs: Tensor) -> Tensor:
-        """[B,T,P] at `epochs` [T] after the newest sounding: the nearest one's, carried on at the steady rates."""
-        distance = epochs.unsqueeze(-1) + self.age.unsqueeze(1)
-        nearest = distance.abs().masked_fill(~self.known.unsqueeze(1), math.inf).argmin(-1, keepdim=True)
-        carried = distance.gather(-1, nearest) * self.steady_rates().unsqueeze(1)
-        return self.syncs.take_along_dim(nearest, 1) + carried
-
     def later(self, epochs: float) -> "Receiver":
         """For a prediction. Of the random steps to come, its variance counts only the chains' own."""
-        sync, turn, rise = (
-            self.sync + epochs * self.steady_rates(),
-            self.hypothesis(CHAIN_PHASE),
-            self.hypothesis(CHAIN_GAIN),
-        )
+        sync = self.sync + epochs * self.steady_rates()
+        turn, rise = self.hypothesis(CHAIN_PHASE), self.hypothesis(CHAIN_GAIN)
         kept = (-epochs * turn.variance / 2).exp() * (turn.period > math.pi)
         return self._replace(syncs=sync.unsqueeze(1), error=self.error + 2 * (1 - kept + rise.variance))
 
@@ -182,14 +153,6 @@ class Receiver(NamedTuple):
             heard=torch.cat([heard.unsqueeze(1), self.heard[:, : kept - 1]], 1),
         )
 
-    def at_least(self, kept: int) -> "Receiver":
-        """With so many syncs, if need be of soundings that were never heard."""
-        if (spare := kept - self.age.shape[1]) <= 0:
-            return self
-        return self._replace(
-            syncs=pad(self.syncs, (0, 0, 0, spare)), age=pad(self.age, (0, spare)), heard=pad(self.heard, (0, spare))
-        )
-
     def sized(self, chains: int, subcarriers: int) -> "Receiver":
         """For a link whose grid may have become known since."""
         spare, tones = COMMON + 2 * chains - self.syncs.shape[-1], 1 + subcarriers - self.loud.shape[-1]
@@ -204,36 +167,6 @@ class Receiver(NamedTuple):
 
 def new_receiver(like: Tensor) -> Receiver:
     """For links [B] whose radios have shown nothing yet."""
-    zeros = like.new_zeros(len(like), 1)
+    zeros, syncs = like.new_zeros(len(like), 1), like.new_zeros(len(like), 1, COMMON)
     chances = tuple(bank.like(like).chance.expand(len(like), -1) for bank in BANKS)
-    return Receiver(
-        like.new_zeros(len(like), 1, COMMON),
-        zeros,
-        zeros.bool(),
-        chances,
-        zeros,
-        zeros[:, 0],
-        zeros.repeat(1, 2),
-        zeros,
-    )
-
-
-@lru_cache(8)
-def _rates(real: torch.dtype, device: torch.device) -> Tensor:
-    """Zero comes first, and so wins a tie."""
-    return torch.fft.fftfreq(RATES_TRIED, 1 / (2 * math.pi), dtype=real, device=device)
-
-
-@lru_cache(8)
-def _takes_steps(chances: tuple[Tensor, ...]) -> Tensor:
-    """Under the likeliest hypothesis of any of the first banks."""
-    hypotheses = (_likeliest(parameter, each) for parameter, each in enumerate(chances))
-    return torch.cat([(hypothesis.variance > 0) | (hypothesis.period < math.pi) for hypothesis in hypotheses], -1).any(
-        -1
-    )
-
-
-@lru_cache(16)
-def _likeliest(parameter: int, chances: Tensor) -> Hypotheses:
-    best = chances.argmax(-1, keepdim=True)
-    return Hypotheses._make(column.take(best) for column in BANKS[parameter].like(chances))
+    return Receiver(syncs, zeros, zeros.bool(), chances, zeros, zeros[:, 0], zeros.repeat(1, 2), zeros)

@@ -30,13 +30,6 @@ class RadioState(TwinState):
         """`noise_weight`, [B]."""
         return torch.zeros_like(self.unit) if self.noise_weight is None else self.noise_weight
 
-    @property
-    def radio_gain(self) -> Tensor:
-        """The size [B] of the last sync's gains, as the noise of the pilots counts it."""
-        if not (receiver := self._moved):
-            return torch.ones_like(self.unit)
-        return power(syncs.gains(receiver.sync)).reciprocal().mean(-1).rsqrt()
-
     def with_layout(self, given: LinkLayout) -> Self:
         # A delay that was measured on other tone numbers would now turn the estimate differently.
         if self.subcarrier_index or is_evenly_spaced(given.subcarrier_index) or self.receiver is None:
@@ -77,9 +70,8 @@ class RadioState(TwinState):
         claimed = self._own_variance()
         if receiver := self._moved:
             gain, own = power(syncs.gains(receiver.sync)), self.belief.mean.detach() * self.unit.unsqueeze(-1)
-            claimed = claimed * gain.mean(-1, keepdim=True) + self._leaked(
-                syncs.error_on_bins(receiver.error * gain, own)
-            )
+            added = syncs.error_on_bins(receiver.error * gain, own)
+            claimed = claimed * gain.mean(-1, keepdim=True) + self._leaked(added)
         return claimed if self.port is None else claimed + self.port.leak.mean(-1, keepdim=True)
 
     def _confidence(self) -> Tensor:

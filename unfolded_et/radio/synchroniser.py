@@ -1,7 +1,7 @@
 """Find a sounding's sync against a tracker's forecast, and learn from it how the link's radio wanders.
 
 Each parameter is measured at the likelihood's peak, with a variance that counts the forecast's own error: fading
-turns and scales a channel too. Each hypothesis of the parameter's bank predicts the measurement; the hypotheses' chances are
+turns and scales a channel too. Each hypothesis of the parameter's bank predicts the measurement. Their chances are
 updated, and the likeliest says how far the measurement is followed. On an ideal link that is not at all.
 """
 
@@ -14,18 +14,9 @@ import torch
 from torch import Tensor
 
 from unfolded_et.radio.matching import Expectation, Match, Matcher
-from unfolded_et.radio.receiver import Receiver, Trend
+from unfolded_et.radio.receiver import Receiver
 from unfolded_et.radio.syncs import CHAIN_GAINS, CHAIN_PHASES, COMMON, DELAY, GAIN, PHASE
-from unfolded_et.radio.wander import (
-    ADRIFT_VARIANCE,
-    ANY_PHASE,
-    BANKS,
-    CHAIN_GAIN,
-    CHAIN_PHASE,
-    barred,
-    log_evidence,
-    switched,
-)
+from unfolded_et.radio.wander import ADRIFT_VARIANCE, ANY_PHASE, BANKS, CHAIN_GAIN, CHAIN_PHASE, log_evidence, switched
 from unfolded_et.sensing.beams import BeamSounding
 from unfolded_et.sensing.tensors import energy, lifted, phase, phasor, power, wrapped
 
@@ -76,7 +67,7 @@ class Synchroniser:
         # Timing. Its error reaches the phase where the pilots lie off the band's centre.
         off_centre, slope_variance = matcher.slope_moments()
         doubt = fading.noise + fading.in_one(fading.share())
-        miss = peak.unsqueeze(1) - self._predicted(DELAY)
+        miss = peak.unsqueeze(1) - self._predicted[DELAY]
         delay = weighed(DELAY, miss, doubt / lifted(slope_variance), fading.noise / doubt, doubt, timed)
         match = matcher.at(delay.value) if timed else fading.match
         passed_over = (fading.match.explained(matcher.apart) / lifted(match.explained(matcher.apart))).unsqueeze(-1)
@@ -86,10 +77,10 @@ class Synchroniser:
         weight = power(match.product) / lifted(match.size)
         weight = weight / lifted(weight.sum(-1, keepdim=True))
         noise, looks = fading.noise / lifted(weight), in_all / by_chain
-        turn = phase(match.product) - self._likeliest(PHASE)[0]
-        rise = 0.5 * (power(match.product / lifted(match.size)) + 1e-8).log() - self._likeliest(GAIN)[0]
+        turn = phase(match.product) - self._likeliest[PHASE]
+        rise = 0.5 * (power(match.product / lifted(match.size)) + 1e-8).log() - self._likeliest[GAIN]
         if matcher.chains > 1:
-            turn, rise = turn - last[:, CHAIN_PHASES], rise - self._likeliest(CHAIN_GAIN)[0]
+            turn, rise = turn - last[:, CHAIN_PHASES], rise - self._likeliest[CHAIN_GAIN]
 
         def faded(other: Tensor, *banks: int) -> Tensor:
             shown = 2 * by_chain * (weight * (other.square() - noise)).sum(-1, keepdim=True).relu()
@@ -103,7 +94,7 @@ class Synchroniser:
         if matcher.chains > 1:
             multiple = (2 * math.pi / BANKS[CHAIN_PHASE].like(turn).period).unsqueeze(-1)
             shared = phase((weight.unsqueeze(1) * phasor(multiple * turn.unsqueeze(1))).sum(-1, True)) / multiple
-            level = (rise + self._likeliest(CHAIN_GAIN)[0]).unsqueeze(1) - self._predicted(CHAIN_GAIN)
+            level = (rise + self._likeliest[CHAIN_GAIN]).unsqueeze(1) - self._predicted[CHAIN_GAIN]
             level = level - (weight.unsqueeze(1) * level).sum(-1, keepdim=True)
             votes = weight * (matcher.chains_heard - 1).clamp_max(INDEPENDENT_CHAINS).unsqueeze(-1)
             chain_turn, chain_rise = (
@@ -118,25 +109,19 @@ class Synchroniser:
 
         # What they share
         doubt = fading.noise + fading.in_one(turning)
-        miss = wrapped(phase(match.product).unsqueeze(1) - self._predicted(PHASE))
+        miss = wrapped(phase(match.product).unsqueeze(1) - self._predicted[PHASE])
         slip = off_centre.square() * delay.error
         turn_found = weighed(PHASE, miss, doubt + slip, fading.noise / doubt, doubt, follows.phase)
         size = (power(match.product / lifted(match.size)) + 1e-8).sqrt()
         # A forecast matches less if it has aged more than it knows, or lies at another delay. The channel is as strong.
         size = size * (((fading.reshaped - fading.claimed).relu() + 1) * (passed_over / 2).clamp_min(1)).sqrt()
         # In a dim sounding, noise and fading are large only against what is left of the channel.
-        dimmed = (size * (-self._likeliest(GAIN)[0]).exp()).clamp_max(1)
+        dimmed = (size * (-self._likeliest[GAIN]).exp()).clamp_max(1)
         rising = rising.minimum(fading.claimed).lerp(rising, dimmed).clamp_max(1)
         doubt = fading.noise * dimmed + fading.in_one(rising) + (BIAS * rising).square() + expected.bias**2
-        miss = size.log().unsqueeze(1) - self._predicted(GAIN)
-        rise_found = weighed(
-            GAIN,
-            miss,
-            doubt,
-            fading.noise / doubt,
-            None,
-            follows.gains and not isinstance(matcher.pilots.phi, BeamSounding),
-        )
+        miss = size.log().unsqueeze(1) - self._predicted[GAIN]
+        has_gain = follows.gains and not isinstance(matcher.pilots.phi, BeamSounding)
+        rise_found = weighed(GAIN, miss, doubt, fading.noise / doubt, None, has_gain)
 
         chains = torch.stack([chain_turn.value, chain_rise.value], -1).flatten(1)
         parts = turn_found, delay._replace(error=delay.error * slope_variance), rise_found, chain_turn, chain_rise
@@ -148,7 +133,7 @@ class Synchroniser:
 
     def peak(self, matcher: Matcher) -> Tensor:
         """The delay [B,1] at which the pilots match their forecast best."""
-        centre, spread = self._likeliest(DELAY)
+        centre, spread = self._likeliest[DELAY], self.receiver.hypothesis(DELAY).variance
         if not self.follows.timing or matcher.band.tones == 1:
             return centre
         chances = self._chances[DELAY]
@@ -178,10 +163,8 @@ class Synchroniser:
             step = wrapped(miss)
             miss = wrapped(step, hypotheses.period.unsqueeze(-1))
         uniform = (hypotheses.variance == ANY_PHASE).unsqueeze(-1)
-        freedom = ((CLAIM_WORTH + fading.dimensions) / lifted((1 - noise_share).relu()).square()).clamp_max(
-            MOST_FREEDOM
-        )
-        evidence = log_evidence(miss * ~uniform, spread, variance, freedom.unsqueeze(1))
+        freedom = (CLAIM_WORTH + fading.dimensions) / lifted((1 - noise_share).relu()).square()
+        evidence = log_evidence(miss * ~uniform, spread, variance, freedom.clamp_max(MOST_FREEDOM).unsqueeze(1))
         trust = spread / (spread + variance)
         if bank == CHAIN_PHASE:
             evidence = evidence + (hypotheses.period / (2 * math.pi)).log().unsqueeze(-1) * (-variance).exp()
@@ -190,33 +173,25 @@ class Synchroniser:
             peak, lacking = 0.5 / doubt.unsqueeze(1), (fading.reshaped / (1 + fading.reshaped)).unsqueeze(1)
             by_chance = -(peak - 2 * lacking * peak.log1p()).relu() if bank == DELAY else -peak
             trust, evidence = trust * (evidence > by_chance), evidence.logaddexp(by_chance)
-        evidence = (evidence * (votes.unsqueeze(1) if isinstance(votes, Tensor) else votes)).sum(-1)
-        chances = (self._chances[bank].log() + evidence * followed + barred(bank, miss, fading.expected.view)).softmax(
-            -1
-        )
+        evidence = (evidence * _along_hypotheses(votes)).sum(-1) * followed
+        chances = (self._chances[bank].log() + evidence + fading.expected.barred(bank, miss)).softmax(-1)
         best = chances.argmax(-1)[:, None, None]
-        value = (self._predicted(bank) + (step - miss + trust * miss) * _along_hypotheses(followed)).take_along_dim(
-            best, 1
-        )
+        values = self._predicted[bank] + (step - miss + trust * miss) * _along_hypotheses(followed)
         # What the forecast does not explain is taken from the pilots, whatever their sync.
         kept = followed / (1 + fading.reshaped.maximum(fading.claimed))
         error = (trust * variance).take_along_dim(best, 1).squeeze(1) * noise_share * kept
-        return Found(value.squeeze(1), error, (chances,))
+        return Found(values.take_along_dim(best, 1).squeeze(1), error, (chances,))
 
     def _unmeasured(self, bank: int) -> Found:
-        return Found(self._likeliest(bank)[0], torch.zeros_like(self.interval), (self.receiver.chances[bank],))
+        return Found(self._likeliest[bank], torch.zeros_like(self.interval), (self.receiver.chances[bank],))
 
     def unmeasured(self) -> Found:
         """The sync as predicted."""
-        phase, delay, gain, *chains = (self._likeliest(bank)[0] for bank in range(len(BANKS)))
+        phase, delay, gain, *chains = self._likeliest
         sync = torch.cat([phase, delay, gain, torch.stack(chains, -1).flatten(1)], -1)
         return Found(sync, torch.zeros_like(self.receiver.error), self.receiver.chances)
 
     # What the hypotheses predict
-
-    @cached_property
-    def _trend(self) -> Trend:
-        return self.receiver.trend()
 
     @cached_property
     def _chances(self) -> list[Tensor]:
@@ -229,8 +204,9 @@ class Synchroniser:
         return self.interval + receiver.age.gather(-1, receiver.heard.byte().argmax(-1, keepdim=True))
 
     @cached_property
-    def _predictions(self) -> list[Tensor]:
-        trend, predictions = self._trend, []
+    def _predicted(self) -> list[Tensor]:
+        """For each bank, [B,J,C]."""
+        trend, predictions = self.receiver.trend(), []
         for number, (bank, columns) in enumerate(zip(BANKS, COLUMNS, strict=True)):
             hypotheses = bank.like(self.interval)
             start = torch.where(
@@ -242,37 +218,25 @@ class Synchroniser:
             predictions.append(start)
         return predictions
 
-    def _predicted(self, bank: int) -> Tensor:
-        """[B,J,C]."""
-        return self._predictions[bank]
-
-    def _spread(self, bank: int, variance: Tensor | float = 0.0) -> Tensor:
+    def _spread(self, bank: int, variance: Tensor) -> Tensor:
         """The predictions' variance [B,J,1], if the earlier syncs were measured with this `variance`."""
-        hypotheses, trend, gap = BANKS[bank].like(self.interval), self._trend, self._gap
-        spread = (
-            hypotheses.variance * torch.where(hypotheses.scatters, 1 + 1 / trend.soundings.clamp_min(1), gap)
-        ).unsqueeze(-1)
+        hypotheses, trend, gap = BANKS[bank].like(self.interval), self.receiver.trend(), self._gap
+        steps = torch.where(hypotheses.scatters, 1 + 1 / trend.soundings.clamp_min(1), gap)
+        spread = (hypotheses.variance * steps).unsqueeze(-1)
         if not BANKS[bank].rate_variance:
             return spread
         support, unknown = trend.support(hypotheses).unsqueeze(-1), hypotheses.rate_variance.unsqueeze(-1)
         # A measurement's error spoils every value that scatters, but only the ends of a walk.
-        unsure = hypotheses.variance.unsqueeze(-1) + variance / (trend.span * ~hypotheses.scatters).clamp_min(
-            1
-        ).unsqueeze(-1)
+        walked = (trend.span * ~hypotheses.scatters).clamp_min(1).unsqueeze(-1)
+        unsure = hypotheses.variance.unsqueeze(-1) + variance / walked
         since = torch.where(hypotheses.scatters, self.interval + trend.mean_age, gap).unsqueeze(-1)
         return spread + since.square() * unknown * lifted(unsure) / lifted(unsure + unknown * support)
 
     @cached_property
-    def _favourites(self) -> list[tuple[Tensor, Tensor]]:
+    def _likeliest(self) -> list[Tensor]:
+        """For each bank, the likeliest hypothesis's prediction [B,C]."""
         best = (chances.argmax(-1)[:, None, None] for chances in self.receiver.chances)
-        return [
-            (self._predicted(bank).take_along_dim(hypothesis, 1).squeeze(1), self.receiver.hypothesis(bank).variance)
-            for bank, hypothesis in enumerate(best)
-        ]
-
-    def _likeliest(self, bank: int) -> tuple[Tensor, Tensor]:
-        """The likeliest hypothesis's prediction [B,C] and its variance [B,1]."""
-        return self._favourites[bank]
+        return [self._predicted[bank].take_along_dim(hypothesis, 1).squeeze(1) for bank, hypothesis in enumerate(best)]
 
     def _unsteadiness(self, bank: int) -> Tensor:
         """The variance [B,1] of a step of the likeliest hypothesis."""
@@ -280,8 +244,8 @@ class Synchroniser:
         return hypothesis.variance + (hypothesis.period < math.pi)
 
 
-def _along_hypotheses(followed: Tensor | bool) -> Tensor | bool:
-    return followed.unsqueeze(1) if isinstance(followed, Tensor) else followed
+def _along_hypotheses(value: Tensor | float) -> Tensor | float:
+    return value.unsqueeze(1) if isinstance(value, Tensor) else value
 
 
 class Fading(NamedTuple):

@@ -2,24 +2,15 @@
 
 import math
 from dataclasses import dataclass
-from enum import Enum
 from functools import lru_cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from unfolded_et.radio.syncs import GAIN, PHASE
-
 SWITCHING = 0.01  # the chance that a radio changes its ways between two soundings
 ADRIFT_VARIANCE = 2.0  # of a timing that could be taken for an alias
 ANY_PHASE = 6.0  # the variance whose density at zero is a uniform phase's
-
-
-class View(Enum):
-    """What one sounding hears of a link."""
-
-    WHOLE, SUB_BANDS, BEAMS = range(3)
 
 
 class Hypothesis(NamedTuple):
@@ -97,28 +88,13 @@ CHAINS_PHASES = Bank(
 )
 CHAINS_GAINS = Bank((STILL, *_scatters(0.015, 3e-3, 0.02, 0.12)))
 BANKS = PHASES, DELAYS, GAINS, CHAINS_PHASES, CHAINS_GAINS
-CHAIN_PHASE, CHAIN_GAIN = 3, 4  # their places; the others have those of a sync
+CHAIN_PHASE, CHAIN_GAIN = 3, 4  # their places in BANKS; the other three have those of a sync
 
 
 def switched(chances: Tensor, bank: Bank) -> Tensor:
     """The `chances` [B,J] of the hypotheses, one sounding on."""
     hypotheses = bank.like(chances)
     return torch.lerp(chances, hypotheses.chance, SWITCHING) + hypotheses.sudden
-
-
-def barred(parameter: int, like: Tensor, view: View) -> Tensor | float:
-    """Minus infinity [J] for the hypotheses that soundings with this `view` cannot tell from the channel.
-
-    Nothing would tie the gains of one sub-band to another's, if they could walk apart. Beams share no paths that the
-    model knows of, so the same holds for their phases, and a beam's gain is its own power.
-    """
-    hypotheses = BANKS[parameter].like(like)
-    still = (hypotheses.variance == 0) & (hypotheses.rate_variance == 0)
-    if parameter == GAIN and view != View.WHOLE:
-        return (still | hypotheses.scatters & (view == View.SUB_BANDS)).to(like).log()
-    if parameter == PHASE and view == View.BEAMS:
-        return (still | (hypotheses.variance == ANY_PHASE)).to(like).log()
-    return 0.0
 
 
 def log_evidence(miss: Tensor, spread: Tensor, variance: Tensor, freedom: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from unfolded_et.engines.spectral.belief import SpectralBelief
 from unfolded_et.engines.spectral.spectra import LEAD, first_path
-from unfolded_et.radio.receiver import Receiver
+from unfolded_et.radio.receiver import TREND_SOUNDINGS, Receiver
 from unfolded_et.radio.syncs import DELAY
 from unfolded_et.radio.wander import ADRIFT_VARIANCE
 from unfolded_et.sensing.tensors import positive, wrapped
@@ -101,7 +101,7 @@ def onsets_of(
     """For a window in which `stride` divides all distances between tones."""
     spectra, band = belief.link.spectra, belief.band
     resolved = spectra.reach.clamp_max(band.delays / stride).unsqueeze(-1)
-    profile = folded(spectra.by_mode_and_delay().sum(1), resolved)
+    profile = _folded(spectra.by_mode_and_delay().sum(1), resolved)
     place = torch.arange(PLACES, dtype=profile.dtype, device=profile.device) / PLACES
     weights = evidence_of(profile)
 
@@ -109,7 +109,7 @@ def onsets_of(
     zero, spread = belief.link.window.sync[:, 0, 1:] / resolved, torch.zeros_like(resolved)
     now, usual, per_range = spread, spread, band.bins_per_delay * resolved
     if receiver is not None:
-        variance = receiver.timing_scatter()
+        variance = _timing_scatter(receiver)
         spread = (variance * (variance > ADRIFT_VARIANCE)).sqrt() / per_range
         now = receiver.sync[:, DELAY, None] / per_range
         usual = receiver.trend().mean[:, DELAY, None] / per_range * (spread > 0)
@@ -129,7 +129,15 @@ def onsets_of(
     return Onsets(chance, onset + zero, profile, resolved, open_ended)
 
 
-def folded(power: Tensor, period: Tensor) -> Tensor:
+def _timing_scatter(receiver: Receiver) -> Tensor:
+    """The variance [B,1] of the latest delays about their line."""
+    syncs, age, known = (part[:, :TREND_SOUNDINGS] for part in (receiver.syncs, receiver.age, receiver.known))
+    trend = receiver.trend()
+    line = trend.mean[:, DELAY, None] + receiver.steady_rates()[:, DELAY, None] * (trend.mean_age - age)
+    return ((syncs[..., DELAY] - line).square() * known).sum(1, keepdim=True) / (trend.soundings - 1).clamp_min(1)
+
+
+def _folded(power: Tensor, period: Tensor) -> Tensor:
     """The shares [B, PLACES] of a `power` [B,D] by delay, modulo a `period`."""
     place = (torch.arange(power.shape[-1], device=power.device) / period * PLACES).round().long() % PLACES
     sums = power.new_zeros(len(power), PLACES).scatter_add(-1, place.expand_as(power), power)

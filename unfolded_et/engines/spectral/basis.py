@@ -1,9 +1,7 @@
 """Coordinates in which a window's pilots are nearly uncorrelated: spatial modes, and components along the band."""
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise, starmap
 
 import torch
@@ -61,8 +59,7 @@ class Eigenbasis(Basis):
 
     analysis: Tensor  # [B, M, M]
     synthesis: Tensor  # its adjoint, which torch would copy for every product
-    steering: Tensor  # [B, M, delays] what a component takes from a path
-    response: Tensor  # its power
+    response: Tensor  # [B, M, delays] the power that a component takes from a path
     covariance: Tensor  # [B, M, delays] between a component and a tone
     reach: Tensor  # [B, M, delays] how a component's error variance reaches a tone
 
@@ -71,16 +68,16 @@ class Eigenbasis(Basis):
     def of(profile: Tensor, template: tuple[int, ...], cuts: tuple[int, ...], band: Band) -> "Eigenbasis":
         require_tables(profile, len(template))
         tones = torch.tensor(template, device=profile.device)
-        strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
+        strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, cuts)
         gain = band.to_delays(vectors.new_zeros(*strength.shape, band.delays).index_copy_(-1, tones, vectors.mT))
-        steering, response = gain.conj_physical(), power(gain)
+        response = power(gain)
         covariance = band.to_tones(gain.mul_(profile.unsqueeze(1)))
         if cuts:
             covariance = covariance * (segment.unsqueeze(-1) == _nearest_segment(tones, cuts, band))
         ridge = RIDGE * strength[:, -1:]
         reach = power(covariance) / (strength + ridge).square().unsqueeze(-1)
         unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ reach).squeeze(1)).relu()
-        tables = vectors.conj_physical(), vectors.mT, steering, response, covariance, reach
+        tables = vectors.conj_physical(), vectors.mT, response, covariance, reach
         return Eigenbasis(template, cuts, strength, unresolved, *(table.contiguous() for table in tables))
 
     def analysed(self, rows: Tensor) -> Tensor:
@@ -112,16 +109,14 @@ def require_tables(profile: Tensor, eigenvectors: int) -> None:
         require_memory(size, what, "track fewer links at a time, or the band in parts", profile.device)
 
 
-def _eigen_by_segment(
-    correlation: Tensor, tones: Tensor, template: tuple[int, ...], cuts: tuple[int, ...]
-) -> tuple[Tensor, Tensor, Tensor]:
+def _eigen_by_segment(correlation: Tensor, tones: Tensor, cuts: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
     """For a `correlation` [B, delays] by distance: rising eigenvalues [B,M], their vectors, and their segments."""
-    links, size = len(correlation), len(template)
+    links, size = len(correlation), len(tones)
     covariance = correlation[:, (tones.unsqueeze(-1) - tones) % correlation.shape[-1]]
     strength, vectors = covariance.real.new_zeros(links, size), torch.zeros_like(covariance)
     segment = tones.new_zeros(links, size)
     for number, own in enumerate(starmap(slice, pairwise((0, *cuts, size)))):
-        strength[:, own], vectors[:, own, own] = _eigen(covariance[:, own, own], template[own])
+        strength[:, own], vectors[:, own, own] = torch.linalg.eigh(covariance[:, own, own])
         segment[:, own] = number
     strength, order = strength.relu().sort(stable=True)
     return strength, vectors.take_along_dim(order.unsqueeze(1), -1) if cuts else vectors, segment.gather(-1, order)
@@ -132,20 +127,6 @@ def _nearest_segment(tones: Tensor, cuts: tuple[int, ...], band: Band) -> Tensor
     distance, after = torch.arange(band.delays, device=tones.device), torch.tensor(cuts, device=tones.device)
     nearest = (2 * distance.unsqueeze(-1) > tones[after - 1] + tones[after]).sum(-1)
     return nearest * (distance < band.tones)
-
-
-def _eigen(covariance: Tensor, template: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """On a symmetric template, reversing the tones conjugates the matrix, so a real one has its eigenvalues."""
-    if any(low + high != template[0] + template[-1] for low, high in zip(template, reversed(template), strict=True)):
-        return torch.linalg.eigh(covariance)
-    strength, real = torch.linalg.eigh(covariance.real - covariance.imag.flip(-1))
-    return strength, torch.complex(real, real.flip(-2)) * math.sqrt(0.5)
-
-
-def starting_modes(array: tuple[int, ...], like: Tensor) -> Tensor:
-    """DFT beams [A,A] along each axis of the array, antenna by mode."""
-    beams = (torch.fft.fft(torch.eye(size, dtype=like.dtype, device=like.device), norm="ortho") for size in array)
-    return reduce(torch.kron, (matrix.contiguous() for matrix in beams))
 
 
 def turned_modes(modes: Tensor, cells: Tensor, score: Tensor, precision: Tensor, rate: Tensor, doubt: Tensor) -> Tensor:

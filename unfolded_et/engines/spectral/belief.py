@@ -65,9 +65,7 @@ class SpectralBelief(Belief):
     calibration: Tensor  # [B] the log of the factor that its record puts on the variance
     silence: Tensor  # [B] epochs since the newest pilots
     learning: Tensor  # [B] whether the spectra have seen any pilots
-    phase_variance: (
-        Tensor  # [B, A, L] by mode: the variance of each entry's phase, from the radio's syncs and from aliases
-    )
+    phase_variance: Tensor  # [B, A, L] by mode: of each entry's phase, from the radio's syncs and from aliases
     subcarriers: int
     subcarrier_index: tuple[int, ...] | None
     noise_known: bool
@@ -103,9 +101,8 @@ class SpectralBelief(Belief):
             for _ in range(4):
                 errors = strength / (1 + strength / level)
                 level = level * wanted / positive(errors.sum((1, 2), keepdim=True))
-            delays = (
-                torch.arange(errors.shape[-1], device=errors.device) - self.link.window.sync[:, :1, 1:].round().long()
-            )
+            zero = self.link.window.sync[:, :1, 1:].round().long()
+            delays = torch.arange(errors.shape[-1], device=errors.device) - zero
             circle = errors.new_zeros(*errors.shape[:2], self.band.delays)
             circle.scatter_(-1, (delays % self.band.delays).expand(errors.shape), errors)
             beams = power(torch.fft.fft(self.link.modes, dim=-2, norm="ortho"))
@@ -131,27 +128,22 @@ class SpectralBelief(Belief):
     def unpadded(self) -> Self:
         """Without what only other links of a batch had needed."""
         window, spectra = self.link.window.unpadded(), self.link.spectra
-        spectra = spectra.spanning(spectra.extent)
-        if window is self.link.window and spectra is self.link.spectra:
-            return self
-        return replace(self, link=self.link._replace(window=window, spectra=spectra))
+        return replace(self, link=self.link._replace(window=window, spectra=spectra.spanning(spectra.extent)))
 
     def on_grid(self, channels: Tensor, syncs: Tensor) -> Tensor:
         """The link's `channels` [B,T,A,L], without the snapshots' `syncs` [B,T,2]: [B,T,A,K] in working units."""
         if may_be_set(self.phase_variance.flatten(1).any(-1)):
             modes = self.link.modes.detach().unsqueeze(1)
             channels = channels + modes @ ((modes.mH @ channels) * (-self.phase_variance / 2).expm1().unsqueeze(1))
-        return (channels * self.band.ramp(syncs).conj() * self.scale.view(-1, 1, 1, 1)).index_select(
-            -1, self.band.places
-        )
+        channels = channels * self.band.ramp(syncs).conj() * self.scale.view(-1, 1, 1, 1)
+        return channels.index_select(-1, self.band.places)
 
     def variance_on_grid(self, errors: Tensor, channels: Tensor) -> Tensor:
         """[B,T,A,K] in working units, from the `errors` of those `channels`."""
         if may_be_set(self.phase_variance.flatten(1).any(-1)):
             modes = self.link.modes.detach().unsqueeze(1)
-            errors = errors - power(modes) @ (
-                (-self.phase_variance).expm1().unsqueeze(1) * power(modes.mH @ channels.detach())
-            )
+            lost = -(-self.phase_variance).expm1().unsqueeze(1) * power(modes.mH @ channels.detach())
+            errors = errors + power(modes) @ lost
         return errors.index_select(-1, self.band.places) * self.scale.square().view(-1, 1, 1, 1)
 
     @cached_property

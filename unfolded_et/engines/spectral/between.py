@@ -39,8 +39,13 @@ def as_received(
 
 
 def _syncs(receiver: Receiver, times: np.ndarray, wanted: np.ndarray) -> Tensor:
-    """[B,S,P]. An oscillator does not jump within a slot, so its phase runs straight through the slot's soundings."""
-    syncs, rate = receiver.syncs_at(receiver.age.new_tensor(wanted)), receiver.steady_rates()[:, PHASE, None]
+    """[B,S,P]: the nearest sounding's, carried on at the steady rates."""
+    distance, rates = receiver.age.new_tensor(wanted).unsqueeze(-1) + receiver.age.unsqueeze(1), receiver.steady_rates()
+    nearest = distance.abs().masked_fill(~receiver.known.unsqueeze(1), math.inf).argmin(-1, keepdim=True)
+    syncs = receiver.syncs.take_along_dim(nearest, 1) + distance.gather(-1, nearest) * rates.unsqueeze(1)
+
+    # An oscillator does not jump within a slot, so its phase runs straight through the slot's soundings.
+    rate = rates[:, PHASE, None]
     heard = receiver.syncs[:, : len(times), PHASE].flip(1) - rate * syncs.new_tensor(times)
     walk = wrapped(heard.diff(prepend=heard[:, :1])).cumsum(1)
     weights, span = line_weights(times, wanted), times[-1] - times[0]

@@ -1,7 +1,7 @@
 """What a link's record says of its variance.
 
 The Gaussian model knows nothing of how well it has lately foreseen its pilots, nor of how hard its radio is to follow.
-A small network reads both, and scales the variance and the phase_variance.
+A small network reads both, and scales the variances of the error and of the phase.
 """
 
 import math
@@ -25,7 +25,7 @@ class Calibration(Network):
         super().__init__(SUMMARY + RECORD, width, (0.0, 0.0))
 
     def log_factors(self, features: Tensor) -> Tensor:
-        """[2,B]: on the variance, and on the phase_variance."""
+        """[2,B]: on the error's variance, and on the phase's."""
         return LARGEST * (self(features).T / LARGEST).tanh()
 
 
@@ -38,7 +38,7 @@ def features_of(
     aliased: Tensor,
     age: Tensor,
 ) -> Tensor:
-    """[B, SUMMARY + RECORD], free of units. The `belief`'s phase_variance is the syncs'; the aliases' [B, ...] comes apart."""
+    """[B, SUMMARY + RECORD], free of units. The belief's `phase_variance` is the syncs', and `aliased` the aliases'."""
     window, layout, receiver = belief.link.window, system.layout, receiver or new_receiver(belief.scale.detach())
     error, weights = positive(system.estimate_error), system.mode_power / positive(system.mode_power.sum(-1, True))
     synced, aliased = ((part.mean(-1) * weights).sum(-1) for part in (belief.phase_variance, aliased))

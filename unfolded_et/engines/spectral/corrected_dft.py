@@ -64,8 +64,8 @@ class Comb:
         tones[..., : self.size * self.stride : self.stride] = self.to_rows(bins)
         return self.band.to_delays(tones)
 
-    def on_template(self, tones: Tensor, offset: int = 0) -> Tensor:
-        return tones[..., offset : offset + self.size * self.stride : self.stride]
+    def on_template(self, tones: Tensor) -> Tensor:
+        return tones[..., : self.size * self.stride : self.stride]
 
     def periodogram(self, paths: Tensor) -> Tensor:
         """The mean power in each bin [..., M] of paths with these powers [..., D]."""
@@ -159,9 +159,8 @@ class CorrectedDft(Basis):
         inverse = positive(self.strength + ridge).reciprocal().unsqueeze(1)
         dual = _whole(_in_parts((components * inverse).gather(-1, replaced)) @ self.vectors.mT)
         tones = comb.band.to_tones(comb.to_delays(dual) * self.profile.unsqueeze(1))
-        left = self._in_bins(components * (self.strength.unsqueeze(1) * inverse)) - comb.to_bins(
-            comb.on_template(tones)
-        )
+        filtered = self._in_bins(components * (self.strength.unsqueeze(1) * inverse))
+        left = filtered - comb.to_bins(comb.on_template(tones))
         rows = comb.to_rows(left.unsqueeze(2) * self.between.unsqueeze(1)).mT.flatten(-2)
         return tones + pad(rows, (0, comb.band.delays - rows.shape[-1]))
 
@@ -187,9 +186,8 @@ class ByRank(Basis):
     def of(parts: list[CorrectedDft], groups: list[list[int]]) -> "ByRank":
         links = [torch.tensor(group, device=parts[0].strength.device) for group in groups]
         order = torch.cat(links).argsort()
-        strength, unresolved = (
-            torch.cat(each)[order] for each in zip(*((p.strength, p.unresolved) for p in parts), strict=True)
-        )
+        strength = torch.cat([part.strength for part in parts])[order]
+        unresolved = torch.cat([part.unresolved for part in parts])[order]
         return ByRank(parts[0].template, (), strength, unresolved, list(zip(links, parts, strict=True)), order)
 
     def _joined(self, work: Callable[[Tensor, CorrectedDft], Tensor], axis: int = 0) -> Tensor:

@@ -5,7 +5,6 @@ others go on.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +15,6 @@ from unfolded_et.engines.spectral.moves import Moves
 from unfolded_et.engines.spectral.system import WindowSystem
 from unfolded_et.sensing.tensors import energy, may_be_set, positive, real_product
 from unfolded_et.solvers.cg import conjugate_gradient
-from unfolded_et.solvers.quotient import quotient
 
 MANY_MODES = 8
 LEFT = 0.5  # the share of a link's tolerance that its solved modes may use up
@@ -96,12 +94,8 @@ def first_step(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Ten
     """The blocks' dual at each mode's best length, and its residual, for some `links` [B]; or no step."""
     if not _goes_by_mode(system):
         return torch.zeros_like(pilots), pilots
-    direction = system.by_blocks(pilots)
-    mapped = system.covariance_times(direction)
-    curvature = _by_mode(direction, mapped)
-    moving = links.view(-1, 1, 1, 1) & (curvature > torch.finfo(curvature.dtype).tiny)
-    length = quotient(_by_mode(direction, pilots) * moving, torch.where(moving, curvature, 1))
-    return length * direction, pilots - length * mapped
+    steps = links.long().view(-1, 1, 1, 1)
+    return conjugate_gradient(system.covariance_times, pilots, steps, inverse=system.by_blocks, inner=_by_mode)[:2]
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +106,9 @@ class Unsolved:
     index: Tensor  # [B, 1, a, 1] among the link's A, rising
     wanted: Tensor  # [..., B, 1, a, 1] false for one that only fills up
     allowed: Tensor  # [..., B] the misfit that they may keep
+    cells: Tensor  # [B, V, a, D]
+    noise: Tensor  # [B, W, a, M]
+    inverse: Tensor  # [B, a, M, W, W]
 
     @staticmethod
     def of(system: WindowSystem, residual: Tensor, tolerance: Tensor | float, links: Tensor) -> "Unsolved | None":
@@ -125,30 +122,26 @@ class Unsolved:
             return None
         index = (~in_any_set).argsort(dim=-1, stable=True)[:, :most].sort().values
         wanted = wanted.gather(-1, index.expand(*wanted.shape[:-1], -1))
-        left = (rising * solved).sum(-1)
-        return Unsolved(system, index[:, None, :, None], wanted[..., None, :, None], allowed - left)
+        inverse = system.preconditioner[torch.arange(len(index), device=index.device).unsqueeze(-1), index]
+        index, allowed = index[:, None, :, None], allowed - (rising * solved).sum(-1)
+        cells, noise = (_taken(index, part) for part in (system.cells, system.noise))
+        return Unsolved(system, index, wanted[..., None, :, None], allowed, cells, noise, inverse)
 
     def taken(self, values: Tensor) -> Tensor:
-        """[..., B, X, A, n] -> [..., B, X, a, n]."""
-        if self.index.shape[-2] == values.shape[-2]:
-            return values
-        return values.gather(-2, self.index.expand(*values.shape[:-2], -1, values.shape[-1]))
+        return _taken(self.index, values)
 
     def added(self, whole: Tensor, part: Tensor) -> Tensor:
         return whole.scatter_add(-2, self.index.expand(part.shape), part)
 
     def covariance_times(self, pilots: Tensor) -> Tensor:
-        """Between Φᴴ and Φ, each path's Doppler spectrum acts as its covariance over time."""
-        system = self.system
-        paths = multiply(self._path_covariance, system.layout.lag_index, system.matched(pilots))
-        return torch.addcmul(system.sounded(paths), self._complex_noise, pilots)
+        return self.system.forward(self.cells * self.system.adjoint(pilots)) + self.noise * pilots
 
     def by_blocks(self, pilots: Tensor) -> Tensor:
-        return multiply(self._inverse, self.system.entries, pilots.flatten(-2)).view(pilots.shape)
+        return multiply(self.inverse, pilots)
 
     def misfit(self, residual: Tensor) -> Tensor:
         """Its energy over the noise's power, [..., B]."""
-        return energy((residual * self._whitening).flatten(-3))
+        return energy((residual * self.noise.rsqrt()).flatten(-3))
 
     def with_moves(
         self, residual: Tensor, moves: Moves, covariance: Tensor, iterations: Tensor, tolerance: Tensor
@@ -175,23 +168,10 @@ class Unsolved:
         following = self.system.by_blocks(moves.times(step))
         return self.added(following, dual - self.taken(following) * self.wanted), step
 
-    @cached_property
-    def _path_covariance(self) -> Tensor:
-        """[B, lag, a D], without a complex copy of the cells."""
-        turns, cells = self.system.lag_turns, self.taken(self.system.cells).flatten(2)
-        return torch.complex(turns.real.contiguous() @ cells, turns.imag.contiguous() @ cells)
 
-    @cached_property
-    def _inverse(self) -> Tensor:
-        return self.taken(self.system.inverse_table.unflatten(-1, self.system.shape[2:])).flatten(2)
-
-    @cached_property
-    def _complex_noise(self) -> Tensor:
-        return self.taken(self.system.noise).to(self.system.inverse.dtype)
-
-    @cached_property
-    def _whitening(self) -> Tensor:
-        return self._complex_noise.real.rsqrt()
+def _taken(index: Tensor, values: Tensor) -> Tensor:
+    """[..., B, X, A, n] -> [..., B, X, a, n]."""
+    return values.gather(-2, index.expand(*values.shape[:-2], -1, values.shape[-1]))
 
 
 def _goes_by_mode(system: WindowSystem) -> bool:

@@ -11,27 +11,17 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.engines.spectral import between, extent, intake, radio, start, warm_up
+from unfolded_et.engines.spectral import between, extent, intake, start, warm_up
 from unfolded_et.engines.spectral.axes import LINES
 from unfolded_et.engines.spectral.belief import Link, SpectralBelief
 from unfolded_et.engines.spectral.choice import chosen_rows
-from unfolded_et.engines.spectral.forecast import Candidates, Forecast, Innovation
-from unfolded_et.engines.spectral.inference import Inference, SpectralSettings
-from unfolded_et.engines.spectral.pattern import (
-    LONGEST,
-    REVISITS,
-    Layout,
-    alike,
-    is_regular,
-    layout_of,
-    snapshots_kept,
-    soundings_of,
-)
-from unfolded_et.engines.spectral.schedule import ALARM
-from unfolded_et.engines.spectral.sparse import Search
+from unfolded_et.engines.spectral.forecast import ALARM, Candidates, Forecast
+from unfolded_et.engines.spectral.inference import Fit, Inference, SpectralSettings
+from unfolded_et.engines.spectral.pattern import LONGEST, REVISITS, Layout, alike, is_regular, shortened
+from unfolded_et.engines.spectral.sparse import new_paths
 from unfolded_et.engines.spectral.spectra import slow_shifts
-from unfolded_et.engines.spectral.system import WindowSystem
 from unfolded_et.engines.spectral.update import Update
+from unfolded_et.engines.spectral.view import barred, view_of
 from unfolded_et.radio.engine import RadioEngine
 from unfolded_et.radio.front_end import front_end
 from unfolded_et.radio.matching import Expectation
@@ -50,6 +40,7 @@ from unfolded_et.twin.join import apart
 from unfolded_et.twin.state import HOLD, REFRESH, UPDATE, TwinState
 
 BIRTH_FACTORS = "growth", "kept", "breadth"
+RECURRING = 0.15  # a spur's running share of jammed soundings, which one does not reach and two close ones do
 
 
 class SpectralEngine(RadioEngine[RadioState]):
@@ -94,12 +85,12 @@ class SpectralEngine(RadioEngine[RadioState]):
         """The level that the window has shown so far."""
         belief = _own(state)
         level = belief.link.window.noise[:, 0] * belief.link.window.usual_level.mean(-1).exp()
-        level = level * (belief.scale * intake.gain(fitting) * state.radio_gain).square()
+        level = level * (belief.scale * intake.received_gain(state, fitting)).square()
         assumed = energy(fitting.y) / fitting.count[:, 0] / (1 + COLD_START_SNR)
         return torch.where(belief.learning, level, assumed), state.noise_epochs
 
-    def groups(self, state: TwinState, pilots: Pilots | None = None) -> list[list[int]] | None:
-        """The links that can be worked on together, now or with these `pilots`. None stands for all."""
+    def groups(self, state: TwinState, pilots: Pilots | None = None) -> list[list[int]]:
+        """The links that can be worked on together, now or with these `pilots`."""
         belief = _own(state)
         if pilots is None or len(state.unit) == 1:
             return alike(belief.link.window)
@@ -110,18 +101,22 @@ class SpectralEngine(RadioEngine[RadioState]):
 
     def _take(self, lag: int, state: RadioState, pilots: SplitPilots) -> RadioState:
         forecast = self.forecast(state, pilots)
-        receiving = front_end(state, pilots, self.follows, partial(self.expectation, forecast))
-        first = receiving.from_fitting()
+        radio = front_end(state, pilots, self.follows, partial(self.expectation, forecast))
+        first = radio.from_fitting()
 
-        candidates, decision = self.measure(state, forecast, first.pilots), torch.full_like(state.decision, UPDATE)
-        unopposed = receiving.locked & (self.gate.incumbent == "update")
+        snapshot, decision = forecast.against(first.pilots.all), torch.full_like(state.decision, UPDATE)
+        unopposed = radio.locked & (self.gate.incumbent == "update")
         if self.gated and may_be_set(state.started & ~unopposed):
-            decision = self._choose(candidates, 1 + receiving.unseen_noise(first)).masked_fill(unopposed, UPDATE)
+            candidates = Candidates.of(snapshot, first.pilots, self.follows.gains, state.age)
+            decision = self._choose(candidates, 1 + radio.unseen_noise(first)).masked_fill(unopposed, UPDATE)
 
-        final = receiving.from_all(first, revised=True)
+        final = radio.from_all(first, revised=True)
         decision = decision.masked_fill(~state.started, REFRESH).masked_fill(~final.pilots.all.heard, HOLD)
-        state = receiving.recorded(final, max(lag + 1, forecast.system.shape[1]))
-        return self.store(state, candidates, pilots.after_gate(final.pilots), decision, lag, receiving.locked)
+        if (taken := pilots.after_gate(final.pilots)) is not first.pilots:
+            snapshot = forecast.against(taken.all)
+        state = radio.recorded(final, max(lag + 1, forecast.system.shape[1]))
+        epoch = Update(self.inference, self.settings, self.follows, state, snapshot, decision, radio.locked)
+        return self.store(epoch, lag)
 
     # Predict
 
@@ -129,31 +124,20 @@ class SpectralEngine(RadioEngine[RadioState]):
         belief = _own(state).unpadded()
         new = intake.taken_in(belief, state, pilots)
         link, layout = self._with_snapshot(new, belief, state)
-        silence = torch.where(pilots.all.heard, 0, belief.silence + state.gap)
-        system = belief.system if link.spectra is belief.link.spectra else None
+        silence, system = torch.where(pilots.all.heard, 0, belief.silence + state.gap), belief.system
+        if link.spectra is not belief.link.spectra or (system and not system.serves(link.window, layout)):
+            system = None
         belief = replace(belief, link=link, scale=new.scale, silence=silence, system=system)
-        return Forecast.of(belief, self._system(belief, layout), new.noise)
-
-    def _system(self, belief: SpectralBelief, layout: Layout) -> WindowSystem:
-        kept = belief.system
-        return kept if kept and kept.serves(belief.link.window, layout) else self.inference.present(belief, layout)
+        return Forecast.of(belief, system or self.inference.system(belief), new.noise)
 
     def _with_snapshot(self, new: intake.Intake, belief: SpectralBelief, state: RadioState) -> tuple[Link, Layout]:
         window = new.link.window
-        if state.receiver is not None and may_be_set((spurs := state.receiver.spurs()).any(-1)):
+        if state.receiver is not None and may_be_set(spurs := state.receiver.loud[:, 1:] > RECURRING):
             # A spur was there before it was noticed, and the earlier snapshots would keep it in the forecast.
             on_band = spurs.new_zeros(len(spurs), belief.band.tones).index_copy(-1, belief.band.places, spurs)
             window = window.without_tones(on_band)
-        window = new.snapshot.after(window, state.gap)
-        layout = layout_of(window)
-        if soundings_of(window, layout) <= belief.epochs < window.age.shape[1] - 1:
-            # Snapshots from before the first sounding are a map's, and real pilots have now replaced them.
-            window = window.emptied_from(belief.epochs + 1)
-            layout = layout_of(window)
-        kept = snapshots_kept(window, layout, max(self.settings.window, belief.lag + 1))
-        if len(kept) < window.age.shape[1]:
-            window = window.only(kept).trimmed(new.snapshot.heard.shape[2])
-            layout = layout_of(window)
+        window, least = new.snapshot.after(window, state.gap), max(self.settings.window, belief.lag + 1)
+        window, layout = shortened(window, belief.epochs, least, new.snapshot.heard.shape[2])
         spectra = extent.widened_while_young(new.link.spectra, state.age, layout.stride, belief.band)
         return new.link._replace(window=window, spectra=spectra).with_new_basis(~belief.learning), layout
 
@@ -167,19 +151,10 @@ class SpectralEngine(RadioEngine[RadioState]):
         noise = window.level[:, 0].exp().mean(-1)
         # Empty delays tell a burst from a louder channel, so no sounding is too loud to be heard.
         ceiling = torch.full_like(error, torch.inf)
-        view = radio.view_of(system)
-        due = self.settings.due(belief.epochs, window.has_beams, system.layout.fixed).look
-        return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, view, due=due)
+        hidden, due = partial(barred, view=view_of(system)), self.settings.due(belief.epochs, system).look
+        return Expectation(expected, error, lambda: forecast.spread, noise * forecast.noise, ceiling, hidden, due=due)
 
     # The gate
-
-    def measure(self, state: RadioState, forecast: Forecast, pilots: SplitPilots) -> Candidates:
-        snapshot = Innovation(forecast, intake.filled(forecast.belief, pilots.all, forecast.noise))
-        band = forecast.belief.band
-        # A position that is read twice holds the mean of both, so it counts as held out if either is.
-        fitting = intake.heard_by(pilots.fitting.phi, band) & ~intake.heard_by(pilots.held_out.phi, band)
-        fitting = pad(fitting, (0, 0, 0, snapshot.heard.shape[1] - fitting.shape[1])).unsqueeze(1)
-        return Candidates(snapshot, forecast.system.layout.on_template(fitting)[:, 0], self.follows, pilots, state.age)
 
     @torch.no_grad()
     def _choose(self, candidates: Candidates, noise: Tensor | float) -> Tensor:
@@ -190,14 +165,7 @@ class SpectralEngine(RadioEngine[RadioState]):
 
     # Store
 
-    def store(
-        self, state: RadioState, measured: Candidates, pilots: SplitPilots, decision: Tensor, lag: int, locked: Tensor
-    ) -> RadioState:
-        snapshot, forecast = measured.snapshot, measured.snapshot.forecast
-        if pilots is not measured.pilots:
-            snapshot = Innovation(forecast, intake.filled(forecast.belief, pilots.all, forecast.noise))
-        epoch = Update(self.inference, self.settings, self.follows, state, snapshot, decision, locked)
-
+    def store(self, epoch: Update, lag: int) -> RadioState:
         belief = epoch.with_noise_levels()  # N
         belief, fresh = epoch.as_decided(belief)  # z, and a first S
         belief, fresh, onsets = epoch.placed(belief, fresh)
@@ -210,7 +178,7 @@ class SpectralEngine(RadioEngine[RadioState]):
         belief = epoch.with_variance(epoch.with_doubts(belief, system, receiver, onsets), system, receiver, fit)
 
         belief = replace(belief, epochs=belief.epochs + 1, lag=lag)
-        return replace(state, belief=belief, decision=decision, receiver=receiver)
+        return replace(epoch.state, belief=belief, decision=epoch.decision, receiver=receiver)
 
     def _with_new_paths(
         self, belief: SpectralBelief, epoch: Update, fresh: Tensor
@@ -224,8 +192,8 @@ class SpectralEngine(RadioEngine[RadioState]):
             first_heard = warm_up.first_heard(system, epoch.age) & continued.unsqueeze(-1)
             if may_be_set(born := first_heard.any(-1)):
                 link, searched = warm_up.with_first_heard(link, system, first_heard), searched & ~first_heard[..., None]
-        search = Search.of(system, link.spectra, variance, noise, belief.surprise, searched)
-        if (paths := search.paths(self.births, snapshot.components)) is not None:
+        gain = (variance * belief.surprise.relu().exp()[:, None, None] + noise).rsqrt() * searched
+        if (paths := new_paths(self.births, system, link.spectra, snapshot.components, gain)) is not None:
             link, cells = self._with_births(link, power(paths), variance)
             born = born | paths.detach().flatten(1).any(-1)
         surprise = torch.where(continued, snapshot.surprise(noise), belief.surprise * ~fresh)
@@ -261,14 +229,11 @@ class SpectralEngine(RadioEngine[RadioState]):
     def posterior(self, belief: SpectralBelief, epochs: Tensor) -> tuple[Tensor, Tensor]:
         """The channel and its variance [B,T,A,L] at `epochs` [T] after the newest, in the link's units and sync."""
         belief = belief.unpadded()
-        system, window = self._system_at(belief, epochs), belief.link.window
-        fit = self.inference.fit(system, window, system.pilots(window), self.settings.query_iterations, belief.epochs)
+        system, window = self.inference.system(belief, epochs), belief.link.window
+        iterations = self.settings.query_iterations
+        fit = Fit.of(system, system.pilots(window), iterations, belief.epochs, window.needs_gradient)
         variance = self.inference.calibrated(system, fit.variance, fit.unresolved, belief)
         return belief.link.modes.unsqueeze(1) @ system.mean(fit.solution.score), variance * belief.knows.unsqueeze(1)
-
-    def _system_at(self, belief: SpectralBelief, epochs: Tensor) -> WindowSystem:
-        times = self.inference.times(epochs, belief.silence, belief.summary)
-        return self.inference.system(belief.link, layout_of(belief.link.window), belief.band, times)
 
     def extrapolate(self, state: TwinState, epochs: float) -> SpectralBelief:
         return apart(self.groups(state), partial(self._extrapolated, epochs), state)
@@ -304,22 +269,21 @@ class SpectralEngine(RadioEngine[RadioState]):
         book = belief.link.modes.mH.resolve_conj() if codebook is None else codebook.unsqueeze(0)
         system = belief.system
         if system is None or not belief.link.window.has_beams:
-            system = self._system_at(belief.unpadded(), belief.scale.new_tensor([0, 1]))
+            system = self.inference.system(belief.unpadded(), belief.scale.new_tensor([0, 1]))
         unheard = system.shares.sum(1) < 0.5
         blind = (count * (state.age + 1) < unheard.shape[-1]) & belief.link.spectra.all_alike(unheard)
         rows = chosen_rows(system, book.to(belief.estimate), count, blind, belief.surprise > ALARM, belief.epochs)
         return book.take_along_dim(rows.unsqueeze(-1), 1)
 
     def weights_behind(self, state: TwinState) -> dict[str, Tensor]:
-        """The calibration only scales what a belief reports."""
+        """Without those of `Calibration`, which only scales what a belief reports."""
         return {name: value for name, value in self.state_dict().items() if ".audit." not in name}
 
     def bytes_per_trajectory(self, rows: int, bins: int, dense: bool, lag: int = 0) -> int:
         snapshots = max(self.settings.window, min(int(REVISITS * bins / rows), LONGEST), lag + 1)
         cells, blocks = 16 * 4 * LINES * OVERSAMPLING * bins, 4 * 8 * snapshots**2 * rows
-        return super().bytes_per_trajectory(rows, bins, dense) + (not dense) * (
-            cells + blocks + 8 * 8 * snapshots * bins
-        )
+        own = 0 if dense else cells + blocks + 8 * 8 * snapshots * bins
+        return super().bytes_per_trajectory(rows, bins, dense) + own
 
 
 def _on_tones(rows: Tensor, layout: Layout, band: Band) -> Tensor:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_et.engines.spectral import intake
 from unfolded_et.engines.spectral.belief import SpectralBelief
+from unfolded_et.engines.spectral.noise import Looks, sounding_level
 from unfolded_et.engines.spectral.sparse import newest_sounding, sparse_fit
 from unfolded_et.engines.spectral.system import WindowSystem
 from unfolded_et.engines.spectral.window import PilotWindow
-from unfolded_et.radio.interference import Looks, sounding_level
 from unfolded_et.radio.matching import Spread, freedom_of
 from unfolded_et.radio.misses import unexplained
-from unfolded_et.radio.synchroniser import Follows
-from unfolded_et.sensing.pilots import SplitPilots
+from unfolded_et.sensing.pilots import Pilots, SplitPilots
 from unfolded_et.sensing.tensors import energy, lifted, may_be_set, pick, power
 from unfolded_et.solvers.fista import UETFISTA
 
@@ -26,6 +26,7 @@ HELD_OUT = 0.25  # about that share of the pilots
 WHITE = 0.5  # of a miss; the gaps of the held-out pilots alone spread a quarter of it over the empty delays
 BURST = 4.0  # times the usual noise
 SURPRISE_RATE = 0.3
+ALARM = 0.7  # at this surprise a link is unsettled
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,6 @@ class Forecast:
     components: Tensor  # [B, A, M] by mode and component
     variance: Tensor  # [B, A, M] zero for a mode that the snapshot does not hear
     error: Tensor  # [B] the variance per pilot
-    earlier: Tensor  # the system's pilots, with zeros for the newest
 
     @staticmethod
     def of(belief: SpectralBelief, system: WindowSystem, noise: Tensor) -> "Forecast":
@@ -46,7 +46,7 @@ class Forecast:
         if system.regular:
             earlier, variance = system.pilots(link.window), variance * filled
         else:
-            window = link.window.without(pad(filled.new_ones(len(filled), 1), (0, system.shape[1] - 1)).bool())
+            window = link.window.without(torch.arange(system.shape[1], device=filled.device) == 0)
             with torch.no_grad():
                 parts = system.layout, system.band, system.basis, link.modes, system.cells, system.times
                 earlier = WindowSystem(window, *parts).pilots(window)
@@ -54,7 +54,10 @@ class Forecast:
             variance = torch.lerp(error[:, None, None], variance, filled.clamp_max(1)) * (filled > 0)
         with torch.no_grad():
             components = -system.by_blocks(earlier, slice(1))[:, 0] * ((filled > 0) / precision)
-        return Forecast(belief, system, noise, components, variance, error, earlier)
+        return Forecast(belief, system, noise, components, variance, error)
+
+    def against(self, pilots: Pilots) -> "Innovation":
+        return Innovation(self, intake.filled(self.belief, pilots, self.noise))
 
     @cached_property
     @torch.no_grad()
@@ -81,7 +84,7 @@ class Innovation:
 
     @cached_property
     def pilots(self) -> Tensor:
-        """[B,R,M] on the template. The gate asks first, and records no gradient, so they never have one."""
+        """[B,R,M] on the template, without a gradient."""
         return self.forecast.system.layout.on_template(self.window.values[:, :1].detach())[:, 0]
 
     @cached_property
@@ -113,8 +116,6 @@ class Innovation:
         forecast, system = self.forecast, self.forecast.system
         rows = system.layout.on_template(self.window.values[:, :1])
         rows = torch.where(self.heard.unsqueeze(1), rows, (forecast.rows * system.heard[:, 0]).unsqueeze(1))
-        if system.regular:
-            return torch.cat([system.to_components(rows), forecast.earlier[:, 1:]], 1)
         return system.completed(torch.cat([rows, system.layout.on_template(self.window.values)[:, 1:]], 1))
 
     def is_half_foreseen(self) -> Tensor:
@@ -123,15 +124,12 @@ class Innovation:
         return 2 * energy(self.rows.flatten(1)) < energy(self.pilots.flatten(1)) + noise
 
     def surprise(self, noise: Tensor) -> Tensor:
-        return next_surprise(self.forecast.belief.surprise, self.components, self.forecast.variance, noise)
-
-
-def next_surprise(surprise: Tensor, innovation: Tensor, variance: Tensor, noise: Tensor) -> Tensor:
-    """The running `surprise` [B]. Only components [B,A,M] whose forecast is as uncertain as the `noise` can test it."""
-    total = variance + noise
-    weight = variance / total
-    excess = ((weight * power(innovation) / total).sum((1, 2)) + 1) / (weight.sum((1, 2)) + 1)
-    return torch.lerp(surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
+        """The next running one, [B]. Only components whose forecast is as uncertain as the `noise` can test it."""
+        variance = self.forecast.variance
+        total = variance + noise
+        weight = variance / total
+        excess = ((weight * power(self.components) / total).sum((1, 2)) + 1) / (weight.sum((1, 2)) + 1)
+        return torch.lerp(self.forecast.belief.surprise, excess.log().clamp(-2, 3), SURPRISE_RATE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +138,16 @@ class Candidates:
 
     snapshot: Innovation
     fitting: Tensor  # [B, R, M]
-    follows: Follows
-    pilots: SplitPilots  # that the snapshot was filled from
+    finds_bursts: bool
     age: Tensor  # [B] before this epoch
+
+    @staticmethod
+    def of(snapshot: Innovation, pilots: SplitPilots, finds_bursts: bool, age: Tensor) -> "Candidates":
+        band, layout = snapshot.forecast.belief.band, snapshot.forecast.system.layout
+        # A position that is read twice holds the mean of both, so it counts as held out if either is.
+        fitting = intake.heard_by(pilots.fitting.phi, band) & ~intake.heard_by(pilots.held_out.phi, band)
+        fitting = pad(fitting, (0, 0, 0, snapshot.heard.shape[1] - fitting.shape[1])).unsqueeze(1)
+        return Candidates(snapshot, layout.on_template(fitting)[:, 0], finds_bursts, age)
 
     @cached_property
     def _seen(self) -> Tensor:
@@ -179,7 +184,7 @@ class Candidates:
     def _noise(self) -> Tensor:
         """[B,A,1]. It is the usual one, unless a miss that was not foreseen fills the empty delays too."""
         usual, forecast = self._usual_noise, self.snapshot.forecast
-        if not (self.follows.gains and may_be_set(~self._foreseen)):
+        if not (self.finds_bursts and may_be_set(~self._foreseen)):
             return usual
         share = self._missed[2] / forecast.system.heard[:, 0].sum((1, 2)).clamp_min(1)
         total = (forecast.variance + usual) * lifted(share)[:, None, None]
@@ -202,9 +207,8 @@ class Candidates:
             update = pick(wrong | self._foreseen, update, update + found)
             refresh = pick(wrong, found, update)
         residuals = self.snapshot.pilots.unsqueeze(1) - torch.stack([update, refresh, forecast.rows], 1)
-        return (residuals * (self.snapshot.heard & ~self.fitting).unsqueeze(1)).flatten(2) * noise.rsqrt()[
-            :, None, None
-        ]
+        held_out = (self.snapshot.heard & ~self.fitting).unsqueeze(1)
+        return (residuals * held_out).flatten(2) * noise.rsqrt()[:, None, None]
 
     def _contradicted(self, noise: Tensor) -> Tensor:
         """Whether a trusted forecast missed half of the signal, [B]. Only then is a refresh worth the window."""
@@ -220,6 +224,6 @@ class Candidates:
         return (excess > 0.5 * signal) & trusted & (noise < BURST * self._usual_noise.mean((1, 2)))
 
     def predicted_error(self) -> Tensor:
-        """[B,1], raised while the fitting pilots are as foreseen: a hold then wins only by luck, and costs a snapshot."""
+        """[B,1], raised while the fitting pilots are as foreseen. A hold would win by luck, and cost a snapshot."""
         error = self.snapshot.forecast.error / self._noise.mean((1, 2))
         return torch.where(self._foreseen, 3 * error + 2, error).unsqueeze(-1)

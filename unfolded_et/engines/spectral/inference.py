@@ -1,7 +1,7 @@
 """From a link's window and spectra to its channel, and to better spectra."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -15,20 +15,26 @@ from unfolded_et.engines.spectral.belief import Link, SpectralBelief
 from unfolded_et.engines.spectral.calibration import Calibration
 from unfolded_et.engines.spectral.descent import Solution, Start, solve
 from unfolded_et.engines.spectral.learner import SUMMARY, Circumstances, Learner, Network
-from unfolded_et.engines.spectral.pattern import Layout
+from unfolded_et.engines.spectral.pattern import layout_of
 from unfolded_et.engines.spectral.probes import probed_variance
-from unfolded_et.engines.spectral.schedule import Due
 from unfolded_et.engines.spectral.site import Site
 from unfolded_et.engines.spectral.system import Times, WindowSystem
-from unfolded_et.engines.spectral.window import PilotWindow
+from unfolded_et.radio.front_end import EXAMINED_EVERY
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import any_along, energy, lifted, may_be_set, positive, power
+from unfolded_et.sensing.tensors import any_along, energy, lifted, positive, power
 from unfolded_et.settings import require_within
 
 TOLERANCE = 0.05  # the residual's power at which a solve stops, over the error that it is to reach
 LINE_COHERENCE = 1.5  # a Doppler line stands for a band this many times its spacing
 BETWEEN_SEGMENTS = 0.05  # the share of the blocks' variance that stays, whatever the probes find
 UNHEARD_SHARE = 0.5  # the least error of an antenna that the window never hears, over its power
+
+
+class Due(NamedTuple):
+    """The work that a settled link needs only now and then."""
+
+    step: bool  # on the spectra
+    look: bool  # at the radio, the noise and the basis
 
 
 @dataclass(frozen=True)
@@ -54,9 +60,11 @@ class SpectralSettings:
         require_within(self, 1, math.inf, "comb_iterations", "hop_iterations", "query_iterations")
         require_within(self, 0, math.inf, "site_antennas", "wide_band")
 
-    def due(self, epochs: int, has_beams: bool, fixed: bool) -> Due:
-        """After so many `epochs`, for a window through beams or on a `fixed` pattern."""
-        return Due.after(epochs, self.beam_period if has_beams else self.comb_period if fixed else self.hop_period)
+    def due(self, epochs: int, system: WindowSystem) -> Due:
+        """After so many `epochs`, for the `system`'s pattern."""
+        on_antennas = self.comb_period if system.layout.fixed else self.hop_period
+        period = self.beam_period if system.window.has_beams else on_antennas
+        return Due(epochs % period == 0, epochs % max(period, EXAMINED_EVERY) == 0)
 
 
 class Fit(NamedTuple):
@@ -66,6 +74,19 @@ class Fit(NamedTuple):
     solution: Solution
     variance: Tensor  # [B, T, A, L]
     unresolved: Tensor  # [B, T, A, L] the part of it that no sounding could remove
+
+    @staticmethod
+    def of(
+        system: WindowSystem, z: Tensor, iterations: Tensor | int, seed: int, unrolled: bool, start: Start | None = None
+    ) -> "Fit":
+        """See `solve`. A link with no `iterations` [B] gets no solution."""
+        (variance, unresolved), enough = system.variance, tolerance(system)
+        if not system.regular or system.layout.cuts:
+            # The blocks overlook the holes that missing pilots leave, and what one segment says of the next.
+            least = BETWEEN_SEGMENTS if system.layout.cuts else 1
+            variance = (least * variance).maximum(probed_variance(system, seed, iterations, enough))
+            unresolved = unresolved.minimum(variance)
+        return Fit(system, solve(system, z, iterations, enough, start, unrolled), variance, unresolved)
 
 
 class Learned(NamedTuple):
@@ -81,57 +102,33 @@ class Inference(nn.Module):
         self.fading = Network(SUMMARY, settings.width // 2, (-4.5,))
         self.calibration = Network(SUMMARY + 4, settings.width, (0.0, 0.0))
         self.site = Site(settings.site_antennas)
-        # Checkpoints name its weights so.
+        # Checkpoints store the weights of this one under the name `audit`.
         self.audit = Calibration(settings.width // 2) if settings.audited else None
 
-    def times(self, epochs: Tensor, silence: Tensor, summary: Tensor) -> Times:
-        """Far from the newest pilots, `silence` [B] epochs ago, no line keeps its phase."""
-        distance = (epochs + silence.unsqueeze(-1)).relu().unsqueeze(-1)
-        width = LINE_COHERENCE * doppler_lines(epochs.dtype, epochs.device).width
-        rate = self.fading(summary).clamp(-9, 0).exp().unsqueeze(-1)
-        exponent = (distance * width).square().square() + (distance * rate).square()
-        return Times(epochs, (-exponent.clamp_max(30)).exp())
+    def system(self, belief: SpectralBelief, epochs: Tensor | None = None, cells: Tensor | None = None) -> WindowSystem:
+        """For `epochs` [T] after the newest snapshot. `cells` [B,V,A,D] stand in for the spectra's.
 
-    def now(self, silence: Tensor, summary: Tensor) -> Times:
-        epochs = silence.new_zeros(1)
-        if may_be_set(silence.bool()):
-            return self.times(epochs, silence, summary)
-        return Times(epochs)
-
-    def system(self, link: Link, layout: Layout, band: Band, times: Times, cells: Tensor | None = None) -> WindowSystem:
+        By default it is for the present. Through beams it is for the next epoch too, which serves to choose them.
+        """
+        link, band, layout = belief.link, belief.band, layout_of(belief.link.window)
+        if epochs is None:
+            epochs = belief.silence.new_tensor([0, 1] if link.window.has_beams else [0])
         basis = basis_for(link.profile, layout.template, band, layout.cuts)
         cells = link.spectra.cells() if cells is None else cells
-        return WindowSystem(link.window, layout, band, basis, link.modes, cells, times)
+        return WindowSystem(link.window, layout, band, basis, link.modes, cells, self._times(belief, epochs))
 
-    def present(self, belief: SpectralBelief, layout: Layout, cells: Tensor | None = None) -> WindowSystem:
-        """For this epoch; through beams also for the next, so that choosing them needs no system of its own."""
-        link, silence, summary = belief.link, belief.silence, belief.summary
-        times = (
-            self.times(silence.new_tensor([0, 1]), silence, summary)
-            if link.window.has_beams
-            else self.now(silence, summary)
-        )
-        return self.system(link, layout, belief.band, times, cells)
+    def at_newest(self, belief: SpectralBelief, link: Link) -> WindowSystem:
+        """For another `link` in place of the belief's, at the time of its newest snapshot."""
+        silence = torch.zeros_like(belief.silence)
+        return self.system(replace(belief, link=link, silence=silence), silence[:1])
 
-    def fit(
-        self,
-        system: WindowSystem,
-        window: PilotWindow,
-        pilots: Tensor,
-        iterations: Tensor | int,
-        seed: int,
-        start: Start | None = None,
-    ) -> Fit:
-        """For a `window` whose z are these `pilots`. A link with no `iterations` [B] gets no solution."""
-        (variance, unresolved), enough = system.variance, tolerance(system)
-        if not system.regular or system.layout.cuts:
-            # The blocks overlook the holes that missing pilots leave, and what one segment says of the next.
-            least = BETWEEN_SEGMENTS if system.layout.cuts else 1
-            variance = (least * variance).maximum(probed_variance(system, seed, iterations, enough))
-            unresolved = unresolved.minimum(variance)
-        return Fit(
-            system, solve(system, pilots, iterations, enough, start, window.needs_gradient), variance, unresolved
-        )
+    def _times(self, belief: SpectralBelief, epochs: Tensor) -> Times:
+        """Far from the newest pilots, no line keeps its phase."""
+        distance = (epochs + belief.silence.unsqueeze(-1)).relu().unsqueeze(-1)
+        width = LINE_COHERENCE * doppler_lines(epochs.dtype, epochs.device).width
+        rate = self.fading(belief.summary).clamp(-9, 0).exp().unsqueeze(-1)
+        exponent = (distance * width).square().square() + (distance * rate).square()
+        return Times(epochs, (-exponent.clamp_max(30)).exp())
 
     def learn(self, link: Link, fit: Fit, age: Tensor, surprise: Tensor, layer: int) -> Learned:
         """One layer: a step on the spectra and on the modes."""
@@ -142,11 +139,8 @@ class Inference(nn.Module):
         # Modes that are the receiver's own beams stay so, since the window is then solved far faster.
         if not (link.window.has_beams and system.regular):
             # A neighbour has directions too, and modes that hold it apart can null it.
-            of_noise = (
-                (system.noise * (system.filled > 0)).expand(system.shape),
-                fit.solution.dual,
-                system.own_precision,
-            )
+            noise = (system.noise * (system.filled > 0)).expand(system.shape)
+            of_noise = noise, fit.solution.dual, system.own_precision
             with torch.set_grad_enabled(link.window.needs_gradient):
                 powers, scores, precisions = (
                     torch.cat([part.transpose(1, 2).flatten(2) for part in both], -1)

@@ -10,6 +10,7 @@ from unfolded_et.engines.spectral.belief import Link, SpectralBelief
 from unfolded_et.engines.spectral.pattern import usual_gaps
 from unfolded_et.engines.spectral.spectra import first_path
 from unfolded_et.engines.spectral.window import PilotWindow
+from unfolded_et.radio import syncs
 from unfolded_et.radio.state import RadioState
 from unfolded_et.sensing.band import Band
 from unfolded_et.sensing.beams import BeamSounding
@@ -33,7 +34,7 @@ def taken_in(belief: SpectralBelief, state: RadioState, pilots: SplitPilots) -> 
     band, link, any_heard, started = belief.band, belief.link, pilots.all.heard, state.started
     heard = heard_by(pilots.all.phi, band)
     noise = (energy(pilots.fitting.y.detach()) / (HIGHEST_SNR * pilots.fitting.count[:, 0])).clamp_min(1)
-    scale = torch.where(any_heard, noise.sqrt() / positive(gain(pilots.fitting) * state.radio_gain), belief.scale)
+    scale = torch.where(any_heard, noise.sqrt() / positive(received_gain(state, pilots.fitting)), belief.scale)
     if not belief.noise_known:
         link = link._replace(window=link.window.restated(link.window.usual_level.mean(-1) * any_heard))
     ratio = belief.scale / scale
@@ -46,7 +47,7 @@ def taken_in(belief: SpectralBelief, state: RadioState, pilots: SplitPilots) -> 
         link = link._replace(spectra=link.spectra._replace(reach=pick(started, link.spectra.reach, reach)))
 
     beams = _beams(pilots.all.phi)
-    beams = link.modes.detach()[:, :0] if beams is None else beams / _beam_norm(beams)[:, None, None]
+    beams = link.modes.detach()[:, :0] if beams is None else beams / _beam_norm(pilots.all.phi)[:, None, None]
     stated = torch.where(any_heard, 1, link.window.noise[:, 0])
     parts = torch.zeros_like(heard, dtype=beams.dtype), heard, beams, stated, 0 * stated, sync, link.window.usual_level
     return Intake(link, PilotWindow._make(part.unsqueeze(1) for part in parts), scale, noise)
@@ -58,7 +59,7 @@ def filled(belief: SpectralBelief, pilots: Pilots, noise: Tensor) -> PilotWindow
     A snapshot has one stated noise, so the chains' gains are divided out and their levels averaged.
     """
     band, window, phi = belief.band, belief.link.window, _grid(pilots.phi)
-    size = belief.scale if (beams := _beams(phi)) is None else belief.scale * _beam_norm(beams)
+    size = belief.scale * _beam_norm(phi)
     present, factor = phi.gain.bool(), phi.gain * size.unsqueeze(-1)
     inverse = present / torch.where(present, factor, 1)
     repeats = on_band(present.to(size), phi, band)
@@ -92,14 +93,19 @@ def on_band(values: Tensor, phi: PilotOperator, band: Band) -> Tensor:
 def read_by(pilots: Pilots, rows: Tensor, band: Band) -> Tensor:
     """What the pilots [B,M] read of `rows` [B,R,L], which antennas or unit beams hear."""
     phi = _grid(pilots.phi)
-    read = rows.flatten(1).gather(-1, band.entries(phi.index)) * phi.gain
-    return read if (beams := _beams(phi)) is None else read * _beam_norm(beams).unsqueeze(-1)
+    return rows.flatten(1).gather(-1, band.entries(phi.index)) * phi.gain * _beam_norm(phi).unsqueeze(-1)
 
 
 def gain(pilots: Pilots) -> Tensor:
     """What the channel in working units is multiplied by [B] on its way to a pilot of a unit beam."""
-    largest, beams = positive(power(_grid(pilots.phi).gain).amax(-1)).sqrt(), _beams(pilots.phi)
-    return largest if beams is None else largest * _beam_norm(beams)
+    return positive(power(_grid(pilots.phi).gain).amax(-1)).sqrt() * _beam_norm(pilots.phi)
+
+
+def received_gain(state: RadioState, pilots: Pilots) -> Tensor:
+    """`gain` times the size of the last sync's gains, as the noise of the pilots counts it."""
+    if state.receiver is None:
+        return gain(pilots)
+    return gain(pilots) * power(syncs.gains(state.receiver.sync)).reciprocal().mean(-1).rsqrt()
 
 
 def first_sync(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Tensor]:
@@ -108,8 +114,10 @@ def first_sync(heard: Tensor, band: Band, real: torch.dtype) -> tuple[Tensor, Te
     return reach, torch.stack([torch.zeros_like(reach), first_path(reach)], -1)
 
 
-def _beam_norm(beams: Tensor) -> Tensor:
-    """The root mean square [B] of the beams that are not zero."""
+def _beam_norm(phi: PilotOperator) -> Tensor:
+    """The root mean square [B] of the beams that are not zero; one on antennas."""
+    if (beams := _beams(phi)) is None:
+        return torch.ones_like(_grid(phi).gain[:, 0].real)
     sizes = energy(beams)
     return positive(sizes.sum(-1) / sizes.count_nonzero(-1).clamp_min(1)).sqrt()
 

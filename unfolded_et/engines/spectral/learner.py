@@ -88,7 +88,7 @@ class Pools(NamedTuple):
     def features(self) -> Tensor:
         """[B,POOLED,...]."""
         excess = log_ratio(self.found, self.expected, 1e-3).clamp(-3, 5)
-        return torch.cat([excess, _log(self.expected) / 3, squashed(self.roughness)], 1)
+        return torch.cat([excess, _log(self.expected) / 3, self.roughness / (0.25 * self.roughness.abs() + 1)], 1)
 
     def step(self, controls: Tensor, factor: Tensor) -> Tensor:
         """The change of a log `factor`, under `controls` [B,8,...] in the order of DELAY_START."""
@@ -124,7 +124,7 @@ class Learner(nn.Module):
         mode_power, doppler_power = power.sum(-1), cells.sum((2, 3))
         total = mode_power.sum(-1, keepdim=True)
         mode_share, delay_share, doppler_share = mode_power / total, power.sum(1) / total, doppler_power / total
-        shift = doppler_lines(cells.dtype, cells.device).shift
+        shift, width = doppler_lines(cells.dtype, cells.device)
         deviation = (shift - (doppler_share * shift).sum(-1, keepdim=True)).square()
         doppler_spread = (doppler_share * deviation).sum(-1, keepdim=True)
         position, in_use, antennas = spectra.position, spectra.in_use, cells.shape[2]
@@ -157,13 +157,12 @@ class Learner(nn.Module):
         places = torch.stack([learned / 4, (10 * position).asinh() / 2, position > 1 - LEAD, position.clamp_max(2)], 1)
         delay_features = torch.cat([pools.features(), _log(levels, 1e-6) / 4, places], 1)
         for_delay, for_doppler_delay = self.delay(delay_features, context).split_with_sizes([8, 3], 1)
-        delay_step = pools.step(for_delay, learned)
-        delay_step = _centred(delay_step, weights)
+        delay_step = _centred(pools.step(for_delay, learned), weights)
         delay = spectra.delay + pad(delay_step * in_use, (0, spectra.delay.shape[-1] - in_use.shape[-1]))
 
         # Its Doppler spectrum
         weights = spectra.log_doppler_profile().softmax(-1)
-        density = weights / doppler_lines(cells.dtype, cells.device).width
+        density = weights / width
         pools, before = Pools.of(by_doppler, density, DOPPLER_WIDTHS), doppler_share.cumsum(-1)
         pooled = pools.features()
         tail = before.minimum(1 - before).relu()
@@ -197,10 +196,8 @@ class Learner(nn.Module):
         cell = _stepped(spectra.cell, _along_lines(both), for_cell.unsqueeze(2), openness.unsqueeze(-1))
 
         rate, doubt, decay = for_power.unsqueeze(-1).unbind(1)
-        growth = (
-            2 * rate.sigmoid() * log_ratio(by_mode[0], by_mode[1], doubt.clamp(-5, 5).exp()).clamp(-4, 5)
-            - 0.1 * decay.sigmoid()
-        )
+        excess = log_ratio(by_mode[0], by_mode[1], doubt.clamp(-5, 5).exp()).clamp(-4, 5)
+        growth = 2 * rate.sigmoid() * excess - 0.1 * decay.sigmoid()
         stepped = spectra._replace(
             power=(spectra.power + growth * link.sounded).clamp(-12, 20),
             delay=delay.clamp(-16, 20),
@@ -210,9 +207,8 @@ class Learner(nn.Module):
             doppler_mode=doppler_mode,
             cell=cell,
         )
-        return Step(
-            stepped, summary.detach(), by_delay[1].detach(), for_turn[:, 0].sigmoid(), for_turn[:, 1].clamp(-5, 7).exp()
-        )
+        turn_rate, turn_doubt = for_turn[:, 0].sigmoid(), for_turn[:, 1].clamp(-5, 7).exp()
+        return Step(stepped, summary.detach(), by_delay[1].detach(), turn_rate, turn_doubt)
 
 
 def _stepped(factor: Tensor, evidence: Tensor, controls: Tensor, openness: Tensor) -> Tensor:
@@ -229,10 +225,6 @@ def _centred(step: Tensor, weights: Tensor) -> Tensor:
 
 def log_ratio(found: Tensor, expected: Tensor, doubt: Tensor | float) -> Tensor:
     return ((found + doubt) / (expected + doubt)).log()
-
-
-def squashed(value: Tensor) -> Tensor:
-    return value / (0.25 * value.abs() + 1)
 
 
 def _log(ratio: Tensor, floor: float = 1e-4) -> Tensor:
@@ -252,24 +244,17 @@ def blurred(values: Tensor, widths: tuple[float, ...]) -> Tensor:
 @lru_cache(16)
 def _kernels(widths: tuple[float, ...], real: torch.dtype, device: torch.device) -> Tensor:
     """[width, 3 TILE, TILE]."""
-    distance = torch.arange(-TILE, 2 * TILE, dtype=real, device=device).unsqueeze(-1) - torch.arange(
-        TILE, device=device
-    )
+    place = torch.arange(-TILE, 2 * TILE, dtype=real, device=device)
+    distance = place.unsqueeze(-1) - place[TILE : 2 * TILE]
     kernels = torch.stack([_gaussian(distance, width) * (distance.abs() <= TILE) for width in widths])
     return kernels / kernels.sum(1, keepdim=True)
 
 
 def _along_lines(evidence: Tensor) -> Tensor:
     """[2,B,V,...] pooled over neighbouring Doppler lines."""
-    kernel = _line_kernel(evidence.shape[2], evidence.dtype, evidence.device)
-    return (kernel @ evidence.flatten(3)).view(evidence.shape)
-
-
-@lru_cache(8)
-def _line_kernel(lines: int, real: torch.dtype, device: torch.device) -> Tensor:
-    line = torch.arange(lines, dtype=real, device=device)
+    line = torch.arange(evidence.shape[2], dtype=evidence.dtype, device=evidence.device)
     kernel = _gaussian(line.unsqueeze(-1) - line, DOPPLER_WIDTHS[0])
-    return kernel / kernel.sum(-1, keepdim=True)
+    return (kernel / kernel.sum(-1, keepdim=True) @ evidence.flatten(3)).view(evidence.shape)
 
 
 def _gaussian(distance: Tensor, width: float) -> Tensor:

@@ -31,11 +31,9 @@ class Layout:
     tones: Tensor  # [B, W, 1, M] each snapshot's; the template may overhang the band
     ages: Tensor  # [W]
     lags: Tensor  # the distinct times between two snapshots
-    lag_index: Tensor  # [W, W] which of them lies between two snapshots
     shifts: tuple[int, ...]  # the J distinct distances between two offsets, ascending
     pairs: Tensor  # [B W W] for two snapshots, their row in a table [B, lag, shift]
     to_offsets: Tensor  # [B, O, W] the shift from each offset to each snapshot
-    to_newest: Tensor  # [B O W] as `pairs`, for each snapshot and a sounding at each offset, at the newest one's time
 
     @property
     def fixed(self) -> bool:
@@ -46,7 +44,7 @@ class Layout:
         """[B,W,R,L] -> [B,W,R,M], for as many of the newest snapshots as are given."""
         tones, band = self.tones[:, : snapshots.shape[1]], snapshots.shape[-1]
         gathered = snapshots.gather(-1, tones.clamp_max(band - 1).expand(-1, -1, snapshots.shape[2], -1))
-        return gathered if self.whole_rows and not self.cuts else gathered * (tones < band)
+        return gathered * (tones < band)
 
 
 def soundings_of(window: PilotWindow, layout: Layout) -> float:
@@ -56,7 +54,20 @@ def soundings_of(window: PilotWindow, layout: Layout) -> float:
     return layout.turns * window.beams.shape[-1] / int(window.heard[:, :2].any(-1).sum(-1).max().clamp_min(1))
 
 
-def snapshots_kept(window: PilotWindow, layout: Layout, least: int) -> tuple[int, ...]:
+def shortened(window: PilotWindow, epochs: int, least: int, beams: int) -> tuple[PilotWindow, Layout]:
+    """What is worth keeping of a `window` after so many `epochs`: at `least` so many snapshots, and `beams`."""
+    layout, snapshots = layout_of(window), window.age.shape[1]
+    if soundings_of(window, layout) <= epochs < snapshots - 1:
+        # Snapshots from before the first sounding are a map's, and real pilots have replaced them by this time.
+        window = window.without(torch.arange(snapshots, device=window.age.device) > epochs)
+        layout = layout_of(window)
+    if len(kept := _snapshots_kept(window, layout, least)) == snapshots:
+        return window, layout
+    window = window.only(kept).trimmed(beams)
+    return window, layout_of(window)
+
+
+def _snapshots_kept(window: PilotWindow, layout: Layout, least: int) -> tuple[int, ...]:
     """The `least` newest, and enough others to see each sub-band and beam more than twice, which tells its Doppler.
 
     Where they are too many, repetitions go first.
@@ -70,7 +81,7 @@ def snapshots_kept(window: PilotWindow, layout: Layout, least: int) -> tuple[int
 
 
 def _kept(heard: np.ndarray, least: int, needed: int, whole: bool) -> tuple[int, ...]:
-    """Of one link's snapshots [W,R,L]. If their rows are not `whole`, one stays only for pilots that are mostly its own."""
+    """Of one link's snapshots [W,R,L]. Unless rows are `whole`, one stays only if its pilots are mostly its own."""
     heard, snapshot = heard.reshape(len(heard), -1), np.arange(len(heard))
     visit = np.append(True, (heard[1:] != heard[:-1]).any(-1)) & heard.any(-1)
     rare = (heard & (np.cumsum(heard & visit[:, None], 0) <= (int(REVISITS) if whole else 1))).sum(-1)
@@ -81,7 +92,10 @@ def _kept(heard: np.ndarray, least: int, needed: int, whole: bool) -> tuple[int,
 
 def layout_of(window: PilotWindow) -> Layout:
     """Of links that are `alike`."""
-    return _layout_of(window.heard.numpy(force=True), window.age.numpy(force=True).max(0), window.age)
+    heard, age = window.heard.numpy(force=True), window.age
+    sounded = heard.any(2)
+    counts = int(np.count_nonzero(heard)), int((heard.any(-1).sum(-1) * sounded.sum(-1)).sum()), heard.shape[2]
+    return _layout(sounded.tobytes(), sounded.shape, counts, tuple(age.amax(0).tolist()), age.dtype, age.device)
 
 
 def alike(window: PilotWindow, heard: Tensor | None = None, interval: Tensor | None = None) -> list[list[int]]:
@@ -93,9 +107,8 @@ def alike(window: PilotWindow, heard: Tensor | None = None, interval: Tensor | N
     if len(window.age) == 1 or all(torch.equal(part[1:], part[:-1]) for part in parts):
         return [list(range(len(window.age)))]
     groups: dict[Hashable, list[int]] = {}
-    for number, (snapshots, ages, *following) in enumerate(
-        zip(*(part.numpy(force=True) for part in parts), strict=True)
-    ):
+    links = zip(*(part.numpy(force=True) for part in parts), strict=True)
+    for number, (snapshots, ages, *following) in enumerate(links):
         sounded = np.concatenate([each.reshape(-1, *each.shape[-2:]).any(1) for each in (snapshots, *following[:1])])
         rows = [each.sum(-1) for each in (snapshots, *following[:1])]
         # Links on one comb may lose different packets. Any other difference could change which snapshots are kept.
@@ -106,12 +119,6 @@ def alike(window: PilotWindow, heard: Tensor | None = None, interval: Tensor | N
             pattern = [snapshots, *following[:1]]
         groups.setdefault(tuple(each.tobytes() for each in (ages, *following[1:], *pattern)), []).append(number)
     return list(groups.values())
-
-
-def _layout_of(heard: np.ndarray, ages: np.ndarray, like: Tensor) -> Layout:
-    sounded = heard.any(2)
-    counts = int(np.count_nonzero(heard)), int((heard.any(-1).sum(-1) * sounded.sum(-1)).sum()), heard.shape[2]
-    return _layout(sounded.tobytes(), sounded.shape, counts, tuple(ages.tolist()), like.dtype, like.device)
 
 
 @lru_cache(256)  # patterns repeat
@@ -137,7 +144,6 @@ def _layout(
     lags, lag_of = np.unique((age - age[:, None]).round(4), return_inverse=True)
     rows = np.arange(len(starts))[:, None, None] * len(lags) + lag_of.reshape(len(age), -1)
     pairs = rows * len(shifts) + shifts.searchsorted(starts[:, :, None] - starts[:, None])
-    to_offsets = shifts.searchsorted(starts[:, None] - offsets[:, None])
 
     def tensor(array: np.ndarray) -> Tensor:
         return torch.from_numpy(array).to(device, real if array.dtype.kind == "f" else torch.int64)
@@ -152,19 +158,11 @@ def _layout(
         offsets=tensor(offsets),
         tones=tensor(tones[:, :, None]),
         ages=tensor(age),
-        lags=_shared(tuple(lags.tolist()), real, device),
-        lag_index=tensor(lag_of.reshape(len(age), -1)),
+        lags=tensor(lags),
         shifts=tuple(shifts.tolist()),
         pairs=tensor(pairs.ravel()),
-        to_offsets=tensor(to_offsets),
-        to_newest=tensor((rows[:, None, :, 0] * len(shifts) + to_offsets).ravel()),
+        to_offsets=tensor(shifts.searchsorted(starts[:, None] - offsets[:, None])),
     )
-
-
-@lru_cache(16)
-def _shared(lags: tuple[float, ...], real: torch.dtype, device: torch.device) -> Tensor:
-    """One tensor for all layouts with these `lags`, so that what is cached for it serves them all."""
-    return torch.tensor(lags, dtype=real, device=device)
 
 
 def usual_gaps(heard: Tensor) -> Tensor:

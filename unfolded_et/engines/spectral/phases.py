@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from unfolded_et.engines.spectral.view import View, barred
 from unfolded_et.radio.receiver import Receiver
 from unfolded_et.radio.syncs import PHASE
-from unfolded_et.radio.wander import PHASES, View, barred
+from unfolded_et.radio.wander import PHASES
 from unfolded_et.sensing.tensors import phase, phasor, positive
 
 RATES_TRIED, SWEEPS = 256, 20
@@ -59,10 +60,7 @@ def searched(
     chance = PHASES.like(age).chance
     # A walk lies between a steady turn and arbitrary phases, and later soundings will tell where.
     walks = evidence[:, 1:].amin(-1, keepdim=True).expand(links, len(chance) - 3)
-    chances = (
-        chance.log() + barred(PHASE, age, view) + torch.cat([evidence[:, :2], walks, evidence[:, 2:]], -1)
-    ).softmax(-1)
-    phasors = torch.cat([ramps[:, :1], steady, arbitrary], 1).take_along_dim(
-        chances.argmax(-1).clamp_max(2)[:, None, None], 1
-    )
-    return -phase(phasors[:, 0]), chances
+    evidence = torch.cat([evidence[:, :2], walks, evidence[:, 2:]], -1)
+    chances = (chance.log() + barred(PHASE, age, view) + evidence).softmax(-1)
+    kind = chances.argmax(-1).clamp_max(2)[:, None, None]
+    return -phase(torch.cat([ramps[:, :1], steady, arbitrary], 1).take_along_dim(kind, 1)[:, 0]), chances

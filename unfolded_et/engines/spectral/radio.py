@@ -1,80 +1,36 @@
-"""What a window's likelihood says of the radio: of its soundings' noise levels, and of their syncs."""
+"""Revise the syncs of a window's soundings on its likelihood."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from unfolded_et.engines.spectral.belief import Link
 from unfolded_et.engines.spectral.descent import Start, Unsolved, descend, first_step
 from unfolded_et.engines.spectral.inference import tolerance
-from unfolded_et.engines.spectral.intake import HIGHEST_SNR
 from unfolded_et.engines.spectral.moves import Moves
-from unfolded_et.engines.spectral.revision import Likelihood, reconsidered, revised, sync_prior, unsteady
+from unfolded_et.engines.spectral.revision import (
+    Likelihood,
+    SyncPrior,
+    at_least,
+    reconsidered,
+    revised,
+    sync_prior,
+    unsteady,
+)
 from unfolded_et.engines.spectral.system import WindowSystem
+from unfolded_et.engines.spectral.view import view_of
 from unfolded_et.engines.spectral.window import PilotWindow
-from unfolded_et.radio.interference import Looks, log_levels
 from unfolded_et.radio.receiver import Receiver
 from unfolded_et.radio.synchroniser import Follows
 from unfolded_et.radio.syncs import DELAY, GAIN, PHASE
-from unfolded_et.radio.wander import View
-from unfolded_et.sensing.tensors import any_along, lifted, may_be_set, pick, positive, power
+from unfolded_et.sensing.tensors import any_along, lifted, may_be_set, pick
 
 SOLVED_AT_ONCE, GRAM_TOLERANCE = 6, 1e-4
 LONGEST_STEP = 1.5  # radians, bins or nepers; the likelihood is a parabola no further
 JOINT_EFFORT, JOINT_TOLERANCE = 2, 0.1  # against a plain solve; the syncs converge last
 # The blocks know only like components of two sub-bands. The cleaner the pilots, the more curvature they miss.
 BLOCKS_SNR, BETWEEN_BLOCKS = 2.5, (0.3, 30.0)
-EMPTIEST = 0.25  # the share of a mode's components that hold only what is white
-LEAST_KEPT = 0.1  # of a mode's power, in one move to the noise
-WHITE_SNAPSHOTS = 3  # it takes so many soundings to tell what is white in time
-LOUDEST = 14.0  # the log of a noise level over the stated one
-
-
-def with_noise_levels(link: Link, system: WindowSystem, pilots: Tensor, stated: bool) -> Link:
-    """One step on the levels. A pilot's look at the noise is what all the others leave of it.
-
-    Power that is white in delay and in time fits the spectra as well as the noise, and is moved to the noise. Else
-    the spectra would learn a neighbour.
-    """
-    window, noise = link.window, system.window_noise
-    with torch.no_grad():
-        precision, heard = positive(system.own_precision), (system.filled > 0).expand(system.shape)
-        unforeseen, expected = (
-            part / (system.noise * precision) for part in (power(system.by_blocks(pilots)) / precision, 1)
-        )
-        white = _white_level(unforeseen, heard)
-        expected = expected.maximum(white)
-        present = (noise * white[..., 0] / window.noise.unsqueeze(-1)).log()
-        level = log_levels(Looks(unforeseen / expected, heard * white / expected), present, stated)
-        least = (system.mode_power.mean(-1, keepdim=True) / (HIGHEST_SNR * window.noise)).log().clamp(-LOUDEST, 0)
-        stepped = window._replace(level=level.maximum(least.unsqueeze(-1)).clamp_max(LOUDEST))
-        risen = (stepped.noise_by_mode - noise).median(1).values.minimum((white[:, 0, :, 0] - 1) * noise.mean(1)).relu()
-        kept = (1 - risen / system.mode_power).clamp_min(LEAST_KEPT)
-    spectra = (
-        link.spectra._replace(power=link.spectra.power + kept.log()) if may_be_set(risen.any(-1)) else link.spectra
-    )
-    return link._replace(window=stepped, spectra=spectra)
-
-
-def _white_level(unforeseen: Tensor, heard: Tensor) -> Tensor:
-    """[B,1,A,1]: what stays `unforeseen` even in a mode's emptiest components, over the present noise."""
-    count = heard.sum(1)
-    white = ((unforeseen * heard).sum(1) / count).nanquantile(EMPTIEST, -1, keepdim=True).nan_to_num().clamp_min(1)
-    return torch.where(count.amax(-1, keepdim=True) >= WHITE_SNAPSHOTS, white, 1).unsqueeze(1)
-
-
-def view_of(system: WindowSystem) -> View:
-    window, live = system.window, system.live
-    if system.soundings <= 1:
-        return View.WHOLE
-    changing = window.has_beams and may_be_set(
-        ((window.beams != window.beams[:, :1]).flatten(2).any(-1) & live).flatten()
-    )
-    return View.BEAMS if changing else View.SUB_BANDS
 
 
 class Revision(NamedTuple):
@@ -96,15 +52,15 @@ def revision(
     follows: Follows,
     asked: Tensor,
 ) -> Revision:
-    """One Gauss-Newton step on all snapshots' syncs together with the channel, for the `asked` links [B] if they wander.
+    """One Gauss-Newton step on all snapshots' syncs and the channel, for those `asked` links [B] that wander.
 
     A step (φ, τ, g) of a snapshot's sync multiplies its pilots by exp(−jφ + jτf − g), for the tones' slopes f.
     On a fixed pattern the blocks stand for K.
     """
-    receiver = receiver.at_least(system.shape[1])
+    receiver = at_least(receiver, system.shape[1])
     free, uncertain = free_snapshots(window, receiver), torch.zeros_like(system.variance[0, :, 0])
     with torch.set_grad_enabled(window.needs_gradient):
-        moves, likelihood, determinant = _linearised(system, pilots, asked)
+        moves, likelihood = _linearised(system, pilots)
     with torch.no_grad():
         receiver = reconsidered(receiver, follows, asked, free, likelihood, view_of(system))
         if not may_be_set(moving := unsteady(receiver).any(-1) & asked):
@@ -117,32 +73,31 @@ def revision(
         if system.layout.fixed:
             step, dual = prior.posterior(likelihood.curvature, likelihood.gradient)[0], None
         else:
-            posterior = partial(prior.posterior, likelihood.curvature)
-            step, dual = _jointly(system, pilots, moves, determinant, posterior, iterations, moving)
+            step, dual = jointly(system, pilots, moves, likelihood, prior, iterations, moving)
         step = step.nan_to_num(0, 0, 0)
         step = step / (step.abs().amax((1, 2), keepdim=True) / LONGEST_STEP).clamp_min(1)
-    window, moved = reframed(window, system, pilots, step.mT)
+    window, moved = resynced(window, system, pilots, step.mT)
     moved = pick(moving, moved, pilots)
     with torch.set_grad_enabled(window.needs_gradient):
         start = None if dual is None else Start(dual, moved - system.covariance_times(dual), moving)
     return Revision(window, revised(receiver, step.mT), moved, start, uncertain)
 
 
-def _jointly(
+def jointly(
     system: WindowSystem,
     pilots: Tensor,
     moves: Moves,
-    determinant: Tensor,
-    posterior: Callable[[Tensor], tuple[Tensor, Tensor]],
+    likelihood: Likelihood,
+    prior: SyncPrior,
     iterations: Tensor,
     links: Tensor,
 ) -> tuple[Tensor, Tensor]:
-    """The step δ of some `links` [B], and the dual. The `posterior` of a gradient is the blocks' δ and its covariance.
+    """The step δ [B,3,W] of some `links` [B], and the dual.
 
     On hops the blocks underrate the curvature many times over, so they only precondition.
     """
     dual, residual = first_step(system, pilots, links)
-    step, covariance = posterior(determinant + moves.slope(dual))
+    step, covariance = prior.posterior(likelihood.curvature, likelihood.determinant + moves.slope(dual))
     following, enough = system.by_blocks(moved := moves.times(step)), tolerance(system)
     if (modes := Unsolved.of(system, residual, enough, links)) is None:
         return step, dual + following
@@ -151,25 +106,17 @@ def _jointly(
     return step + further, dual + following + more
 
 
-def _linearised(system: WindowSystem, pilots: Tensor, links: Tensor) -> tuple[Moves, Likelihood, Tensor]:
-    """J, the likelihood as the blocks have it, and the part [B,3,W] of its gradient that comes from log det K.
-
-    In that part the spectra's own scale is left free. Only some `links` [B] get a curvature.
-    """
+def _linearised(system: WindowSystem, pilots: Tensor) -> tuple[Moves, Likelihood]:
+    """J, and the likelihood as the blocks have it. In log det K, the spectra's own scale is left free."""
     dual = system.by_blocks(pilots)
     signal = (pilots - system.noise * dual) * (system.filled > 0)
     moves = Moves(torch.stack([-1j * signal, 1j * system.along_tones(signal, _slopes(system)), -signal], 1))
-    slope, freedom = moves.slope(dual), system.freedom
-    determinant = pad(
-        (-freedom * (slope[:, GAIN].sum(-1) / lifted(freedom.sum(-1))).unsqueeze(-1)).unsqueeze(1), (0, 0, GAIN, 0)
-    )
+    slope, freedom = moves.slope(dual), system.freedom.sum(-1)
+    by_gain = -system.freedom * (slope[:, GAIN].sum(-1) / lifted(freedom)).unsqueeze(-1)
+    determinant, curvature = pad(by_gain.unsqueeze(1), (0, 0, GAIN, 0)), moves.curvature(system.inverse)
     excess = (pilots.conj() * dual).real.sum((1, 2, 3)) - system.values
-    curvature = moves.curvature(system.inverse, links).flatten(3).flatten(1, 2)
-    return (
-        moves,
-        Likelihood(slope + determinant, curvature, excess, freedom.sum(-1), system.relative_error, system.paths),
-        determinant,
-    )
+    fading = excess, freedom, system.relative_error, system.paths
+    return moves, Likelihood(slope + determinant, determinant, curvature, *fading)
 
 
 def free_snapshots(window: PilotWindow, receiver: Receiver) -> Tensor:
@@ -183,19 +130,15 @@ def free_snapshots(window: PilotWindow, receiver: Receiver) -> Tensor:
 def phase_gram(system: WindowSystem, pilots: Tensor, iterations: Tensor) -> Tensor:
     """z_iᴴ K⁻¹ z_j [B,W,W] between the snapshots' own pilots."""
     alone = torch.eye(system.shape[1], device=pilots.device)[:, None, :, None, None]
-    solved = [
-        descend(system, snapshots * pilots, iterations, GRAM_TOLERANCE) for snapshots in alone.split(SOLVED_AT_ONCE)
-    ]
+    solved = [descend(system, part * pilots, iterations, GRAM_TOLERANCE) for part in alone.split(SOLVED_AT_ONCE)]
     dual, residual = (torch.cat(parts).flatten(2).transpose(0, 1) for parts in zip(*solved, strict=True))
     # With the second term, the error is of the second order in what the iterations have left.
-    gram = torch.linalg.vecdot(
-        pilots.flatten(2).unsqueeze(2), dual.unflatten(-1, (system.shape[1], -1)).transpose(1, 2)
-    )
-    gram = gram + dual.conj() @ residual.mT
+    by_snapshot = dual.unflatten(-1, (system.shape[1], -1)).transpose(1, 2)
+    gram = torch.linalg.vecdot(pilots.flatten(2).unsqueeze(2), by_snapshot) + dual.conj() @ residual.mT
     return (gram + gram.mH) / 2
 
 
-def reframed(window: PilotWindow, system: WindowSystem, pilots: Tensor, step: Tensor) -> tuple[PilotWindow, Tensor]:
+def resynced(window: PilotWindow, system: WindowSystem, pilots: Tensor, step: Tensor) -> tuple[PilotWindow, Tensor]:
     """The window and its z, once the snapshots' syncs have taken a `step` [B,W,3]."""
     turn, delay, rise = step[..., None, None].unbind(2)
 
@@ -209,22 +152,18 @@ def reframed(window: PilotWindow, system: WindowSystem, pilots: Tensor, step: Te
 
 def _phase_variance(system: WindowSystem, covariance: Tensor) -> Tensor:
     """[B,A,L]: the variance of the phase between the newest sounding and the surest that heard a mode and a tone."""
-    snapshots, band, slopes = covariance.shape[-1], system.band, system.band.slopes(covariance.dtype)
+    band, slopes = system.band, system.band.slopes(covariance.dtype)
     own, shared = covariance.diagonal(0, 2, 4), covariance[..., 0].transpose(2, 3)
     apart = (own + own[..., :1] - shared - shared.transpose(1, 2)).unsqueeze(-1)
     by_tone = apart[:, PHASE, PHASE] - 2 * slopes * apart[:, PHASE, DELAY] + slopes.square() * apart[:, DELAY, DELAY]
     # Each tone goes with the nearest of a snapshot's template, if that is no further off than half a gap.
-    template, tones = system.layout.template, system.layout.tones[:, :snapshots]
+    template, tones = system.layout.template, system.layout.tones
     tone = torch.arange(band.tones, device=slopes.device).expand(*tones.shape[:3], -1)
     margin = template[-1] // max(len(template) - 1, 1) // 2
     nearest = torch.searchsorted(tones.contiguous(), tone - margin).clamp_max(len(template) - 1)
-    hears = (
-        (tone >= tones[..., :1] - margin)
-        & (tone <= tones[..., -1:] + margin)
-        & (system.shares[:, :snapshots, :, None] > 0)
-    )
+    hears = (tone >= tones[..., :1] - margin) & (tone <= tones[..., -1:] + margin) & (system.shares.unsqueeze(-1) > 0)
     if system.layout.cuts:
-        hears = hears & system.heard[:, :snapshots].any(2, keepdim=True).gather(-1, nearest)
+        hears = hears & system.heard.any(2, keepdim=True).gather(-1, nearest)
     return by_tone.unsqueeze(2).masked_fill(~hears, torch.inf).amin(1).nan_to_num(posinf=0).relu()
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from unfolded_et.engines.spectral.view import View, barred
 from unfolded_et.radio.receiver import Receiver
 from unfolded_et.radio.synchroniser import BIAS, Follows
 from unfolded_et.radio.syncs import COMMON, DELAY, GAIN, PHASE
-from unfolded_et.radio.wander import ANY_PHASE, BANKS, Hypotheses, View, barred
-from unfolded_et.sensing.tensors import may_be_set, wrapped
+from unfolded_et.radio.wander import ANY_PHASE, BANKS, Hypotheses
+from unfolded_et.sensing.tensors import may_be_set, pick, wrapped
 
 TIGHTEST, LOOSEST = 1e-7, 1e4  # variances of the prior, which bound the system's condition
 BEAMS_PER_PATH = 4.0  # the likelihood takes beams as independent, and so counts one path's fading about this often
@@ -53,9 +54,8 @@ class SyncPrior(NamedTuple):
         resisted = (blocks.sum(-1).transpose(2, 3).diag_embed().transpose(2, 3)).reshape_as(curvature)
         strength, directions = torch.linalg.eigh((curvature - (resisted + resisted.mT) / 2).cpu().double().nan_to_num())
         information = (directions * (exact.cpu().unsqueeze(-1) * strength.relu()).unsqueeze(1)) @ directions.mT
-        apart = torch.eye(snapshots, dtype=strength.dtype, device="cpu") - _group_means(
-            blocks[:, PHASE, :, PHASE].cpu()
-        )
+        together = _group_means(blocks[:, PHASE, :, PHASE].cpu())
+        apart = torch.eye(snapshots, dtype=strength.dtype, device="cpu") - together
         apart = apart.unsqueeze(-1).expand(-1, -1, -1, COMMON).diag_embed(0, 1, 3).reshape_as(information)
         return self.posterior(apart @ information @ apart, blocks[..., 0, 0])[1].view_as(blocks)
 
@@ -92,26 +92,18 @@ class Likelihood(NamedTuple):
     """The negative log-likelihood of a window's pilots, near its syncs."""
 
     gradient: Tensor  # [B, 3, W]
+    determinant: Tensor  # the part of it that comes from log det K
     curvature: Tensor  # [B, 3 W, 3 W]
     excess: Tensor  # [B] over the value that the model expects
     freedom: Tensor  # [B] how many values the channel takes from the pilots
     error: Tensor  # [B] of a sounding's forecast, over its power
     paths: Tensor  # [B] how many values hold most of that power
 
-    def scale(self, explained: Tensor) -> Tensor:
-        """[B]: how much more the channel fades than the model says, once the syncs have `explained` so much."""
-        return 1 + (self.excess - explained).relu() / self.freedom.clamp_min(1)
-
 
 def reconsidered(
-    receiver: Receiver,
-    follows: Follows,
-    links: Tensor,
-    free: Tensor,
-    likelihood: Likelihood,
-    view: View,
+    receiver: Receiver, follows: Follows, links: Tensor, free: Tensor, likelihood: Likelihood, view: View
 ) -> Receiver:
-    """With the hypotheses of some `links` [B] as a whole window shows them, under a likelihood with these derivatives.
+    """With the hypotheses of some `links` [B] as a whole window shows them, under its `likelihood`.
 
     One sub-band against its forecast tells too little of a slight wander, which the spectra would then take for fading.
     Arbitrary phases make no parabola, and are left alone. A whole band shows its steps at once, and leaves only a
@@ -130,7 +122,7 @@ def reconsidered(
             # The prior knows only of the likeliest hypotheses.
             if may_be_set(followed & (chances.argmax(-1) != receiver.chances[parameter].argmax(-1))):
                 prior = None
-            receiver = receiver.with_chances(parameter, chances, followed)
+            receiver = with_chances(receiver, parameter, chances, followed)
     return receiver
 
 
@@ -142,16 +134,17 @@ def _window_chances(
     own = torch.arange(COMMON * snapshots, device="cpu") // snapshots == parameter
     likelihood = Likelihood._make(part.cpu().double() for part in likelihood)
     others, curvature, slope = prior.free * ~own, likelihood.curvature, likelihood.gradient.flatten(1)
-    system = (curvature + prior.hessian) * others.unsqueeze(-1) * others.unsqueeze(1) + (
-        1 - others + TIGHTEST
-    ).diag_embed()
+    both = others.unsqueeze(-1) * others.unsqueeze(1)
+    system = (curvature + prior.hessian) * both + (1 - others + TIGHTEST).diag_embed()
     shared = curvature[:, own] * others.unsqueeze(1)
     absorbed = torch.linalg.solve_ex(system, shared.mT)[0].mT
     information = curvature[:, own][..., own] - absorbed @ shared.mT
     slope = slope[:, own, None] - absorbed @ (slope + prior.gradient).unsqueeze(-1)
 
-    ridge = torch.eye(snapshots, dtype=slope.dtype, device="cpu")
-    scale = likelihood.scale(0.5 * (slope.mT @ torch.linalg.solve_ex(information + ridge, slope)[0]).flatten())
+    # How much more the channel fades than the model says, once the syncs have explained what they can
+    identity = torch.eye(snapshots, dtype=slope.dtype, device="cpu")
+    explained = 0.5 * (slope.mT @ torch.linalg.solve_ex(information + identity, slope)[0]).flatten()
+    scale = 1 + (likelihood.excess - explained).relu() / likelihood.freedom.clamp_min(1)
     if parameter == GAIN:
         # The fading of a single path is a gain too.
         scale = scale / (1 - 1 / likelihood.paths).clamp_min(TIGHTEST).square()
@@ -160,9 +153,7 @@ def _window_chances(
     information, slope = information / scale[:, None, None], slope / scale[:, None, None]
 
     weight = free.cpu().double().unsqueeze(-1)
-    centring = (
-        torch.eye(snapshots, dtype=weight.dtype, device="cpu") - weight.mT / weight.sum(1, True).clamp_min(1)
-    ) * weight
+    centring = (identity - weight.mT / weight.sum(1, True).clamp_min(1)) * weight
     values, age = receiver.syncs[:, :snapshots, parameter], receiver.age[:, :snapshots]
     if parameter == PHASE:
         steady = -receiver.steady_rates()[:, :1] * age.diff()
@@ -170,23 +161,29 @@ def _window_chances(
     values, age = (part.cpu().double().unsqueeze(-1) for part in (values, age))
     pull = (information @ centring @ values - slope).unsqueeze(1)
     hypotheses = Hypotheses._make(column[:, None, None] for column in BANKS[parameter].like(age))
-    wander = torch.where(
-        hypotheses.scatters, weight.squeeze(-1).diag_embed().unsqueeze(1), age.minimum(age.mT).unsqueeze(1)
-    )
+    wander = torch.where(hypotheses.scatters, (identity * weight).unsqueeze(1), age.minimum(age.mT).unsqueeze(1))
     covariance = hypotheses.variance * wander + hypotheses.rate_variance * (age * age.mT).unsqueeze(1)
     if parameter != DELAY:
-        covariance = covariance + (
-            (BIAS * likelihood.error).square().unsqueeze(-1) * weight[..., 0]
-        ).diag_embed().unsqueeze(1)
+        covariance = covariance + ((BIAS * likelihood.error).square().view(-1, 1, 1) * identity * weight).unsqueeze(1)
     covariance = centring.unsqueeze(1) @ covariance @ centring.mT.unsqueeze(1)
-    widened = torch.eye(snapshots, dtype=weight.dtype, device="cpu") + covariance @ information.unsqueeze(1)
+    widened = identity + covariance @ information.unsqueeze(1)
     fit = (pull.mT @ torch.linalg.solve_ex(widened, covariance @ pull)[0]).flatten(1)
-    chances = (
-        hypotheses.chance.flatten().log()
-        + barred(parameter, age, view)
-        + 0.5 * (fit - widened.slogdet()[1]).nan_to_num()
-    ).softmax(-1)
-    return chances.to(receiver.age)
+    evidence = 0.5 * (fit - widened.slogdet()[1]).nan_to_num()
+    return (hypotheses.chance.flatten().log() + barred(parameter, age, view) + evidence).softmax(-1).to(receiver.age)
+
+
+def with_chances(receiver: Receiver, parameter: int, chances: Tensor, links: Tensor) -> Receiver:
+    """With new `chances` [B,J] of one bank's hypotheses, for some `links` [B]."""
+    own = pick(links, chances, receiver.chances[parameter])
+    return receiver._replace(chances=(*receiver.chances[:parameter], own, *receiver.chances[parameter + 1 :]))
+
+
+def at_least(receiver: Receiver, kept: int) -> Receiver:
+    """With so many syncs, if need be of soundings that were never heard."""
+    if (spare := kept - receiver.age.shape[1]) <= 0:
+        return receiver
+    age, heard = (pad(part, (0, spare)) for part in (receiver.age, receiver.heard))
+    return receiver._replace(syncs=pad(receiver.syncs, (0, 0, 0, spare)), age=age, heard=heard)
 
 
 def revised(receiver: Receiver, step: Tensor) -> Receiver:
@@ -211,9 +208,8 @@ def _prior(receiver: Receiver) -> tuple[Tensor, Tensor]:
     gaps = pad(age.diff(), (0, 1))
     steps = pad(-syncs.diff(), (0, 1)) - rate * gaps
     steps[:, PHASE] = wrapped(steps[:, PHASE])
-    miss = torch.where(
-        scatters, syncs + rate * (age - trend.mean_age.unsqueeze(1)) - trend.mean[:, :COMMON, None], steps
-    )
+    off_line = syncs + rate * (age - trend.mean_age.unsqueeze(1)) - trend.mean[:, :COMMON, None]
+    miss = torch.where(scatters, off_line, steps)
     # A uniform phase ties no sounding to the next, however many steps there are.
     variance[:, PHASE] = variance[:, PHASE].masked_fill(variance[:, PHASE] >= ANY_PHASE, LOOSEST)
     variance = torch.where(scatters, variance, (FREEDOM * variance * gaps + miss.square()) / (FREEDOM + 1))

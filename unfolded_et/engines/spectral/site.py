@@ -5,9 +5,9 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from unfolded_et.engines.spectral.axes import doppler_lines
-from unfolded_et.engines.spectral.basis import starting_modes
 from unfolded_et.engines.spectral.spectra import Spectra
 from unfolded_et.sensing.band import Band
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.tensors import positive, power
 
 KNOTS = 12  # of each profile
@@ -32,13 +32,9 @@ class Site(nn.Module):
             self.basis: Tensor
             self.register_buffer("basis", torch.zeros(antennas, antennas, 2))
 
-    @property
-    def has_modes(self) -> bool:
-        return self.antennas > 0 and bool(self.basis.any())
-
     def modes(self, usual: Tensor) -> Tensor:
         """[B,A,A] in place of the `usual` ones, on the site's own array."""
-        if usual.shape[-1] != self.antennas or not self.has_modes:
+        if usual.shape[-1] != self.antennas or not self.basis.any():
             return usual
         return torch.view_as_complex(self.basis).to(usual).expand_as(usual)
 
@@ -60,7 +56,7 @@ class Site(nn.Module):
         That makes every delay as sparse as it can be. The eigenvectors of the site's covariance would not: they
         mix the directions of all its links.
         """
-        cells, start = _strong_delays(channels), starting_modes(array or (self.antennas,), channels)
+        cells, start = _strong_delays(channels), dft_codebook(array or (self.antennas,), channels)
         turn = torch.zeros_like(start.real, requires_grad=True)
         optimizer = torch.optim.Adam([turn], FIT_RATE)
 

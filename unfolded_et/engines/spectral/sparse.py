@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
@@ -46,64 +45,34 @@ class DelaySounding(LinearOperator):
         return self.band.to_delays(tones)[..., : self.delays].flatten(0, 1)
 
     def spectral_norm_squared(self) -> Tensor:
-        """A bound: each range that the tones resolve is a tight sync for them."""
+        """A bound: over each range of delays that the tones resolve, their rows are orthogonal."""
         resolved = self.band.delays / self.stride
         return self.gain.square().amax(-1).flatten() * (resolved * math.ceil(self.delays / resolved))
 
 
 def newest_sounding(system: WindowSystem, reach: Tensor, gain: Tensor, basis: Basis | None = None) -> DelaySounding:
     """The newest snapshot's view of every delay that it resolves."""
-    stride = _stride(reach, system.band) if system.regular else 1
+    stride = round(system.band.delays / float(reach.max())) if system.regular else 1
     return DelaySounding(system.band, system.layout.tones[:, 0], stride, gain, system.band.delays // stride, basis)
 
 
-@lru_cache(4)  # an accelerator would wait for it in every epoch
-def _stride(reach: Tensor, band: Band) -> int:
-    return round(band.delays / float(reach.max()))
+def new_paths(
+    solver: UETFISTA, system: WindowSystem, spectra: Spectra, innovation: Tensor, gain: Tensor
+) -> Tensor | None:
+    """The amplitudes [B,A,D] of paths that stand out of an `innovation` [B,A,M], which this `gain` whitens.
 
-
-@dataclass(frozen=True, eq=False)
-class Search:
-    """For paths that stand out of the newest snapshot's innovation [B,A,M]."""
-
-    sounding: DelaySounding  # its gain whitens the innovation
-    extent: Tensor  # [B] within so many delays the forecast's errors have heavy tails, and it takes more to stand out
-
-    @staticmethod
-    def of(
-        system: WindowSystem,
-        spectra: Spectra,
-        variance: Tensor,
-        noise: Tensor,
-        surprise: Tensor,
-        where: Tensor | int = 1,
-    ) -> "Search":
-        """For a forecast of this `variance` [B,A,M], doubted by the link's `surprise` [B]."""
-        gain = (variance * surprise.relu().exp()[:, None, None] + noise).rsqrt() * where
-        return Search(newest_sounding(system, spectra.reach, gain, system.basis), spectra.extent)
-
-    @cached_property
-    def _chance(self) -> Tensor:
-        """The largest matched power [B,A,D] that chance gives."""
-        gain, basis = self.sounding.gain, self.sounding.basis
-        assert basis is not None
-        return basis.given(
-            gain.square().unsqueeze(2), gain.new_full((1, self.sounding.delays), math.log(2 + gain[0].numel()))
-        )
-
-    def finds(self, innovation: Tensor) -> Tensor:
-        """[B]."""
-        known = torch.arange(self.sounding.delays, device=self.extent.device) < self.extent[:, None, None]
-        matched = power(self.sounding.adjoint(innovation * self.sounding.gain)).view_as(self._chance)
-        return (matched > self._chance * torch.where(known, *STANDING_OUT)).flatten(1).any(-1)
-
-    def paths(self, solver: UETFISTA, innovation: Tensor) -> Tensor | None:
-        """Their amplitudes [B,A,D]; None if no link has any."""
-        if not may_be_set(found := self.finds(innovation)):
-            return None
-        r, weights = (innovation * self.sounding.gain).flatten(0, 1), positive(self._chance).sqrt().flatten(0, 1)
-        paths = solver.solve(r, self.sounding, torch.ones_like(weights[:, 0]), weights).solution
-        return paths.view_as(self._chance) * found[:, None, None]
+    None if no link has any. Among the delays in use the forecast's errors have heavy tails, so it takes more there.
+    """
+    sounding = newest_sounding(system, spectra.reach, gain, system.basis)
+    largest = gain.new_full((1, sounding.delays), math.log(2 + gain[0].numel()))
+    by_chance, r = system.basis.given(gain.square().unsqueeze(2), largest), (innovation * gain).flatten(0, 1)
+    in_use = torch.arange(sounding.delays, device=gain.device) < spectra.extent[:, None, None]
+    matched = power(sounding.adjoint(r)).view_as(by_chance)
+    if not may_be_set(found := (matched > by_chance * torch.where(in_use, *STANDING_OUT)).flatten(1).any(-1)):
+        return None
+    weights = positive(by_chance).sqrt().flatten(0, 1)
+    paths = solver.solve(r, sounding, torch.ones_like(weights[:, 0]), weights).solution
+    return paths.view_as(by_chance) * found[:, None, None]
 
 
 def sparse_fit(solver: UETFISTA, y: Tensor, sounding: DelaySounding, noise: Tensor) -> Tensor:

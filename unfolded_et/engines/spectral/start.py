@@ -3,7 +3,6 @@
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.spectral.basis import starting_modes
 from unfolded_et.engines.spectral.belief import Link, SpectralBelief
 from unfolded_et.engines.spectral.extent import most_delays
 from unfolded_et.engines.spectral.intake import first_sync, on_band
@@ -12,6 +11,7 @@ from unfolded_et.engines.spectral.pattern import usual_gaps
 from unfolded_et.engines.spectral.spectra import shaped_like
 from unfolded_et.engines.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band, band_of
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.tensors import pick, positive, power
 from unfolded_et.twin.inputs import Observation
 from unfolded_et.twin.state import TwinState
@@ -37,7 +37,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
         return columns.new_zeros(*columns.shape[:2], band.tones).index_copy(-1, band.places, columns)
 
     channel, error = on_tones(known.channel(grid)) * band.ramp(sync), on_tones(known.channel_variance(grid))
-    modes = starting_modes(state.array or grid[:1], channel).expand(len(channel), -1, -1)
+    modes = dft_codebook(state.array or grid[:1], channel).expand(len(channel), -1, -1)
     extent = most_delays(reach, band.delays, band)
     mapped = _by_mode_and_delay(channel, known.variance, modes, sync, band)[..., : int(extent.max())]
     spectra = shaped_like(pick(state.started, mapped, torch.ones_like(mapped) / mapped.shape[-1]), reach, extent, band)
@@ -74,7 +74,7 @@ def first_belief(state: TwinState, observation: Observation) -> SpectralBelief:
 
 @torch.no_grad()
 def _by_mode_and_delay(channel: Tensor, variance: Tensor, modes: Tensor, sync: Tensor, band: Band) -> Tensor:
-    """The power [B,A,D] of a `channel` [B,A,L] in a `sync`, and of its error with this `variance` [B,N] by bin."""
+    """The power [B,A,D] of a `channel` [B,A,L] under a `sync`, and of its error with this `variance` [B,N] by bin."""
     known = power(band.to_delays(modes.mH @ channel)) / (band.tones * band.delays)
     by_bin = power(torch.fft.fft(modes, dim=-2, norm="ortho")).mT @ variance.unflatten(-1, (modes.shape[-1], -1))
     delays = (torch.arange(band.delays, device=sync.device) - sync[:, None, 1:].long()) % band.delays

@@ -45,10 +45,8 @@ def beam_coherence(system: WindowSystem) -> Tensor | None:
     heard, ages = system.shares[0].numpy(force=True) > 0.5, system.layout.ages.numpy(force=True)
     newest = np.where(heard, ages[:, None], np.inf).min(0)
     gaps = (ages[:, None] - newest)[heard]
-    if (
-        np.abs(gaps - gaps.round()).max(initial=0) > 0.05
-        or (period := int(np.gcd.reduce(gaps.round().astype(int)))) < 2
-    ):
+    period = int(np.gcd.reduce(gaps.round().astype(int)))
+    if period < 2 or np.abs(gaps - gaps.round()).max(initial=0) > 0.05:
         return None
     power = system.cells.sum(-1)
     turn = power.new_tensor(np.nan_to_num(newest, posinf=0)).unsqueeze(-1) * torch.arange(period, device=power.device)

@@ -18,7 +18,7 @@ from unfolded_et.engines.spectral.blocks import invert, multiply
 from unfolded_et.engines.spectral.pattern import Layout, soundings_of
 from unfolded_et.engines.spectral.window import PilotWindow
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import any_along, lifted, phasor, positive, power, real_product
+from unfolded_et.sensing.tensors import any_along, lifted, positive, power, real_product
 from unfolded_et.solvers.cg import conjugate_gradient
 
 SILENT = 1e12  # the noise power of an empty snapshot
@@ -27,15 +27,13 @@ ROUNDINGS = 10  # a component this many roundings below the strongest holds noth
 FAINT = 1e-3  # a mode of which a snapshot hears less counts as unheard
 COMPLETING_ITERATIONS, COMPLETED = 40, 1e-4  # they stop at this misfit per pilot, in noise powers
 ALIGNED = 1e-4  # a beam with no more than this share of its power on other modes counts as one mode
-TRANSFORM_COST = 25  # complex products per delay of the band
 
 
 class Times(NamedTuple):
     """When the channel is asked for."""
 
     epochs: Tensor  # [T] after the newest snapshot
-    # [B, T, V] the share of each Doppler line's amplitude that carries that far; None for the newest snapshot's own time
-    coherence: Tensor | None = None
+    coherence: Tensor  # [B, T, V] the share of each Doppler line's amplitude that carries that far
 
 
 class WindowSystem:
@@ -46,47 +44,39 @@ class WindowSystem:
     """
 
     def __init__(
-        self,
-        window: PilotWindow,
-        layout: Layout,
-        band: Band,
-        basis: Basis,
-        modes: Tensor,
-        cells: Tensor,
-        times: Times,
+        self, window: PilotWindow, layout: Layout, band: Band, basis: Basis, modes: Tensor, cells: Tensor, times: Times
     ) -> None:
-        self.layout, self.band, self.basis, self.times = layout, band, basis, times
+        self.window, self.layout, self.band, self.basis, self.times = window, layout, band, basis, times
         self.modes, self.cells, self.window_noise = modes, cells, window.noise_by_mode
         self.usual_noise = window.usual_level.exp()  # [B, A]
-        self.window = window
         self.lines = doppler_lines(cells.dtype, cells.device)
-        self._turns, self.lag_turns = self.lines.turns(-layout.ages), _lag_turns(layout.lags)
+        self._turns, self._lag_turns = self.lines.turns(-layout.ages), self.lines.turns(layout.lags)
+        self._phasors = _hartley_phasors(layout.shifts, cells.shape[-1], band, cells.dtype, cells.device)
         self.heard = layout.on_template(window.heard)
         self.live = any_along(self.heard.flatten(2))
         (links, snapshots), antennas, size = self.live.shape, modes.shape[-1], len(layout.template)
         self.shape: tuple[int, int, int, int] = links, snapshots, antennas, size
         self._view = window.beams @ modes.unsqueeze(1) if window.has_beams else modes.unsqueeze(1)
-        self.regular, self.filled = self._coverage(window.has_beams)
+        self.regular, self.filled = self._coverage()
         self.shares = self.filled.mean(-1)  # [B,W,A] of each mode's tones
 
         spectrum = _component_spectrum(cells, basis, self._phasors, torch.is_grad_enabled())
-        by_lag = _covariance_by_lag(spectrum, self.lag_turns)
-        blocks = by_lag.index_select(0, layout.pairs).view(links, snapshots, snapshots, -1)
-        self.prior = blocks[:, 0, 0].real.detach().view(links, 1, antennas, size).clone()
+        # Between two snapshots' same component, ΦSΦᴴ depends only on their lag and shift, which repeat.
+        by_lag = (self._lag_turns @ spectrum.flatten(2)).view(-1, antennas, size)
+        blocks = by_lag.index_select(0, layout.pairs).view(links, snapshots, snapshots, antennas, size)
+        self.prior = blocks[:, :1, 0].real.detach().clone()  # [B,1,A,M]
         self.noise = torch.where(self.filled > 0, self.window_noise.unsqueeze(-1) / lifted(self.filled), SILENT)
         self.noise = self.noise + (LOADING * snapshots) * self.prior
-        blocks.diagonal(0, 1, 2).add_(self.noise.flatten(2).mT)
-        self.inverse, self._explained = invert(blocks, self._queries(spectrum.detach(), by_lag.detach()))
-        inverse = self.inverse if window.needs_gradient else self.inverse.detach()
-        self.inverse_table = inverse.flatten(1, 2).contiguous()
-        self.entries = torch.arange(snapshots**2, device=cells.device).view(snapshots, snapshots)
+        blocks.diagonal(0, 1, 2).add_(self.noise.movedim(1, -1))
+        self.inverse, explained = invert(blocks.permute(0, 3, 4, 1, 2), self._queries(spectrum.detach()))
+        self.preconditioner = self.inverse if window.needs_gradient else self.inverse.detach()  # [B,A,M,W,W]
+        # [B, T and O, A, M]: the error variance of each component, for a sounding at each of the times and offsets
+        self.unknown = (self.prior - explained.movedim(-1, 1)).relu()
 
-    def _coverage(self, has_beams: bool) -> tuple[bool, Tensor]:
+    def _coverage(self) -> tuple[bool, Tensor]:
         """Whether it is regular, and the share [B, W, A, M or 1] of each component that each snapshot hears."""
-        layout, real = self.layout, self.cells.dtype
-        if layout.all_rows and not has_beams and not layout.cuts:
-            return True, self.live.to(real)[..., None, None].expand(*self.shape[:3], 1)
-        heard, view = self.heard.to(real), power(self._view if self.window.needs_gradient else self._view.detach())
+        layout, has_beams, heard = self.layout, self.window.has_beams, self.heard.to(self.cells.dtype)
+        view = power(self._view if self.window.needs_gradient else self._view.detach())
         if layout.cuts:
             assert isinstance(self.basis, Eigenbasis)
             heard = heard @ power(self.basis.analysis).unsqueeze(1)
@@ -159,55 +149,24 @@ class WindowSystem:
     # Operators
 
     def forward(self, cells: Tensor) -> Tensor:
-        """Φx."""
-        return self.sounded(self._turns @ cells.flatten(-2))
+        """Φx, for any number of modes."""
+        response = self.band.to_tones((self._turns @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:]))
+        return self._analysed(response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1)))
 
     def adjoint(self, pilots: Tensor) -> Tensor:
-        return (self._turns.mH @ self.matched(pilots)).unflatten(-1, self.cells.shape[-2:])
+        """Φᴴz, likewise."""
+        tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
+        tones.scatter_(-1, self.layout.tones.expand(pilots.shape), self._synthesised(pilots))
+        paths = self.band.to_delays(tones)[..., : self.cells.shape[-1]]
+        return (self._turns.mH @ paths.flatten(-2)).unflatten(-1, paths.shape[-2:])
 
     def covariance_times(self, pilots: Tensor) -> Tensor:
         """Kz."""
         return self.forward(self.cells * self.adjoint(pilots)) + self.noise * pilots
 
-    def sounded(self, paths: Tensor) -> Tensor:
-        """Amplitudes by snapshot [..., B, W, A D] -> pilots, for any number of modes."""
-        paths = paths.unflatten(-1, (-1, self.cells.shape[-1]))
-        if self._steering is not None:
-            table, ramps = self._steering
-            return ((paths * ramps).flatten(-3, -2) @ table.mT).unflatten(-2, paths.shape[-3:-1])
-        response = self.band.to_tones(paths)
-        tones = response.gather(-1, self.layout.tones.expand(*response.shape[:-1], -1))
-        return self._analysed(tones)
-
-    def matched(self, pilots: Tensor) -> Tensor:
-        """The adjoint of `sounded`."""
-        if self._steering is not None:
-            table, ramps = self._steering_back
-            return ((pilots.flatten(-3, -2) @ table).unflatten(-2, pilots.shape[-3:-1]) * ramps).flatten(-2)
-        tones = pilots.new_zeros(*pilots.shape[:-1], self.band.delays)
-        tones.scatter_(-1, self.layout.tones.expand(pilots.shape), self._synthesised(pilots))
-        return self.band.to_delays(tones)[..., : self.cells.shape[-1]].flatten(-2)
-
-    @cached_property
-    def _steering(self) -> tuple[Tensor, Tensor] | None:
-        """What a path adds to each component [B,M,D], and its turn at each snapshot's first tone [B,W,1,D].
-
-        None where the transform over the whole band is quicker than this table.
-        """
-        size, delays, band = self.shape[-1], self.cells.shape[-1], self.band
-        if not isinstance(self.basis, Eigenbasis) or size * (delays - size) > TRANSFORM_COST * band.delays:
-            return None
-        cycles = self.layout.tones[..., :1] * torch.arange(delays, device=self.cells.device) % band.delays
-        return self.basis.steering[..., :delays], phasor(cycles.to(self.cells) * (-2 * math.pi / band.delays))
-
-    @cached_property
-    def _steering_back(self) -> tuple[Tensor, ...]:
-        return tuple(part.conj_physical() for part in self._steering or ())
-
     def by_blocks(self, pilots: Tensor, snapshots: slice = slice(None)) -> Tensor:
         """K⁻¹z at some `snapshots`, as the blocks alone have it."""
-        rows = multiply(self.inverse_table, self.entries[snapshots], pilots.flatten(-2))
-        return rows.unflatten(-1, pilots.shape[-2:])
+        return multiply(self.preconditioner[..., snapshots, :], pilots)
 
     @cached_property
     def count(self) -> Tensor:
@@ -222,10 +181,7 @@ class WindowSystem:
 
     def at_times(self, cells: Tensor) -> Tensor:
         epochs, coherence = self.times
-        if coherence is None:
-            paths = cells.sum(-3, keepdim=True)
-        else:
-            paths = (self.lines.turns(epochs) * coherence @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
+        paths = (self.lines.turns(epochs) * coherence @ cells.flatten(-2)).unflatten(-1, cells.shape[-2:])
         return self.band.to_tones(paths)[..., : self.band.tones]
 
     def remainder(self, residual: Tensor) -> Tensor:
@@ -234,19 +190,10 @@ class WindowSystem:
         The blocks filter it, and the link's own profile spreads it over the band. On a fixed comb
         this alone, applied to the pilots, comes within a few tenths of a decibel of the solution.
         """
-        return self.on_band(self._filtered(residual))
-
-    def on_band(self, filtered: Tensor) -> Tensor:
-        """The channel [..., B, A, L] behind the newest snapshot's `filtered` components [..., B, A, M]."""
-        sets = filtered.movedim(-3, 0)
+        sets = self._filtered(residual).movedim(-3, 0)
         around = self.basis.interpolated(sets.flatten(1, -2), self._ridge).unflatten(1, sets.shape[1:-1]).movedim(0, -3)
-        return around.gather(-1, self._from_template.expand(*around.shape[:-1], -1))
-
-    @cached_property
-    def _from_template(self) -> Tensor:
-        """[B,1,L]: how far each tone lies above the newest snapshot's first."""
-        tone = torch.arange(self.band.tones, device=self.cells.device)
-        return (tone - self.layout.tones[:, 0, :, :1]) % self.band.delays
+        above_first = torch.arange(self.band.tones, device=around.device) - self.layout.tones[:, 0, :, :1]
+        return around.gather(-1, (above_first % self.band.delays).expand(*around.shape[:-1], -1))
 
     @torch.no_grad()
     def unspread(self, residual: Tensor) -> Tensor:
@@ -266,15 +213,15 @@ class WindowSystem:
     @cached_property
     def own_precision(self) -> Tensor:
         """The diagonal of K⁻¹, [B,W,A,M], from the blocks."""
-        return self.inverse_table[:, :: self.shape[1] + 1].real.unflatten(-1, self.shape[2:])
+        return self.preconditioner.diagonal(0, -2, -1).real.movedim(-1, 1).contiguous()
 
     def precision(self) -> Tensor:
         """The diagonal of ΦᴴK⁻¹Φ, [B,V,A,D], from the blocks."""
         links, _, antennas, size = self.shape
         lags, shifts = len(self.layout.lags), len(self.layout.shifts)
         table = self.inverse.new_zeros(links * lags * shifts, antennas * size)
-        table = table.index_add(0, self.layout.pairs, self.inverse.flatten(0, 2))
-        by_line = self.lag_turns.mH @ table.view(links, lags, -1)
+        table = table.index_add(0, self.layout.pairs, self.inverse.flatten(1, 2).movedim(1, -1).flatten(0, 2))
+        by_line = self._lag_turns.mH @ table.view(links, lags, -1)
         hartley = (by_line.real - by_line.imag).view(links, -1, shifts, antennas, size).transpose(2, 3)
         return self.basis.given(hartley.flatten(1, 2), self._phasors).view(self.cells.shape).relu()
 
@@ -284,11 +231,6 @@ class WindowSystem:
         filled, precision = self.filled[:, 0], positive(self.own_precision[:, 0])
         variance = (1 / precision - self.noise[:, 0]).relu().minimum(self.prior[:, 0])
         return precision, variance, (filled * variance).mean(-1).sum(-1) / positive(self.shares[:, 0].sum(-1))
-
-    @property
-    def unknown(self) -> Tensor:
-        """[B, T and O, A, M]: the error variance of each component, for a sounding at each of the times and offsets."""
-        return (self.prior - self._explained.unflatten(-1, self.shape[2:])).relu()
 
     @cached_property
     def variance(self) -> Tensor:
@@ -346,25 +288,14 @@ class WindowSystem:
         """Of a pilot, [B]."""
         return (self.mode_power / self.usual_noise).mean(-1)
 
-    # The blocks
-
-    @property
-    def _phasors(self) -> Tensor:
-        return _hartley_phasors(
-            self.layout.shifts, self.cells.shape[-1], self.band, self.cells.dtype, self.cells.device
-        )
-
-    def _queries(self, spectrum: Tensor, by_lag: Tensor) -> Tensor:
-        """[B, T and O, W, A M]: the snapshots' covariance with a sounding at each of the times and offsets."""
-        links, snapshots, antennas, size = self.shape
-        epochs, coherence = self.times
-        if coherence is None:
-            return by_lag.index_select(0, self.layout.to_newest).view(links, -1, snapshots, antennas * size)
+    def _queries(self, spectrum: Tensor) -> Tensor:
+        """[B, A, M, W, T and O]: the snapshots' covariance with a sounding at each of the times and offsets."""
+        (links, snapshots, antennas, size), (epochs, coherence) = self.shape, self.times
         turns = self.lines.turns(-self.layout.ages - epochs.unsqueeze(-1)) * coherence.detach().unsqueeze(2)
-        table = (turns.flatten(1, 2) @ spectrum.flatten(2)).view(-1, antennas * size)
+        table = (turns.flatten(1, 2) @ spectrum.flatten(2)).view(-1, antennas, size)
         rows = torch.arange(links * len(epochs) * snapshots, device=epochs.device).view(links, -1, 1, snapshots)
         rows = rows * len(self.layout.shifts) + self.layout.to_offsets.unsqueeze(1)
-        return table.index_select(0, rows.flatten()).view(links, -1, snapshots, antennas * size)
+        return table[rows.flatten(1, 2)].permute(0, 3, 4, 2, 1)
 
 
 @lru_cache(4)
@@ -383,14 +314,3 @@ def _component_spectrum(cells: Tensor, basis: Basis, phasors: Tensor, with_gradi
     half = 0.5 * basis.taken(cells.flatten(1, 2), phasors).unflatten(1, cells.shape[1:3]).transpose(2, 3)
     mirrored = half.flip(2)
     return torch.complex(half + mirrored, mirrored - half)
-
-
-@lru_cache(1)
-def _covariance_by_lag(spectrum: Tensor, lag_turns: Tensor) -> Tensor:
-    """[B lag J, A M]: ΦSΦᴴ between two snapshots' same component depends only on their lag and shift, which repeat."""
-    return (lag_turns @ spectrum.flatten(2)).view(-1, math.prod(spectrum.shape[-2:]))
-
-
-@lru_cache(4)
-def _lag_turns(lags: Tensor) -> Tensor:
-    return doppler_lines(lags.dtype, lags.device).turns(lags)

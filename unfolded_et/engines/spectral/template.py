@@ -34,7 +34,7 @@ def template_of(sounded: np.ndarray) -> Template:
 
 
 def _cuts(template: Template, snapshot: np.ndarray, tone: np.ndarray) -> tuple[int, ...]:
-    """Of the pilots in these snapshots and on these tones. Pilots that are merely missing here and there cut nothing."""
+    """Of the pilots in these snapshots and on these tones. Those merely missing here and there cut nothing."""
     size, cuts = len(template.tones), set()
     if len(tone) == size * len(np.unique(snapshot)):
         return ()

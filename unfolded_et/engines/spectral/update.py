@@ -6,20 +6,20 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.spectral import extent, radio, review, sweeps, warm_up
+from unfolded_et.engines.spectral import extent, noise, radio, review, sweeps, warm_up
 from unfolded_et.engines.spectral.aliases import Onsets, onsets_of
 from unfolded_et.engines.spectral.belief import SpectralBelief, merged
 from unfolded_et.engines.spectral.calibration import features_of
-from unfolded_et.engines.spectral.forecast import Innovation
-from unfolded_et.engines.spectral.inference import Fit, Inference, SpectralSettings, power_excess
+from unfolded_et.engines.spectral.forecast import ALARM, Innovation
+from unfolded_et.engines.spectral.inference import Due, Fit, Inference, SpectralSettings, power_excess
 from unfolded_et.engines.spectral.pattern import layout_of
 from unfolded_et.engines.spectral.revision import unsteady
-from unfolded_et.engines.spectral.schedule import Due, is_unsettled
 from unfolded_et.engines.spectral.system import WindowSystem
+from unfolded_et.engines.spectral.view import View, view_of
 from unfolded_et.radio.receiver import Receiver
 from unfolded_et.radio.state import RadioState
 from unfolded_et.radio.synchroniser import Follows
-from unfolded_et.radio.wander import View
+from unfolded_et.radio.syncs import COMMON
 from unfolded_et.sensing.tensors import may_be_clear, may_be_set, pick
 from unfolded_et.twin.parts import map_tensors
 from unfolded_et.twin.state import HOLD, REFRESH
@@ -63,12 +63,11 @@ class Update:
         return ~self.locked | self._is_unsettled(forecast.belief) | (step if self.snapshot.window.has_beams else look)
 
     def _due(self, system: WindowSystem) -> Due:
-        return self.settings.due(
-            self.snapshot.forecast.belief.epochs, self.snapshot.window.has_beams, system.layout.fixed
-        )
+        return self.settings.due(self.snapshot.forecast.belief.epochs, system)
 
     def _is_unsettled(self, belief: SpectralBelief) -> Tensor:
-        return is_unsettled(self.age, belief.surprise, self.snapshot.forecast.system.shape[1])
+        """The links [B] for which everything is due in every epoch."""
+        return (self.age < self.snapshot.forecast.system.shape[1]) | (belief.surprise > ALARM)
 
     @cached_property
     def _foreseen(self) -> tuple[WindowSystem, Tensor]:
@@ -84,7 +83,7 @@ class Update:
         belief = self.snapshot.forecast.belief
         link, due = belief.link._replace(window=self.snapshot.window), self.taken & belief.learning & ~self.restart
         if self._learns_noise and may_be_set(due := due & self.attended):
-            stepped = radio.with_noise_levels(link, *self._foreseen, belief.noise_known)
+            stepped = noise.with_noise_levels(link, *self._foreseen, belief.noise_known)
             link = merged(due, stepped, link) if may_be_clear(due) else stepped
         return replace(belief, link=link)
 
@@ -96,7 +95,7 @@ class Update:
         alone = self.restart | (fresh & ~self.snapshot.is_half_foreseen()) if may_be_set(fresh) else fresh
         if may_be_set(alone | dropped):
             newest = torch.arange(window.age.shape[1], device=taken.device) == 0
-            window = window.restarted(alone).without(dropped.unsqueeze(-1) & newest)
+            window = window.without(torch.where(newest, dropped.unsqueeze(-1), alone.unsqueeze(-1)))
         link = belief.link._replace(window=window)
         if may_be_set(fresh):
             link = warm_up.warmed_up(self.inference, belief, link, fresh, state.array, self._learns_noise)
@@ -143,16 +142,14 @@ class Update:
         `cells` [B,V,A,D] stand in for the spectra's in this epoch.
         """
         (system, pilots), link = self._foreseen, belief.link
-        noise = (link.window.noise_by_mode[:, 0] / system.window_noise[:, 0]).log().abs().amax(-1)
+        louder = (link.window.noise_by_mode[:, 0] / system.window_noise[:, 0]).log().abs().amax(-1)
         heard = (system.layout.on_template(link.window.heard[:, :1]) != system.heard[:, :1]).flatten(1).any(-1)
-        if not may_be_set(changed := changed | heard | (noise > SAME_NOISE)):
+        if not may_be_set(changed := changed | heard | (louder > SAME_NOISE)):
             return system, pilots
         # The other links keep the noise that they would have had alone.
-        noise, level = (
-            pick(changed, getattr(link.window, name), getattr(system.window, name)) for name in ("noise", "level")
-        )
-        belief = replace(belief, link=link._replace(window=link.window._replace(noise=noise, level=level)))
-        system = self.inference.present(belief, layout_of(link.window), cells)
+        new, old = link.window, system.window
+        window = new._replace(noise=pick(changed, new.noise, old.noise), level=pick(changed, new.level, old.level))
+        system = self.inference.system(replace(belief, link=link._replace(window=window)), cells=cells)
         return system, system.pilots(link.window)
 
     def is_due(self, belief: SpectralBelief, system: WindowSystem, born: Tensor) -> Tensor:
@@ -169,7 +166,7 @@ class Update:
         watched = due & (self._is_unsettled(belief) | self._due(system).look)
         asked = watched & (self.age > system.soundings) & self.follows.phase
         if receiver is not None:
-            asked = asked | receiver.takes_steps()
+            asked = asked | receiver.takes_steps(COMMON)
             asked = asked | (watched & unsteady(receiver).any(-1)) if may_be_set(watched) else asked
         if receiver is not None and may_be_set(asked):
             window, receiver, z, start, phase_variance = radio.revision(
@@ -179,7 +176,7 @@ class Update:
         belief = replace(belief, link=link, phase_variance=phase_variance)
         if not may_be_set(iterations.bool()):
             return replace(belief, estimate=link.modes @ system.remainder(z)), receiver, None
-        fit = self.inference.fit(system, link.window, z, iterations, belief.epochs, start)
+        fit = Fit.of(system, z, iterations, belief.epochs, link.window.needs_gradient, start)
         channel = system.mean(fit.solution.score)[:, 0] + system.remainder(fit.solution.residual)
         if system.layout.fixed and may_be_set(astray := system.unspread(fit.solution.residual) > 1):
             # On very clean pilots a few iterations can end further off than the blocks alone.
@@ -216,9 +213,8 @@ class Update:
             features = features_of(belief, before, system, receiver, aliased, self.age)
             calibration, on_phase_variance = self.inference.audit.log_factors(features)
             phase_variance = phase_variance * on_phase_variance.exp()[:, None, None]
-        calibration, phase_variance = map_tensors(
-            partial(pick, self.attended), (calibration, phase_variance), (before.calibration, before.phase_variance)
-        )
+        calibration = pick(self.attended, calibration, before.calibration)
+        phase_variance = pick(self.attended, phase_variance, before.phase_variance)
         return replace(belief, calibration=calibration, phase_variance=phase_variance)
 
     def with_variance(
@@ -229,7 +225,7 @@ class Update:
             return belief
         variance, unresolved = system.variance if fit is None else (fit.variance, fit.unresolved)
         error = self.inference.calibrated(system, variance, unresolved, belief)[:, 0]
-        if receiver is not None and self.follows.phase and radio.view_of(system) == View.BEAMS:
+        if receiver is not None and self.follows.phase and view_of(system) == View.BEAMS:
             error = error + sweeps.radio_doubt(system, receiver, belief.estimate)
         repeats = fit is None and (belief.link.window.has_beams or not may_be_clear(system.live.flatten()))
         return replace(belief, error=error * belief.knows, system=system if repeats else None)

@@ -3,17 +3,16 @@
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.spectral.basis import starting_modes
 from unfolded_et.engines.spectral.belief import Link, SpectralBelief, merged
 from unfolded_et.engines.spectral.extent import most_delays
-from unfolded_et.engines.spectral.inference import Inference
+from unfolded_et.engines.spectral.inference import Fit, Inference
 from unfolded_et.engines.spectral.intake import HIGHEST_SNR
+from unfolded_et.engines.spectral.noise import floor_of, with_noise_levels
 from unfolded_et.engines.spectral.pattern import layout_of
-from unfolded_et.engines.spectral.radio import with_noise_levels
 from unfolded_et.engines.spectral.spectra import starting_spectra
 from unfolded_et.engines.spectral.system import WindowSystem
 from unfolded_et.engines.spectral.window import PilotWindow
-from unfolded_et.radio.interference import floor_of
+from unfolded_et.sensing.beams import dft_codebook
 from unfolded_et.sensing.tensors import energy, pick, power
 
 ITERATIONS = 3
@@ -31,7 +30,7 @@ def warmed_up(
 ) -> Link:
     """The link with the spectra and the noise of `fresh` links [B] made from the newest snapshot alone."""
     band, (links, antennas) = belief.band, link.modes.shape[:2]
-    modes = starting_modes(array or (antennas,), link.modes).expand(links, -1, -1)
+    modes = dft_codebook(array or (antennas,), link.modes).expand(links, -1, -1)
     modes = modes if link.window.has_beams else inference.site.modes(modes)
     if not link.window.has_beams and antennas < SMALL_ARRAY:
         # So few beams, fitted to some of the antennas, would claim to know the others.
@@ -54,9 +53,10 @@ def warmed_up(
 
     cold = Link(window, inference.site.spectra(spectra, band), modes, link.profile).with_new_basis()
     for layer in range(1, len(inference.learner.layer_values)):
-        system = inference.system(cold, layout, band, inference.now(zeros, belief.summary))
+        system = inference.at_newest(belief, cold)
         pilots = system.pilots(window)
-        cold = inference.learn(cold, inference.fit(system, window, pilots, ITERATIONS, layer), zeros, zeros, layer).link
+        fit = Fit.of(system, pilots, ITERATIONS, layer, window.needs_gradient)
+        cold = inference.learn(cold, fit, zeros, zeros, layer).link
         if learns_noise:
             cold = with_noise_levels(cold, system, pilots, belief.noise_known)
         cold = cold.with_new_basis()

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from unfolded_et.sensing.band import Band
-from unfolded_et.sensing.tensors import may_be_set, pick, wrapped
+from unfolded_et.sensing.tensors import may_be_set, wrapped
 from unfolded_et.twin.parts import map_tensors, stored
 
 LONGEST_MEMORY = 64  # epochs; the Doppler lines are too far apart to span more
@@ -61,12 +61,10 @@ class PilotWindow(NamedTuple):
         return self._replace(values=self.values * kept, heard=self.heard & kept)
 
     def only(self, snapshots: tuple[int, ...]) -> "PilotWindow":
-        if snapshots[-1] == len(snapshots) - 1:
-            return self.newest(len(snapshots))
         return PilotWindow._make(part[:, list(snapshots)] for part in self)
 
     def delayed(self, delay: Tensor, band: Band) -> "PilotWindow":
-        """In a sync where every path comes `delay` [B] later."""
+        """With a sync under which every path comes `delay` [B] later."""
         shift = torch.stack([torch.zeros_like(delay), delay], -1).unsqueeze(1)
         return self._replace(values=self.values * band.ramp(shift), sync=self.sync + shift)
 
@@ -96,22 +94,13 @@ class PilotWindow(NamedTuple):
         if not self.has_beams:
             return self
         rows = max(least, int(self.heard.any(-1).flatten(0, 1).any(0).cumsum(0).argmax()) + 1)
-        return self._replace(
-            values=self.values[:, :, :rows], heard=self.heard[:, :, :rows], beams=self.beams[:, :, :rows]
-        )
+        values, heard, beams = (part[:, :, :rows] for part in (self.values, self.heard, self.beams))
+        return self._replace(values=values, heard=heard, beams=beams)
 
     def without(self, snapshots: Tensor) -> "PilotWindow":
-        """With `snapshots` [B,W] emptied."""
+        """With `snapshots` [B,W] or [W] emptied."""
         kept = ~snapshots[..., None, None]
         return self._replace(values=self.values * kept, heard=self.heard & kept)
-
-    def emptied_from(self, snapshot: int) -> "PilotWindow":
-        return self.without((torch.arange(self.age.shape[1], device=self.age.device) >= snapshot).expand_as(self.age))
-
-    def restarted(self, links: Tensor) -> "PilotWindow":
-        """With all but the newest snapshot of `links` [B] emptied."""
-        older = torch.arange(self.age.shape[1], device=links.device) > 0
-        return self.without(pick(links, older.expand_as(self.age), torch.zeros_like(older)))
 
     def rescaled(self, ratio: Tensor) -> "PilotWindow":
         return self._replace(values=self.values * ratio.view(-1, 1, 1, 1), noise=self.noise * ratio.square()[:, None])

@@ -77,11 +77,8 @@ class Envelopes:
     def _fitted(self, profile: Tensor) -> Tensor:
         """With the power, the onset and the mean delay of each `profile` [B,P,D]."""
         total, order = positive(profile.sum(-1, keepdim=True)), self._position.argsort()
-        position, shares, one_bin = (
-            self._position[order],
-            profile[..., order] / total,
-            self._filled / self.symbols.shape[-1],
-        )
+        position, shares = self._position[order], profile[..., order] / total
+        one_bin = self._filled / self.symbols.shape[-1]
         first, median = (position[(shares.cumsum(-1) >= q).byte().argmax(-1, True)] for q in (ONSET, 0.5))
         onset = first.maximum((median - LEAD).clamp_max(ON_TIME))
         onset = onset.minimum(LATE_TRUST * onset)

@@ -38,9 +38,8 @@ class Separation:
         given = self.observation
         assert given.pilot_index is not None and given.grid is not None
         y, subcarriers = self._rows(given.y), given.grid[1]
-        heard = (y.flatten(1).any(-1)[:, None, None] & (True if given.mask is None else self._rows(given.mask))).expand(
-            y.shape
-        )
+        heard = y.flatten(1).any(-1)[:, None, None].expand(y.shape)
+        heard = heard if given.mask is None else heard & self._rows(given.mask)
         columns, sent = (self._rows(given.pilot_index) % subcarriers).amax(1), own_symbols(given).bool() & heard.any(1)
         found = sharings(columns, sent, given.ports, given.subcarrier_index, subcarriers)
         return [_Shared(self, links, comb, y[links[:, 0]], heard[links[:, 0]]) for links, comb in found]
@@ -67,8 +66,7 @@ class Separation:
         return divided(self.observation._replace(y=y.flatten(1)))
 
     def next_record(self) -> PortRecord | None:
-        record = self.record
-        if record is None:
+        if (record := self.record) is None:
             return None
         for part in self._parts:
             rows = part.links.flatten()
@@ -136,12 +134,10 @@ class _Shared:
     @cached_property
     def _model(self) -> Mixture:
         """The model after it."""
-        expected = self._expected(self._missing)
-        if self._known is None:
+        expected, known = self._expected(self._missing), self._known
+        if known is None:
             return expected
-        return learned(
-            expected, self._y.detach(), self._missing, self._known.soundings, self._stated > 0, self._envelopes
-        )
+        return learned(expected, self._y.detach(), self._missing, known.soundings, self._stated > 0, self._envelopes)
 
     def others(self) -> Tensor:
         """What is to be taken from the sounding to leave each port's pilots, [B,S,P,R,W]."""

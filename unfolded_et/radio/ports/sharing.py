@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -40,15 +39,11 @@ class Comb:
         return stretches.movedim(1, -2).flatten(-2)[..., self.nearest]
 
 
-class Sharing(NamedTuple):
-    """Ports that meet each other's pilots and no others, at receivers where they do so alike."""
+def sharings(columns: Tensor, sent: Tensor, ports: int, tones: Tones, subcarriers: int) -> list[tuple[Tensor, Comb]]:
+    """The rows [B,P] and the comb of each set of ports that meet only each other, at receivers where they do so alike.
 
-    links: Tensor  # [B, P] their rows in the batch
-    comb: Comb
-
-
-def sharings(columns: Tensor, sent: Tensor, ports: int, tones: Tones, subcarriers: int) -> list[Sharing]:
-    """From the `columns` [B P, M] of each link's pilots, and where it has `sent` [B P, M]. Lone ports are left out."""
+    From the `columns` [B P, M] of each link's pilots, and where it has `sent` [B P, M]. Lone ports are left out.
+    """
     used = sent.numpy(force=True).reshape(-1, ports, sent.shape[-1])
     heard = columns.numpy(force=True)[::ports]
     alike: dict[tuple[bytes, bytes], list[int]] = {}
@@ -61,7 +56,7 @@ def sharings(columns: Tensor, sent: Tensor, ports: int, tones: Tones, subcarrier
             if len(members) > 1:
                 where = np.where(own[members].any(0), heard[receivers[0]], -1)
                 links = torch.from_numpy(np.add.outer(ports * np.array(receivers), members)).to(sent.device)
-                found.append(Sharing(links, _comb(tuple(where.tolist()), tones, subcarriers, sent.device)))
+                found.append((links, _comb(tuple(where.tolist()), tones, subcarriers, sent.device)))
     return found
 
 

@@ -30,8 +30,6 @@ FFT_FROM = 2**14  # entries of a subsampled DFT; on more, FISTA is faster by FFT
 DFT_BINS = 512  # larger grids are never written out
 # Starting a thread pays from about this many multiplications.
 WORK_PER_THREAD = 2**21
-LANES = 8  # `lanes.WIDTH`, which cannot be imported without Numba
-LEAST_PIVOT = 1e-12  # only the zero matrices that fill the last lanes reach it
 PRECISIONS = {torch.complex64: (np.complex64, np.float32), torch.complex128: (np.complex128, np.float64)}
 
 _schedules: WeakKeyDictionary[Any, tuple[object, Array]] = WeakKeyDictionary()
@@ -147,38 +145,6 @@ def compiled_propagation(covariance: Tensor, transition: Tensor, shared: Tensor)
         moved,
     )
     return torch.from_numpy(moved) if finished else None
-
-
-def compiled_inverses(matrices: Tensor, queries: Tensor) -> tuple[Tensor, Tensor] | None:
-    """`solvers.blocks.invert`."""
-    kernel = _load("blocks.invert") if _is_plain(matrices, queries) else None
-    if kernel is None:
-        return None
-    (batch, size, _, count), (complex_, _) = matrices.shape, PRECISIONS[matrices.dtype]
-    given = _in_lanes(matrices), _in_lanes(queries)
-    inverses: Array = np.empty_like(given[0])
-    explained: Array = np.empty((batch, queries.shape[1], inverses.shape[-1]), complex_)
-    if not _run(kernel, size**3 * count, (LEAST_PIVOT,), *given, inverses, explained):
-        return None
-    return torch.from_numpy(inverses[..., :count]), torch.from_numpy(explained[..., :count].real)
-
-
-def compiled_products(table: Tensor, index: Tensor, vectors: Tensor) -> Tensor | None:
-    """`solvers.blocks.multiply`, for vectors [B,S,W,n]."""
-    kernel = _load("blocks.multiply") if _is_plain(table, vectors) else None
-    if kernel is None:
-        return None
-    given, (batch, sets, size, count) = (_in_lanes(table), _in_lanes(vectors)), vectors.shape
-    products: Array = np.empty((batch, sets, len(index), given[1].shape[-1]), given[1].dtype)
-    if not _run(kernel, sets * len(index) * size * count, (np.ascontiguousarray(_array(index)),), *given, products):
-        return None
-    return torch.from_numpy(products[..., :count])
-
-
-def _in_lanes(tensor: Tensor) -> Array:
-    """Contiguous, with the last axis filled up with zeros to whole lanes."""
-    spare = -tensor.shape[-1] % LANES
-    return np.ascontiguousarray(_array(torch.nn.functional.pad(tensor, (0, spare)) if spare else tensor))
 
 
 def _empty_results(dtype: type, *shape: int) -> tuple[Array, Array, Array]:
