@@ -1,5 +1,6 @@
 """Coordinates in which a window's pilots are nearly uncorrelated: spatial modes, and components along the band."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from itertools import pairwise, starmap
@@ -68,7 +69,7 @@ class Eigenbasis(Basis):
     def of(profile: Tensor, template: tuple[int, ...], cuts: tuple[int, ...], band: Band) -> "Eigenbasis":
         require_tables(profile, len(template))
         tones = torch.tensor(template, device=profile.device)
-        strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, cuts)
+        strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
         gain = band.to_delays(vectors.new_zeros(*strength.shape, band.delays).index_copy_(-1, tones, vectors.mT))
         response = power(gain)
         covariance = band.to_tones(gain.mul_(profile.unsqueeze(1)))
@@ -109,14 +110,16 @@ def require_tables(profile: Tensor, eigenvectors: int) -> None:
         require_memory(size, what, "track fewer links at a time, or the band in parts", profile.device)
 
 
-def _eigen_by_segment(correlation: Tensor, tones: Tensor, cuts: tuple[int, ...]) -> tuple[Tensor, Tensor, Tensor]:
+def _eigen_by_segment(
+    correlation: Tensor, tones: Tensor, template: tuple[int, ...], cuts: tuple[int, ...]
+) -> tuple[Tensor, Tensor, Tensor]:
     """For a `correlation` [B, delays] by distance: rising eigenvalues [B,M], their vectors, and their segments."""
-    links, size = len(correlation), len(tones)
+    links, size = len(correlation), len(template)
     covariance = correlation[:, (tones.unsqueeze(-1) - tones) % correlation.shape[-1]]
     strength, vectors = covariance.real.new_zeros(links, size), torch.zeros_like(covariance)
     segment = tones.new_zeros(links, size)
     for number, own in enumerate(starmap(slice, pairwise((0, *cuts, size)))):
-        strength[:, own], vectors[:, own, own] = torch.linalg.eigh(covariance[:, own, own])
+        strength[:, own], vectors[:, own, own] = _eigen(covariance[:, own, own], template[own])
         segment[:, own] = number
     strength, order = strength.relu().sort(stable=True)
     return strength, vectors.take_along_dim(order.unsqueeze(1), -1) if cuts else vectors, segment.gather(-1, order)
@@ -127,6 +130,14 @@ def _nearest_segment(tones: Tensor, cuts: tuple[int, ...], band: Band) -> Tensor
     distance, after = torch.arange(band.delays, device=tones.device), torch.tensor(cuts, device=tones.device)
     nearest = (2 * distance.unsqueeze(-1) > tones[after - 1] + tones[after]).sum(-1)
     return nearest * (distance < band.tones)
+
+
+def _eigen(covariance: Tensor, template: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    """On a symmetric template, reversing the tones conjugates the matrix, so a real one has its eigenvalues."""
+    if any(low + high != template[0] + template[-1] for low, high in zip(template, reversed(template), strict=True)):
+        return torch.linalg.eigh(covariance)
+    strength, real = torch.linalg.eigh(covariance.real - covariance.imag.flip(-1))
+    return strength, torch.complex(real, real.flip(-2)) * math.sqrt(0.5)
 
 
 def turned_modes(modes: Tensor, cells: Tensor, score: Tensor, precision: Tensor, rate: Tensor, doubt: Tensor) -> Tensor:
