@@ -72,7 +72,8 @@ def test_a_callers_buffer_of_times_may_be_filled_again():
 
 def test_adopt_sees_the_interval(monkeypatch):
     tracker, seen = et.load("kalman"), []
-    monkeypatch.setattr(tracker, "adopt", lambda state, _: seen.append(state.interval) or state)
+    adopt = tracker.adopt
+    monkeypatch.setattr(tracker, "adopt", lambda state, pilots: seen.append(state.interval) or adopt(state, pilots))
     tracker(**PILOTS, time=np.array([[1, 2, 5], [0, 4, 6]]))
     assert seen[0] is None and [each.tolist() for each in seen[1:]] == [[1, 4], [3, 2]]
 
