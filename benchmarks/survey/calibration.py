@@ -1,6 +1,7 @@
 """Fit the calibration of `learned`'s variance, on draws as wide as the survey's. It is the last step of `make weights`.
 
-The calibration changes no belief about the channel, so the links are tracked once, and the network is fitted to that record.
+The calibration changes no belief about the channel, so the links are tracked once, and the network is fitted to
+that record.
 """
 
 import argparse

@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import reduce
 from itertools import pairwise, starmap
 
 import torch
@@ -61,8 +60,7 @@ class Eigenbasis(Basis):
 
     analysis: Tensor  # [B, M, M]
     synthesis: Tensor  # its adjoint, which torch would copy for every product
-    steering: Tensor  # [B, M, delays] what a component takes from a path
-    response: Tensor  # its power
+    response: Tensor  # [B, M, delays] the power that a component takes from a path
     covariance: Tensor  # [B, M, delays] between a component and a tone
     reach: Tensor  # [B, M, delays] how a component's error variance reaches a tone
 
@@ -73,14 +71,14 @@ class Eigenbasis(Basis):
         tones = torch.tensor(template, device=profile.device)
         strength, vectors, segment = _eigen_by_segment(band.to_tones(profile), tones, template, cuts)
         gain = band.to_delays(vectors.new_zeros(*strength.shape, band.delays).index_copy_(-1, tones, vectors.mT))
-        steering, response = gain.conj_physical(), power(gain)
+        response = power(gain)
         covariance = band.to_tones(gain.mul_(profile.unsqueeze(1)))
         if cuts:
             covariance = covariance * (segment.unsqueeze(-1) == _nearest_segment(tones, cuts, band))
         ridge = RIDGE * strength[:, -1:]
         reach = power(covariance) / (strength + ridge).square().unsqueeze(-1)
         unresolved = (1 - ((strength + 2 * ridge).unsqueeze(1) @ reach).squeeze(1)).relu()
-        tables = vectors.conj_physical(), vectors.mT, steering, response, covariance, reach
+        tables = vectors.conj_physical(), vectors.mT, response, covariance, reach
         return Eigenbasis(template, cuts, strength, unresolved, *(table.contiguous() for table in tables))
 
     def analysed(self, rows: Tensor) -> Tensor:
@@ -140,12 +138,6 @@ def _eigen(covariance: Tensor, template: tuple[int, ...]) -> tuple[Tensor, Tenso
         return torch.linalg.eigh(covariance)
     strength, real = torch.linalg.eigh(covariance.real - covariance.imag.flip(-1))
     return strength, torch.complex(real, real.flip(-2)) * math.sqrt(0.5)
-
-
-def starting_modes(array: tuple[int, ...], like: Tensor) -> Tensor:
-    """DFT beams [A,A] along each axis of the array, antenna by mode."""
-    beams = (torch.fft.fft(torch.eye(size, dtype=like.dtype, device=like.device), norm="ortho") for size in array)
-    return reduce(torch.kron, (matrix.contiguous() for matrix in beams))
 
 
 def turned_modes(modes: Tensor, cells: Tensor, score: Tensor, precision: Tensor, rate: Tensor, doubt: Tensor) -> Tensor:
