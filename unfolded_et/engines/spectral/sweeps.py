@@ -65,7 +65,8 @@ def radio_doubt(system: WindowSystem, receiver: Receiver, channel: Tensor) -> Te
     chances, power_by_line = receiver.chances[PHASE], system.cells.sum((2, 3))
     turns = phasor(math.tau * system.soundings * doppler_lines(chances.dtype, chances.device).shift)
     centre = (power_by_line * turns).sum(-1) / positive(power_by_line.sum(-1))
-    off_centre = ((centre.abs() - centre.real) / 2).square()
+    away = (centre.abs() - centre.real) / 2
+    off_centre = away.square() / (away.square() + (1 - away).square())  # even odds at a quarter turn in each sweep
     moves = (1 - chances[:, 0] * (1 - off_centre)) * (chances.argmax(-1) == 0)
     stale = (1 - system.shares[:, 0]).clamp(0, 1) * moves.unsqueeze(-1)
     return power(system.modes) @ (2 * stale.unsqueeze(-1) * power(system.modes.mH @ channel))
