@@ -16,7 +16,7 @@ from unfolded_et.sensing.grid import to_bins
 # Each link of a table has a seed of its own, counted from the first two. The shipped twin was trained on none of them.
 TEST_SEED, TUNING_SEED, TRAINING_SEED = 10_000, 20_000, 30_000
 SNR_DB, EPOCHS, SETTLED, AHEAD = 10.0, 40, 16, 2
-WEIGHTS, WIDTH = Path(__file__).with_name("network.pt"), 50  # of the neural estimator
+WEIGHTS = Path(__file__).with_name("network.pt")  # of the neural estimator
 RADIOS = ("ideal", "handset")
 SURVEYED_EPOCHS = 256  # of a link, for the oracle's spectra; its scored epochs lie in their middle
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 import unfolded_et as et
-from benchmarks.headline.cases import AHEAD, SETTLED, WIDTH, Case, Links
+from benchmarks.headline.cases import AHEAD, SETTLED, Case, Links
 from benchmarks.headline.oracle import oracle
 from examples.neural_estimator import Estimator
 from unfolded_et.analysis.metrics import nmse, relative_to
@@ -22,6 +22,7 @@ from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.engines.twin import Twin
 from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
 from unfolded_et.evaluation.scoring import score_all
+from unfolded_et.models.checkpoint import read_entry
 from unfolded_et.models.loading import own_random_numbers, training_runs
 from unfolded_et.models.own import as_keywords
 from unfolded_et.sensing.grid import to_bins, to_channel
@@ -51,19 +52,22 @@ class Setup(NamedTuple):
     unrolled: str = "unrolled"
 
 
+def neural(path: Path) -> Any:
+    """The neural estimator, as wide as its weights."""
+    return et.load(path, network=Estimator(read_entry(path)["weights"]["estimator.remember.weight"].shape[1]))
+
+
 def efforts(setup: Setup) -> dict[str, dict[str, str]]:
     """What has gone into `unrolled` and into its neural rival, from their checkpoints' records."""
     rows = {}
-    for name, source in (("unrolled", setup.unrolled), ("neural", str(setup.network))):
-        runs, model = (
-            training_runs(source),
-            et.load(source, **{"network": Estimator(WIDTH)} if name == "neural" else {}),
-        )
+    for name, source, load in (("unrolled", setup.unrolled, et.load), ("neural", setup.network, neural)):
+        runs, model = training_runs(str(source)), load(source)
+        seconds = [run.get("cpu_seconds") for run in runs]
         rows[name] = {
             "Weights": f"{sum(each.numel() for each in model.parameters()):,}",
             "Links": f"{max(run.get('links', 0) for run in runs):,}",
             "Steps": f"{sum(run.get('steps', 0) for run in runs):,}",
-            "CPU-hours": f"{sum(run.get('cpu_seconds', math.nan) for run in runs) / 3600:.1f}",
+            "CPU-hours": "not recorded" if None in seconds else f"{sum(filter(None, seconds)) / 3600:.1f}",
         }
     return rows
 
@@ -110,9 +114,7 @@ def compared(setup: Setup, case: Case, links: Links, radio_name: str, model: str
         assert thermal is not None
         now, later = oracle(links.paths, case.frequency, links.truth, truth, pilots, thermal[:, 0], ahead)
     elif model == "neural":
-        channel, variance, predicted = et.load(setup.network, network=Estimator(WIDTH)).track(
-            **as_keywords(pilots), ahead=ahead
-        )
+        channel, variance, predicted = neural(setup.network).track(**as_keywords(pilots), ahead=ahead)
         now, variance, later = to_bins(channel), variance.flatten(2), to_bins(predicted)
     else:
         track = _tracker(setup, case, radio_name, model)(**as_keywords(pilots), ahead=ahead or None)

@@ -13,7 +13,7 @@ import torch
 from pytorch_optimizer import SOAP
 from torch import Tensor
 
-from benchmarks.headline.cases import AHEAD, CASES, EPOCHS, RADIOS, SETTLED, TRAINING_SEED, WEIGHTS, WIDTH, Case
+from benchmarks.headline.cases import AHEAD, CASES, EPOCHS, RADIOS, SETTLED, TRAINING_SEED, WEIGHTS, Case
 from examples.neural_estimator import Estimator
 from unfolded_et.analysis.metrics import interval_db, nmse
 from unfolded_et.atomic import replacing
@@ -27,6 +27,7 @@ from unfolded_et.training.losses import tracking_loss
 from unfolded_et.twin.inputs import Observation
 
 BATCH, HELD_BACK, FIRST_JUDGED = 2, 8, 8  # links; links of each case; the first epoch in the loss
+WIDTH = 50  # which gives it more weights than `unrolled` has
 EXCERPT = 28  # epochs
 WARM_UP, VALIDATED_EVERY, CALIBRATION = 60, 600, 0.05
 
