@@ -74,7 +74,7 @@ def test_a_version_2_state_of_a_wideband_link_continues():
 
 
 @pytest.mark.parametrize("pilots", ["comb", "random"])
-@pytest.mark.parametrize("version", ["v2-radio", "v3"])
+@pytest.mark.parametrize("version", ["v2-radio", "v3", "v4"])
 def test_a_state_keeps_what_it_knows_of_a_jumping_radio(version, pilots):
     """Its phase, timing and chains jump in every packet. The arrays are what the release that wrote it went on to."""
     tracker, stem = et.load(V2 / "twin.pt"), V1.with_name(version) / pilots

@@ -37,6 +37,7 @@ def from_description(description: dict[str, Any]) -> Tracker:
     kind = settings.pop("kind", None)
     require(kind in list(KINDS), f"key 'kind' is {kind!r}; use one of {', '.join(KINDS)}, or give a 'base' model")
     tracker, settings_type = KINDS[kind]
+    require(tracker.kind == kind, f"{tracker.__name__} would be saved as {tracker.kind!r}; set its `kind` to {kind!r}")
     return tracker(build(settings_type, settings))
 
 
