@@ -57,6 +57,25 @@ data:
       epochs: 120
       doppler: [0.005, 0.131]
       validation: [{polarisations: 2, tones: 40, comb: 2}]
+    # Between a comb's teeth at the band's edges, an error can grow unheard. It shows at a high SNR on a narrow band.
+    - <<: *links
+      name: clean
+      weight: 0.75
+      antennas: [1, 4]
+      tones: [32, 80]
+      batch_bins: 1600
+      epochs: 120
+      doppler: [0.005, 0.131]
+      delay_fill: [0.05, 0.6]
+      most_hops: 1
+      snr_db: [24, 36]
+      event_share: 0
+      known_range_share: 0.1
+      varied_share: 0
+      rough_share: 0
+      radio_share: 0.2
+      wifi_share: 0
+      validation: [{polarisations: 2, tones: 48, comb: 2}]
     - &ports
       <<: *links
       name: ports

@@ -15,7 +15,7 @@ from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.cli import main
-from unfolded_et.engines.unrolled import candidates
+from unfolded_et.engines.unrolled import candidates, chains
 from unfolded_et.evaluation.scoring.closed_loop import track_choosing
 from unfolded_et.sensing.grid import to_bins, to_channel
 from unfolded_et.twin.state import HOLD, REFRESH, UPDATE
@@ -100,14 +100,16 @@ def test_links_never_affect_each_other_and_units_do_not_matter():
 
 
 @pytest.mark.parametrize("written_as", ["beams", "symbols", "masks"])
-def test_plain_pilots_give_the_same_through_the_whole_operator(written_as):
+def test_plain_pilots_give_the_same_through_the_whole_operator(written_as, monkeypatch):
+    if written_as == "beams":  # only antennas have their chains followed
+        monkeypatch.setattr(chains, "followed", lambda memory, *_: memory)
     _, pilots = link(HOPS, HANDSET, epochs=4)
     step, tones = et.load("unrolled").double().as_step(GRID), pilots["pilot_index"][:, :, :12]
     y = torch.zeros(3, 4, *GRID, dtype=torch.cdouble).scatter(
         -1, tones[:, :, None].expand(-1, -1, 4, -1), pilots["y"].view(3, 4, 4, 12)
     )
     plain = other = step.initial(3)
-    for t in range(1 if written_as == "beams" else 4):  # from the second on, only antennas have their chains followed
+    for t in range(4):
         mask, noise = y[:, t].any(1), pilots["noise_var"][:, t]
         plain, *expected = step(plain, torch.view_as_real(y[:, t]), mask, noise)
         given = {

@@ -96,6 +96,7 @@ class WidebandSource:
     beams: int | None = None  # in each epoch, in place of a draw
     radio_share: float | None = None  # likewise
     wifi_share: float | None = None
+    snr_db: tuple[float, float] | None = None
     varied_share: float = 0.0  # batches with other beams, other codes on the ports, or gaps in the pilots
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     known_range_share: float = (
