@@ -51,9 +51,9 @@ class Predictor(LastEpoch):
 
 
 class Pointwise(nn.Module):
-    def __init__(self, outputs=29):
+    def __init__(self, outputs=32):
         super().__init__()
-        self.mix = nn.Conv2d(42, outputs, 1, bias=False)
+        self.mix = nn.Conv2d(50, outputs, 1, bias=False)
         nn.init.zeros_(self.mix.weight)
 
     def forward(self, inputs, clues, weight, hidden):

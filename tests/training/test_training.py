@@ -180,7 +180,9 @@ def test_a_run_from_before_learned_had_its_spectral_prior_resumes(config, tmp_pa
 
 
 def test_frozen_groups_keep_their_values(config, tmp_path):
-    assert train(config, tmp_path, "--model.twin", "learned", "--model.freeze", "[prior, update.lam]") == 0
+    options = ["--model.twin", "learned", "--model.freeze", "[prior, update.lam]"]
+    matrices = ["--data.conditions.pilot_kinds", "[gaussian]"]  # on other pilots its smoother may not run
+    assert train(config, tmp_path, *options, *matrices) == 0
     moved = changed(weights("learned"), weights(tmp_path / "model.pt"))
     assert {"update.step", "smoother.rho"} <= moved
     assert not [name for name in moved if name.startswith("prior") or name == "update.lam"]
@@ -195,7 +197,7 @@ def test_a_series_of_bad_batches_stops_and_resuming_equals_an_unbroken_run(confi
         return tracking_loss(*arguments) * (np.nan if len(calls) >= 6 else 1)
 
     with monkeypatch.context() as patch:
-        patch.setattr(module, "tracking_loss", failing)
+        patch.setattr("unfolded_et.training.stretch.tracking_loss", failing)
         patch.setattr(module, "MOST_BAD_BATCHES", 2)
         assert train(config, tmp_path / "broken", "--trainer.max_epochs", 2) == 2
     last = tmp_path / "broken" / "last.ckpt"
