@@ -89,7 +89,7 @@ def test_the_own_model_example_runs(tmp_path, monkeypatch):
     exec(example.replace('"comb"', "small"), names)
     assert names["mine"](**names["pilots"]).shape == names["H"].shape and Path("runs/mine/nmse.png").exists()
     exec(shrinkage, names)
-    assert isinstance(names["twin"].update.solver.prox, names["Garrote"])
+    assert isinstance(names["twin"].update.prox, names["Garrote"])
 
 
 def test_links_between_pages_lead_somewhere():

@@ -73,12 +73,9 @@ class Receiver(NamedTuple):
         """The syncs [B,H] since the first that was heard."""
         return self.heard.flip(1).cumsum(1).flip(1) > 0
 
-    @lru_cache(16)  # noqa: B019
     def hypothesis(self, parameter: int) -> Hypotheses:
         """The likeliest of a bank, with fields [B,1]."""
-        chances = self.chances[parameter]
-        best = chances.argmax(-1, keepdim=True)
-        return Hypotheses._make(column.take(best) for column in BANKS[parameter].like(chances))
+        return _likeliest(parameter, self.chances[parameter])
 
     def wanders(self) -> Tensor:
         """Whether anything but an ideal radio is likeliest, [B]."""
@@ -170,3 +167,9 @@ def new_receiver(like: Tensor) -> Receiver:
     zeros, syncs = like.new_zeros(len(like), 1), like.new_zeros(len(like), 1, COMMON)
     chances = tuple(bank.like(like).chance.expand(len(like), -1) for bank in BANKS)
     return Receiver(syncs, zeros, zeros.bool(), chances, zeros, zeros[:, 0], zeros.repeat(1, 2), zeros)
+
+
+@lru_cache(16)
+def _likeliest(parameter: int, chances: Tensor) -> Hypotheses:
+    best = chances.argmax(-1, keepdim=True)
+    return Hypotheses._make(column.take(best) for column in BANKS[parameter].like(chances))

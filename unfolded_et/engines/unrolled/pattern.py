@@ -66,7 +66,10 @@ class Pattern:
         # An irregular pattern has gaps beyond its mean spacing, which count if there are pilots on both sides.
         between = pilots_within(3 * spacing, 0 * spacing) * pilots_within(0 * spacing, 3 * spacing)
         near = (pilots_within(spacing / 2, (spacing - 1) / 2) + between).clamp_max(1)
-        below, above = (passed < 0.5) * (1 - near), (passed > count - 0.5) * (1 - near)
+        below, above = (passed < 0.5).to(mask), (passed - mask > count - 0.5).to(mask)
+        for side in (below * layout.inside, above * layout.inside):  # a comb covers the band whatever its offset
+            near = near.maximum(side * (side.sum(-1, keepdim=True) < spacing))
+        below, above = below * (1 - near), above * (1 - near)
         return Pattern(
             layout, mask, count, overlap, spacing, period, count.new_ones(len(count), 2, 1), near, below, above
         )

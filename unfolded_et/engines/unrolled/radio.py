@@ -149,12 +149,20 @@ def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: 
         sync=_phase_wrapped(start + step),
         centre=_phase_wrapped(memory.centre + follow * torch.cat([step[:, :2], further_bias], 1)),
         rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
+        turns=torch.cat(
+            [wrapped(memory.rate[:, :1] + step[:, :1] / memory.interval.clamp_min(1)), memory.turns[:, :1]], 1
+        ),
         odds=odds_of(chances),
         habits=habits,
         strays=torch.lerp(memory.strays, strays, STRAY_RATE * pattern.near),
     )
     clues = torch.cat([clues, chances[:, :2, 1:].flatten(1)[..., None], habits], 1)
     return Synchronised(memory, chances, unresolved, m, clues, repeats)
+
+
+def is_steady(memory: Memory) -> Tensor:
+    """[B,1,1]: whether the phase goes on from one sounding to the next."""
+    return chances_of(memory)[:, :1, -1:] < 0.5
 
 
 def later(memory: Memory, epochs: Tensor) -> Memory:
@@ -166,8 +174,7 @@ def later(memory: Memory, epochs: Tensor) -> Memory:
 
     cfo, drift, _ = memory.rate.split(1, 1)
     turn, shift = cfo * epochs, drift * (drifted(memory.interval + epochs) - drifted(memory.interval))
-    is_steady = chances_of(memory)[:, :1, -1:] < 0.5
     return memory._replace(
-        sync=memory.sync + torch.cat([turn * is_steady, shift, 0 * shift], 1),
+        sync=memory.sync + torch.cat([turn * is_steady(memory), shift, 0 * shift], 1),
         centre=memory.centre + torch.cat([turn, shift, 0 * shift], 1),
     )

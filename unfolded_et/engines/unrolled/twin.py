@@ -208,7 +208,7 @@ class UnrolledTwin(BaseTwin):
 
     def at(self, states: Sequence[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
         beliefs, c = [cast(UnrolledBelief, state.belief) for state in states], self.controller.values(states[0].unit)
-        found = [between.at([each.memory for each in beliefs], times, time, beliefs[0].layout, c) for time in wanted]
+        found = between.at([each.memory for each in beliefs], times, wanted, beliefs[0].layout, c)
         channels, variances = zip(*found, strict=True)
         return torch.stack(channels, 1), torch.stack(variances, 1)
 
