@@ -52,9 +52,9 @@ class Setup(NamedTuple):
     unrolled: str = "unrolled"
 
 
-def neural(path: Path) -> Any:
+def neural(path: Path | str) -> Any:
     """The neural estimator, as wide as its weights."""
-    return et.load(path, network=Estimator(read_entry(path)["weights"]["estimator.remember.weight"].shape[1]))
+    return et.load(path, network=Estimator(read_entry(Path(path))["weights"]["estimator.remember.weight"].shape[1]))
 
 
 def efforts(setup: Setup) -> dict[str, dict[str, str]]:
