@@ -3,11 +3,11 @@ format_version: 1
 model:
   twin: runs/unrolled-long/model.pt
   compile: true
-  learning_rate: 0.0025
+  learning_rate: 0.003
   clip_norm: 1.2
   factor_rate: 1.5
-  calibration: 0.2
-  calibration_limit: 10
+  calibration: 0.3
+  calibration_limit: 20
   truncation: 8
   lag: 3
   ahead: 4
@@ -15,13 +15,13 @@ model:
 data:
   batch_size: 16
   trajectory_epochs: 120
-  batches: 100
-  seed: 3
+  batches: 150
+  seed: 4
   wideband:
     - &links
       links: 2000
       cache: runs/links
-      weight: 1.1
+      weight: 2.0
       tones: [12, 816]
       most_bins: 2304
       batch_bins: 3500
@@ -39,7 +39,7 @@ data:
     - &fixed
       <<: *links
       name: hops
-      weight: 2.2
+      weight: 2.6
       antennas: [8, 8]
       tones: [160, 160]
       batch_bins: 3840
@@ -53,57 +53,43 @@ data:
     # What grows slowly shows only on long links.
     - <<: *fixed
       name: long
-      weight: 0.2
+      weight: 0.25
       epochs: 120
       doppler: [0.005, 0.131]
       validation: [{polarisations: 2, tones: 40, comb: 2}]
-    # Between a comb's teeth at the band's edges, an error can grow unheard. It shows at a high SNR on a narrow band.
-    - <<: *links
-      name: clean
-      weight: 0.75
-      antennas: [1, 4]
-      tones: [32, 80]
-      batch_bins: 1600
-      epochs: 120
-      doppler: [0.005, 0.131]
-      delay_fill: [0.05, 0.6]
-      most_hops: 1
-      snr_db: [24, 36]
-      event_share: 0
-      known_range_share: 0.1
-      varied_share: 0
-      rough_share: 0
-      radio_share: 0.2
-      wifi_share: 0
-      validation: [{polarisations: 2, tones: 48, comb: 2}]
     - &ports
       <<: *links
       name: ports
-      weight: 0.3
+      weight: 0.4
       ports: [2, 2, 2, 3, 4]
       antennas: [1, 8]
       tones: [48, 300]
       most_bins: 1200
       most_hops: 4
-      delay_fill: [0.15, 2.0]
+      delay_fill: [0.15, 2.5]
       timing_offset: [-0.04, 0.02]
       known_range_share: 0.15
-      varied_share: 0.3
+      varied_share: 0.4
       rough_share: 0
       radio_share: 0.4
       wifi_share: 0
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 2}]
     - <<: *ports
       name: four-ports
-      weight: 0.8
+      weight: 1.5
       ports: [4]
-      antennas: [2, 8]
-      batch_bins: 4500
+      antennas: [4, 4]
+      tones: [168, 168]
+      batch_bins: 5376
+      most_hops: 2
+      delay_fill: [0.3, 3.0]
+      known_range_share: 0
+      varied_share: 0
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 1}]
     - &beams
       <<: *links
       name: beams
-      weight: 0.4
+      weight: 0.65
       links: 1000
       pilot_kinds: [beams, beams, beams, chosen-beams]
       antennas: [8, 64]
@@ -114,21 +100,23 @@ data:
       known_range_share: 0.3
       varied_share: 0.3
       rough_share: 0
-      radio_share: 0.35
+      radio_share: 0.65
       wifi_share: 0
       validation: [{columns: 8, rows: 4, tones: 24, beams: 4}]
     - <<: *beams
       name: sweep
-      weight: 1.6
+      weight: 1.3
       antennas: [48, 48]
       tones: [32, 32]
       beams: 6
       batch_bins: 4608
+      pilot_kinds: [beams]
+      radio_share: 0.5
       known_range_share: 0
       validation: [{columns: 12, rows: 4, tones: 32, beams: 6}]
     - <<: *links
       name: scattered
-      weight: 0.55
+      weight: 0.5
       pilot_kinds: [random, random, comb]
       antennas: [1, 32]
       wifi_share: 0.2
@@ -136,7 +124,7 @@ data:
     # A slot has only a few soundings, on many antennas and tones.
     - <<: *links
       name: short
-      weight: 2.5
+      weight: 2.2
       links: 1000
       epochs: 3
       antennas: [2, 64]
@@ -148,7 +136,7 @@ data:
       map_share: 0
       event_share: 0
       varied_share: 0.05
-      rough_share: 0.04
+      rough_share: 0.1
       radio_share: 0.25
       wifi_share: 0
       validation: [{columns: 4, rows: 4, tones: 300, comb: 4}]
@@ -169,5 +157,5 @@ data:
 charts:
   baselines: []
 trainer:
-  max_epochs: 16
+  max_epochs: 9
   default_root_dir: runs/unrolled-mixed

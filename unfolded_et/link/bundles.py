@@ -80,5 +80,8 @@ def or_in_bundles(estimate: Estimate, track: SlotTracker, soundings: list[Soundi
     bundles = in_bundles(track, [each.of(poor) for each in soundings], FINEST)
     if not all(each.can_tell_streams() for each in bundles):
         return estimate
-    narrow = tracked_in(bundles, None, 0)[1]
-    return estimate.with_links(poor, narrow, variance(narrow) < SURER * variance(estimate)[poor])
+    # Both start cold, so that the bundles win only by what the band's width costs.
+    narrow, wide = tracked_in(bundles, None, 0)[1], track(None, [each.of(poor) for each in soundings], 0)[1]
+    return estimate.with_links(
+        poor, narrow, variance(narrow) < SURER * variance(wide).minimum(variance(estimate)[poor])
+    )

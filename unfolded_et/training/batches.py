@@ -188,11 +188,7 @@ def draw_batch(
     if isinstance(source, PilotSource):
         return source.draw(size, epochs, rng)
     if isinstance(source, WidebandSource):
-        own = {
-            name: value
-            for name in ("radio_share", "wifi_share", "snr_db")
-            if (value := getattr(source, name)) is not None
-        }
+        own = {name: value for name in ("radio_share", "wifi_share") if (value := getattr(source, name)) is not None}
         c = replace(c, ports=int(rng.choice(source.ports or (c.ports,))), **own)
         links, varied_share = _wideband_links(source, size, epochs, c, rng), source.varied_share
     else:

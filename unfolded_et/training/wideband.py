@@ -28,6 +28,7 @@ MARGIN = 8  # samples at either end, which keep the resampling error below -60 d
 NEGLECTED_ENERGY = 1e-3  # may lie beyond a link's longest delay
 SHORTEST_SPREAD_S = 20e-9
 MOST_PATHS = 25
+RIPPLE, DIFFUSE = (3e-4, 0.03), (0.03, 30.0)  # power at all delays alike, over that of the paths
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,6 @@ class WidebandSource:
     beams: int | None = None  # in each epoch, in place of a draw
     radio_share: float | None = None  # likewise
     wifi_share: float | None = None
-    snr_db: tuple[float, float] | None = None
     varied_share: float = 0.0  # batches with other beams, other codes on the ports, or gaps in the pilots
     known_array_share: float = 0.5  # batches whose model is told the array's shape; with beams, all
     known_range_share: float = (
@@ -247,7 +247,8 @@ def _rough(x: Tensor, grid: tuple[int, int], spread: float, rng: np.random.Gener
     antennas, tones = grid
     if rng.random() < 0.65 or not spread:
         rows = antennas if rng.random() < 0.5 else 1
-        factor = 1 + complex_normal(rng, rows * tones, log_uniform(rng, (3e-4, 0.03))).reshape(rows, tones)
+        size = log_uniform(rng, DIFFUSE if rng.random() < 0.15 else RIPPLE)
+        factor = (1 + complex_normal(rng, rows * tones, size).reshape(rows, tones)) / math.sqrt(1 + size)
     else:
         streams = rng.uniform(-1, 1, rng.integers(2, 5)) * spread * log_uniform(rng, (0.1, 1.0))
         factor = np.exp(-1j * math.tau * np.outer(np.resize(streams, antennas), np.arange(tones)))

@@ -22,6 +22,10 @@ class Ownership(NamedTuple):
     among_ports: Tensor  # and modes
     of_other_ports: Tensor  # that it is another's at a cyclic shift, which unlike another mode's no solver can tell
 
+    @property
+    def chance(self) -> Tensor:
+        return self.among_delays * self.among_ports
+
 
 def _envelope(memory: Memory, forecast: Forecast, news: Innovation) -> Tensor:
     """[B,M,D]: a smooth profile with the link's mean delay and spread, and each mode's power."""
@@ -41,5 +45,5 @@ def ownership(memory: Memory, forecast: Forecast, news: Innovation) -> Ownership
     blurred = pattern.blurred(envelope, envelope)[0][..., kept] + floor
     own = (forecast.sensing.coverage + FAINT) * blurred
     spilled = forecast.crosstalk.spilled(envelope, envelope)[0][..., kept]
-    among_ports, crowded = own / (own + spilled), 1 - pattern.resolved * pattern.period
-    return Ownership((envelope / (pattern.spacing * blurred)).clamp_max(1), among_ports, crowded * (1 - among_ports))
+    among_delays, among_ports = (envelope / (pattern.spacing * blurred)).clamp_max(1), own / (own + spilled)
+    return Ownership(among_delays, among_ports, pattern.crowded * (1 - among_ports))

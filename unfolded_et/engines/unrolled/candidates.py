@@ -88,4 +88,8 @@ def choice(
     predicted = phi.mean(forecast.missed.mean(-1, keepdim=True) * fitting.pattern.spacing / power)[:, 0]
     # A refresh also forgets the modes that these pilots say nothing of, so it takes that much more to justify it.
     at_stake = (phi.cover.mean(1) + FAINT) ** -2
-    return decide(gate, residuals, trusted[:, 0] * (1 + predicted * (gate.margin == "predictive")) * at_stake)
+    # A few pilots of another link leak into every delay, and pass for noise. No candidate can miss by less than that.
+    values = held.sum(-1) * phi.coverage.sum(1) + FAINT
+    usual = phi.mean(forecast.noise / (power * gain.square()))[:, 0]
+    least = (residuals.square().sum(-1).amin(1, keepdim=True) / values).maximum(usual).clamp_max(1)
+    return decide(gate, residuals, trusted[:, 0] * (least + predicted * (gate.margin == "predictive")) * at_stake)

@@ -46,6 +46,7 @@ class Constants(NamedTuple):
     # The radio. Doubts multiply a measurement's variance.
     noise_rate: Value = 0.4
     sync_doubt: Value = 3.6
+    cfo_trust: Value = 5.0  # log odds
     joint_doubt: Value = 4.5
     tilt_doubt: Value = 0.73
     tilt_slip: Value = 0.5  # of a sub-band's delay in each sounding, over the variance of its timing

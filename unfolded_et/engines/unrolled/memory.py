@@ -67,7 +67,6 @@ class Memory(NamedTuple):
     sync: Tensor  # [B,3,1] of the last sounding
     centre: Tensor  # [B,3,1] about which they scatter
     rate: Tensor  # [B,3,1] CFO and drift
-    turns: Tensor  # [B,2,1] the phase's last two steps, in radians an epoch
     anchor: Tensor  # [B,2,1] the young link's mean delay, as a phasor
     odds: Tensor  # [B,3,H] log, over a new link's
     habits: Tensor  # [B,HABITS,1]
@@ -95,7 +94,7 @@ class Memory(NamedTuple):
             *(zeros(*lead, *bins) for lead in ((2, ORDER), (ORDER, ORDER), (), (), (), (hidden,), (NOTES,))),
             *(zeros(*shape) for shape in ((2, modes, modes), (2, GROUPS, modes, modes), *[(modes, 1)] * 5)),
             *(zeros(*lead, tones) for lead in ((1,), (1,), (1,), (2, modes), (2, LINES, modes), (2,))),
-            *(zeros(*shape) for shape in ((3, 1), (3, 1), (3, 1), (2, 1), (2, 1), (3, HYPOTHESES), (HABITS, 1))),
+            *(zeros(*shape) for shape in ((3, 1), (3, 1), (3, 1), (2, 1), (3, HYPOTHESES), (HABITS, 1))),
             *(zeros(rows, tones) for rows in (HYPOTHESES, HYPOTHESES, 2, 1)),
             *(zeros(2, size) for size in (modes, HYPOTHESES)),
             *(zeros(1, 1) for _ in range(5)),

@@ -107,6 +107,11 @@ class Pattern:
         return torch.lerp(self.room[:, 1:], self.room[:, :1], EARLY) / self.period
 
     @property
+    def crowded(self) -> Tensor:
+        """The share of the comb's range that other ports take."""
+        return 1 - self.resolved * self.period
+
+    @property
     def position(self) -> Tensor:
         """[B,1,D]: each delay's place in that range, from 0 to 1."""
         (earliest, latest), resolved = self.layout.bounds.unbind(0), self.resolved

@@ -33,6 +33,7 @@ WANDER, CHANCES = torch.tensor(
     device="cpu",
 ).unbind(0)
 SWITCHING = 0.04  # the chance that a radio draws its habits anew in an epoch
+CFO_CHANCE = 0.9  # and what a new link adds to that for its phase
 STRAY_RATE = 0.5
 LEAKAGE = 0.01  # of the channel's power
 LONGEST_DRIFT = 40.0  # epochs
@@ -60,7 +61,7 @@ def expected(chances: Tensor, values: Tensor) -> Tensor:
     return (chances * values).sum(-1, keepdim=True)
 
 
-def chances_of(memory: Memory, switching: float = SWITCHING) -> Tensor:
+def chances_of(memory: Memory, switching: Tensor | float = SWITCHING) -> Tensor:
     """[B,3,H] for the next sounding."""
     first = constant(CHANCES, memory.odds)
     return torch.lerp((memory.odds + first.log()).softmax(-1), first, switching)
@@ -114,7 +115,12 @@ def _weighed(before: Tensor, wander: Tensor, value: Tensor, variance: Tensor, ev
 
 def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: Constants) -> Synchronised:
     """The memory with the sync of the pilots that the `forecast` is for."""
-    pattern, young, wander, before = forecast.pattern, forecast.young, constant(WANDER, memory.odds), chances_of(memory)
+    pattern, young, wander = forecast.pattern, forecast.young, constant(WANDER, memory.odds)
+    # Until its rate is known, a CFO looks like a new phase. So a young link takes any step for a rate, and tries it.
+    in_a_row = (
+        forecast.sensing.mean((memory.interval / forecast.mode_age).clamp_max(1) * (1 - forecast.mode_unheard)) ** 4
+    )
+    before = chances_of(memory, SWITCHING + pad(CFO_CHANCE * in_a_row * young**4, (0, 0, 0, 2)))
     start, bias, m = memory.predicted_sync(), memory.centre[:, 2:], _measured(memory, forecast)
     values = torch.cat([wrapped(m.phase), m.timing, m.gain - bias], 1)
     variances = torch.cat([m.phase_variance, m.timing_variance, m.phase_variance], 1)
@@ -143,15 +149,13 @@ def synchronised(memory: Memory, forecast: Forecast, controller: Controller, c: 
 
     # The phase walks on from the last sounding's, the timing scatters about a line, and the gain about a level.
     follow = (follow + torch.cat([torch.full_like(young, 6), 2 * young - 2, 3 * young - 2], 1)).sigmoid()
-    speed = (speed + torch.cat([3 * phase.chances[..., 2:].sum(-1, keepdim=True) - 2, 2 * young - 4], 1)).sigmoid()
+    as_cfo = 3 * phase.chances[..., 2:].sum(-1, keepdim=True) + c.cfo_trust * in_a_row * phase.chances[..., -1:]
+    speed = (speed + torch.cat([as_cfo - 2, 2 * young - 4], 1)).sigmoid()
     further_bias = values[:, 2:] / (1 + 10 * variances[2] + values[:, 2:].square())
     memory = memory._replace(
         sync=_phase_wrapped(start + step),
         centre=_phase_wrapped(memory.centre + follow * torch.cat([step[:, :2], further_bias], 1)),
         rate=_phase_wrapped(memory.rate + pad(speed, (0, 0, 0, 1)) * step / memory.interval.clamp_min(1)),
-        turns=torch.cat(
-            [wrapped(memory.rate[:, :1] + step[:, :1] / memory.interval.clamp_min(1)), memory.turns[:, :1]], 1
-        ),
         odds=odds_of(chances),
         habits=habits,
         strays=torch.lerp(memory.strays, strays, STRAY_RATE * pattern.near),

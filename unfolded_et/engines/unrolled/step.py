@@ -111,7 +111,8 @@ def corrected(
     bank, spectra = doppler.heard(memory.bank, pattern, turn, *filled, cut=controller.training)
 
     # The controller sets this epoch's values
-    plausible, owned = forecast.plausible(c), ownership(memory, forecast, news)
+    owned = ownership(memory, forecast, news)
+    plausible = torch.lerp(forecast.plausible(c), owned.chance, pattern.crowded)
     say = ((memory.level + news.raw * plausible * cover) / news.noise - 1).relu().log1p().square() + 1e-3
     v, notes, hidden = controller.of_bins(
         inputs.of_bins(memory, forecast, news, spectra, plausible, owned),
@@ -195,7 +196,7 @@ def _births(forecast: Forecast, news: Innovation, plausible: Tensor, v: BinValue
 
 def _analytic_notes(forecast: Forecast, news: Innovation, owned: Ownership, c: Constants) -> Tensor:
     """[B,NOTES,M,D]."""
-    chance, ones = owned.among_delays * owned.among_ports, torch.ones_like(news.raw)
+    chance, ones = owned.chance, torch.ones_like(news.raw)
     at_stake = (forecast.signal + forecast.foreign)[..., : ones.shape[-1]] + (news.raw - 3 * news.expected).relu()
     doubt = c.disputed * (1 - chance).square() + c.leak * owned.of_other_ports
     disputed = chance * doubt * at_stake * forecast.new_paths + 1e-6 * news.noise
