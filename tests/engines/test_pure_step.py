@@ -58,7 +58,6 @@ def mapped(step):
 TRANSFORMS = {
     "eager": lambda step: step,
     "vmap": mapped,
-    "export": lambda step: torch.export.export(step, (step.initial(LINKS), *link()[1][0])).module(),
     "one graph": partial(torch.compile, fullgraph=True, backend="eager"),
 }
 
@@ -82,6 +81,7 @@ def test_a_noise_var_of_zero_is_unknown():
 
 
 def test_the_onnx_file_takes_any_number_of_links(tmp_path, monkeypatch, capfd):
+    """It is made by way of `torch.export`."""
     runtime, path = pytest.importorskip("onnxruntime"), str(tmp_path / "twin.onnx")
     assert main(["export", "--grid", "3,20", "--delay-range", "-0.05,0.1", "--out", path]) == 0
     session = runtime.InferenceSession(path)

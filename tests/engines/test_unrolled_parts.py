@@ -25,7 +25,7 @@ def sounded(tones, grid=(1, 20)):
 @pytest.mark.parametrize(
     ("tones", "spacing", "near"),
     [
-        (range(0, 96, 4), 4, range(0, 95)),
+        (range(0, 96, 4), 4, range(96)),
         (range(24, 48), 1, range(24, 48)),
         ([*range(8, 24, 2), *range(60, 80, 2)], 2, [*range(8, 24), *range(60, 80)]),
     ],

@@ -56,10 +56,8 @@ FORMAT = {
     "unrolled": "memory link window",
     "unrolled-epoch": "memory interval",
     "unrolled-memory": "mean covariance level shift spread hidden notes modes scatter noise precision exposure "
-    "silence mode_doubt known "
-    "age pilots residual bank tone_doubt sync centre rate turns anchor odds habits joints tilts strays gauge "
-    "chains chain_odds unit "
-    "power told heard interval",
+    "silence mode_doubt known age pilots residual bank tone_doubt sync centre rate anchor odds habits joints tilts "
+    "strays gauge chains chain_odds unit power told heard interval",
 }
 
 

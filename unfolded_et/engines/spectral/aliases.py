@@ -67,9 +67,12 @@ class Onsets(NamedTuple):
         lateness = ((after - LATE) / (1 - LATE)).relu() * 2
         late = (self.profile.unsqueeze(1) @ lateness - error[:, None, None] * lateness.mean(1, True) / 2).relu()
         share = late / (1 + late / TAIL) + (mean_square / FULL**2).pow(STEEPNESS / 2)
-        # What lies at every delay has no onset, and is as likely to lie in any other range.
-        white = (PARTS * self.profile.unflatten(-1, (PARTS, -1)).sum(-1).amin(-1) - error).view(-1, 1, 1)
-        return (share * self.open_ended.unsqueeze(-1)).maximum(white).clamp_max(MOST_BEYOND)
+        return (share * self.open_ended.unsqueeze(-1)).maximum(self.white(error)).clamp_max(MOST_BEYOND)
+
+    def white(self, error: Tensor) -> Tensor:
+        """[B,1,1]: the share that lies at every delay. It has no onset, and is as likely to lie in any other range."""
+        least = self.profile.unflatten(-1, (PARTS, -1)).sum(-1).amin(-1)
+        return (PARTS * least - error).clamp(0, MOST_BEYOND).view(-1, 1, 1)
 
     def by_range(self, ranges: int) -> Tensor:
         """[B, ranges]: the share of the power that should lie in each, by how much the first one's profile leaves."""

@@ -212,7 +212,10 @@ class Update:
         if self.inference.audit is not None:
             features = features_of(belief, before, system, receiver, aliased, self.age)
             calibration, on_phase_variance = self.inference.audit.log_factors(features)
-            phase_variance = phase_variance * on_phase_variance.exp()[:, None, None]
+            # Between a comb's teeth, what is white is wrong in the estimate and missing from it. The network was fitted
+            # on profiles with an onset, and would talk that away.
+            white = 2 * onsets.white(system.estimate_error.detach()) * (_comb_offsets(belief, system) > 0)
+            phase_variance = (phase_variance * on_phase_variance.exp()[:, None, None]).maximum(white)
         calibration = pick(self.attended, calibration, before.calibration)
         phase_variance = pick(self.attended, phase_variance, before.phase_variance)
         return replace(belief, calibration=calibration, phase_variance=phase_variance)
@@ -238,6 +241,13 @@ class Update:
         return (self.settings.hop_iterations * (system.snr / EASY_SNR).sqrt().clamp(1, 4)).round()
 
 
+def _comb_offsets(belief: SpectralBelief, system: WindowSystem) -> Tensor:
+    """[L or 1]: how far each tone lies past a tooth."""
+    layout = system.layout
+    tone = torch.arange(belief.band.tones if layout.stride > 1 else 1, device=belief.scale.device)
+    return (tone - layout.offsets[0]) % layout.stride
+
+
 @torch.no_grad()
 def _coherence(belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> Tensor:
     """[B, A or 1, L or 1]: what is left of an entry on average, over a comb's and a sweep's aliases."""
@@ -245,8 +255,7 @@ def _coherence(belief: SpectralBelief, system: WindowSystem, onsets: Onsets) -> 
     if layout.stride > 1:
         tone = torch.arange(layout.stride, dtype=coherence.dtype, device=coherence.device)
         by_offset = onsets.coherence(tone * (2 * torch.pi / layout.stride), system.estimate_error)
-        offset = (torch.arange(belief.band.tones, device=tone.device) - layout.offsets[0]) % layout.stride
-        coherence = by_offset[:, None, offset]
+        coherence = by_offset[:, None, _comb_offsets(belief, system)]
     if belief.link.window.has_beams and system.regular and (by_mode := sweeps.beam_coherence(system)) is not None:
         coherence = coherence * by_mode.unsqueeze(-1)
     return coherence

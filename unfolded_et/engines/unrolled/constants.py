@@ -26,12 +26,12 @@ class Constants(NamedTuple):
     # Its Doppler spread, from the size and the persistence of the misses
     hurry: Value = 2.4  # of a young link
     patience: Value = 0.5  # the power of a sweep's length by which its first spread is narrower
-    expected_miss: Value = 0.5
+    expected_miss: Value = 0.42  # the mean of x / (1 + x) for a miss x as expected is 0.40
     whiteness: Value = 0.22
     spread_own: Value = 0.14
     spread_delay: Value = 0.15
     spread_link: Value = 0.2
-    spread_strain: Value = 0.075  # and from the derivatives' power, where it exceeds
+    spread_strain: Value = 0.12  # and from the derivatives' power, where it exceeds
     usual_motion: Value = 0.8  # this share of the bin's
     # Its shift, from the estimate's turn
     shift_own: Value = 0.14
