@@ -45,7 +45,7 @@ class Constants(NamedTuple):
     width: Value = 0.33
     # The radio. Doubts multiply a measurement's variance.
     noise_rate: Value = 0.4
-    sync_doubt: Value = 3.6
+    sync_doubt: Value = 5.0
     cfo_trust: Value = 5.0  # log odds
     joint_doubt: Value = 4.5
     tilt_doubt: Value = 0.73

@@ -90,7 +90,7 @@ def learned(
 
     following = _level(level, size, 1 - unexplained[:, 0], forecast, v, c)
     widening = hurry * _widening(forecast, news, v, c) + cover * v.spread / 16
-    # Misses alone let a spread dwindle while the derivatives grow in its stead, and nothing damps those off the pilots.
+    # Misses alone let the spread dwindle and the derivatives grow in its stead, undamped where no pilot lies.
     strain = mean[:, 1:].power().mean(1) / (fullest * c.usual_motion * (size + 1))
     widening = widening + cover * c.spread_strain * strain.square().log1p()
     # Whoever sweeps the modes in turn expects a channel that lasts for the sweep.
