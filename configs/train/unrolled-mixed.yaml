@@ -3,10 +3,10 @@ format_version: 1
 model:
   twin: runs/unrolled-long/model.pt
   compile: true
-  learning_rate: 0.003
-  clip_norm: 1.2
+  learning_rate: 0.002
+  clip_norm: 2.5
   factor_rate: 1.5
-  calibration: 0.3
+  calibration: 0.1  # with more, the batches that are far too sure would be the ones that get clipped
   calibration_limit: 20
   truncation: 8
   lag: 3
@@ -16,7 +16,7 @@ data:
   batch_size: 16
   trajectory_epochs: 120
   batches: 150
-  seed: 4
+  seed: 5
   wideband:
     - &links
       links: 2000
@@ -157,5 +157,5 @@ data:
 charts:
   baselines: []
 trainer:
-  max_epochs: 9
+  max_epochs: 6
   default_root_dir: runs/unrolled-mixed

@@ -31,8 +31,6 @@ class Constants(NamedTuple):
     spread_own: Value = 0.14
     spread_delay: Value = 0.15
     spread_link: Value = 0.2
-    spread_strain: Value = 0.12  # and from the derivatives' power, where it exceeds
-    usual_motion: Value = 0.8  # this share of the bin's
     # Its shift, from the estimate's turn
     shift_own: Value = 0.14
     shift_delay: Value = 0.35

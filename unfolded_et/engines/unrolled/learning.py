@@ -16,6 +16,8 @@ from unfolded_et.sensing.planes import Planes
 SPREADS = (-5.0, 2.5)  # the range of the log spread
 LINE_WIDTH = 0.11  # radians an epoch; a steady path seems so wide in the periodogram
 HIGHEST_LEVEL = 1e13
+# Not learned: they pay off only over hundreds of epochs, and training looks back a few.
+USUAL_MOTION, STRAIN_RATE = 0.8, 0.12  # the derivatives' power over the bin's, and the widening beyond it
 
 
 def beside(values: Tensor) -> Tensor:
@@ -91,8 +93,8 @@ def learned(
     following = _level(level, size, 1 - unexplained[:, 0], forecast, v, c)
     widening = hurry * _widening(forecast, news, v, c) + cover * v.spread / 16
     # Misses alone let the spread dwindle and the derivatives grow in its stead, undamped where no pilot lies.
-    strain = mean[:, 1:].power().mean(1) / (fullest * c.usual_motion * (size + 1))
-    widening = widening + cover * c.spread_strain * strain.square().log1p()
+    strain = mean[:, 1:].power().mean(1) / (fullest * USUAL_MOTION * (size + 1))
+    widening = widening + cover * STRAIN_RATE * strain.square().log1p()
     # Whoever sweeps the modes in turn expects a channel that lasts for the sweep.
     widening = widening + (memory.heard < 2) * c.patience * (cover.mean(1, keepdim=True) + 1e-3).log()
     own_turn = c.shift_own * turning / (size + 1) * (v.shift_rate / 2).exp()
