@@ -77,11 +77,13 @@ def or_in_bundles(estimate: Estimate, track: SlotTracker, soundings: list[Soundi
     poor = (variance(estimate) > POOR * of_pilots).nonzero()[:, 0]
     if not len(poor) or len(track.subcarrier_index) <= BLOCK * FINEST:
         return estimate
-    bundles = in_bundles(track, [each.of(poor) for each in soundings], FINEST)
+    of_poor = [each.of(poor) for each in soundings]
+    bundles = in_bundles(track, of_poor, FINEST)
     if not all(each.can_tell_streams() for each in bundles):
         return estimate
-    # Both start cold, so that the bundles win only by what the band's width costs.
-    narrow, wide = tracked_in(bundles, None, 0)[1], track(None, [each.of(poor) for each in soundings], 0)[1]
-    return estimate.with_links(
-        poor, narrow, variance(narrow) < SURER * variance(wide).minimum(variance(estimate)[poor])
-    )
+    narrow = tracked_in(bundles, None, 0)[1]
+    surer = variance(narrow) < SURER * variance(estimate)[poor]
+    if surer.any():
+        # The bundles start cold. Against the whole band from cold, they win only by what its width costs.
+        surer &= variance(narrow) < SURER * variance(track(None, of_poor, 0)[1])
+    return estimate.with_links(poor, narrow, surer)

@@ -17,6 +17,7 @@ from unfolded_et.engines.unrolled.sensing import FAINT, Sensing
 from unfolded_et.engines.unrolled.units import in_working_units
 from unfolded_et.sensing.pilots import is_held
 from unfolded_et.sensing.planes import Planes, on_each
+from unfolded_et.sensing.tensors import energy
 from unfolded_et.solvers.fista import UETFISTA
 from unfolded_et.twin.gate import GateSettings, decide
 
@@ -91,5 +92,5 @@ def choice(
     # A few pilots of another link leak into every delay, and pass for noise. No candidate can miss by less than that.
     values = held.sum(-1) * phi.coverage.sum(1) + FAINT
     usual = phi.mean(forecast.noise / (power * gain.square()))[:, 0]
-    least = (residuals.square().sum(-1).amin(1, keepdim=True) / values).maximum(usual).clamp_max(1)
+    least = (energy(residuals).amin(1, keepdim=True) / values).maximum(usual).clamp_max(1)
     return decide(gate, residuals, trusted[:, 0] * (least + predicted * (gate.margin == "predictive")) * at_stake)
