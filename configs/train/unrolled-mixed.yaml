@@ -16,7 +16,7 @@ data:
   batch_size: 16
   trajectory_epochs: 120
   batches: 150
-  seed: 5
+  seed: 6
   wideband:
     - &links
       links: 2000
@@ -60,13 +60,13 @@ data:
     - &ports
       <<: *links
       name: ports
-      weight: 0.4
+      weight: 1.0
       ports: [2, 2, 2, 3, 4]
       antennas: [1, 8]
-      tones: [48, 300]
+      tones: [32, 300]
       most_bins: 1200
       most_hops: 4
-      delay_fill: [0.15, 2.5]
+      delay_fill: [0.04, 2.5]
       timing_offset: [-0.04, 0.02]
       known_range_share: 0.15
       varied_share: 0.4
@@ -82,9 +82,9 @@ data:
       tones: [168, 168]
       batch_bins: 5376
       most_hops: 2
-      delay_fill: [0.3, 3.0]
+      delay_fill: [0.15, 3.0]
       known_range_share: 0
-      varied_share: 0
+      varied_share: 0.25
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 1}]
     - &beams
       <<: *links
@@ -157,5 +157,5 @@ data:
 charts:
   baselines: []
 trainer:
-  max_epochs: 6
+  max_epochs: 8
   default_root_dir: runs/unrolled-mixed

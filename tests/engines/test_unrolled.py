@@ -395,3 +395,12 @@ def test_another_depth_starts_from_the_shipped_weights_and_is_saved(tmp_path):
     et.save(deeper, tmp_path / "mine.pt")
     assert_same_track(track := et.load(tmp_path / "mine.pt")(**pilots), deeper(**pilots))
     assert nmse_db(track.x_hat, x) < nmse_db(model("unrolled")(**pilots).x_hat, x) + 0.5
+
+
+def test_a_slot_s_answer_at_its_soundings_is_as_good_as_their_own_though_the_chains_turn():
+    x, pilots = link(radio=Radio(chain_turns="any"))
+    twin, times = model("unrolled"), torch.tensor([4.0, 5.0]).numpy()
+    track = twin(**pilots)
+    channel, variance = twin.at([twin(**during(pilots, slice(5))).state, track.state], times, times)
+    assert nmse_db(to_bins(channel), x[:, 4:]) < nmse_db(track.x_hat[:, 4:], x[:, 4:]) + 0.5
+    assert 0.5 < variance.mean() / track.H_variance[:, 4:].mean() < 1.1

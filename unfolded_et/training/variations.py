@@ -13,7 +13,7 @@ from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.twin.inputs import Observation
 
-WIDEST_IMBALANCE_DB = 15.0  # between ports
+WIDEST_IMBALANCE_DB = 25.0  # between ports
 
 
 def varied(pilots: Observation, x: Tensor, rng: np.random.Generator) -> Observation:

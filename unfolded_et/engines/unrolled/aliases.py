@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.forecast import Forecast, Innovation
 from unfolded_et.engines.unrolled.learning import by_link
 from unfolded_et.engines.unrolled.memory import Memory
@@ -27,7 +28,7 @@ class Ownership(NamedTuple):
         return self.among_delays * self.among_ports
 
 
-def _envelope(memory: Memory, forecast: Forecast, news: Innovation) -> Tensor:
+def _envelope(memory: Memory, forecast: Forecast, news: Innovation, c: Constants) -> Tensor:
     """[B,M,D]: a smooth profile with the link's mean delay and spread, and each mode's power."""
     pattern, position = forecast.pattern, forecast.pattern.position
     new = (news.raw - 3 * news.expected).relu() * forecast.new_paths
@@ -35,12 +36,12 @@ def _envelope(memory: Memory, forecast: Forecast, news: Innovation) -> Tensor:
     middle = by_link(power * position) / by_link(power)
     spread = (by_link(power * (position - middle).square()) / by_link(power) + pattern.count**-2).sqrt()
     away = (position - middle) / spread
-    shape = (1 + (away.relu() + RISE * (-away - 1).relu()) / 6) ** -6
+    shape = (-c.tail * ((away.relu() + RISE * (-away - 1).relu()) / c.tail).log1p()).exp()
     return shape * (power.sum(-1, keepdim=True) / shape.sum(-1, keepdim=True))
 
 
-def ownership(memory: Memory, forecast: Forecast, news: Innovation) -> Ownership:
-    envelope, pattern = _envelope(memory, forecast, news), forecast.pattern
+def ownership(memory: Memory, forecast: Forecast, news: Innovation, c: Constants) -> Ownership:
+    envelope, pattern = _envelope(memory, forecast, news, c), forecast.pattern
     kept, floor = slice(envelope.shape[-1]), 1e-5 * envelope.amax(-1, keepdim=True)
     blurred = pattern.blurred(envelope, envelope)[0][..., kept] + floor
     own = (forecast.sensing.coverage + FAINT) * blurred

@@ -7,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from unfolded_et.engines.unrolled import dynamics, radio
 from unfolded_et.engines.unrolled.answer import answer
-from unfolded_et.engines.unrolled.constants import Constants
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
-from unfolded_et.engines.unrolled.step import later
-from unfolded_et.sensing.tensors import phasor, power
+from unfolded_et.sensing.tensors import phasor, power, wrapped
 
 SHARPNESS = 3  # the two estimates share most of their pilots, so the surer one counts for more than its precision
 PHASE_NOISE = 0.1  # its variance between two soundings, at most; a far larger turn is a CFO's, and runs straight
@@ -25,27 +24,29 @@ def reversed_in_time(memory: Memory) -> Memory:
     return memory._replace(mean=mean, covariance=covariance, shift=-memory.shift, rate=-memory.rate)
 
 
-def _carried(memory: Memory, epochs: float, layout: Layout, c: Constants) -> tuple[Tensor, Tensor]:
-    """The channel and its variance [B,A,K] so many `epochs` later or earlier, in the user's units."""
+def _carried(memory: Memory, epochs: float, layout: Layout) -> tuple[Tensor, Tensor]:
+    """The channel and its variance [B,A,K] so many `epochs` later or earlier, in the user's units and this sync."""
     memory = memory if epochs >= 0 else reversed_in_time(memory)
-    channel, variance = answer(later(memory, torch.full_like(memory.unit, abs(epochs)), c), layout)
+    span = torch.full_like(memory.unit, min(abs(epochs), dynamics.LONGEST))
+    channel, variance = answer(dynamics.predicted(radio.later(memory, span), span), layout)
     return channel.complex() * memory.unit, variance * memory.unit.square()
 
 
 def at(
-    memories: Sequence[Memory], times: np.ndarray, wanted: np.ndarray, layout: Layout, c: Constants
+    memories: Sequence[Memory], times: np.ndarray, wanted: np.ndarray, layout: Layout
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """The channel and its variance [B,A,K] at each `wanted` time, from the `memories` after soundings at `times`."""
 
     @cache
     def carried(sounding: int, time: float) -> tuple[Tensor, Tensor]:
-        return _carried(memories[sounding], time - times[sounding], layout, c)
+        return _carried(memories[sounding], time - times[sounding], layout)
 
     @cache
     def unforeseen(source: int, target: int) -> tuple[Tensor, Tensor]:
-        """What one sounding misses of another: a common turn [B,1,1], and the rest [B,A,K]."""
+        """What one sounding misses of another: a turn of each chain [B,A,1], and the rest [B,A,K]."""
         foreseen, found = (carried(each, times[target])[0] for each in (source, target))
-        turn = (foreseen.conj() * found).sum((1, 2), keepdim=True).angle()
+        own = wrapped(memories[target].chains - memories[source].chains)[:, 0, :, None]
+        turn = own + ((foreseen * phasor(own)).conj() * found).sum((1, 2), keepdim=True).angle()
         return turn, found * phasor(-turn) - foreseen
 
     for time in wanted:

@@ -13,6 +13,7 @@ class Constants(NamedTuple):
     birth_gain: Value = 0.09  # the share of the miss that becomes variance
     stray_births: Value = 0.002  # of the noise, in every bin, so that one that was empty can be found
     alias_share: Value = 0.0001  # of that, for delays beyond a fixed comb's range
+    tail: Value = 11.0  # the power by which a delay profile falls off, far out; with more it is an exponential
     # The filter
     padding_fade: Value = 0.016  # nepers an epoch, far from the band, where nothing holds the estimate
     resolved: Value = 0.5  # a bin learns from at most so many times its own power

@@ -111,7 +111,7 @@ def corrected(
     bank, spectra = doppler.heard(memory.bank, pattern, turn, *filled, cut=controller.training)
 
     # The controller sets this epoch's values
-    owned = ownership(memory, forecast, news)
+    owned = ownership(memory, forecast, news, c)
     plausible = torch.lerp(forecast.plausible(c), owned.chance, pattern.crowded)
     say = ((memory.level + news.raw * plausible * cover) / news.noise - 1).relu().log1p().square() + 1e-3
     v, notes, hidden = controller.of_bins(

@@ -207,8 +207,8 @@ class UnrolledTwin(BaseTwin):
         return replace(belief, memory=later(belief.memory, epochs_on, c), answered=None)
 
     def at(self, states: Sequence[TwinState], times: np.ndarray, wanted: np.ndarray) -> tuple[Tensor, Tensor]:
-        beliefs, c = [cast(UnrolledBelief, state.belief) for state in states], self.controller.values(states[0].unit)
-        found = between.at([each.memory for each in beliefs], times, wanted, beliefs[0].layout, c)
+        beliefs = [cast(UnrolledBelief, state.belief) for state in states]
+        found = between.at([each.memory for each in beliefs], times, wanted, beliefs[0].layout)
         channels, variances = zip(*found, strict=True)
         return torch.stack(channels, 1), torch.stack(variances, 1)
 
