@@ -62,14 +62,22 @@ def efforts(setup: Setup) -> dict[str, dict[str, str]]:
     rows = {}
     for name, source, load in (("unrolled", setup.unrolled, et.load), ("neural", setup.network, neural)):
         runs, model = training_runs(str(source)), load(source)
-        seconds = [run.get("cpu_seconds") for run in runs]
         rows[name] = {
             "Weights": f"{sum(each.numel() for each in model.parameters()):,}",
             "Links": f"{max(run.get('links', 0) for run in runs):,}",
             "Steps": f"{sum(run.get('steps', 0) for run in runs):,}",
-            "CPU-hours": "not recorded" if None in seconds else f"{sum(filter(None, seconds)) / 3600:.1f}",
+            "CPU-hours": _hours(runs),
         }
     return rows
+
+
+def _hours(runs: list[dict[str, Any]]) -> str:
+    """A run that has not recorded its time counts at the quickest pace, which has the least compiling in it."""
+    paces = [run["cpu_seconds"] / max(run["steps"], 1) for run in runs if "cpu_seconds" in run]
+    if not paces:
+        return "not recorded"
+    hours = sum(run.get("cpu_seconds", min(paces) * run.get("steps", 0)) for run in runs) / 3600
+    return "about " * (len(paces) < len(runs)) + f"{hours:.1f}"
 
 
 class Errors(NamedTuple):

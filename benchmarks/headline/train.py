@@ -1,7 +1,11 @@
-"""Train the tables' neural estimator, on other links of the same cases, pilots, SNR and radios."""
+"""Train the tables' neural estimator, on other links of the same cases, pilots, SNR and radios.
+
+Under torchrun each process draws links of its own, and a step takes their mean gradient.
+"""
 
 import argparse
 import math
+import os
 import time
 from copy import deepcopy
 from itertools import product
@@ -11,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 from pytorch_optimizer import SOAP
-from torch import Tensor
+from torch import Tensor, distributed
 
 from benchmarks.headline.cases import AHEAD, CASES, EPOCHS, RADIOS, SETTLED, TRAINING_SEED, WEIGHTS, Case
 from examples.neural_estimator import Estimator
@@ -63,6 +67,13 @@ def validated(network: Estimator, pools: dict[str, list[Paths]]) -> dict[str, fl
     return errors
 
 
+def _summed(tensors: list[Tensor]) -> None:
+    """In place, over all processes."""
+    if distributed.is_initialized():
+        for each in tensors:
+            distributed.all_reduce(each)
+
+
 def _saved(path: Path, content: Any) -> None:
     with replacing(path) as scratch:
         torch.save(content, scratch)
@@ -70,7 +81,7 @@ def _saved(path: Path, content: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.headline.train", description=__doc__)
-    parser.add_argument("--steps", type=int, default=40_000, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=80_000, help="default: %(default)s")
     parser.add_argument("--links", type=int, default=768, help="of each case (default: %(default)s)")
     parser.add_argument("--rate", type=float, default=0.003, help="the peak learning rate (default: %(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs/headline-network"), help="a run in it is resumed")
@@ -79,6 +90,9 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"give at least one step and {HELD_BACK + BATCH} links")
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    rank, processes = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    if processes > 1:
+        distributed.init_process_group("gloo")
     if not (drawn := given.out / f"links-{given.links}.pt").exists():
         _saved(drawn, {name: list(map(tuple, case.training_paths(given.links))) for name, case in CASES.items()})
     pools = {name: [Paths(*link) for link in pool] for name, pool in torch.load(drawn).items()}
@@ -90,25 +104,33 @@ def main(arguments: list[str] | None = None) -> None:
         run = torch.load(last)
         network.load_state_dict(run["network"])
         optimizer.load_state_dict(run["optimizer"])
-    began = time.process_time() - run["cpu_seconds"]
+    began, before = time.process_time(), run["cpu_seconds"]
     for step in range(run["steps"], given.steps):
         radio, name = turns[step % len(turns)]
         optimizer.zero_grad()
-        rng = np.random.default_rng([TRAINING_SEED, step])
-        loss_of(network, CASES[name], radio, pools[name][HELD_BACK:], rng).backward()
+        rng = np.random.default_rng([TRAINING_SEED, step, rank])
+        (loss_of(network, CASES[name], radio, pools[name][HELD_BACK:], rng) / processes).backward()
+        _summed([each.grad for each in network.parameters() if each.grad is not None])
         optimizer.param_groups[0]["lr"] = given.rate * min(1, (step + 1) / WARM_UP, 2 * (1 - step / given.steps))
         if torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0).isfinite():
             optimizer.step()
         if (step + 1) % VALIDATED_EVERY == 0 or step + 1 == given.steps:
+            _summed([seconds := torch.tensor(time.process_time() - began)])
+            if rank:
+                continue
             errors = validated(network, pools)
             print(f"step {step + 1}:", "; ".join(f"{name} {error:.1f}" for name, error in errors.items()), flush=True)
-            spent = {"steps": step + 1, "cpu_seconds": time.process_time() - began}
+            spent = {"steps": step + 1, "cpu_seconds": before + float(seconds)}
             if (mean := sum(errors.values()) / len(errors)) < run["best"]:
                 record = spent | {"links": given.links * len(CASES), "learning_rate": given.rate, "validation": errors}
                 write_checkpoint(given.out / WEIGHTS.name, OwnModel(deepcopy(network)), record)
             run = spent | {"best": min(mean, run["best"])}
             _saved(last, run | {"network": network.state_dict(), "optimizer": optimizer.state_dict()})
-    print(f"The best weights are in {given.out / WEIGHTS.name}; give them to the benchmark with --network.")
+    if processes > 1:
+        distributed.barrier()
+        distributed.destroy_process_group()
+    if not rank:
+        print(f"The best weights are in {given.out / WEIGHTS.name}; give them to the benchmark with --network.")
 
 
 if __name__ == "__main__":
