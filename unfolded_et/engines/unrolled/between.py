@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -24,12 +25,20 @@ def reversed_in_time(memory: Memory) -> Memory:
     return memory._replace(mean=mean, covariance=covariance, shift=-memory.shift, rate=-memory.rate)
 
 
-def _carried(memory: Memory, epochs: float, layout: Layout) -> tuple[Tensor, Tensor]:
-    """The channel and its variance [B,A,K] so many `epochs` later or earlier, in the user's units and this sync."""
+class _Carried(NamedTuple):
+    channel: Tensor  # [B,A,K] in the user's units
+    variance: Tensor
+    phase: Tensor  # [B,A,1] the radio's and each chain's, as far as it is foreseen
+
+
+def _carried(memory: Memory, epochs: float, layout: Layout) -> _Carried:
+    """So many `epochs` later or earlier."""
     memory = memory if epochs >= 0 else reversed_in_time(memory)
     span = torch.full_like(memory.unit, min(abs(epochs), dynamics.LONGEST))
-    channel, variance = answer(dynamics.predicted(radio.later(memory, span), span), layout)
-    return channel.complex() * memory.unit, variance * memory.unit.square()
+    memory = dynamics.predicted(radio.later(memory, span), span)
+    channel, variance = answer(memory, layout)
+    phase = memory.sync[:, :1] + memory.chains[:, 0, :, None]
+    return _Carried(channel.complex() * memory.unit, variance * memory.unit.square(), phase)
 
 
 def at(
@@ -38,24 +47,25 @@ def at(
     """The channel and its variance [B,A,K] at each `wanted` time, from the `memories` after soundings at `times`."""
 
     @cache
-    def carried(sounding: int, time: float) -> tuple[Tensor, Tensor]:
+    def carried(sounding: int, time: float) -> _Carried:
         return _carried(memories[sounding], time - times[sounding], layout)
 
     @cache
     def unforeseen(source: int, target: int) -> tuple[Tensor, Tensor]:
         """What one sounding misses of another: a turn of each chain [B,A,1], and the rest [B,A,K]."""
-        foreseen, found = (carried(each, times[target])[0] for each in (source, target))
-        own = wrapped(memories[target].chains - memories[source].chains)[:, 0, :, None]
-        turn = own + ((foreseen * phasor(own)).conj() * found).sum((1, 2), keepdim=True).angle()
-        return turn, found * phasor(-turn) - foreseen
+        foreseen, found = (carried(each, times[target]) for each in (source, target))
+        turn = wrapped(found.phase - foreseen.phase)
+        # A further small turn is a Doppler shift. Half a turn is a fade through zero, and no turn at all.
+        turn = turn + ((foreseen.channel * phasor(turn)).conj() * found.channel).sum((1, 2), keepdim=True).sgn().imag
+        return turn, found.channel * phasor(-turn) - foreseen.channel
 
     for time in wanted:
         if len(times) == 1:
-            yield carried(0, time)
+            yield carried(0, time)[:2]
             continue
         after = min(max(int(times.searchsorted(time)), 1), len(times) - 1)
         passed = np.clip((time - times[after - 1]) / (times[after] - times[after - 1]), -1, 2)
-        (first, first_variance), (second, second_variance) = carried(after - 1, time), carried(after, time)
+        (first, first_variance, _), (second, second_variance, _) = carried(after - 1, time), carried(after, time)
         # An oscillator does not jump between soundings so close, so a turn that was not foreseen runs straight through.
         (turn, missed), (back, _) = unforeseen(after - 1, after), unforeseen(after, after - 1)
         first, second = (first + missed * max(passed, 0)) * phasor(turn * passed), second * phasor(back * (1 - passed))
