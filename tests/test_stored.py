@@ -16,6 +16,7 @@ from unfolded_et.files.pilot_file import read_pilots
 V1 = Path(__file__).parent / "stored" / "v1"
 V2 = V1.with_name("v2")  # only the state has later versions
 LINKS = V1.with_name("v3-links")  # a checkpoint that was fine-tuned on a site, and its states
+UNROLLED = V1.with_name("v4-unrolled")
 SPLIT = 4  # the states were saved after this many epochs of pilots.npz, with a lag of 2
 
 
@@ -104,3 +105,16 @@ def test_a_state_that_holds_only_a_map_gives_it_back():
     with np.load(LINKS / "map-alone.state") as saved:
         x0 = saved["state.belief.mean"] * saved["state.unit"]
     np.testing.assert_allclose(tracker.load_state(LINKS / "map-alone.state").x_hat, x0, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*other weights")
+@pytest.mark.parametrize("link", ["hops", "ports", "beams"])
+@pytest.mark.parametrize(("model", "loss"), [(UNROLLED / "twin.pt", 1.1), ("unrolled", 1.5)], ids=["own", "retrained"])
+def test_the_unrolled_twin_continues_its_states(model, loss, link):
+    tracker = et.load(model)
+    state = tracker.load_state(UNROLLED / f"{link}.state")
+    with np.load(UNROLLED / f"{link}.npz") as saved:
+        pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
+    truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
+    torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
+    assert (tracker(**pilots, state=state, lag=2).H_hat - truth).norm() < loss * (theirs - truth).norm()

@@ -71,5 +71,6 @@ def at(
         first, second = (first + missed * max(passed, 0)) * phasor(turn * passed), second * phasor(back * (1 - passed))
         share = (SHARPNESS * (second_variance / first_variance).log()).sigmoid().nan_to_num() * (passed < 1)
         channel = second + share * (first - second)
-        walked = abs(passed * (1 - passed)) * turn.square() * (-turn.square() / (2 * PHASE_NOISE)).exp()
+        common = phasor(turn).mean(1, keepdim=True).angle().square()
+        walked = abs(passed * (1 - passed)) * common * (-common / (2 * PHASE_NOISE)).exp()
         yield channel, torch.lerp(second_variance, first_variance, share) + walked * power(channel)
