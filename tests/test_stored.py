@@ -109,9 +109,10 @@ def test_a_state_that_holds_only_a_map_gives_it_back():
 
 @pytest.mark.filterwarnings("ignore:.*other weights")
 @pytest.mark.parametrize("link", ["hops", "ports", "beams"])
-@pytest.mark.parametrize(("model", "loss"), [(UNROLLED / "twin.pt", 1.1), ("unrolled", 1.5)], ids=["own", "retrained"])
-def test_the_unrolled_twin_continues_its_states(model, loss, link):
-    tracker = et.load(model)
+@pytest.mark.parametrize(("weights", "loss"), [(UNROLLED / "twin.pt", 1.1), ("unrolled", 1.5)], ids=["own", "other"])
+def test_the_unrolled_twin_continues_its_states_also_once_retrained(weights, loss, link, tmp_path):
+    et.save(et.load(weights), tmp_path / "twin.pt")
+    tracker = et.load(tmp_path / "twin.pt")
     state = tracker.load_state(UNROLLED / f"{link}.state")
     with np.load(UNROLLED / f"{link}.npz") as saved:
         pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
