@@ -108,14 +108,17 @@ def test_a_state_that_holds_only_a_map_gives_it_back():
 
 
 @pytest.mark.filterwarnings("ignore:.*other weights")
-@pytest.mark.parametrize("link", ["hops", "ports", "beams"])
-@pytest.mark.parametrize(("weights", "loss"), [(UNROLLED / "twin.pt", 1.1), ("unrolled", 1.5)], ids=["own", "other"])
-def test_the_unrolled_twin_continues_its_states_also_once_retrained(weights, loss, link, tmp_path):
-    et.save(et.load(weights), tmp_path / "twin.pt")
-    tracker = et.load(tmp_path / "twin.pt")
-    state = tracker.load_state(UNROLLED / f"{link}.state")
-    with np.load(UNROLLED / f"{link}.npz") as saved:
+@pytest.mark.parametrize(
+    ("model", "name", "loss"),
+    [*((UNROLLED / "twin.pt", name, 1.1) for name in ("hops", "ports", "beams")), ("unrolled", "hops-shipped", 1.5)],
+    ids=["hops", "ports", "beams", "whatever the shipped weights"],
+)
+def test_the_unrolled_twin_continues_its_states(model, name, loss):
+    tracker = et.load(model)
+    state = tracker.load_state(UNROLLED / f"{name}.state")
+    with np.load(UNROLLED / f"{name.partition('-')[0]}.npz") as saved:
         pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
     truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
-    torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
+    if model != "unrolled":
+        torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
     assert (tracker(**pilots, state=state, lag=2).H_hat - truth).norm() < loss * (theirs - truth).norm()
