@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 
 import unfolded_et as et
-from benchmarks.wideband import settled_db
+from benchmarks.wideband import holding, settled_db
 from unfolded_et.channels.sounding import Sounding
 from unfolded_et.evaluation.reports.console import print_table, write_csv
 from unfolded_et.evaluation.scoring import score_all
@@ -22,17 +22,15 @@ PILOTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.captures", description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds measured/")
+    parser.add_argument("data", type=holding("measured"), metavar="FOLDER", help="the one that holds measured/")
     parser.add_argument("--models", nargs="+", default=["unrolled", "learned", "denoise"], help="default: %(default)s")
     parser.add_argument("--pilots", nargs="+", choices=PILOTS, default=tuple(PILOTS), help="default: all")
     parser.add_argument("--links", type=int, default=16, help="of each capture, at most (default: %(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs/captures.csv"), help="default: %(default)s")
     given = parser.parse_args()
-    if not (captures := sorted(given.data.glob("measured/*.npz"))):
-        parser.error(f"{given.data} has no measured/*.npz")
     torch.set_num_threads(1)
     trackers, rows = {name: et.load(name) for name in given.models}, []
-    for path in captures:
+    for path in sorted(given.data.glob("measured/*.npz")):
         truth = open_source(path, trajectories=given.links).truth
         for name in given.pilots:
             scores = score_all(trackers, truth, PILOTS[name], FILE_SEED)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 
 import unfolded_et as et
-from benchmarks.wideband import COMB, SETTLED, Row, Study
+from benchmarks.wideband import COMB, SETTLED, Row, Study, holding
 from unfolded_et.analysis.metrics import decibels, nmse, relative_to
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.evaluation.reports.console import print_table, write_csv
@@ -86,7 +86,7 @@ def run(study: Study, case: Case, rivals: bool) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ports", description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
     parser.add_argument("--rows", nargs="+", choices=GROUPS, default=tuple(GROUPS), help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help=f"use {TUNING_LINKS} links of the _tune file")

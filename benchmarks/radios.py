@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 import unfolded_et as et
-from benchmarks.wideband import COMB, HOPS, Case, Row, Study, settled_db
+from benchmarks.wideband import COMB, HOPS, Case, Row, Study, holding, settled_db
 from unfolded_et.channels.radio import IDEAL, Radio, read_radio
 from unfolded_et.evaluation.reports.console import print_table, write_csv
 from unfolded_et.evaluation.scoring import score_all
@@ -60,7 +60,7 @@ def simulated(study: Study, case: Case, group: str, rivals: bool) -> Iterator[Ro
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.radios", description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
     parser.add_argument("--rows", nargs="+", choices=GROUPS, default=tuple(GROUPS), help="default: all")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=tuple(CASES), help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")

@@ -11,7 +11,7 @@ import torch
 import unfolded_et as et
 from benchmarks.headline.scores import EVENT, with_event
 from benchmarks.radios import COMB_HOPS, GROUPS, JUMPS, TUNING_LINKS
-from benchmarks.wideband import COMB, HOPS, SETTLED, Case, Row, Study, settled_db
+from benchmarks.wideband import COMB, HOPS, SETTLED, Case, Row, Study, holding, settled_db
 from unfolded_et.channels.radio import IDEAL, Radio
 from unfolded_et.channels.simulator import Trajectories
 from unfolded_et.evaluation.reports.console import print_table, write_csv
@@ -98,7 +98,7 @@ class Tables:
 def main() -> None:
     names = "radios", "snr", "ahead", "parts", "gate"
     parser = argparse.ArgumentParser(prog="python -m benchmarks.unrolled", description=__doc__)
-    parser.add_argument("data", type=Path, metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
     parser.add_argument("--tables", nargs="+", choices=names, default=names, help="default: all")
     parser.add_argument("--model", default="unrolled", help="default: %(default)s")
     parser.add_argument("--rivals", nargs="*", default=[ANALYTIC, "learned", "denoise"], help="default: %(default)s")

@@ -1,7 +1,7 @@
 """`learned` on the QuaDRiGa wideband files beside its rivals: accuracy, changes, prediction and beams."""
 
 import argparse
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -146,10 +146,21 @@ def settled_db(ratios: torch.Tensor, first: int = SETTLED) -> str:
     return f"{interval_db(ratios[:, first:]).mean:.1f}"
 
 
+def holding(name: str) -> Callable[[str], Path]:
+    """The type of a command's FOLDER."""
+
+    def folder(text: str) -> Path:
+        if not Path(text, name).exists():
+            raise argparse.ArgumentTypeError(f"{text} has no {name}; give the folder that holds it")
+        return Path(text)
+
+    return folder
+
+
 def main() -> None:
     tables = ("accuracy", "patterns", "changes", "ahead", "beams", "blockage")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.wideband", description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with uma_4x288_test.mat and the others")
+    parser.add_argument("data", type=holding("uma_4x288_tune.mat"), help="the folder with the QuaDRiGa files")
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help="use the _tune files in place of the _test ones")

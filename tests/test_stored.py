@@ -88,16 +88,21 @@ def test_a_state_keeps_what_it_knows_of_a_jumping_radio(version, pilots):
     assert np.linalg.norm(ours.numpy() - truth) < 1.2 * np.linalg.norm(theirs - truth)
 
 
+def continued(tracker, state, recording, **told):
+    """Its error on the pilots that follow the state, over that of the twin that stored it; and that one's estimate."""
+    with np.load(recording) as saved:
+        pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
+    truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
+    return (tracker(**pilots, **told, state=state, lag=2).H_hat - truth).norm() / (theirs - truth).norm(), last
+
+
 @pytest.mark.parametrize("link", ["beams", "ports", "time", "map"])
 def test_a_site_model_continues_its_states(link):
     tracker = et.load(LINKS / "site.pt")
     state = tracker.load_state(LINKS / f"{link}.state")
-    with np.load(LINKS / f"{link}.npz") as saved:
-        pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
-    truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
+    loss, last = continued(tracker, state, LINKS / f"{link}.npz", noise_var=0.01)
     torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
-    ours = tracker(**pilots, noise_var=0.01, state=state, lag=2).H_hat
-    assert (ours - truth).norm() < 1.1 * (theirs - truth).norm()
+    assert loss < 1.1
 
 
 def test_a_state_that_holds_only_a_map_gives_it_back():
@@ -109,16 +114,14 @@ def test_a_state_that_holds_only_a_map_gives_it_back():
 
 @pytest.mark.filterwarnings("ignore:.*other weights")
 @pytest.mark.parametrize(
-    ("model", "name", "loss"),
+    ("model", "name", "most"),
     [*((UNROLLED / "twin.pt", name, 1.1) for name in ("hops", "ports", "beams")), ("unrolled", "hops-shipped", 1.5)],
     ids=["hops", "ports", "beams", "whatever the shipped weights"],
 )
-def test_the_unrolled_twin_continues_its_states(model, name, loss):
+def test_the_unrolled_twin_continues_its_states(model, name, most):
     tracker = et.load(model)
     state = tracker.load_state(UNROLLED / f"{name}.state")
-    with np.load(UNROLLED / f"{name.partition('-')[0]}.npz") as saved:
-        pilots = {name: torch.from_numpy(values) for name, values in saved.items()}
-    truth, last, theirs = (pilots.pop(name) for name in ("H", "H_hat_at_saving", "H_hat"))
+    loss, last = continued(tracker, state, UNROLLED / f"{name.partition('-')[0]}.npz")
     if model != "unrolled":
         torch.testing.assert_close(state.H_hat, last, atol=1e-4, rtol=0)
-    assert (tracker(**pilots, state=state, lag=2).H_hat - truth).norm() < loss * (theirs - truth).norm()
+    assert loss < most
