@@ -28,11 +28,21 @@ class Ownership(NamedTuple):
         return self.among_delays * self.among_ports
 
 
+def _new(forecast: Forecast, news: Innovation) -> Tensor:
+    """[B,M,D]: the variance of new paths in a port's own range, beyond the sidelobes of those in another's."""
+
+    def beyond(expected: Tensor) -> Tensor:
+        return (news.raw - 3 * expected).relu() * forecast.new_paths * forecast.pattern.window
+
+    seeming = beyond(news.expected)
+    sidelobes = forecast.crosstalk.spilled(seeming, seeming)[0][..., : seeming.shape[-1]]
+    return beyond(news.expected + 2 * forecast.pattern.crowded * sidelobes)
+
+
 def _envelope(memory: Memory, forecast: Forecast, news: Innovation, c: Constants) -> Tensor:
     """[B,M,D]: a smooth profile with the link's mean delay and spread, and each mode's power."""
     pattern, position = forecast.pattern, forecast.pattern.position
-    new = (news.raw - 3 * news.expected).relu() * forecast.new_paths
-    power = memory.level + (new + 1e-3 * news.noise) * pattern.window
+    power = memory.level + _new(forecast, news) + 1e-3 * news.noise * pattern.window
     middle = by_link(power * position) / by_link(power)
     spread = (by_link(power * (position - middle).square()) / by_link(power) + pattern.count**-2).sqrt()
     away = (position - middle) / spread

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from unfolded_et.engines.unrolled import dynamics, radio
 from unfolded_et.engines.unrolled.answer import answer
 from unfolded_et.engines.unrolled.layout import Layout
 from unfolded_et.engines.unrolled.memory import ORDER, Memory
+from unfolded_et.engines.unrolled.step import advanced
 from unfolded_et.sensing.tensors import phasor, power, wrapped
 
 SHARPNESS = 3  # the two estimates share most of their pilots, so the surer one counts for more than its precision
@@ -33,9 +33,7 @@ class _Carried(NamedTuple):
 
 def _carried(memory: Memory, epochs: float, layout: Layout) -> _Carried:
     """So many `epochs` later or earlier."""
-    memory = memory if epochs >= 0 else reversed_in_time(memory)
-    span = torch.full_like(memory.unit, min(abs(epochs), dynamics.LONGEST))
-    memory = dynamics.predicted(radio.later(memory, span), span)
+    memory = advanced(memory if epochs >= 0 else reversed_in_time(memory), torch.full_like(memory.unit, abs(epochs)))
     channel, variance = answer(memory, layout)
     phase = memory.sync[:, :1] + memory.chains[:, 0, :, None]
     return _Carried(channel.complex() * memory.unit, variance * memory.unit.square(), phase)

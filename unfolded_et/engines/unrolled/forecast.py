@@ -72,10 +72,13 @@ class Forecast:
         """[B,M,1]: the variance that it takes to explain a periodogram of one."""
         return self.pattern.spacing * self.sensing.cover / self.sensing.pilots.density
 
-    def plausible(self, c: Constants) -> Tensor:
-        """[B,1,D]: which of a delay's aliases is taken to hold its path. A comb that moves can find the others."""
+    def plausible(self, c: Constants, unclaimed: Tensor | float = 1.0) -> Tensor:
+        """[B,M or 1,D]: which of a delay's aliases is taken to hold its path. A comb that moves can find the others.
+
+        Those must be `unclaimed` by another port, since a small share of a strong one would swamp a weak one.
+        """
         inside = self.pattern.window
-        return inside + (1 - inside) * (c.alias_share + 0.1 * (1 - self.repeated).relu())
+        return inside + (1 - inside) * unclaimed * (c.alias_share + 0.1 * (1 - self.repeated).relu())
 
     @property
     def clues(self) -> Tensor:

@@ -42,11 +42,16 @@ class Outcome(NamedTuple):
     variance: Tensor  # [B,A,K]
 
 
-def later(memory: Memory, epochs: Tensor, c: Constants) -> Memory:
-    """The prediction for so many `epochs` [B,1,1] on."""
+def advanced(memory: Memory, epochs: Tensor) -> Memory:
+    """The channel and the radio, so many `epochs` [B,1,1] on."""
     epochs = epochs.clamp_max(dynamics.LONGEST)
+    return dynamics.predicted(radio.later(memory, epochs), epochs)
+
+
+def later(memory: Memory, epochs: Tensor, c: Constants) -> Memory:
+    """The prediction for another packet, by when the chains may have jumped."""
     unforeseen = pad(chains.doubt(memory, c) * (memory.interval == 0), (0, 0, 1, 0))
-    return dynamics.predicted(radio.later(memory._replace(tone_doubt=memory.tone_doubt + unforeseen), epochs), epochs)
+    return advanced(memory._replace(tone_doubt=memory.tone_doubt + unforeseen), epochs)
 
 
 def step(
@@ -112,7 +117,7 @@ def corrected(
 
     # The controller sets this epoch's values
     owned = ownership(memory, forecast, news, c)
-    plausible = torch.lerp(forecast.plausible(c), owned.chance, pattern.crowded)
+    plausible = torch.lerp(forecast.plausible(c, owned.among_ports), owned.chance, pattern.crowded)
     say = ((memory.level + news.raw * plausible * cover) / news.noise - 1).relu().log1p().square() + 1e-3
     v, notes, hidden = controller.of_bins(
         inputs.of_bins(memory, forecast, news, spectra, plausible, owned),
