@@ -3,7 +3,7 @@ format_version: 1
 model:
   twin: runs/unrolled-long/model.pt
   compile: true
-  learning_rate: 0.002
+  learning_rate: 0.0012
   clip_norm: 2.5
   factor_rate: 1.5
   calibration: 0.1  # with more, the batches that are far too sure would be the ones that get clipped
@@ -16,7 +16,7 @@ data:
   batch_size: 16
   trajectory_epochs: 120
   batches: 150
-  seed: 6
+  seed: 8
   wideband:
     - &links
       links: 2000
@@ -60,16 +60,16 @@ data:
     - &ports
       <<: *links
       name: ports
-      weight: 1.0
+      weight: 1.5
       ports: [2, 2, 2, 3, 4]
       antennas: [1, 8]
-      tones: [32, 300]
+      tones: [32, 600]
       most_bins: 1200
       most_hops: 4
       delay_fill: [0.04, 2.5]
       timing_offset: [-0.04, 0.02]
       known_range_share: 0.15
-      varied_share: 0.4
+      varied_share: 0.5
       rough_share: 0
       radio_share: 0.4
       wifi_share: 0
@@ -86,6 +86,25 @@ data:
       known_range_share: 0
       varied_share: 0.25
       validation: [{polarisations: 2, columns: 2, tones: 160, comb: 1}]
+    # On a wide band a strong port's paths stand highest, and the first soundings decide whose they are.
+    - <<: *ports
+      name: wide-ports
+      weight: 2.0
+      links: 1000
+      epochs: 3
+      ports: [2, 2, 2, 4]
+      antennas: [1, 4]
+      tones: [200, 816]
+      most_bins: 2400
+      batch_bins: 9000
+      most_hops: 1
+      delay_fill: [0.03, 1.2]
+      doppler: [0.003, 0.2]
+      map_share: 0
+      event_share: 0
+      varied_share: 0.7
+      radio_share: 0.25
+      validation: [{polarisations: 2, tones: 288, comb: 2}]
     - &beams
       <<: *links
       name: beams
@@ -157,5 +176,5 @@ data:
 charts:
   baselines: []
 trainer:
-  max_epochs: 8
+  max_epochs: 12
   default_root_dir: runs/unrolled-mixed

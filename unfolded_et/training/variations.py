@@ -13,7 +13,7 @@ from unfolded_et.sensing.grid import to_channel
 from unfolded_et.sensing.tensors import phasor, power
 from unfolded_et.twin.inputs import Observation
 
-WIDEST_IMBALANCE_DB = 25.0  # between ports
+WIDEST_IMBALANCE_DB = 36.0  # between ports
 
 
 def varied(pilots: Observation, x: Tensor, rng: np.random.Generator) -> Observation:
@@ -59,7 +59,8 @@ def _other_codes(symbols: Tensor, rng: np.random.Generator) -> Tensor:
     else:
         shifts = int(rng.choice([n for n in (ports, 2 * ports, 3 * ports) if n <= max(tones // 4, ports)]))
         codes = np.exp(1j * math.tau / shifts * rng.choice(shifts, (ports, 1), replace=False) * np.arange(tones))
-    levels = 10 ** (rng.uniform(0, WIDEST_IMBALANCE_DB) * rng.uniform(-0.5, 0.5, (receivers, 1, ports, 1)) / 20)
+    # Most ports lie near an end of the range, or a wide gap between two would hardly ever be drawn.
+    levels = 10 ** (rng.uniform(0, WIDEST_IMBALANCE_DB) * (rng.beta(0.4, 0.4, (receivers, 1, ports, 1)) - 0.5) / 20)
     return symbols.abs() * torch.from_numpy(levels * codes / abs(codes)).to(symbols)
 
 
