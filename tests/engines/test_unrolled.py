@@ -3,6 +3,7 @@
 from contextlib import nullcontext
 from functools import cache
 from itertools import product
+from types import SimpleNamespace
 from unittest.mock import patch
 
 import pytest
@@ -132,6 +133,31 @@ def test_a_port_is_tracked_beside_a_far_stronger_one_and_a_silent_one():
     alone = twin(channel[:, 1] + noise, **given)
     assert nmse_db(track.x_hat[1::3, 12:], x[1::3, 12:]) < nmse_db(alone.x_hat[:, 12:], x[1::3, 12:]) + 2
     assert (track.decision[2::3] == HOLD).all() and not track.H_hat[2::3].any()
+
+
+def weak_port(stronger, width, comb):
+    """Its first three soundings on a wide band: their track beside a `stronger` port, and alone, and the truth."""
+    grid, tone = (2, width), torch.arange(0, width, comb)
+    x = fading(8, 3, grid, torch.cfloat).x / 12**0.5
+    heard = to_channel(x, grid)[..., tone]
+    symbols = torch.stack([torch.full((len(tone),), stronger + 0j), (-1 + 0j) ** torch.arange(len(tone))])
+    noise = 0.3 * torch.randn(4, 3, 2, len(tone), dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    twin, given = model("unrolled"), {"noise_var": 0.09, "tones": tone, "grid": grid}
+    track = twin((heard.unflatten(0, (4, 2)) * symbols[:, None, None]).sum(1) + noise, symbols=symbols, **given)
+    alone = twin(heard[1::2] * symbols[1] + noise, symbols=symbols[1:], **given)
+    return SimpleNamespace(x_hat=track.x_hat[1::2], variance=track.variance[1::2]), alone, x[1::2]
+
+
+@pytest.mark.parametrize(("width", "comb"), [(288, 2), (816, 4)])
+def test_a_port_20_db_stronger_costs_a_weak_port_little_from_the_first_sounding(width, comb):
+    beside, alone, x = weak_port(10, width, comb)
+    assert nmse_db(beside.x_hat, x) < nmse_db(alone.x_hat, x) + 3
+
+
+def test_a_weak_port_takes_no_paths_from_one_30_db_stronger():
+    beside, _, x = weak_port(30, 288, 2)
+    error, margin = settled(beside, x, 0)
+    assert error < -10 and margin > 0  # better than its pilots' SNR
 
 
 def test_chosen_beams_hear_every_direction_and_then_beat_a_sweep():
