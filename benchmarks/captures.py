@@ -22,7 +22,7 @@ PILOTS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.captures", description=__doc__)
-    parser.add_argument("data", type=holding("measured"), metavar="FOLDER", help="the one that holds measured/")
+    parser.add_argument("data", type=holding("measured/*.npz"), metavar="FOLDER", help="the one with measured/")
     parser.add_argument("--models", nargs="+", default=["unrolled", "learned", "denoise"], help="default: %(default)s")
     parser.add_argument("--pilots", nargs="+", choices=PILOTS, default=tuple(PILOTS), help="default: all")
     parser.add_argument("--links", type=int, default=16, help="of each capture, at most (default: %(default)s)")

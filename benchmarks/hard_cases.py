@@ -85,7 +85,7 @@ class Cases:
 def main() -> None:
     groups = ("aliases", "sweeps", "sight", "repetition")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.hard_cases", description=__doc__)
-    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband/*.mat"), metavar="FOLDER", help="the one with wideband/")
     parser.add_argument("--rows", nargs="+", choices=groups, default=groups, help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help="use the _tune files, and other draws")

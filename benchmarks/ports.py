@@ -86,7 +86,7 @@ def run(study: Study, case: Case, rivals: bool) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.ports", description=__doc__)
-    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband/*.mat"), metavar="FOLDER", help="the one with wideband/")
     parser.add_argument("--rows", nargs="+", choices=GROUPS, default=tuple(GROUPS), help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help=f"use {TUNING_LINKS} links of the _tune file")

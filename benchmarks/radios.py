@@ -60,7 +60,7 @@ def simulated(study: Study, case: Case, group: str, rivals: bool) -> Iterator[Ro
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.radios", description=__doc__)
-    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband/*.mat"), metavar="FOLDER", help="the one with wideband/")
     parser.add_argument("--rows", nargs="+", choices=GROUPS, default=tuple(GROUPS), help="default: all")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=tuple(CASES), help="default: all")
     parser.add_argument("--model", default="learned", help="default: %(default)s")

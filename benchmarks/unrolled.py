@@ -98,7 +98,7 @@ class Tables:
 def main() -> None:
     names = "radios", "snr", "ahead", "parts", "gate"
     parser = argparse.ArgumentParser(prog="python -m benchmarks.unrolled", description=__doc__)
-    parser.add_argument("data", type=holding("wideband"), metavar="FOLDER", help="the one that holds wideband/")
+    parser.add_argument("data", type=holding("wideband/*.mat"), metavar="FOLDER", help="the one with wideband/")
     parser.add_argument("--tables", nargs="+", choices=names, default=names, help="default: all")
     parser.add_argument("--model", default="unrolled", help="default: %(default)s")
     parser.add_argument("--rivals", nargs="*", default=[ANALYTIC, "learned", "denoise"], help="default: %(default)s")

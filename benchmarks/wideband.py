@@ -146,12 +146,12 @@ def settled_db(ratios: torch.Tensor, first: int = SETTLED) -> str:
     return f"{interval_db(ratios[:, first:]).mean:.1f}"
 
 
-def holding(name: str) -> Callable[[str], Path]:
-    """The type of a command's FOLDER."""
+def holding(pattern: str) -> Callable[[str], Path]:
+    """The type of a command's FOLDER, in which some file must match the glob `pattern`."""
 
     def folder(text: str) -> Path:
-        if not Path(text, name).exists():
-            raise argparse.ArgumentTypeError(f"{text} has no {name}; give the folder that holds it")
+        if not any(Path(text).glob(pattern)):
+            raise argparse.ArgumentTypeError(f"{text} has no {pattern}; give the folder that holds those files")
         return Path(text)
 
     return folder
@@ -160,7 +160,7 @@ def holding(name: str) -> Callable[[str], Path]:
 def main() -> None:
     tables = ("accuracy", "patterns", "changes", "ahead", "beams", "blockage")
     parser = argparse.ArgumentParser(prog="python -m benchmarks.wideband", description=__doc__)
-    parser.add_argument("data", type=holding("uma_4x288_tune.mat"), help="the folder with the QuaDRiGa files")
+    parser.add_argument("data", type=holding("*.mat"), help="the folder with the QuaDRiGa files")
     parser.add_argument("tables", nargs="+", choices=tables)
     parser.add_argument("--model", default="learned", help="default: %(default)s")
     parser.add_argument("--tuning", action="store_true", help="use the _tune files in place of the _test ones")

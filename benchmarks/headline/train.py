@@ -81,7 +81,7 @@ def _saved(path: Path, content: Any) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.headline.train", description=__doc__)
-    parser.add_argument("--steps", type=int, default=66_000, help="default: %(default)s")
+    parser.add_argument("--steps", type=int, default=94_000, help="default: %(default)s")
     parser.add_argument("--links", type=int, default=768, help="of each case (default: %(default)s)")
     parser.add_argument("--rate", type=float, default=0.003, help="the peak learning rate (default: %(default)s)")
     parser.add_argument("--out", type=Path, default=Path("runs/headline-network"), help="a run in it is resumed")

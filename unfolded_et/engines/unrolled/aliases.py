@@ -35,6 +35,8 @@ def _new(forecast: Forecast, news: Innovation) -> Tensor:
         return (news.raw - 3 * expected).relu() * forecast.new_paths * forecast.pattern.window
 
     seeming = beyond(news.expected)
+    if forecast.sensing.pilots.ports == 1:
+        return seeming
     sidelobes = forecast.crosstalk.spilled(seeming, seeming)[0][..., : seeming.shape[-1]]
     return beyond(news.expected + 2 * forecast.pattern.crowded * sidelobes)
 
