@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -19,7 +20,7 @@ from unfolded_et.analysis.metrics import nmse, relative_to
 from unfolded_et.atomic import replacing
 from unfolded_et.channels.radio import read_radio
 from unfolded_et.channels.simulator import Trajectories
-from unfolded_et.engines.twin import Twin
+from unfolded_et.engines.twin import IDLE_PROX, Twin
 from unfolded_et.evaluation.commands.fit_wiener import fit_wiener
 from unfolded_et.evaluation.scoring import score_all
 from unfolded_et.models.checkpoint import read_entry
@@ -178,7 +179,8 @@ def ablated(
     setup: Setup, case: Case, links: Trajectories, radio: str, event: str | None, part: str | None
 ) -> list[Errors]:
     truth, twin = links if event is None else with_event(links, event, case.frequency), without(part, setup.learned)
-    with twin.ungated() if part == "gate" else nullcontext():
+    with twin.ungated() if part == "gate" else nullcontext(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", IDLE_PROX)  # new paths are all that `_NoPaths` is meant to reach
         scores = score_all({"twin": twin}, truth, case.sounding, PILOT_SEED, radio=read_radio(radio))["twin"]
     row, first = f"{case.label}; {event or f'{radio} radio'}", SETTLED if event is None else EVENT
     return [Errors("ablation", row, "learned" if part is None else f"without {part}", scores.nmse[:, first:], first)]
