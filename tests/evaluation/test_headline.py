@@ -35,7 +35,7 @@ def test_the_shipped_weights_hold_their_figure_on_the_first_comb_link():
         for model in ("learned", "neural", "oracle")
     )
     assert learned[0] < -24.4 and learned[1] < -22.2  # now, and two epochs ahead
-    assert oracle[0] < min(learned[0], neural[0]) and neural[0] < -23.7
+    assert oracle[0] < min(learned[0], neural[0]) and neural[0] < -24.7
 
 
 def test_the_command_writes_its_tables_and_reuses_only_what_it_is_told_to(tmp_path, monkeypatch):
